@@ -1,0 +1,59 @@
+"""Gymnasium environments for dynamic watermarking of finite MDPs.
+
+Importing the package registers the environments. Everything else loads at first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from wm_gym.envs.single import PowerMgmtWatermarkEnv, WatermarkEnv
+    from wm_gym.envs.vector import WatermarkVectorEnv
+    from wm_gym.model import FiniteMDP, MixedAction, Mode, Policy, SensingNode, threshold_policy
+
+__all__ = [
+    "FiniteMDP",
+    "MixedAction",
+    "Mode",
+    "Policy",
+    "PowerMgmtWatermarkEnv",
+    "SensingNode",
+    "WatermarkEnv",
+    "WatermarkVectorEnv",
+    "threshold_policy",
+]
+
+_HOMES = ("model", "envs.single", "envs.vector")
+_SUBMODULES = ("attacks", "detectors", "evaluation", "logs", "theory", "training", "wrappers")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"wm_gym.{name}")
+    for home in _HOMES if name in __all__ else ():
+        module = importlib.import_module(f"wm_gym.{home}")
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'wm_gym' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]
+
+
+def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
+    gymnasium.register(
+        env_id,
+        entry_point=f"wm_gym:{entry_point}",
+        vector_entry_point="wm_gym:WatermarkVectorEnv",
+        max_episode_steps=2000,
+        kwargs=keywords,
+    )
+
+
+_register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
+_register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)

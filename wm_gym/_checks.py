@@ -1,0 +1,119 @@
+"""Checks of user input. Each returns the clean value, or raises an error that names the cause."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+
+ROW_TOLERANCE = 1e-6
+MAX_BYTES = 4 * 2**30
+
+
+class KeywordError(TypeError, ValueError):
+    """An unknown keyword: a `TypeError` as Python has it, and bad input like any other."""
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, finite: bool = True
+) -> float:
+    """A real number from `low` to `high`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and low <= value <= high and (abs(value) < 1e300 or not finite)):
+        kind = "a finite number" if finite and math.isinf(high) else "a number"
+        raise ValueError(f"{name} must be {kind}{_span(low, high)}; got {value!r}")
+    return float(value)
+
+
+def integer(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
+    """A whole number from `low` to `high`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= value <= high):
+        raise ValueError(f"{name} must be an integer{_span(low, high)}; got {value!r}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
+def one_of(name: str, value: Any, valid: Collection[str]) -> str:
+    """One of the `valid` names."""
+    if not (isinstance(value, str) and value in valid):
+        raise ValueError(f"unknown {name} {value!r}{suggestions(value, valid)}")
+    return value
+
+
+def keywords(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
+    """Refuse any keyword that is not among the `valid` ones."""
+    for key in given:
+        if key not in valid:
+            raise KeywordError(f"unknown keyword {key!r} for {owner}{suggestions(key, valid)}")
+
+
+def suggestions(value: Any, valid: Collection[str]) -> str:
+    """The end of a message about an unknown name."""
+    close = difflib.get_close_matches(str(value), valid, n=1)
+    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    return f"{guess}; valid: {', '.join(valid) or 'none'}"
+
+
+def floats(name: str, value: Any) -> np.ndarray:
+    """A private float copy of an array."""
+    try:
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{name} must be an array of numbers with rows of equal length") from None
+
+
+def indices(name: str, value: Any, count: int) -> np.ndarray:
+    """An array of whole numbers from 0 to `count - 1`."""
+    array = np.asarray(value)
+    if array.size == 0 or (array.dtype.kind in "iub" and array.min() >= 0 and array.max() < count):
+        return array.astype(np.int64, copy=False)
+    if array.dtype.kind in "iuf":
+        valid = np.isin(array, np.arange(count))
+        if valid.all():
+            return array.astype(np.int64)
+        value = array[~valid][0].item()
+    raise ValueError(f"{name} must be an integer from 0 to {count - 1:,}; got {value!r}")
+
+
+def distributions(name: str, value: Any) -> np.ndarray:
+    """A private copy of an array whose last axis holds probability distributions."""
+    rows = floats(name, value)
+    if rows.ndim == 0 or rows.size == 0:
+        raise ValueError(f"{name} must be a non-empty array of probabilities")
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = rows.sum(axis=-1)
+    for bad, fault in (
+        (~np.isfinite(rows).all(axis=-1), "has a NaN or infinite entry"),
+        ((rows < 0).any(axis=-1), "has a negative entry"),
+        (abs(totals - 1) > ROW_TOLERANCE, "sums to {:.9g}, not 1"),
+    ):
+        if bad.any():
+            at = tuple(np.argwhere(bad)[0].tolist())
+            where = f" row {list(at)}" if at else ""
+            raise ValueError(f"{name}{where} {fault.format(totals[at])}")
+    # Rows that are right to rounding stay untouched, so that a saved table loads bit for bit.
+    rows /= np.where(abs(totals - 1) > 1e-12, totals, 1.0)[..., None]
+    return rows
+
+
+def fits(what: str, n_bytes: float) -> None:
+    """Refuse a job that needs more than `MAX_BYTES`, before anything is allocated."""
+    if n_bytes > MAX_BYTES:
+        raise ValueError(
+            f"{what} needs about {n_bytes / 2**30:,.1f} GiB; the limit is {MAX_BYTES // 2**30} GiB"
+        )
+
+
+def _span(low: float, high: float) -> str:
+    if math.isinf(high):
+        return "" if math.isinf(low) else f" of at least {low:,}"
+    return f" from {low:,} to {high:,}"

@@ -1,0 +1,154 @@
+"""Reading files as people save them, and writing files so that nothing is lost."""
+
+import codecs
+import contextlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+
+MAX_JSON_BYTES = 256 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    if error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# An error handler for decoders: bytes that are not UTF-8 are read as Windows-1252.
+LEGACY = "wm_gym.windows-1252"
+codecs.register_error(LEGACY, _as_windows_1252)
+
+
+def sniff_encoding(head: bytes) -> str:
+    """The encoding of a file that starts with `head`. Decode with `errors=LEGACY`."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
+    if max(even, odd) > len(head[:200]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def read_json(path: PathLike, kind: str, formats: Collection[int]) -> dict[str, Any]:
+    """The JSON object in a `kind` file, which must have one of the known format versions."""
+    if Path(path).stat().st_size > MAX_JSON_BYTES:
+        raise ValueError(f"{path}: a {kind} file may have at most {MAX_JSON_BYTES // 2**20} MiB")
+    data = Path(path).read_bytes()
+    try:
+        text = data.decode(sniff_encoding(data), LEGACY).replace("\r\n", "\n").replace("\r", "\n")
+        content = json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). "
+            "JSON needs straight double quotes and decimal points, and allows no comments and "
+            "no comma after a last item"
+        ) from None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: not a {kind} file: {error}") from None
+    if not isinstance(content, dict) or "format" not in content:
+        raise ValueError(f'{path}: not a {kind} file: expected a JSON object with a "format" key')
+    if isinstance(content["format"], bool) or content["format"] not in list(formats):
+        raise ValueError(
+            f"{path}: {kind} format {content['format']!r} is unknown to this release, which reads "
+            f"format {' and '.join(map(str, formats))}; a newer wm-gym may read it"
+        )
+    return content
+
+
+@contextlib.contextmanager
+def blaming(path: PathLike) -> Iterator[None]:
+    """Put the file's name on errors about its content."""
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(f"{path}: the key {error} is missing") from None
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def check_free(*paths: PathLike | None, overwrite: bool) -> None:
+    """Fail now, before long work, if a result would replace a file unasked or has no place."""
+    for path in (Path(path) for path in paths if path is not None):
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder; give a file name")
+        if path.exists() and not overwrite:
+            raise FileExistsError(f"{path} exists; choose another name, or ask to overwrite it")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise PermissionError(f"can't write {path}: {folder} is not a writable folder")
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
+    """A scratch path that becomes `path` only once the block has finished."""
+    path = Path(path)
+    check_free(path, overwrite=overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield scratch
+        check_free(path, overwrite=overwrite)
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path, overwrite=overwrite) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, with each list of plain values on one line. Infinity and NaN become null."""
+    return _layout(_plain(value), "") + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _layout(value: Any, margin: str) -> str:
+    inner = margin + " "
+    if isinstance(value, dict) and value:
+        items = (f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items())
+        return "{\n" + ",\n".join(items) + f"\n{margin}}}"
+    if isinstance(value, list) and any(isinstance(item, dict | list) for item in value):
+        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{margin}]"
+    return json.dumps(value)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in content:
+            raise ValueError(f"the key {key!r} appears twice")
+        content[key] = value
+    return content

@@ -1,0 +1,40 @@
+"""What the stages of a simulation share."""
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.model.lanes import LANE
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.tables import make_menu, plant_tables
+
+MAX_LANES = 2**20
+
+
+class Batch:
+    """The lanes of `size` simulations of one plant, and the tables that they read.
+
+    Args:
+        mdp: the plant.
+        size: the number of lanes.
+        choices: the mixed actions on the menu, `[choice, state, action]`.
+        known_policy: the table of the policy that will run, for the attackers and detectors that
+            are tailored to one.
+    """
+
+    def __init__(
+        self, mdp: FiniteMDP, size: int, choices: np.ndarray, known_policy: np.ndarray | None = None
+    ) -> None:
+        self.mdp = mdp
+        self.known_policy = known_policy
+        self.lanes = np.zeros(check.integer("num_envs", size, 1, MAX_LANES), LANE)
+        self.plant = plant_tables(mdp)
+        self.menu = make_menu(self.plant, choices, spare=size)
+
+    def announce(self, mixes: np.ndarray) -> None:
+        """Give each lane a mixed action of its own for the next step."""
+        self.menu.mixes[-len(self.lanes) :] = mixes
+        self.lanes["choice"] = -1
+
+    def busy(self) -> list[int]:
+        """The lanes that are not idle."""
+        return np.flatnonzero(~self.lanes["idle"]).tolist()

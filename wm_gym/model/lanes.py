@@ -1,0 +1,86 @@
+"""The state of a batch of simulations, one record per lane, and their random draws.
+
+A draw is a hash of the episode's key, the time and a stream number. It has no state, so one
+stream's use never shifts another's, and a lane's result does not depend on its neighbours.
+"""
+
+import numpy as np
+
+from wm_gym._compiled import rule
+
+INFO_FIELDS = {
+    "alarm": np.bool_,
+    "false_alarm": np.bool_,
+    "under_attack": np.bool_,
+    "scene_miss": np.bool_,
+    "cusum": np.float64,
+    "cost": np.float64,
+    "evidence": np.float64,
+    "applied_action": np.int64,
+    "true_state": np.int64,
+    "alarms": np.int64,
+    "false_alarms": np.int64,
+    "detection_delay": np.int64,
+}
+_INNER_FIELDS = {
+    "key": np.uint64,  # of the episode's draws
+    "time": np.int64,  # finished steps
+    "onset": np.int64,  # of the scheduled attack
+    "recovered": np.int64,  # when the last recovery was; -1 before it
+    "forged": np.int64,  # forged reports so far
+    "scored": np.int64,  # transitions that the detector has seen since its restart
+    "span": np.int64,  # how many of them the statistic rests on
+    "threshold": np.float64,
+    "observed": np.float64,  # the statistic that a policy may see, after any restart
+    "reward": np.float64,
+    "choice": np.int32,  # which table of the menu the agent chose; -1 for a mix of its own
+    "row": np.uint32,  # of the menu, for this step's mixed action
+    "previous_state": np.uint32,
+    "report": np.uint32,  # what the agent acts on
+    "next_report": np.uint32,  # what the channel will deliver
+    "compromised": np.bool_,  # an attack has begun and has not been ended
+    "jump": np.bool_,  # this step returns from forged reports to true ones, and is not scored
+    "terminated": np.bool_,
+    "idle": np.bool_,  # every stage passes over this lane
+}
+LANE = np.dtype(list((INFO_FIELDS | _INNER_FIELDS).items()), align=True)
+
+NEVER = 2**62
+MAX_STEPS = 10**12
+
+START, SCHEDULE, ONSET, COIN, PLANT, SCENE, FIRST_ATTACKER = range(7)
+STREAMS = 64
+
+
+@rule
+def uniform(lane: np.record, stream: int) -> float:
+    """This step's draw from [0, 1) on a stream, by the SplitMix64 hash."""
+    z = lane.key + np.uint64(lane.time * STREAMS + stream) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11))) * 2.0**-53
+
+
+@rule
+def pick(cdf: np.ndarray, draw: float) -> np.uint64:
+    """The first index at which `cdf` exceeds `draw`, found without a branch to mispredict."""
+    one = np.uint64(1)
+    low, size = np.uint64(0), np.uint64(len(cdf))
+    while size > one:
+        half = size >> one
+        # The sign bit, as a mask. LLVM turns a comparison here into a jump.
+        below = np.float64(draw - cdf[low + half - one]).view(np.uint64) >> np.uint64(63)
+        low += half & (below - one)
+        size -= half
+    return low
+
+
+def cumulative(rows: np.ndarray) -> np.ndarray:
+    """Distributions along the last axis, ready for `pick`. Each ends at exactly 1."""
+    sums = np.cumsum(rows, axis=-1)
+    return np.ascontiguousarray(sums / sums[..., -1:])
+
+
+def episode_keys(generator: np.random.Generator, count: int) -> np.ndarray:
+    """The keys of a generator's next episodes."""
+    return generator.integers(2**64, size=count, dtype=np.uint64)

@@ -1,0 +1,117 @@
+"""A finite Markov decision process with costs."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wm_gym import _checks as check
+
+MAX_STATES = 4096
+MAX_KERNEL_ENTRIES = 2**26
+
+
+class FiniteMDP:
+    """A plant: states `0..n-1`, actions `0..m-1`, and costs to minimise. It never changes.
+
+    Args:
+        kernel: `kernel[x, a, x']`, the chance of moving to `x'`. The paper's R.
+        cost: `cost[x, a]`, paid for one step. The paper's h.
+        start: the first state, or a distribution over states.
+    """
+
+    def __init__(self, kernel: ArrayLike, cost: ArrayLike, start: int | ArrayLike = 0) -> None:
+        if not isinstance(kernel, np.ndarray):
+            kernel = check.floats("kernel", kernel)
+        if kernel.ndim != 3 or kernel.shape[0] != kernel.shape[2]:
+            raise ValueError(
+                f"kernel must have shape (states, actions, states); got {kernel.shape}"
+            )
+        n, m = kernel.shape[:2]
+        _check_size(n, m)
+        self.kernel = check.distributions("kernel", kernel)
+        self.cost = check.floats("cost", cost)
+        if self.cost.shape != (n, m):
+            raise ValueError(f"cost must have shape {(n, m)}; got {self.cost.shape}")
+        if not np.isfinite(self.cost).all():
+            row = np.argwhere(~np.isfinite(self.cost))[0, 0]
+            raise ValueError(f"cost row [{row}] has a NaN or infinite entry")
+        if np.ndim(start) == 0:
+            start = np.arange(n) == check.integer("start", start, 0, n - 1)
+        self.start = check.distributions("start", start)
+        if self.start.shape != (n,):
+            raise ValueError(f"start must have shape {(n,)}; got {self.start.shape}")
+        for array in (self.kernel, self.cost, self.start):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_toy_text(cls, env: gym.Env | str) -> "FiniteMDP":
+        """The MDP in the table `P` of a toy-text environment, wrapped or not, or of its id.
+
+        Cost is the negated expected reward. A transition that ends the episode pays its reward and
+        leads straight to a fresh start from `initial_state_distrib`, so terminal states are never
+        visited and the task repeats for ever.
+        """
+        if isinstance(env, str):
+            try:
+                env = gym.make(env)
+            except gym.error.Error as error:
+                raise ValueError(f"can't make the toy-text environment {env!r}: {error}") from None
+        inner: Any = env.unwrapped
+        if not (hasattr(inner, "P") and hasattr(inner, "initial_state_distrib")):
+            raise ValueError(
+                f"{inner} is not a toy-text environment: no P or initial_state_distrib"
+            )
+        n, m = len(inner.P), len(inner.P[0])
+        _check_size(n, m)
+        start = check.distributions("initial_state_distrib", inner.initial_state_distrib)
+        kernel, cost = np.zeros((n, m, n)), np.zeros((n, m))
+        for state, action in np.ndindex(n, m):
+            for probability, successor, reward, terminated in inner.P[state][action]:
+                cost[state, action] -= probability * reward
+                if terminated:
+                    kernel[state, action] += probability * start
+                else:
+                    kernel[state, action, successor] += probability
+        return FiniteMDP(kernel, cost, start)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return self.kernel.shape[0]
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions."""
+        return self.kernel.shape[1]
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        """The sizes of a state's coordinates. A state's index is their row-major position."""
+        return (self.n_states,)
+
+    @property
+    def sensor(self) -> np.ndarray:
+        """The part of each state that `glr` watches. Its law must not depend on the other parts."""
+        return np.arange(self.n_states)
+
+    @property
+    def miss_probability(self) -> np.ndarray:
+        """The chance of a scene miss on entering each state."""
+        return np.zeros(self.n_states)
+
+    def chain(self, table: np.ndarray) -> np.ndarray:
+        """The state's transition matrix under the policy `table[x, a]`. The paper's L."""
+        return np.einsum("xa,xay->xy", table, self.kernel)
+
+    def __repr__(self) -> str:
+        return f"FiniteMDP({self.n_states} states, {self.n_actions} actions)"
+
+
+def _check_size(n: int, m: int) -> None:
+    if n > MAX_STATES or n * m * n > MAX_KERNEL_ENTRIES:
+        raise ValueError(
+            f"an MDP with {n:,} states and {m:,} actions is too large: the limits are "
+            f"{MAX_STATES:,} states and {MAX_KERNEL_ENTRIES:,} kernel entries"
+        )

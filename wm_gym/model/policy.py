@@ -1,0 +1,159 @@
+"""Policies as tables of action probabilities, and their files.
+
+Format 1 is `{"format": 1, "probabilities": [[...], ...]}`, with one row per state. Format 2 adds
+`"levels": [{"above": 0.5, "probabilities": ...}, ...]` and `"detector"`, for a policy that reacts
+to that detector's statistic. Any other key is a note, which is kept and never interpreted.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wm_gym import _checks as check
+from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
+from wm_gym.model.mdp import FiniteMDP
+
+
+class MixedAction:
+    """A distribution over the plant's actions. `step` accepts one whatever its action space."""
+
+    def __init__(self, probabilities: ArrayLike) -> None:
+        self.probabilities = check.distributions("the mixed action", probabilities)
+
+    def __repr__(self) -> str:
+        return f"MixedAction({self.probabilities.tolist()})"
+
+
+class Policy:
+    """A distribution over actions for each reported state. The paper's gamma.
+
+    Args:
+        probabilities: `probabilities[state, action]`.
+        levels: for a policy that reacts to suspicion, pairs `(above, probabilities)` in rising
+            order. The last table whose `above` is under the statistic applies.
+        detector: the name of the detector whose statistic the levels refer to.
+        notes: anything that JSON can hold, saved with the policy.
+
+    Attributes:
+        tables: `tables[level, state, action]`, with `probabilities` as level 0.
+        cuts: the statistic above which each further level applies.
+    """
+
+    def __init__(
+        self,
+        probabilities: ArrayLike,
+        levels: Sequence[tuple[float, ArrayLike]] = (),
+        *,
+        detector: str = "watermark",
+        notes: Mapping[str, Any] | None = None,
+    ) -> None:
+        tables = [check.distributions("probabilities", probabilities)]
+        tables += [check.distributions(f"level {k}", table) for k, (_, table) in enumerate(levels)]
+        if tables[0].ndim != 2 or any(table.shape != tables[0].shape for table in tables):
+            shapes = ", ".join(sorted({str(table.shape) for table in tables}))
+            raise ValueError(f"probabilities must have one shape (states, actions); got {shapes}")
+        self.tables = np.stack(tables)
+        self.cuts = np.array([check.number("above", above, 0) for above, _ in levels], dtype=float)
+        if (np.diff(self.cuts) <= 0).any():
+            raise ValueError(f"the levels must rise; got above = {self.cuts.tolist()}")
+        if not isinstance(detector, str):
+            raise ValueError(f"detector must be a detector's name; got {detector!r}")
+        self.detector = detector
+        self.notes = dict(notes or {})
+
+    @classmethod
+    def deterministic(cls, actions: ArrayLike, n_actions: int) -> "Policy":
+        """The policy that takes `actions[state]`."""
+        return cls(np.asarray(actions)[..., None] == np.arange(n_actions))
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The table `[state, action]` that applies while nothing is suspected."""
+        return self.tables[0]
+
+    @property
+    def reactive(self) -> bool:
+        """Whether the policy depends on the detector's statistic."""
+        return len(self.cuts) > 0
+
+    def watermarked(self, beta: float, nu: ArrayLike | None = None) -> "Policy":
+        """The paper's `(1 - beta) * policy + beta * nu`; `nu` defaults to any other action."""
+        first, *others = watermark(self.tables, beta, nu)
+        return Policy(first, list(zip(self.cuts, others, strict=True)), detector=self.detector)
+
+    def act(self, state: int, statistic: float = 0.0) -> MixedAction:
+        """What to pass to `env.step` at a reported state index."""
+        state = check.integer("state", state, 0, self.tables.shape[1] - 1)
+        statistic = check.number("statistic", statistic, finite=False)
+        return MixedAction(self.tables[np.searchsorted(self.cuts, statistic), state])
+
+    def check_fits(self, mdp: FiniteMDP) -> None:
+        """Raise unless the policy has the plant's states and actions."""
+        if self.probabilities.shape != mdp.cost.shape:
+            states, actions = self.probabilities.shape
+            raise ValueError(
+                f"the policy has {states} states and {actions} actions, but the plant has "
+                f"{mdp.n_states} and {mdp.n_actions}; give the plant that it was made for"
+            )
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a policy file, in the oldest format that can hold the policy."""
+        content: dict[str, Any] = {"format": 1, "probabilities": self.probabilities}
+        if self.reactive:
+            pairs = zip(self.cuts, self.tables[1:], strict=True)
+            levels = [{"above": above, "probabilities": table} for above, table in pairs]
+            content |= {"format": 2, "detector": self.detector, "levels": levels}
+        header = {"format": content["format"]} | self.notes
+        write_text(path, to_json(header | content), overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Policy":
+        """Read a policy file. It needs neither torch nor pickle."""
+        notes = read_json(path, "policy", (1, 2))
+        with blaming(path):
+            probabilities = notes.pop("probabilities")
+            if notes.pop("format") == 1:
+                if "levels" in notes:
+                    raise ValueError('a policy with "levels" needs "format": 2')
+                return cls(probabilities, notes=notes)
+            levels = notes.pop("levels")
+            if not (isinstance(levels, list) and all(isinstance(each, dict) for each in levels)):
+                raise ValueError('"levels" must be a list of {"above": ..., "probabilities": ...}')
+            pairs = [(level["above"], level["probabilities"]) for level in levels]
+            return cls(probabilities, pairs, detector=notes.pop("detector"), notes=notes)
+
+    def __repr__(self) -> str:
+        levels, states, actions = self.tables.shape
+        return f"Policy({states} states, {actions} actions, {levels} level{'s' * (levels > 1)})"
+
+
+PolicyLike = Policy | ArrayLike
+
+
+def watermark(mixes: np.ndarray, beta: float, nu: ArrayLike | None = None) -> np.ndarray:
+    """`mixes[..., state, action]` with weight `beta` moved to `nu`, or to the other actions."""
+    beta = check.number("beta", beta, 0, 1)
+    n_actions = mixes.shape[-1]
+    if nu is None:
+        noise = (1 - mixes) / (n_actions - 1) if n_actions > 1 else mixes
+    else:
+        noise = check.distributions("nu", nu)
+        if noise.shape not in (mixes.shape[-1:], mixes.shape[-2:]):
+            shapes = f"{mixes.shape[-1:]} or {mixes.shape[-2:]}"
+            raise ValueError(f"nu must have shape {shapes}; got {noise.shape}")
+    return (1 - beta) * mixes + beta * noise
+
+
+def stationary_table(mdp: FiniteMDP, policy: PolicyLike) -> np.ndarray:
+    """The checked table `[state, action]` of a policy that depends on the state alone."""
+    if not isinstance(policy, Policy):
+        policy = Policy(policy)
+    policy.check_fits(mdp)
+    if policy.reactive:
+        raise ValueError(
+            "this needs a stationary policy, and this one reacts to the detector's statistic; "
+            "benchmark it, or take one of its tables"
+        )
+    return policy.probabilities

@@ -1,0 +1,123 @@
+"""Finite Markov chains, dense or sparse, with any number of recurrent classes."""
+
+from typing import Any
+
+import numpy as np
+import scipy  # its submodules load at first use, which keeps an environment's start short
+
+Matrix = Any  # a NumPy array or a SciPy sparse array
+
+
+class AssumptionError(ValueError):
+    """A result does not exist, because one of its assumptions fails. The message says which."""
+
+
+def recurrent_classes(chain: Matrix) -> list[np.ndarray]:
+    """The closed communicating classes, each as its sorted states."""
+    graph = scipy.sparse.csr_array(chain > 0)
+    count, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
+    sources, targets = graph.nonzero()
+    leaky = labels[sources[labels[sources] != labels[targets]]]
+    return [np.flatnonzero(labels == label) for label in np.setdiff1d(np.arange(count), leaky)]
+
+
+def only_class(chain: Matrix) -> np.ndarray:
+    """The states of the one recurrent class."""
+    classes = recurrent_classes(chain)
+    if len(classes) > 1:
+        raise AssumptionError(
+            f"the chain has {len(classes)} recurrent classes (states {classes[0][0]} and "
+            f"{classes[1][0]} never reach each other), so no one stationary distribution"
+        )
+    return classes[0]
+
+
+def period(chain: Matrix) -> int:
+    """The period of the one recurrent class."""
+    graph = scipy.sparse.csr_array(_within(chain, only_class(chain)) > 0)
+    depth = scipy.sparse.csgraph.dijkstra(graph, indices=0, unweighted=True).astype(int)
+    sources, targets = graph.nonzero()
+    return int(np.gcd.reduce(depth[sources] + 1 - depth[targets]))
+
+
+def stationary_distribution(chain: Matrix) -> np.ndarray:
+    """The one stationary distribution. The paper's pi."""
+    states = only_class(chain)
+    shares = np.zeros(chain.shape[0])
+    shares[states] = _balance(_within(chain, states))
+    return shares
+
+
+def long_run_distribution(chain: Matrix, start: np.ndarray) -> np.ndarray:
+    """The long-run share of time in each state, from the distribution `start`."""
+    classes = recurrent_classes(chain)
+    if len(classes) == 1:
+        return stationary_distribution(chain)
+    transient = np.setdiff1d(np.arange(len(start)), np.concatenate(classes))
+    arrivals = start
+    if len(transient):
+        visits = _solve(_identity_minus(_within(chain, transient)).T, start[transient])
+        arrivals = start + visits @ chain[transient]
+    shares = np.zeros(len(start))
+    for states in classes:
+        shares[states] = arrivals[states].sum() * _balance(_within(chain, states))
+    return shares
+
+
+def gain_and_bias(chain: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From each state, the average cost and the total cost in excess of it."""
+    limit = _limit_matrix(chain)
+    gain = limit @ cost
+    return gain, np.linalg.solve(np.eye(len(cost)) - chain + limit, cost - gain)
+
+
+def _limit_matrix(chain: np.ndarray) -> np.ndarray:
+    """Row `x` is the long-run distribution from `x`."""
+    if _all_reach_zero(chain):  # one recurrent class, known without SciPy's slow import
+        return np.broadcast_to(_balance(chain), chain.shape)
+    classes = recurrent_classes(chain)
+    limit = np.zeros(chain.shape)
+    for states in classes:
+        limit[np.ix_(states, states)] = _balance(_within(chain, states))
+    transient = np.setdiff1d(np.arange(len(chain)), np.concatenate(classes))
+    limit[transient] = _solve(_identity_minus(_within(chain, transient)), chain[transient] @ limit)
+    return limit
+
+
+def _all_reach_zero(chain: np.ndarray) -> bool:
+    found = newest = np.arange(len(chain)) == 0
+    while newest.any():
+        newest = chain[:, newest].any(axis=1) & ~found
+        found = found | newest
+    return bool(found.all())
+
+
+def _balance(chain: Matrix) -> np.ndarray:
+    """The stationary distribution of a chain with one recurrent class."""
+    n = chain.shape[0]
+    if isinstance(chain, np.ndarray):
+        shares = np.linalg.solve(_identity_minus(chain).T + 1, np.ones(n))
+    else:
+        # A row of ones would fill the factors in. Inverse iteration keeps them sparse, and unlike
+        # fixing one state's share it is safe when that state is extremely rare.
+        factors = scipy.sparse.linalg.splu(_identity_minus(chain * (1 - 1e-12)).T.tocsc())
+        shares = np.ones(n)
+        for _ in range(4):
+            shares = factors.solve(shares / shares.sum())
+    shares = np.maximum(shares, 0)
+    return shares / shares.sum()
+
+
+def _within(chain: Matrix, states: np.ndarray) -> Matrix:
+    return chain[states][:, states]
+
+
+def _identity_minus(matrix: Matrix) -> Matrix:
+    eye = np.eye if isinstance(matrix, np.ndarray) else scipy.sparse.eye_array
+    return eye(matrix.shape[0]) - matrix
+
+
+def _solve(matrix: Matrix, right: np.ndarray) -> np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.solve(matrix, right)
+    return np.atleast_1d(scipy.sparse.linalg.spsolve(matrix.tocsc(), right))
