@@ -1,0 +1,181 @@
+"""The built-in attackers. Each is an immutable description, which any number of runs can share."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wm_gym import _checks as check
+from wm_gym.attacks.forge import Kind
+from wm_gym.attacks.interface import Attacker
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import PolicyLike, stationary_table
+from wm_gym.model.reports import ReportLaw
+from wm_gym.model.sensing import MAX_QUEUE, as_sensing_node
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.rates import certificate, forgery
+
+
+class BuiltIn:
+    """An attacker that runs as compiled code."""
+
+    kind: ClassVar[Kind] = Kind.TABLE
+
+    def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
+        """Its reports against a stationary policy, for exact analysis.
+
+        An attacker of the kind `TABLE` is simulated from this law too, and ignores the policy.
+        """
+        raise AssumptionError(f"{self!r} remembers more than one step, so it has no table phi")
+
+
+@dataclasses.dataclass(frozen=True)
+class Spoof(BuiltIn):
+    """The paper's Section V: a virtual plant, driven by the attacker's own draw from the mix."""
+
+    kind = Kind.SPOOF
+
+    def report_law(self, mdp: FiniteMDP, policy: PolicyLike) -> ReportLaw:
+        return ReportLaw.of_last_report(mdp.chain(stationary_table(mdp, policy)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Likely(BuiltIn):
+    """A virtual plant, driven by the likeliest action."""
+
+    kind = Kind.LIKELY
+
+    def report_law(self, mdp: FiniteMDP, policy: PolicyLike) -> ReportLaw:
+        actions = stationary_table(mdp, policy).argmax(axis=1)
+        return ReportLaw.of_last_report(mdp.kernel[np.arange(mdp.n_states), actions])
+
+
+@dataclasses.dataclass(frozen=True)
+class Stealth(BuiltIn):
+    """The least detectable blind attacker: it draws from `G v / (rho v)`.
+
+    Args:
+        policy: the policy to steer against. The runner and the exact analysis supply the one
+            under test. An environment knows none; without one `v = 1`, and the attacker is least
+            detectable step by step but does not steer.
+    """
+
+    policy: PolicyLike | None = None
+    kind = Kind.STEALTH
+
+    def report_law(self, mdp: FiniteMDP, policy: PolicyLike) -> ReportLaw:
+        if self.policy is None:
+            return ReportLaw.of_last_report(certificate(mdp, policy).kernel)
+        rows = forgery(mdp, policy)[0] * certificate(mdp, self.policy).vector
+        return ReportLaw.of_last_report(rows / rows.sum(axis=1, keepdims=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class Replay(BuiltIn):
+    """Records the last `length` states, then loops them, spliced where the states match.
+
+    A loop spans at least a quarter of `length`. While the tape holds no such loop, as in an attack
+    from the first step, the attacker adds to it from a virtual plant.
+    """
+
+    length: int = 200
+    kind = Kind.REPLAY
+
+    def __post_init__(self) -> None:
+        check.integer("length", self.length, 2, 10**6)
+
+
+@dataclasses.dataclass(frozen=True)
+class Freeze(BuiltIn):
+    """Repeats the last report."""
+
+    def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
+        return ReportLaw.of_last_report(np.eye(mdp.n_states))
+
+
+@dataclasses.dataclass(frozen=True)
+class Bias(BuiltIn):
+    """Adds `shift` to the reported queue, within its range.
+
+    With `gradual`, each report is the nearest one that the plant could have reached, so that no
+    jump gives the attack away.
+    """
+
+    shift: int = 3
+    gradual: bool = False
+
+    def __post_init__(self) -> None:
+        check.integer("shift", self.shift, -MAX_QUEUE, MAX_QUEUE)
+        check.flag("gradual", self.gradual)
+
+    def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
+        node = as_sensing_node(mdp, "the bias attacker")
+        queue = np.clip(node.queue + self.shift, 0, node.n_queue)[:, None]
+        if self.gradual:
+            queue = np.clip(queue, node.successor(0, served=1), node.successor(0, served=0))
+        return ReportLaw(node.index(node.sensor[:, None], queue)[None], np.eye(node.n_states))
+
+
+@dataclasses.dataclass(frozen=True)
+class Shadow(BuiltIn):
+    """Reports the true sensor bit, and a virtual queue fed by it. No detector can see it."""
+
+    def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
+        node = as_sensing_node(mdp, "the shadow attacker")
+        n = node.n_states
+        queues = node.kernel[:, 0].reshape(n, *node.state_shape).sum(axis=1)  # [y, q']
+        rows = np.einsum("st,yq->sytq", np.eye(2), queues).reshape(2 * n, n)
+        return ReportLaw((node.sensor[:, None] * n + np.arange(n))[None], rows)
+
+
+class TableAttacker(BuiltIn):
+    """The paper's Section II: reports drawn from `phi[x, x', y']` or `phi[x, x', y, y']`.
+
+    `x` and `x'` are the true states before and after the step, and `y` is the last report. An axis
+    that the attacker ignores may have length 1.
+    """
+
+    def __init__(self, phi: ArrayLike | ReportLaw) -> None:
+        self._law = phi if isinstance(phi, ReportLaw) else ReportLaw.from_table(phi)
+
+    def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
+        self._law.check_fits(mdp.n_states)
+        return self._law
+
+    def __repr__(self) -> str:
+        return f"TableAttacker({self._law.rows.shape[1]} states)"
+
+
+@dataclasses.dataclass(frozen=True)
+class Intermittent(BuiltIn):
+    """Any attacker, with pauses.
+
+    Args:
+        attacker: a name or an attacker object.
+        on: with `off`, a schedule: forge for `on` steps, pause for `off`, and repeat.
+        off: see `on`.
+        pause_above: pause at each step whose announced evidence is above this many nats.
+        cover: during a pause, go on as `shadow`. Otherwise a pause reports the truth, and the
+            jump back to it may give the attack away.
+    """
+
+    attacker: "str | BuiltIn | Attacker" = "spoof"
+    on: int | None = None
+    off: int | None = None
+    pause_above: float | None = None
+    cover: bool = False
+
+    def __post_init__(self) -> None:
+        if self.on is None and self.off is None and self.pause_above is None:
+            raise ValueError("an intermittent attacker needs on and off, or pause_above")
+        if self.on is not None or self.off is not None:
+            check.integer("on", self.on, 1, 10**12)
+            check.integer("off", self.off, 0, 10**12)
+        if self.pause_above is not None:
+            check.number("pause_above", self.pause_above, 0)
+        check.flag("cover", self.cover)
+
+
+AttackerLike = str | BuiltIn | Attacker
+PAUSE_KEYWORDS = tuple(field.name for field in dataclasses.fields(Intermittent))[1:]

@@ -1,0 +1,49 @@
+"""Attackers by name, such as `spoof`, `bias,shift=-2` or `spoof,on=20,off=80`."""
+
+import dataclasses
+from typing import Any
+
+from wm_gym import _checks as check
+from wm_gym._specs import parse_spec
+from wm_gym.attacks import library
+from wm_gym.attacks.interface import Attacker
+from wm_gym.attacks.library import PAUSE_KEYWORDS, AttackerLike, BuiltIn, Intermittent
+
+ATTACKERS: dict[str, Any] = {
+    "spoof": library.Spoof,
+    "likely": library.Likely,
+    "stealth": library.Stealth,
+    "replay": library.Replay,
+    "bias": library.Bias,
+    "freeze": library.Freeze,
+    "shadow": library.Shadow,
+}
+
+
+def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
+    """The attacker that a name stands for. An attacker object is checked and returned."""
+    if isinstance(attacker, str):
+        return _from_spec(attacker)
+    if isinstance(attacker, Intermittent):
+        inner = make_attacker(attacker.attacker)
+        if isinstance(inner, Intermittent):
+            raise ValueError("give the schedule and pause_above to one Intermittent, not to two")
+        return dataclasses.replace(attacker, attacker=inner)
+    if isinstance(attacker, type) or not (
+        isinstance(attacker, BuiltIn) or callable(getattr(attacker, "forge", None))
+    ):
+        raise ValueError(
+            f"attacker must be one of {', '.join(ATTACKERS)}, or an instance of a class with a "
+            f"forge(intercept) method; got {attacker!r}"
+        )
+    return attacker
+
+
+def _from_spec(spec: str) -> BuiltIn:
+    name, options = parse_spec(spec)
+    pauses = {key: options.pop(key) for key in PAUSE_KEYWORDS if key in options}
+    kind = ATTACKERS[check.one_of("attacker", name, ATTACKERS)]
+    own = [field.name for field in dataclasses.fields(kind) if field.name != "policy"]
+    check.keywords(f"the {name} attacker", options, [*own, *PAUSE_KEYWORDS])
+    attacker = kind(**options)
+    return Intermittent(attacker, **pauses) if pauses else attacker

@@ -1,0 +1,100 @@
+"""An attacker at work on a batch of lanes."""
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym._compiled import Bound
+from wm_gym.attacks.forge import MEMORY, Forger, Kind, Table, forge
+from wm_gym.attacks.interface import Attacker, Intercept
+from wm_gym.attacks.library import BuiltIn, Intermittent, Replay, Shadow, Stealth
+from wm_gym.model.batch import Batch
+from wm_gym.model.lanes import FIRST_ATTACKER, STREAMS, cumulative
+from wm_gym.model.reports import ReportLaw
+from wm_gym.theory.rates import certificate
+
+MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
+
+
+class Attack(NamedTuple):
+    """An attacker, and the step at which it starts; None follows the environment's schedule."""
+
+    attacker: BuiltIn | Attacker
+    start: int | None = None
+
+
+class AttackStage:
+    """Calling it passes every lane's next report through the attacker."""
+
+    def __init__(self, batch: Batch, attack: Attack, position: int) -> None:
+        if position >= MAX_STACK:
+            raise ValueError(f"at most {MAX_STACK} attackers can be stacked")
+        attacker: Any = attack.attacker
+        pauses = Intermittent(on=1, off=0)
+        if isinstance(attacker, Intermittent):
+            attacker, pauses = attacker.attacker, attacker
+        kind = attacker.kind if isinstance(attacker, BuiltIn) else Kind.PYTHON
+        mdp, size = batch.mdp, len(batch.lanes)
+
+        steering = np.ones(mdp.n_states)
+        if isinstance(attacker, Stealth):
+            policy = batch.known_policy if attacker.policy is None else attacker.policy
+            steering = steering if policy is None else certificate(mdp, policy).vector
+        length = attacker.length if isinstance(attacker, Replay) else 0
+        check.fits("the replay attacker's tape", 4 * size * length)
+
+        self.forger = Forger(
+            kind=int(kind),
+            stream=FIRST_ATTACKER + 2 * position,
+            start=-1 if attack.start is None else attack.start,
+            on=int(pauses.on or 0),
+            period=int(pauses.on + pauses.off) if pauses.on and pauses.off else 0,
+            pause_above=math.inf if pauses.pause_above is None else float(pauses.pause_above),
+            table=_table(attacker.report_law(mdp, None) if kind == Kind.TABLE else None),
+            cover=_table(Shadow().report_law(mdp, None) if pauses.cover else None),
+            steering=steering,
+            tape=np.zeros((size, length), np.uint32),
+            memory=np.zeros(size, MEMORY),
+        )
+        self.compiled = kind != Kind.PYTHON
+        self._batch = batch
+        self._forge = Bound(forge, batch.lanes, batch.plant, batch.menu, self.forger)
+        self._original = None if self.compiled else copy.deepcopy(attacker)
+        self._copies: dict[int, Any] = {}
+
+    def __call__(self) -> None:
+        self._forge()
+        if not self.compiled:
+            for i in self._batch.busy():
+                self._ask_python(i)
+
+    def _ask_python(self, i: int) -> None:
+        mdp, lane, memory = self._batch.mdp, self._batch.lanes[i], self.forger.memory[i]
+        if lane["time"] == 0:
+            self._copies[i] = copy.deepcopy(self._original)
+            if hasattr(self._copies[i], "reset"):
+                rng = np.random.default_rng([int(lane["key"]), self.forger.stream])
+                self._copies[i].reset(mdp, rng)
+        attacker = self._copies[i]
+        intercept = Intercept(
+            time=int(lane["time"]),
+            previous_state=int(memory["before"]),
+            state=int(memory["now"]),
+            last_report=int(memory["last"]),
+            mix=self._batch.menu.mixes[lane["row"]].copy(),
+        )
+        if memory["forging"]:
+            name = f"the report of {type(attacker).__name__}.forge"
+            report = check.integer(name, attacker.forge(intercept), 0, mdp.n_states - 1)
+            lane["next_report"] = memory["output"] = report
+        elif hasattr(attacker, "observe"):
+            attacker.observe(intercept)
+
+
+def _table(law: ReportLaw | None) -> Table:
+    if law is None:
+        return Table(np.zeros((0, 0, 0), np.int32), np.zeros((0, 0)))
+    return Table(np.ascontiguousarray(law.index, np.int32), cumulative(law.rows))

@@ -1,0 +1,171 @@
+"""A detector on its own, fed with any stream of transitions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wm_gym import _checks as check
+from wm_gym._compiled import kernel, rule
+from wm_gym.detectors.glr import GLRBank, score_glr
+from wm_gym.detectors.library import DetectorLike, Watermark
+from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.page import PageBank, score_page
+from wm_gym.detectors.stages import Detection
+from wm_gym.detectors.verdict import judge, restart
+from wm_gym.model.batch import Batch
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.tables import Menu, Plant, price
+
+_BLOCK = 8192
+
+
+class Reading(NamedTuple):
+    """The statistic before any restart, the alarm, and how many transitions it rests on."""
+
+    statistic: float
+    alarm: bool
+    span: int
+
+
+class Readings(NamedTuple):
+    """The fields of `Reading`, as arrays with an entry for each transition."""
+
+    statistics: np.ndarray
+    alarms: np.ndarray
+    spans: np.ndarray
+
+
+class DetectorStream:
+    """Runs a detector over `(state, action, next state)`, and restarts it after each alarm.
+
+    The transitions need not be consecutive: leave out one that should not be scored.
+
+    Args:
+        mdp: the model that honest transitions follow.
+        detector: a name, a detector object, or a list of them.
+        report_statistic: if False, a GLR statistic is given as 0 until it alarms. The alarms are
+            the same, and come at a nearly constant time per step.
+        **overrides: `threshold`, `min_samples` or `window`.
+    """
+
+    def __init__(
+        self,
+        mdp: FiniteMDP,
+        detector: DetectorLike = "glr",
+        *,
+        report_statistic: bool = True,
+        **overrides: Any,
+    ) -> None:
+        check.keywords("DetectorStream", overrides, ("threshold", "min_samples", "window"))
+        made = make_detector(detector, **overrides)
+        self._needs_mixes = any(isinstance(p, Watermark) for p in getattr(made, "parts", [made]))
+        self._batch = Batch(mdp, 1, np.zeros((0, *mdp.cost.shape)))
+        self._detection = Detection(
+            self._batch, made, check.flag("report_statistic", report_statistic)
+        )
+        self._batch.lanes["threshold"] = self.threshold
+
+    @property
+    def threshold(self) -> float:
+        """The alarm is `statistic > threshold`."""
+        return self._detection.threshold
+
+    def reset(self) -> None:
+        """Forget the past."""
+        restart(self._batch.lanes.view(np.recarray)[0])
+
+    def update(
+        self, state: int, action: int, next_state: int, mix: ArrayLike | None = None
+    ) -> Reading:
+        """Score one transition. `mix` is the distribution that the action was drawn from."""
+        mixes: Any = None if mix is None else [mix]
+        return Reading(*(each.item() for each in self.scan([state], [action], [next_state], mixes)))
+
+    def scan(
+        self,
+        states: ArrayLike,
+        actions: ArrayLike,
+        next_states: ArrayLike,
+        mixes: ArrayLike | None = None,
+    ) -> Readings:
+        """Score many transitions. If any is invalid, none is scored."""
+        moves, weights = self._checked(states, actions, next_states, mixes)
+        out = Readings(*(np.zeros(len(moves), kind) for kind in (float, bool, np.int64)))
+        lanes, plant, menu = self._batch.lanes, self._batch.plant, self._batch.menu
+        for first in range(0, len(moves), _BLOCK):
+            last = min(first + _BLOCK, len(moves))
+            self._detection.reserve(last - first)
+            if banks := self._detection.banks():
+                _scan(lanes, plant, menu, *banks, moves, weights, out, first, last)
+                continue
+            for t in range(first, last):
+                _load(lanes, plant, menu, moves, weights, t)
+                for stage in self._detection.stages:
+                    stage()
+                _read(lanes.view(np.recarray)[0], out, t)
+        return out
+
+    def _checked(
+        self, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike, mixes: ArrayLike | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        n, m = self._batch.mdp.cost.shape
+        columns = [
+            check.indices("state", states, n),
+            check.indices("action", actions, m),
+            check.indices("next_state", next_states, n),
+        ]
+        if {column.shape for column in columns} != {(columns[0].size,)}:
+            raise ValueError("states, actions and next_states must be flat and of one length")
+        moves = np.stack(columns, axis=1)
+        if mixes is None and self._needs_mixes:
+            raise ValueError("the watermark detector needs the mix that each action was drawn from")
+        if mixes is None or not len(moves):
+            return moves, np.zeros((0, m))
+        weights = check.distributions("mix", mixes)
+        if weights.shape != (len(moves), m):
+            raise ValueError(f"mixes must have shape {(len(moves), m)}; got {weights.shape}")
+        return moves, weights
+
+
+@kernel
+def _scan(
+    lanes: np.ndarray,
+    plant: Plant,
+    menu: Menu,
+    glr: GLRBank | None,
+    page: PageBank | None,
+    moves: np.ndarray,
+    mixes: np.ndarray,
+    out: Readings,
+    first: int,
+    last: int,
+) -> None:
+    for t in range(first, last):
+        _load(lanes, plant, menu, moves, mixes, t)
+        if glr is not None:
+            score_glr(lanes, glr)
+        if page is not None:
+            score_page(lanes, plant, page)
+        _read(lanes[0], out, t)
+
+
+@kernel
+def _load(
+    lanes: np.ndarray, plant: Plant, menu: Menu, moves: np.ndarray, mixes: np.ndarray, t: int
+) -> None:
+    lane = lanes[0]
+    lane.report, lane.applied_action, lane.next_report = moves[t, 0], moves[t, 1], moves[t, 2]
+    lane.cusum = 0.0
+    for action in range(mixes.shape[1]):  # With no mix given, the action was certain.
+        menu.mixes[0, action] = mixes[t, action] if len(mixes) else action == moves[t, 1]
+    if len(mixes):
+        price(plant, menu, 0, moves[t, 0])
+
+
+@rule
+def _read(lane: np.record, out: Readings, t: int) -> None:
+    judge(lane)
+    out.statistics[t], out.alarms[t], out.spans[t] = lane.cusum, lane.alarm, lane.span
+    if lane.alarm:
+        restart(lane)

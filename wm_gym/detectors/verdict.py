@@ -1,0 +1,38 @@
+"""From the statistics of a detector's parts to an alarm and a restart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym._compiled import rule
+
+
+class Role(NamedTuple):
+    """What one part's statistic counts for."""
+
+    alone: bool  # if not, the lane's `cusum` starts each step at 0 and takes the largest
+    scale: float  # 0 keeps it out of the alarm
+    watched: bool  # a policy sees it
+
+
+@rule
+def submit(lane: np.record, role: Role, statistic: float, span: int) -> None:
+    """Enter a part's statistic, whose evidence lies in the last `span` transitions."""
+    if role.watched:
+        lane.observed = statistic
+    scaled = role.scale * statistic if role.scale > 0 else 0.0
+    if role.alone or scaled > lane.cusum:
+        lane.cusum, lane.span = scaled, span
+
+
+@rule
+def judge(lane: np.record) -> None:
+    """Count the transition that the parts have just scored, and decide on the alarm."""
+    lane.alarm = lane.cusum > lane.threshold
+    lane.scored += 1
+
+
+@rule
+def restart(lane: np.record) -> None:
+    """Forget the past. Each part clears its own memory when it finds `scored` at 0."""
+    lane.scored, lane.observed = 0, 0.0

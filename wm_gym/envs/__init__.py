@@ -1,0 +1,1 @@
+"""The environments, their vector twins, and the simulation that they share."""

@@ -1,0 +1,93 @@
+"""A batch of closed loops. The single environment, the vector one and the runner all step one."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from wm_gym._compiled import Bound
+from wm_gym.attacks.stage import Attack, AttackStage
+from wm_gym.detectors.library import BuiltIn, Detector
+from wm_gym.detectors.stages import Detection
+from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
+from wm_gym.envs.step import OnAlarm, Scoring, World, advance, begin_lanes, settle
+from wm_gym.model.batch import Batch
+from wm_gym.model.lanes import cumulative
+from wm_gym.theory.costs import solve
+
+_RESERVE = 256
+
+
+class Simulation(Batch):
+    """Lanes with their stages. Set each lane's `choice`, or `announce` mixes, then `step`.
+
+    Args:
+        settings: the environment's keywords.
+        size: the number of lanes.
+        choices: the mixed actions on the menu, `[choice, state, action]`.
+        attacks: a stack to use in place of the settings' attacker.
+        known_policy: see `Batch`.
+        watched: the detector whose statistic the policy sees, in place of the settings' own.
+        on_alarm: in place of the settings' own.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        size: int,
+        choices: np.ndarray,
+        *,
+        attacks: Sequence[Attack] | None = None,
+        known_policy: np.ndarray | None = None,
+        watched: BuiltIn | Detector | None = None,
+        on_alarm: OnAlarm | None = None,
+    ) -> None:
+        mdp = settings.mdp
+        super().__init__(mdp, size, choices, known_policy)
+        stack = settings.attacks() if attacks is None else attacks
+        self.attack_stages = [AttackStage(self, attack, k) for k, attack in enumerate(stack)]
+        detector = settings.made_detector()
+        if watched is None and settings.observe_statistic:
+            watched = detector
+        self.detection = Detection(self, detector, bool(settings.report_statistic), watched)
+        self.optimum = solve(mdp)
+        self.world = World(
+            start_cdf=cumulative(mdp.start),
+            cost=mdp.cost.copy(),
+            miss_probability=mdp.miss_probability,
+            attack_start=-1 if settings.attack_start is None else int(settings.attack_start),
+            attack_probability=float(settings.attack_probability),
+            threshold=self.detection.threshold,
+        )
+        self.scoring = Scoring(
+            on_alarm=int(ON_ALARM[settings.on_alarm] if on_alarm is None else on_alarm),
+            reward=int(REWARDS[settings.reward]),
+            optimal_cost=self.optimum.cost,
+            detection_weight=float(settings.detection_weight),
+            attack_penalty=float(settings.attack_penalty),
+            false_alarm_penalty=float(settings.false_alarm_penalty),
+        )
+        self.advance = Bound(advance, self.lanes, self.plant, self.menu, self.world)
+        self._rest: list[Callable[[], None]] = [
+            *self.attack_stages,
+            *self.detection.stages,
+            Bound(settle, self.lanes, self.scoring),
+        ]
+        self._room = 0
+
+    def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
+        """Start new episodes in the lanes `which`."""
+        begin_lanes(self.lanes, self.world, np.asarray(which, np.int64), keys)
+
+    def step(self) -> None:
+        """One step of every lane that is not idle."""
+        self.advance()
+        self.finish_step()
+
+    def finish_step(self) -> None:
+        """The part of a step that follows `advance`: attackers, detector, alarm and reward."""
+        if self._room == 0:
+            self.detection.reserve(_RESERVE)
+            self._room = _RESERVE
+        self._room -= 1
+        for stage in self._rest:
+            stage()

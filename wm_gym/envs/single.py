@@ -1,0 +1,221 @@
+"""The environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.attacks.library import AttackerLike
+from wm_gym.attacks.names import make_attacker
+from wm_gym.attacks.stage import Attack
+from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
+from wm_gym.envs.settings import Settings
+from wm_gym.envs.simulation import Simulation
+from wm_gym.envs.spaces import Interface
+from wm_gym.model.lanes import INFO_FIELDS, MAX_STEPS, episode_keys
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import MixedAction
+
+_INFO_KEYS = tuple(INFO_FIELDS)
+
+
+class WatermarkEnv(gym.Env):
+    """Control a finite MDP over a feedback channel that an attacker may take over.
+
+    The agent chooses a distribution over the plant's actions, and the environment flips the coin.
+    The attacker is told the distribution and never the coin. The detector sees the reports, the
+    distribution and the applied action, and never the true state.
+
+    ## Action Space
+    For a plant with `m` actions, `Discrete(m * len(strengths))`: `action = mode + m * k` applies
+    `mode`, or with probability `strengths[k]` one of the other modes, uniformly.
+
+    With `continuous=True` it is a `Box` from -1 to 1. For two modes, the second has the
+    probability `(action + 1) / 2`. For more, the probabilities are proportional to `action + 1`.
+
+    `step` also takes a `wm_gym.MixedAction`, which is any distribution.
+
+    ## Observation Space
+    The reported state: `Discrete(n)`, or `MultiDiscrete` if the plant's states have coordinates.
+    With `observe_statistic=True`, a `Box` of the same numbers and then the statistic, after any
+    restart and cut to 0..1000. Of several detectors, it is the first one's.
+
+    ## Rewards
+    `optimal_cost - cost`, where `cost` is taken at the true state and the applied action, and then
+
+    | `reward` | Added |
+    |---|---|
+    | `"evidence"` | `detection_weight * evidence` |
+    | `"alarm"` | `-attack_penalty` under attack, and `-false_alarm_penalty` at a false alarm |
+
+    ## Episode End
+    Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.
+
+    ## Information
+    `reset` and `step` return the same keys.
+
+    | Key | Type | |
+    |---|---|---|
+    | `alarm`, `false_alarm`, `scene_miss` | bool | at this step |
+    | `under_attack` | bool | this step's report came from the attacker |
+    | `cusum` | float | the statistic after this transition, before any restart |
+    | `cost`, `evidence` | float | at this step; evidence is in nats, at most 20 |
+    | `applied_action`, `true_state` | int | for analysis; the action is -1 at reset |
+    | `alarms`, `false_alarms` | int | totals of the episode |
+    | `detection_delay` | int | forged reports up to the first true alarm, inclusive; else -1 |
+
+    ## Arguments
+    | Keyword | Default | |
+    |---|---|---|
+    | `mdp` | | a `FiniteMDP`, a toy-text environment, or its id |
+    | `attacker` | `"spoof"` | a name, an attacker object, a list to stack, or None |
+    | `attack_start` | None | the call of `step`, from 0, that returns the first forged report |
+    | `attack_probability` | 0.5 | with no `attack_start`, the chance of one, uniform in 0..999 |
+    | `detector` | `"glr"` | a name, a detector object, a list to combine, or None |
+    | `threshold`, `min_samples`, `window` | the detector's | a threshold of `inf` never alarms |
+    | `on_alarm` | `"recover"` | `"recover"` ends the attack, `"terminate"` the episode, and |
+    | | | `"continue"` neither. The detector restarts in each case |
+    | `reward` | `"evidence"` | see Rewards |
+    | `detection_weight` | 5 | the price of a nat of evidence |
+    | `attack_penalty`, `false_alarm_penalty` | 2, 50 | for `reward="alarm"` |
+    | `continuous`, `strengths` | False, `(0, 0.05, 0.2, 0.4)` | see Action Space |
+    | `observe_statistic` | False | see Observation Space |
+    | `report_statistic` | True | if False, a GLR is faster, and its `cusum` is 0 until it alarms |
+    | `render_mode` | None | `"ansi"`, `"rgb_array"` or `"human"` |
+    """
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+
+    def __init__(
+        self,
+        mdp: FiniteMDP | gym.Env | str | None = None,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        self.settings = Settings.from_keywords(mdp=mdp, **keywords)
+        self.interface = Interface(self.settings)
+        self.observation_space = self.interface.observation_space
+        self.action_space = self.interface.action_space
+        self.render_mode = render_mode
+        self._n_choices = len(self.interface.choices)
+        self._plugged: list[Attack] = []
+        self._build(None)
+        self._renderer = Renderer(render_mode, self._simulation) if render_mode else None
+
+    @property
+    def mdp(self) -> FiniteMDP:
+        """The plant."""
+        return self.settings.mdp
+
+    @property
+    def optimal_cost(self) -> float:
+        """The plant's best average cost."""
+        return self._simulation.optimum.cost
+
+    @property
+    def reported_state(self) -> int:
+        """The index of the state in the last observation."""
+        return int(self._views["report"][0])
+
+    @property
+    def announced_mix(self) -> np.ndarray:
+        """The distribution that the last step's action was drawn from."""
+        return self._simulation.menu.mixes[self._simulation.lanes["row"][0]].copy()
+
+    def plug_attacker(self, attacker: AttackerLike, start: int | None = None) -> None:
+        """Put an attacker on the channel, in place of the keyword's and after any plugged before.
+
+        It starts at step `start`, or else on the environment's schedule. `reset` must follow.
+        """
+        start = None if start is None else check.integer("start", start, 0, MAX_STEPS)
+        stack = [*self._plugged, Attack(make_attacker(attacker), start)]
+        self._build(stack)
+        self._plugged = stack
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start an episode."""
+        super().reset(seed=seed)
+        self._simulation.begin([0], episode_keys(self.np_random, 1))
+        self._running = True
+        observation, _, _, _, info = self._result()
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Announce a mixed action, and get the next report."""
+        if not self._running:
+            raise gym.error.ResetNeeded("call reset before step")
+        if isinstance(action, int | np.integer) and 0 <= action < self._n_choices:
+            self._views["choice"][0] = action
+        elif self.interface.continuous or isinstance(action, MixedAction):
+            self._simulation.announce(self.interface.mixes(action, 1))
+        else:
+            self._views["choice"][:] = self.interface.checked_choices(action, 1)
+        self._simulation.step()
+        return self._result()
+
+    def render(self) -> Any:
+        """True against reported state, the applied action, and the statistic."""
+        if self._renderer is None:
+            gym.logger.warn("render needs a render_mode, such as gym.make(..., render_mode='ansi')")
+            return None
+        return self._renderer.render(0)
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._renderer is not None:
+            self._renderer.close()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._take_views()  # a copied view no longer looks into its array
+
+    def _build(self, attacks: list[Attack] | None) -> None:
+        self._simulation = Simulation(self.settings, 1, self.interface.choices, attacks=attacks)
+        self._running = False
+        self._take_views()
+
+    def _take_views(self) -> None:
+        lanes = self._simulation.lanes
+        self._views = {name: lanes[name] for name in ("choice", "report", "observed")}
+        self._outcome = lanes[[*_INFO_KEYS, "reward", "terminated"]]
+
+    def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        if self._renderer is not None:
+            self._renderer.record(self._simulation.lanes)
+        values = self._outcome.item(0)
+        observation = self.interface.observations(self._views["report"], self._views["observed"])[0]
+        return observation, values[-2], values[-1], False, dict(zip(_INFO_KEYS, values))  # noqa: B905
+
+
+class PowerMgmtWatermarkEnv(WatermarkEnv):
+    """The paper's sensing node: keep a sensor awake without flooding its queue, under attack.
+
+    ## Action Space
+    `WatermarkPower-v0` has `Discrete(8)`: `action = mode + 2 * k`, with mode 0 for eco and 1 for
+    performance. The other mode is applied with probability `strengths[k]`, by default
+    `(0, 0.05, 0.2, 0.4)`. So 0 and 1 are the paper's plain actions, and 2 and 3 its watermark.
+
+    `WatermarkPowerContinuous-v0` has `Box(-1, 1, (1,))`: P(performance) is `(action + 1) / 2`.
+
+    ## Observation Space
+    The reported sensor bit and queue length, `MultiDiscrete([2, n_queue + 1])`, from `(0, 0)`.
+
+    ## Rewards
+    `optimal_cost - cost + detection_weight * evidence`, where `cost = queue - rho * p_mode`.
+
+    ## Episode End
+    Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.
+
+    ## Information
+    `alarm`, `cusum`, `detection_delay` and the other keys of `WatermarkEnv`.
+
+    ## Arguments
+    Those of `SensingNode` (`n_queue=20, p0=0.2, p1=0.8, p_scene=0.5, r_trans=0.8, rho=20`), and
+    those of `WatermarkEnv`, which lists the other rewards and observations too.
+    """
+
+    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
+        super().__init__(render_mode=render_mode, **keywords)

@@ -1,0 +1,89 @@
+"""The agent's side of an environment: its spaces, and what their elements mean."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from wm_gym import _checks as check
+from wm_gym.envs.settings import Settings
+from wm_gym.model.policy import MixedAction, watermark
+
+MAX_OBSERVED_STATISTIC = 1000.0
+
+
+class Interface:
+    """Turns reports into observations, and actions into mixed actions.
+
+    Attributes:
+        choices: the mix that each discrete action stands for, `[action, state, plant's action]`.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        mdp = settings.mdp
+        n, m = mdp.cost.shape
+        self.continuous, self.observe_statistic = settings.continuous, settings.observe_statistic
+        self._n_actions = m
+        self._coordinates = np.stack(np.unravel_index(np.arange(n), mdp.state_shape), axis=1)
+
+        self.observation_space: spaces.Space
+        if self.observe_statistic:
+            high = np.array([*np.subtract(mdp.state_shape, 1), MAX_OBSERVED_STATISTIC], np.float32)
+            self.observation_space = spaces.Box(np.zeros_like(high), high)
+        elif len(mdp.state_shape) > 1:
+            self.observation_space = spaces.MultiDiscrete(list(mdp.state_shape))
+        else:
+            self.observation_space = spaces.Discrete(n)
+            self._coordinates = self._coordinates[:, 0]
+
+        self.action_space: spaces.Space
+        if self.continuous:
+            self._mixes = np.zeros((0, m))
+            self.action_space = spaces.Box(-1, 1, (1 if m == 2 else m,), np.float32)
+        else:
+            self._mixes = np.concatenate([watermark(np.eye(m), s) for s in settings.strengths])
+            self.action_space = spaces.Discrete(len(self._mixes))
+        self.choices = np.broadcast_to(self._mixes[:, None], (len(self._mixes), n, m))
+
+    def observations(self, reports: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+        """A new array with the observation for each report."""
+        states = self._coordinates.take(reports, axis=0)
+        if not self.observe_statistic:
+            return states
+        observed = np.empty((len(states), states.shape[1] + 1), np.float32)
+        observed[:, :-1] = states
+        observed[:, -1] = np.minimum(np.maximum(statistics, 0), MAX_OBSERVED_STATISTIC)
+        return observed
+
+    def checked_choices(self, actions: Any, count: int) -> np.ndarray:
+        """`count` discrete actions."""
+        choices = check.indices("action", actions, len(self._mixes))
+        if choices.size != count:
+            raise ValueError(f"expected {_actions(count)}; got shape {choices.shape}")
+        return choices.reshape(count)
+
+    def mixes(self, actions: Any, count: int) -> np.ndarray:
+        """The distribution over the plant's actions that each of `count` actions stands for."""
+        m = self._n_actions
+        if isinstance(actions, MixedAction):
+            if actions.probabilities.shape not in ((m,), (count, m)):
+                shape = actions.probabilities.shape
+                raise ValueError(f"a mixed action needs {m} probabilities; got shape {shape}")
+            return np.broadcast_to(actions.probabilities, (count, m))
+        if not self.continuous:
+            return self._mixes[self.checked_choices(actions, count)]
+
+        values, width = check.floats("action", actions), 1 if m == 2 else m
+        if values.size != count * width:
+            raise ValueError(f"expected {_actions(count)} of {width}; got shape {values.shape}")
+        if not (abs(values) <= 1).all():
+            raise ValueError(f"action must be from -1 to 1; got {values[~(abs(values) <= 1)][0]}")
+        weights = (values.reshape(count, width) + 1) / 2
+        if m == 2:
+            return np.concatenate([1 - weights, weights], axis=1)
+        weights[~weights.any(axis=1)] = 1
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _actions(count: int) -> str:
+    return "one action" if count == 1 else f"{count} actions"

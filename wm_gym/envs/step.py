@@ -1,0 +1,145 @@
+"""The compiled rules of an episode. A step is `advance`, the attackers, the detector, `settle`."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym._compiled import kernel, rule
+from wm_gym.detectors.verdict import judge, restart
+from wm_gym.model.lanes import COIN, NEVER, ONSET, PLANT, SCENE, SCHEDULE, START, pick, uniform
+from wm_gym.model.tables import Menu, Plant, next_state, price
+
+ONSET_RANGE = 1000
+# Evidence is infinite where no report suits every mixed action, and a reward must be finite.
+MAX_EVIDENCE = 20.0
+
+
+class OnAlarm(enum.IntEnum):
+    """What follows an alarm."""
+
+    RECOVER = 0
+    CONTINUE = 1
+    TERMINATE = 2
+    RAISE_THRESHOLD = 3  # to the statistic, with no restart: one run then tries every threshold
+
+
+class Reward(enum.IntEnum):
+    """What is added to `optimal_cost - cost`."""
+
+    EVIDENCE = 0
+    ALARM = 1
+
+
+class World(NamedTuple):
+    """The plant's start, costs and scene, and the attack's schedule."""
+
+    start_cdf: np.ndarray  # [state]
+    cost: np.ndarray  # [state, action]
+    miss_probability: np.ndarray  # [state]
+    attack_start: int  # -1 draws it
+    attack_probability: float
+    threshold: float
+
+
+class Scoring(NamedTuple):
+    """What follows from a step."""
+
+    on_alarm: int
+    reward: int
+    optimal_cost: float
+    detection_weight: float
+    attack_penalty: float
+    false_alarm_penalty: float
+
+
+@kernel
+def begin_lanes(lanes: np.ndarray, world: World, which: np.ndarray, keys: np.ndarray) -> None:
+    """Start an episode in each of the lanes `which`."""
+    for k in range(len(which)):
+        begin(lanes[which[k]], world, keys[k])
+
+
+@rule
+def begin(lane: np.record, world: World, key: int) -> None:
+    """Start the episode that `key` stands for."""
+    lane.key, lane.time = key, 0
+    lane.true_state = lane.report = pick(world.start_cdf, uniform(lane, START))
+    lane.onset = world.attack_start
+    if world.attack_start < 0:
+        attacked = uniform(lane, SCHEDULE) < world.attack_probability
+        lane.onset = int(uniform(lane, ONSET) * ONSET_RANGE) if attacked else NEVER
+    lane.alarm = lane.false_alarm = lane.under_attack = lane.scene_miss = False
+    lane.compromised = lane.jump = lane.terminated = lane.idle = False
+    lane.cusum = lane.cost = lane.evidence = lane.reward = 0.0
+    lane.alarms = lane.false_alarms = lane.forged = 0
+    lane.applied_action = lane.detection_delay = lane.recovered = -1
+    lane.threshold = world.threshold
+    restart(lane)
+
+
+@kernel
+def advance(lanes: np.ndarray, plant: Plant, menu: Menu, world: World) -> None:
+    """Flip the coin, move the plant, and put its true state on the channel."""
+    n_states, first_spare = len(plant.successors), len(menu.evidence) - len(lanes)
+    for i in range(len(lanes)):
+        lane = lanes[i]
+        if lane.idle:
+            continue
+        if lane.choice >= 0:
+            lane.row = lane.choice * n_states + lane.report
+        else:
+            lane.row = first_spare + i
+            price(plant, menu, first_spare + i, np.int64(lane.report))
+        state = np.uint64(lane.true_state)
+        action = pick(menu.cdf[lane.row], uniform(lane, COIN))
+        successor = next_state(plant, state, action, uniform(lane, PLANT))
+        lane.previous_state, lane.true_state, lane.next_report = state, successor, successor
+        lane.applied_action = action
+        lane.cost = world.cost[state, action]
+        lane.evidence = min(menu.evidence[lane.row], MAX_EVIDENCE)
+        lane.scene_miss = uniform(lane, SCENE) < world.miss_probability[successor]
+        lane.under_attack, lane.cusum = False, 0.0
+
+
+@kernel
+def settle(lanes: np.ndarray, scoring: Scoring) -> None:
+    """Deliver the report, act on any alarm, and pay the reward."""
+    for i in range(len(lanes)):
+        lane = lanes[i]
+        if lane.idle:
+            continue
+        lane.report = lane.next_report
+        lane.forged += lane.under_attack
+        lane.compromised |= lane.under_attack
+        if lane.jump:
+            lane.alarm = lane.jump = False
+        else:
+            judge(lane)
+        lane.false_alarm = lane.alarm and not lane.compromised
+        if lane.alarm:
+            _respond(lane, scoring.on_alarm)
+
+        lane.reward = scoring.optimal_cost - lane.cost
+        if scoring.reward == Reward.EVIDENCE:
+            lane.reward += scoring.detection_weight * lane.evidence
+        else:
+            lane.reward -= scoring.attack_penalty * lane.under_attack
+            lane.reward -= scoring.false_alarm_penalty * lane.false_alarm
+        lane.time += 1
+
+
+@rule
+def _respond(lane: np.record, on_alarm: int) -> None:
+    lane.alarms += 1
+    lane.false_alarms += lane.false_alarm
+    if lane.compromised and lane.detection_delay < 0:
+        lane.detection_delay = lane.forged
+    if on_alarm == OnAlarm.RAISE_THRESHOLD:
+        lane.threshold = lane.cusum
+        return
+    restart(lane)
+    if on_alarm == OnAlarm.TERMINATE:
+        lane.terminated = True
+    elif on_alarm == OnAlarm.RECOVER and lane.compromised:
+        lane.compromised, lane.jump, lane.recovered = False, True, lane.time

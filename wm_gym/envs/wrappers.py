@@ -1,0 +1,87 @@
+"""Attacker wrappers, and the paper's watermark for plain policies.
+
+A wrapper that only edited the observation on its way out would hide the attack from the detector
+inside. So an attacker wrapper plugs its attacker into the wrapped environment's feedback channel,
+in place of the default one, and the detector sees what the agent sees. Wrappers stack in order.
+"""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+from numpy.typing import ArrayLike
+
+from wm_gym import _checks as check
+from wm_gym.attacks import library
+from wm_gym.envs.single import WatermarkEnv
+from wm_gym.model.policy import MixedAction, watermark
+
+
+def core_of(env: gym.Env) -> WatermarkEnv:
+    """The wm-gym environment under any wrappers."""
+    core = getattr(env, "unwrapped", None)
+    if not isinstance(core, WatermarkEnv):
+        raise TypeError(
+            f"expected a single wm-gym environment; got {env}. A vector environment takes its "
+            "attacker as a keyword: gym.make_vec(id, n, attacker=...)"
+        )
+    return core
+
+
+class Attack(gym.Wrapper, RecordConstructorArgs):
+    """Plugs any attacker into the environment's feedback channel.
+
+    Args:
+        env: a wm-gym environment, wrapped or not.
+        attacker: a name or an attacker object.
+        start: the call of `step`, from 0, that returns the first forged report. None follows the
+            environment's `attack_start` and `attack_probability`.
+        **pauses: the arguments of `wm_gym.attacks.Intermittent`, for an attacker that pauses.
+    """
+
+    def __init__(
+        self, env: gym.Env, attacker: library.AttackerLike, start: int | None = None, **pauses: Any
+    ) -> None:
+        RecordConstructorArgs.__init__(self, attacker=attacker, start=start, **pauses)
+        core = core_of(env)
+        gym.Wrapper.__init__(self, env)
+        check.keywords(type(self).__name__, pauses, ("start", *library.PAUSE_KEYWORDS))
+        core.plug_attacker(library.Intermittent(attacker, **pauses) if pauses else attacker, start)
+
+
+class SpoofingAttack(Attack):
+    """The paper's attacker, `spoof`: a virtual plant on its own draw from the announced mix."""
+
+    def __init__(self, env: gym.Env, start: int | None = None, **pauses: Any) -> None:
+        RecordConstructorArgs.__init__(self, start=start, **pauses)
+        super().__init__(env, library.Spoof(), start, **pauses)
+
+
+class DynamicWatermark(gym.ActionWrapper, RecordConstructorArgs):
+    """Gives any plain policy the paper's watermark. The action space is the plant's modes.
+
+    Args:
+        env: a wm-gym environment, with either action space.
+        beta: the probability that the mode is drawn from `nu` instead.
+        nu: a distribution over modes, or one for each state. By default another mode, uniformly.
+    """
+
+    def __init__(self, env: gym.Env, beta: float, nu: ArrayLike | None = None) -> None:
+        RecordConstructorArgs.__init__(self, beta=beta, nu=as_lists(nu))
+        n, m = core_of(env).mdp.cost.shape
+        gym.ActionWrapper.__init__(self, env)
+        self.action_space = gym.spaces.Discrete(m)
+        self._mixes = watermark(np.broadcast_to(np.eye(m)[:, None], (m, n, m)), beta, nu)
+
+    def action(self, action: Any) -> MixedAction:
+        """The watermarked mix for a plain mode."""
+        mode = check.indices("action", action, len(self._mixes))
+        if mode.size != 1:
+            raise ValueError(f"expected one action; got shape {mode.shape}")
+        return MixedAction(self._mixes[mode.item(), core_of(self.env).reported_state])
+
+
+def as_lists(table: Any) -> Any:
+    """An array as lists, which the JSON of an environment's spec can hold."""
+    return table.tolist() if isinstance(table, np.ndarray) else table

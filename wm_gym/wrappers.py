@@ -1,0 +1,5 @@
+"""Wrappers that attack or watermark an environment."""
+
+from wm_gym.envs.wrappers import Attack, DynamicWatermark, SpoofingAttack
+
+__all__ = ["Attack", "DynamicWatermark", "SpoofingAttack"]
