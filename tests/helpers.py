@@ -1,0 +1,108 @@
+"""Independent computations and small tools that the tests share."""
+
+import collections
+import json
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from wm_gym import FiniteMDP
+from wm_gym.cli import main
+
+ROOT = Path(__file__).parent.parent
+POWER = "WatermarkPower-v0"
+CONTINUOUS = "WatermarkPowerContinuous-v0"
+PAPER = "threshold:3,beta=0.05"
+
+
+def random_mdp(seed, n=5, m=3, sparse=False):
+    """A random plant. If sparse, some states can't follow others, under any action."""
+    rng = np.random.default_rng(seed)
+    kernel = rng.dirichlet(np.ones(n), (n, m)) + 0.02
+    if sparse:
+        ring = np.roll(np.eye(n, dtype=bool), 1, axis=1) | np.eye(n, dtype=bool)
+        kernel *= ((rng.random((n, n)) < 0.4) | ring)[:, None, :]
+    return FiniteMDP(kernel / kernel.sum(axis=2, keepdims=True), rng.normal(size=(n, m)))
+
+
+def random_table(seed, mdp):
+    return np.random.default_rng(seed + 1000).dirichlet(np.ones(mdp.n_actions), mdp.n_states)
+
+
+def sensor_law(p0=0.2, p1=0.8):
+    return np.array([[[1 - p0, p0], [1 - p1, p1]]] * 2)
+
+
+def brute_glr(moves, law, min_samples, window=None):
+    """The paper's statistic, straight from its definition."""
+    if any(law[move] == 0 for move in moves[-(window or len(moves)) :]):
+        return math.inf
+    cells, contexts, best = collections.Counter(), collections.Counter(), 0.0
+    for length, move in enumerate(moves[::-1][:window], start=1):
+        cells[move] += 1
+        contexts[move[:2]] += 1
+        if length >= min_samples:
+            s = sum(c * math.log(c / contexts[k[:2]] / law[k]) for k, c in cells.items())
+            best = max(best, s)
+    return best
+
+
+def paper_action(observation):
+    """The paper's watermarked threshold policy, as a discrete action."""
+    return 2 + int(observation[1] <= 3)
+
+
+def rollout(env, steps, seed=0, act=paper_action):
+    """The observations from the reset on, and each step's reward and info."""
+    observation, _ = env.reset(seed=seed)
+    observations, rewards, infos = [observation], [], []
+    for _ in range(steps):
+        observation, reward, terminated, truncated, info = env.step(act(observation))
+        observations.append(observation)
+        rewards.append(reward)
+        infos.append(info)
+        if terminated or truncated:
+            break
+    return np.array(observations), np.array(rewards), {k: column(infos, k) for k in infos[0]}
+
+
+def column(dicts, key):
+    return np.array([each[key] for each in dicts])
+
+
+def agrees(estimate, truth, truth_error=0.0):
+    """Whether `truth` is within four standard errors of an estimate."""
+    error = math.hypot((estimate.high - estimate.low) / 3.92, truth_error)
+    return abs(estimate.value - truth) <= 4 * error
+
+
+def python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+class Command:
+    """Runs `wm-gym` in this process."""
+
+    def __init__(self, capsys):
+        self.capsys = capsys
+
+    def __call__(self, *arguments, status=0):
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        out, err = self.capsys.readouterr()
+        assert code == status, err
+        return err if status == 2 else out
+
+    def json(self, *arguments):
+        return json.loads(self(*arguments, "--json"), parse_constant=_not_json)
+
+
+def _not_json(constant):
+    raise AssertionError(f"{constant} is not JSON")

@@ -1,0 +1,76 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from helpers import PAPER, python
+from wm_gym import Policy
+from wm_gym.cli import app
+
+QUICK = ("--runs", 50, "--quiet-runs", 2, "--horizon", 2000)
+
+
+@pytest.mark.parametrize("command", [each.callback.__name__ for each in app.registered_commands])
+def test_every_command_has_help_and_json(cli, command):
+    assert "--json" in cli(command, "--help")
+
+
+def test_benchmark_prints_a_table_or_json(cli, node):
+    Policy.deterministic(node.queue <= 3, 2).watermarked(0.05).save("[bold]mine.json")
+    named, filed = cli.json("benchmark", PAPER, "[bold]mine.json", *QUICK)
+    assert named | {"policy": ""} == filed | {"policy": ""}
+    assert named["mean_delay_interval"][0] < named["mean_delay"] < named["mean_delay_interval"][1]
+    table = cli("benchmark", "[bold]mine.json", *QUICK)
+    assert "[bold]mine.json" in table and f"{named['mean_delay']:.0f}" in table
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nothing.json"], "no such file"),
+        (["threshold:x"], "threshold level must be an integer"),
+        (["threshold:3,bta=1"], "did you mean 'beta'"),
+        (["optimal", "--set", "p0=2"], "p0 must be"),
+        (["optimal", "--set", "p0"], "KEY=VALUE"),
+        (["optimal", "--set", "runs=3"], "unknown keyword 'runs'"),
+        (["optimal", "--attacker", "spof"], "valid: spoof"),
+        (["optimal", "--runs", "0"], "runs must be"),
+        (["small.json"], "policy has 1 states"),
+        (["small.zip"], "not a Stable-Baselines3 model"),
+    ],
+)
+def test_bad_input_gets_one_clear_line(cli, arguments, message):
+    Policy([[1, 0]]).save("small.json")
+    Path("small.zip").write_text("no")
+    assert message in cli("benchmark", *arguments, status=2)
+
+
+def test_train_saves_a_model_and_its_policy_and_keeps_them(cli):
+    train = ("train", "--out", "run", "--steps", 20_000, "--set", "strengths=[0.1,0.3]")
+    assert cli.json(*train)["evidence_rate"] > 0.07
+    model, policy = cli.json("benchmark", "run/model.zip", "run/policy.json", *QUICK)
+    assert model | {"policy": ""} == policy | {"policy": ""}
+    assert "exists" in cli(*train, status=2)
+
+
+def test_the_demo_leaves_a_table_and_a_picture_and_runs_again(cli):
+    demo = ("demo", "--steps", 1, "--quiet-runs", 2, "--set", "threshold=6")
+    assert PAPER in cli(*demo)
+    result = cli.json(*demo)
+    assert [row["policy"] for row in result["rows"]] == ["optimal", PAPER, "ppo"]
+    assert Path("runs/demo-2/demo.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads(Path("runs/demo-1/demo.json").read_text())["rows"] == result["rows"]
+
+
+def test_without_the_train_extra_benchmark_works_and_train_says_what_to_install(tmp_path):
+    out = python(
+        "import sys\n"
+        "sys.modules['stable_baselines3'] = sys.modules['torch'] = None\n"
+        "sys.stderr = sys.stdout\n"
+        "from wm_gym.cli import main\n"
+        "for words in ('benchmark optimal --runs 5 --quiet-runs 1', 'train'):\n"
+        "    try: main(words.split())\n"
+        "    except SystemExit as stop: print('status', stop.code)\n",
+        cwd=tmp_path,
+    )
+    assert "status 0" in out and "status 2" in out and "[train]" in out

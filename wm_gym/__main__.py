@@ -1,0 +1,3 @@
+from wm_gym.cli import main
+
+main()

@@ -1,0 +1,121 @@
+"""Options and output that the subcommands share."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from wm_gym._files import to_json
+from wm_gym._specs import parse_pairs
+
+POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, a policy file or an SB3 .zip."
+
+Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of all random draws.")]
+Json = Annotated[bool, typer.Option("--json", help="Put only JSON on standard output.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing results.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="An environment keyword; repeatable."),
+]
+
+
+def keywords(pairs: list[str] | None) -> dict[str, Any]:
+    """The checked environment keywords of `--set`."""
+    from wm_gym.envs.settings import Settings
+
+    given = parse_pairs(pairs or [])
+    Settings.from_keywords(**given)
+    return given
+
+
+def open_policy(spec: str) -> Any:
+    """An SB3 model for a `.zip`; any other POLICY needs no opening."""
+    if not spec.lower().endswith(".zip"):
+        return spec
+    from wm_gym.training import load_model
+
+    return load_model(spec)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, and the function that moves it to a share from 0 to 1."""
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
+    task = bar.add_task(title, total=1.0)
+
+    def move(share: float) -> None:
+        bar.start()  # only now, so that bad input shows no empty bar
+        bar.update(task, completed=share)
+
+    try:
+        yield move
+        if bar.live.is_started:
+            move(1.0)
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON on standard output."""
+    sys.stdout.write(to_json(value))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
+    """A table whose first `labels` columns are names. No cell is read as markup or cut short."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for k, title in enumerate(header):
+        table.add_column(title, justify="left" if k < labels else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+def print_values(values: dict[str, Any]) -> None:
+    """Named results, one to a line."""
+    width = max(map(len, values))
+    for key, value in values.items():
+        shown = f"{value:.6f}" if isinstance(value, float) else "-" if value is None else value
+        print(f"{key.replace('_', ' '):{width}}  {shown}")
+
+
+def print_benchmark(rows: list[dict[str, Any]]) -> None:
+    """Benchmark rows as one table for each attacker and detector."""
+    from wm_gym.evaluation.benchmarking import estimate
+
+    columns = {
+        "control loss": ("control_loss", ".3f"),
+        "mean delay": ("mean_delay", ".0f"),
+        "missed": ("missed", ".1%"),
+        "threshold": ("threshold", ".2f"),
+        "MTBFA": ("mtbfa", ",.0f"),
+        "scene misses": ("scene_miss_rate", ".3f"),
+    }
+    for attacker, detector in dict.fromkeys((row["attacker"], row["detector"]) for row in rows):
+        print(f"\nattacker {attacker}, detector {detector}")
+        print_table(
+            ["policy", *columns],
+            (
+                [row["policy"], *(_stacked(estimate(row, key), f) for key, f in columns.values())]
+                for row in rows
+                if (row["attacker"], row["detector"]) == (attacker, detector)
+            ),
+        )
+    quiet_runs = " or ".join(f"{n:,}" for n in sorted({row["quiet_runs"] for row in rows}))
+    print(
+        f"\nRanges are 95% intervals; a figure without one is exact. Each row has {rows[0]['runs']:,}"
+        f" attacks,\ncut at {rows[0]['horizon']:,} steps (these count as missed, and in the mean), "
+        f"and {quiet_runs} quiet runs\nfor the mean time between false alarms (MTBFA)."
+    )
+
+
+def _stacked(estimate: Any, spec: str) -> str:
+    return format(estimate, spec).replace(" [", "\n").replace(", ", "-").rstrip("]")

@@ -1,0 +1,100 @@
+"""The threshold that gives a stated mean time between false alarms.
+
+Each run goes on without restarts, and notes every new record of the statistic. The first alarm at
+threshold `c` would have come at the first record above `c`, so one set of runs gives the MTBFA at
+every threshold: all steps up to those alarms, or to the horizon, over the number of alarms.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.envs.settings import Settings
+from wm_gym.envs.step import OnAlarm
+from wm_gym.evaluation.agents import Agent, as_policy
+from wm_gym.evaluation.intervals import Estimate, mean_time_between
+from wm_gym.evaluation.runner import Progress, collect
+
+MAX_MTBFA = 10**7
+
+
+class Calibration(NamedTuple):
+    """A threshold with its interval, the MTBFA of these same runs at it, and their size.
+
+    If the statistic never left 0, as for the `watermark` detector with no watermark, the threshold
+    is the detector's own and the MTBFA is infinite.
+    """
+
+    threshold: Estimate
+    mtbfa: Estimate
+    runs: int
+    horizon: int
+
+
+def calibrate(
+    policy: Any,
+    mtbfa: float,
+    *,
+    runs: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> Calibration:
+    """The least threshold at which false alarms are `mtbfa` steps apart on average.
+
+    Args:
+        policy: as for `simulate`.
+        mtbfa: the target, from 10 to 10 million.
+        runs: of twice `mtbfa` steps each. The achieved MTBFA has a standard error of about
+            `1.1 / sqrt(runs)`. By default 1,600, or 100 for an agent in Python.
+        seed: of all the draws.
+        threads: as for `simulate`.
+        progress: as for `simulate`.
+        **keywords: the environment's, such as `detector`.
+    """
+    mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
+    settings = Settings.from_keywords(**keywords)
+    detector = settings.made_detector()
+    if detector is None:
+        raise ValueError("calibration needs a detector")
+    policy = as_policy(policy, settings)
+    if runs is None:
+        runs = 100 if isinstance(policy, Agent) else 1600
+    horizon = math.ceil(2 * mtbfa)
+    quiet = dataclasses.replace(settings, attacker=None, threshold=0.0)
+    events = collect(policy, quiet, runs, horizon, seed, threads, progress, OnAlarm.RAISE_THRESHOLD)
+
+    records = events[events["alarm"]]
+    if not len(records):
+        never = mean_time_between(runs * horizon, 0)
+        return Calibration(Estimate.exact(float(detector.threshold)), never, runs, horizon)
+    thresholds, exposure, alarms = _ladder(records, runs, horizon)
+
+    def least(factor: float) -> int:
+        return int(np.argmax(exposure >= mtbfa * factor * alarms))
+
+    at = least(1.0)
+    achieved = mean_time_between(float(exposure[at]), int(alarms[at]))
+    spread = mean_time_between(max(1, alarms[at]), max(1, alarms[at]))
+    ends = (float(thresholds[least(1 / factor)]) for factor in (spread.high, spread.low))
+    return Calibration(Estimate(float(thresholds[at]), *ends), achieved, runs, horizon)
+
+
+def _ladder(records: np.ndarray, runs: int, horizon: int) -> tuple[np.ndarray, ...]:
+    """Rising thresholds, with the steps that all runs take and the alarms that they raise."""
+    times = records["time"]
+    last = np.append(np.diff(records["replicate"]) != 0, True)
+    first = np.roll(last, 1)
+    # Once the threshold reaches a record, that run goes on to its next one, or to the horizon.
+    extra = np.where(last, horizon, np.roll(times, -1)) - times
+    order = np.argsort(records["cusum"])
+    values = records["cusum"][order]
+    exposure = times[first].sum() + (runs - first.sum()) * horizon + np.cumsum(extra[order])
+    alarms = first.sum() - np.cumsum(last[order])
+    # Records that differ by rounding alone are one step of the ladder; a threshold clears it.
+    step = np.append(np.diff(values) > 2e-6, True)
+    return values[step] + 1e-6, exposure[step], alarms[step]

@@ -1,0 +1,74 @@
+"""Estimates with their 95% intervals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+_TAIL = 0.025
+
+
+class Estimate(NamedTuple):
+    """A value and its 95% interval. An exact value is its own interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def exact(cls, value: float) -> "Estimate":
+        """A value that is known without simulation."""
+        return cls(value, value, value)
+
+    def __format__(self, spec: str) -> str:
+        value, low, high = (format(number, spec or ".4g") for number in self)
+        if self.low == self.high == self.value:
+            return value
+        return f"> {low}" if math.isinf(self.value) else f"{value} [{low}, {high}]"
+
+    def __str__(self) -> str:
+        return format(self)
+
+
+def mean(samples: np.ndarray) -> Estimate:
+    """The mean, with Student's interval."""
+    value = float(np.mean(samples))
+    return _around(value, samples - value)
+
+
+def ratio(totals: np.ndarray, lengths: np.ndarray) -> Estimate:
+    """`sum(totals) / sum(lengths)` over independent runs, by the delta method."""
+    value = float(totals.sum() / lengths.sum())
+    return _around(value, (totals - value * lengths) / lengths.mean())
+
+
+def share(count: int, total: int) -> Estimate:
+    """A proportion, with the Clopper-Pearson interval."""
+    low = special.betaincinv(count, total - count + 1, _TAIL) if count else 0.0
+    high = special.betaincinv(count + 1, total - count, 1 - _TAIL) if count < total else 1.0
+    return Estimate(count / total, float(low), float(high))
+
+
+def mean_time_between(exposure: float, events: int) -> Estimate:
+    """Steps per event, counting the steps of runs that were cut off; the interval is Poisson's."""
+    low = float(exposure / special.gammaincinv(events + 1, 1 - _TAIL))
+    if events == 0:
+        return Estimate(math.inf, low, math.inf)
+    return Estimate(exposure / events, low, float(exposure / special.gammaincinv(events, _TAIL)))
+
+
+def quantile(samples: np.ndarray, level: float) -> Estimate:
+    """A quantile, between the order statistics that cover it. Give cut-off runs as infinity."""
+    n = len(samples)
+    ordered = np.concatenate([[0.0], np.sort(samples), [math.inf]])
+    low, high = np.searchsorted(special.bdtr(np.arange(n + 1), n, level), [_TAIL, 1 - _TAIL])
+    return Estimate(*ordered[[math.ceil(level * n), low, high + 1]].tolist())
+
+
+def _around(value: float, residuals: np.ndarray) -> Estimate:
+    n = len(residuals)
+    if n < 2:
+        return Estimate(value, -math.inf, math.inf)
+    half = float(special.stdtrit(n - 1, 1 - _TAIL) * np.std(residuals, ddof=1) / math.sqrt(n))
+    return Estimate(value, value - half, value + half)

@@ -1,0 +1,100 @@
+"""The runner's compiled loop: lanes take replicates from a queue, and report events."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym._compiled import kernel
+from wm_gym.attacks.forge import Forger, forge
+from wm_gym.detectors.glr import GLRBank, score_glr
+from wm_gym.detectors.page import PageBank, score_page
+from wm_gym.envs.step import OnAlarm, Scoring, World, advance, begin, settle
+from wm_gym.model.tables import Menu, Plant
+
+EVENT = np.dtype(
+    [
+        ("replicate", np.int64),
+        ("time", np.int64),
+        ("forged", np.int64),
+        ("false_alarms", np.int64),
+        ("scene_misses", np.int64),
+        ("regret", np.float64),
+        ("cusum", np.float64),
+        ("alarm", np.bool_),
+    ],
+    align=True,
+)
+COUNTERS = np.dtype([(name, np.int64) for name in ("started", "finished", "events")])
+
+
+class Queue(NamedTuple):
+    """One thread's replicates. An event is a replicate's end, or a rise of its threshold."""
+
+    keys: np.ndarray  # [replicate]
+    onset: int  # alarms before it are passed over, and totals start from it
+    end: int
+    regret: np.ndarray  # [state, action]
+    cuts: np.ndarray  # of a reactive policy's levels
+    totals: np.ndarray  # [lane] of EVENT
+    events: np.ndarray  # of EVENT
+    counters: np.ndarray  # [1] of COUNTERS
+
+
+@kernel
+def run(
+    lanes: np.ndarray,
+    plant: Plant,
+    menu: Menu,
+    world: World,
+    scoring: Scoring,
+    forger: Forger | None,
+    glr: GLRBank | None,
+    page: PageBank | None,
+    queue: Queue,
+    steps: int,
+) -> None:
+    """`Simulation.step` and `tally`, up to `steps` times, while there is work and room."""
+    counters = queue.counters[0]
+    for _ in range(steps):
+        if counters.finished == len(queue.keys) or counters.events + len(lanes) > len(queue.events):
+            return
+        advance(lanes, plant, menu, world)
+        if forger is not None:
+            forge(lanes, plant, menu, forger)
+        if glr is not None:
+            score_glr(lanes, glr)
+        if page is not None:
+            score_page(lanes, plant, page)
+        settle(lanes, scoring)
+        tally(lanes, world, scoring, queue)
+
+
+@kernel
+def tally(lanes: np.ndarray, world: World, scoring: Scoring, queue: Queue) -> None:
+    """Book the last step, refill the lanes that have ended, and choose each lane's next table."""
+    counters = queue.counters[0]
+    for i in range(len(lanes)):
+        lane, total = lanes[i], queue.totals[i]
+        if not lane.idle and lane.time > queue.onset:
+            total.regret += queue.regret[lane.previous_state, np.uint64(lane.applied_action)]
+            total.scene_misses += lane.scene_miss
+            if lane.alarm or lane.time == queue.end:
+                rising = scoring.on_alarm == OnAlarm.RAISE_THRESHOLD
+                # An alarm is the end, unless it is a false one while the attacker still waits.
+                stop = lane.alarm and not rising and (lane.compromised or lane.onset > lane.time)
+                lane.idle = stop or lane.time == queue.end
+                if lane.idle or rising:
+                    total.time, total.forged, total.cusum = lane.time, lane.forged, lane.cusum
+                    total.alarm = stop or (lane.alarm and rising)
+                    total.false_alarms = lane.false_alarms
+                    queue.events[counters.events] = total
+                    counters.events += 1
+                    counters.finished += lane.idle
+        if lane.idle and counters.started < len(queue.keys):
+            begin(lane, world, queue.keys[counters.started])
+            total.replicate, total.regret, total.scene_misses = counters.started, 0.0, 0
+            counters.started += 1
+        level = 0
+        while level < len(queue.cuts) and lane.observed > queue.cuts[level]:
+            level += 1
+        lane.choice = level

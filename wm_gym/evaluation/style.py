@@ -1,0 +1,43 @@
+"""The look of the project's pictures."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from wm_gym._files import PathLike, atomic
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#56b4e9",
+)
+GREY = "#555555"
+COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
+
+
+def panels(
+    rows: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, Any]:
+    """A figure that needs no window, and its axes as a flat array."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.2)
+        axis.set_axisbelow(True)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A user's text, which matplotlib must not read as mathematics or as a hidden label."""
+    return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
+
+
+def save(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a picture atomically, in the format of its suffix."""
+    with atomic(path, overwrite=overwrite) as scratch:
+        figure.savefig(scratch, dpi=120, format=scratch.suffix[1:] or "png")

@@ -1,0 +1,16 @@
+"""Everything that needs Stable-Baselines3, which the `train` extra installs."""
+
+try:
+    import stable_baselines3  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "this needs Stable-Baselines3: install wm-gym with its train extra, as in "
+        "pip install '.[train]' in a checkout, or pip install stable-baselines3"
+    ) from error
+
+from wm_gym.training.demonstration import demo
+from wm_gym.training.models import load_model
+from wm_gym.training.trainer import Trained, train
+from wm_gym.training.vec_env import WatermarkVecEnv
+
+__all__ = ["Trained", "WatermarkVecEnv", "demo", "load_model", "train"]

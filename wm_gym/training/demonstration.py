@@ -1,0 +1,66 @@
+"""The demo: a freshly trained agent beside the paper's policy."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+from wm_gym._files import PathLike, check_free, to_json, write_text
+from wm_gym.envs.settings import Settings
+from wm_gym.evaluation import style
+from wm_gym.evaluation.agents import load_policy
+from wm_gym.evaluation.benchmarking import benchmark
+from wm_gym.evaluation.comparison import comparison_figure
+from wm_gym.evaluation.runner import Progress
+from wm_gym.model.sensing import as_sensing_node
+from wm_gym.training.trainer import train
+
+PAPER_POLICY = "threshold:3,beta=0.05"
+PAPER_MTBFA = 140_000  # what the paper's detector, at its threshold of 15, gives its policy
+
+
+def demo(
+    out: PathLike | None = None,
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    quiet_runs: int = 400,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> dict[str, Any]:
+    """Train PPO, and benchmark it against `optimal` and the paper's policy at equal false alarms.
+
+    The agent, `demo.json` and `demo.png` go to `out`, by default the first free `runs/demo-N`.
+    The result is the content of `demo.json`: the agent's exact grades, and the benchmark's `rows`.
+    """
+    settings = Settings.from_keywords(**keywords)
+    node = as_sensing_node(settings.mdp, "the demo")
+    if settings.detector is None or not settings.attacks():
+        raise ValueError("the demo needs an attacker and a detector")
+    if out is None:
+        out = next(p for k in itertools.count(1) if not (p := Path("runs", f"demo-{k}")).exists())
+    picture, result_path = Path(out, "demo.png"), Path(out, "demo.json")
+    check_free(picture, result_path, overwrite=overwrite)
+
+    trained = train(
+        out,
+        seed=seed,
+        steps=steps,
+        overwrite=overwrite,
+        progress=progress and (lambda share: progress(0.6 * share)),
+        **keywords,
+    )
+    policies = {name: load_policy(name, node) for name in ("optimal", PAPER_POLICY)}
+    policies["ppo"] = trained.policy
+    rows = benchmark(
+        policies,
+        mtbfa=PAPER_MTBFA if settings.threshold is None else None,
+        quiet_runs=quiet_runs,
+        seed=seed,
+        progress=progress and (lambda share: progress(0.6 + 0.4 * share)),
+        **keywords,
+    )
+    result = {"format": 1, **trained.grades, "picture": str(picture), "rows": rows}
+    write_text(result_path, to_json(result), overwrite=overwrite)
+    style.save(comparison_figure(rows, policies, node), picture, overwrite=overwrite)
+    return result
