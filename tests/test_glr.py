@@ -62,14 +62,11 @@ def test_pieces_of_a_long_stream_give_the_same_as_the_whole():
     np.testing.assert_array_equal(np.concatenate(pieces), whole.alarms)
 
 
-def test_update_takes_one_transition_and_gives_the_best_span():
+def test_update_takes_one_transition():
     moves = list(zip(*honest_moves(COIN, 60, np.random.default_rng(1)), strict=True))
     stream = DetectorStream(COIN, min_samples=3)
     reading = [stream.update(*move) for move in moves][-1]
     assert reading.statistic == pytest.approx(brute_glr(moves, COIN.kernel, 3))
-    assert reading.statistic == pytest.approx(
-        brute_glr(moves[-reading.span :], COIN.kernel, reading.span)
-    )
 
 
 def test_a_constant_stream_has_a_finite_statistic():
@@ -91,7 +88,7 @@ def test_one_change_gives_one_alarm():
 
 
 def test_a_ruled_out_transition_alarms_at_once(node):
-    assert DetectorStream(node, "glr-full").update(0, 0, 9) == (math.inf, True, 1)
+    assert DetectorStream(node, "glr-full").update(0, 0, 9) == (math.inf, True)
     deaf = DetectorStream(node, "glr-full", threshold=math.inf, window=40)
     readings = deaf.scan(np.zeros(60), np.zeros(60), [9] + [0] * 59)
     assert not readings.alarms.any()

@@ -24,7 +24,9 @@ from wm_gym.detectors.verdict import Role, submit
 # Bounds and exact values are summed in different orders; this covers their rounding.
 _SLACK = 1e-7
 # A skipped bound becomes part of the ceiling, and one near the floor would force a walk at once.
-_HEADROOM = 0.8
+_HEADROOM = 0.95
+# A node's bound need not be tight where it is this far below the floor.
+_NODE_FLOOR = 0.45
 
 
 class Cells(NamedTuple):
@@ -77,32 +79,31 @@ def score_glr(lanes: np.ndarray, bank: GLRBank) -> None:
         ceiling = (bank.ceilings[i] if n > 1 else 0.0) + model.surprise[cell]
         floor = 0.0 if bank.exact else lane.threshold / bank.role.scale - _SLACK
 
-        statistic, span = 0.0, 0
+        statistic = 0.0
         if ceiling > floor:
-            statistic, span, ceiling = _walk(bank, i, oldest, n, bank.min_samples, floor, False)
+            statistic, ceiling = _walk(bank, i, oldest, n, bank.min_samples, floor, False)
         bank.ceilings[i] = ceiling
-        submit(lane, bank.role, statistic if statistic > floor else 0.0, span)
+        submit(lane, bank.role, statistic if statistic > floor else 0.0)
 
         if n & ((1 << bank.leaf_bits) - 1) == 0 and past.peaks.shape[1] > 0:
-            # A node's bound need not be tight far below the floor.
-            _walk(bank, i, max(oldest, n - (n & -n)), n, 1, 0.5 * floor, True)
+            _walk(bank, i, max(oldest, n - (n & -n)), n, 1, _NODE_FLOOR * floor, True)
 
 
-@kernel
+@rule
 def _walk(
     bank: GLRBank, i: int, oldest: int, n: int, shortest: int, floor: float, store: bool
-) -> tuple[float, int, float]:
+) -> tuple[float, float]:
     """Search `S(k, n)` for `oldest <= k <= n - shortest`.
 
-    Returns the maximum (exact if above `floor`), its `n - k`, and a ceiling on `S(k, n)` for every
-    `k` from `oldest` on. With `store`, the ceiling and the counts become the node that ends at `n`.
+    Returns the maximum, which is exact if above `floor`, and a ceiling on `S(k, n)` for every `k`
+    from `oldest` on. With `store`, the ceiling and the counts become the node that ends at `n`.
     """
     model, past, counts = bank.model, bank.history, bank.model.counts
     n_cells, n_nodes, leaf = len(model.context), past.peaks.shape[1], 1 << bank.leaf_bits
-    best, span, ceiling, s, k = 0.0, 0, 0.0, 0.0, n
+    best, ceiling, s, k = 0.0, 0.0, 0.0, n
     while k > oldest:
         if k & (leaf - 1) == 0 and k < n and n_nodes > 0:
-            node = (k >> bank.leaf_bits) & (n_nodes - 1)
+            node = np.uint64((k >> bank.leaf_bits) & (n_nodes - 1))
             bound = s + past.peaks[i, node]
             if bound <= max(_HEADROOM * floor, best - _SLACK):
                 ceiling = max(ceiling, bound)
@@ -110,7 +111,10 @@ def _walk(
                 if k > oldest or (store and k == oldest):
                     s = _add_counts(model, past.xlogx, past.node_counts[i, node])
                 continue
-        stop = max(oldest, (k - 1) & -leaf)
+        stop, long_enough = max(oldest, (k - 1) & -leaf), n - k + 1 >= shortest
+        if not long_enough:
+            stop = max(stop, n - shortest + 1)
+        top = 0.0
         while k > stop:
             k -= 1
             cell = past.cells[i, np.uint64(k & past.mask)]
@@ -118,9 +122,10 @@ def _walk(
             in_cell, in_context = counts[cell], counts[context]
             s += past.growth[in_cell] - past.growth[in_context] + model.surprise[cell]
             counts[cell], counts[context] = in_cell + 1, in_context + 1
-            ceiling = max(ceiling, s)
-            if s > best and (n - k >= shortest or s == math.inf):
-                best, span = s, n - k
+            top = max(top, s)
+        ceiling = max(ceiling, top)
+        if long_enough or top == math.inf:
+            best = max(best, top)
 
     if store:
         node = (n >> bank.leaf_bits) & (n_nodes - 1)
@@ -134,7 +139,7 @@ def _walk(
         for time in range(oldest, n):
             cell = past.cells[i, time & past.mask]
             counts[cell], counts[model.context[cell]] = 0, 0
-    return best, span, ceiling
+    return best, ceiling
 
 
 @rule

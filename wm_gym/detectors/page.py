@@ -9,8 +9,6 @@ from wm_gym._compiled import kernel
 from wm_gym.detectors.verdict import Role, submit
 from wm_gym.model.tables import Plant
 
-SUM = np.dtype([("value", np.float64), ("span", np.int64)])
-
 
 class PageBank(NamedTuple):
     """A `watermark` or `minimax` detector for a batch of lanes."""
@@ -25,16 +23,15 @@ class PageBank(NamedTuple):
 def score_page(lanes: np.ndarray, plant: Plant, bank: PageBank) -> None:
     """Add each lane's transition, and submit the statistic."""
     for i in range(len(lanes)):
-        lane, total = lanes[i], bank.sums[i]
+        lane = lanes[i]
         if lane.idle or lane.jump:
             continue
-        before = total.value if lane.scored > 0 else 0.0
+        before = bank.sums[i] if lane.scored > 0 else 0.0
         slot, action = plant.slots[lane.report, lane.next_report], np.uint64(lane.applied_action)
         honest = plant.log_kernel[lane.report, action, np.uint64(slot)] if slot >= 0 else -math.inf
         if honest == -math.inf or before == math.inf:
-            total.value = math.inf
+            bank.sums[i] = math.inf
         else:
             row = lane.report if bank.by_state else lane.row
-            total.value = max(0.0, before + (bank.log_forgery[row, np.uint64(slot)] - honest))
-        total.span = total.span * (before > 0) + 1
-        submit(lane, bank.role, total.value, total.span)
+            bank.sums[i] = max(0.0, before + (bank.log_forgery[row, np.uint64(slot)] - honest))
+        submit(lane, bank.role, bank.sums[i])

@@ -10,7 +10,7 @@ from wm_gym import _checks as check
 from wm_gym._compiled import Bound
 from wm_gym.detectors.glr import Cells, GLRBank, History, score_glr
 from wm_gym.detectors.library import GLR, AnyOf, BuiltIn, Detector, Minimax, Watermark
-from wm_gym.detectors.page import SUM, PageBank, score_page
+from wm_gym.detectors.page import PageBank, score_page
 from wm_gym.detectors.verdict import Role, submit
 from wm_gym.model.batch import Batch
 from wm_gym.model.lanes import NEVER
@@ -122,7 +122,7 @@ class PageStage:
             kernel = certificate(batch.mdp, policy).kernel
             with np.errstate(divide="ignore"):
                 log_forgery = np.log(np.take_along_axis(kernel, batch.plant.successors, axis=1))
-        sums = np.zeros(len(batch.lanes), SUM)
+        sums = np.zeros(len(batch.lanes))
         by_state = isinstance(detector, Minimax)
         self.bank = PageBank(role, by_state, np.ascontiguousarray(log_forgery), sums)
         self._score = Bound(score_page, batch.lanes, batch.plant, self.bank)
@@ -152,7 +152,7 @@ class PythonStage:
             transition = (int(lane[name]) for name in ("report", "applied_action", "next_report"))
             value = self._copies[i].update(*transition, self._batch.menu.mixes[lane["row"]].copy())
             name = f"the statistic of {type(self._original).__name__}.update"
-            submit(lane, self._role, check.number(name, value, finite=False), lane["scored"] + 1)
+            submit(lane, self._role, check.number(name, value, finite=False))
 
 
 def _same_statistic(part: Any, other: Any) -> bool:

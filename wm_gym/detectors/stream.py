@@ -21,11 +21,10 @@ _BLOCK = 8192
 
 
 class Reading(NamedTuple):
-    """The statistic before any restart, the alarm, and how many transitions it rests on."""
+    """The statistic before any restart, and whether it alarmed."""
 
     statistic: float
     alarm: bool
-    span: int
 
 
 class Readings(NamedTuple):
@@ -33,7 +32,6 @@ class Readings(NamedTuple):
 
     statistics: np.ndarray
     alarms: np.ndarray
-    spans: np.ndarray
 
 
 class DetectorStream:
@@ -91,7 +89,7 @@ class DetectorStream:
     ) -> Readings:
         """Score many transitions. If any is invalid, none is scored."""
         moves, weights = self._checked(states, actions, next_states, mixes)
-        out = Readings(*(np.zeros(len(moves), kind) for kind in (float, bool, np.int64)))
+        out = Readings(*(np.zeros(len(moves), kind) for kind in (float, bool)))
         lanes, plant, menu = self._batch.lanes, self._batch.plant, self._batch.menu
         for first in range(0, len(moves), _BLOCK):
             last = min(first + _BLOCK, len(moves))
@@ -166,6 +164,6 @@ def _load(
 @rule
 def _read(lane: np.record, out: Readings, t: int) -> None:
     judge(lane)
-    out.statistics[t], out.alarms[t], out.spans[t] = lane.cusum, lane.alarm, lane.span
+    out.statistics[t], out.alarms[t] = lane.cusum, lane.alarm
     if lane.alarm:
         restart(lane)

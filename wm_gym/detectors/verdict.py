@@ -16,13 +16,12 @@ class Role(NamedTuple):
 
 
 @rule
-def submit(lane: np.record, role: Role, statistic: float, span: int) -> None:
-    """Enter a part's statistic, whose evidence lies in the last `span` transitions."""
+def submit(lane: np.record, role: Role, statistic: float) -> None:
+    """Enter a part's statistic."""
     if role.watched:
         lane.observed = statistic
     scaled = role.scale * statistic if role.scale > 0 else 0.0
-    if role.alone or scaled > lane.cusum:
-        lane.cusum, lane.span = scaled, span
+    lane.cusum = scaled if role.alone else max(scaled, lane.cusum)
 
 
 @rule

@@ -8,7 +8,7 @@ import numpy as np
 from wm_gym._compiled import kernel, rule
 from wm_gym.detectors.verdict import judge, restart
 from wm_gym.model.lanes import COIN, NEVER, ONSET, PLANT, SCENE, SCHEDULE, START, pick, uniform
-from wm_gym.model.tables import Menu, Plant, next_state, price
+from wm_gym.model.tables import Menu, Plant, next_state
 
 ONSET_RANGE = 1000
 # Evidence is infinite where no report suits every mixed action, and a reward must be finite.
@@ -81,16 +81,12 @@ def begin(lane: np.record, world: World, key: int) -> None:
 @kernel
 def advance(lanes: np.ndarray, plant: Plant, menu: Menu, world: World) -> None:
     """Flip the coin, move the plant, and put its true state on the channel."""
-    n_states, first_spare = len(plant.successors), len(menu.evidence) - len(lanes)
     for i in range(len(lanes)):
         lane = lanes[i]
         if lane.idle:
             continue
         if lane.choice >= 0:
-            lane.row = lane.choice * n_states + lane.report
-        else:
-            lane.row = first_spare + i
-            price(plant, menu, first_spare + i, np.int64(lane.report))
+            lane.row = lane.choice * len(plant.successors) + lane.report
         state = np.uint64(lane.true_state)
         action = pick(menu.cdf[lane.row], uniform(lane, COIN))
         successor = next_state(plant, state, action, uniform(lane, PLANT))

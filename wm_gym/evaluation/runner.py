@@ -25,7 +25,8 @@ from wm_gym.model.policy import Policy
 MAX_RUNS = 10**7
 Progress = Callable[[float], None]
 
-_COMPILED_LANES, _PYTHON_LANES = 16, 256
+_COMPILED_LANES, _PYTHON_LANES = 64, 256
+_LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
 _BLOCK = 16384  # steps between two looks at progress, memory and interrupts
 
 
@@ -182,7 +183,8 @@ class _Worker:
         on_alarm: OnAlarm,
         most_lanes: int,
     ) -> None:
-        mdp, size, onset = settings.mdp, min(len(keys), most_lanes), _onset(settings)
+        mdp, onset = settings.mdp, _onset(settings)
+        size = max(1, min(len(keys), most_lanes, _LANE_STEPS // (onset + horizon)))
         self._driver, known, watched = None, None, None
         if isinstance(policy, Agent):
             tables, cuts = np.zeros((0, *mdp.cost.shape)), np.zeros(0)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._compiled import Bound, kernel
 from wm_gym.model.lanes import LANE
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.tables import make_menu, plant_tables
+from wm_gym.model.tables import Menu, Plant, make_menu, plant_tables, price
 
 MAX_LANES = 2**20
 
@@ -29,12 +30,21 @@ class Batch:
         self.lanes = np.zeros(check.integer("num_envs", size, 1, MAX_LANES), LANE)
         self.plant = plant_tables(mdp)
         self.menu = make_menu(self.plant, choices, spare=size)
+        self._price = Bound(_price_spares, self.lanes, self.plant, self.menu)
 
     def announce(self, mixes: np.ndarray) -> None:
         """Give each lane a mixed action of its own for the next step."""
         self.menu.mixes[-len(self.lanes) :] = mixes
-        self.lanes["choice"] = -1
+        self._price()
 
     def busy(self) -> list[int]:
         """The lanes that are not idle."""
         return np.flatnonzero(~self.lanes["idle"]).tolist()
+
+
+@kernel
+def _price_spares(lanes: np.ndarray, plant: Plant, menu: Menu) -> None:
+    for i in range(len(lanes)):
+        lane, row = lanes[i], len(menu.mixes) - len(lanes) + i
+        lane.choice, lane.row = -1, row
+        price(plant, menu, row, np.int64(lane.report))

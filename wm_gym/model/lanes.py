@@ -29,11 +29,10 @@ _INNER_FIELDS = {
     "recovered": np.int64,  # when the last recovery was; -1 before it
     "forged": np.int64,  # forged reports so far
     "scored": np.int64,  # transitions that the detector has seen since its restart
-    "span": np.int64,  # how many of them the statistic rests on
     "threshold": np.float64,
     "observed": np.float64,  # the statistic that a policy may see, after any restart
     "reward": np.float64,
-    "choice": np.int32,  # which table of the menu the agent chose; -1 for a mix of its own
+    "choice": np.int32,  # which table of the menu the agent chose; -1 if `row` is set already
     "row": np.uint32,  # of the menu, for this step's mixed action
     "previous_state": np.uint32,
     "report": np.uint32,  # what the agent acts on
@@ -63,16 +62,20 @@ def uniform(lane: np.record, stream: int) -> float:
 
 @rule
 def pick(cdf: np.ndarray, draw: float) -> np.uint64:
-    """The first index at which `cdf` exceeds `draw`, found without a branch to mispredict."""
-    one = np.uint64(1)
-    low, size = np.uint64(0), np.uint64(len(cdf))
-    while size > one:
-        half = size >> one
-        # The sign bit, as a mask. LLVM turns a comparison here into a jump.
-        below = np.float64(draw - cdf[low + half - one]).view(np.uint64) >> np.uint64(63)
-        low += half & (below - one)
-        size -= half
-    return low
+    """The first index at which `cdf` exceeds `draw`."""
+    # The short rows of the sensing node are counted, which leaves no branch to mispredict.
+    if len(cdf) == 2:
+        return np.uint64(cdf[0] <= draw)
+    if len(cdf) == 4:
+        return np.uint64(cdf[0] <= draw) + np.uint64(cdf[1] <= draw) + np.uint64(cdf[2] <= draw)
+    low, high = 0, len(cdf) - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if cdf[middle] <= draw:
+            low = middle + 1
+        else:
+            high = middle
+    return np.uint64(low)
 
 
 def cumulative(rows: np.ndarray) -> np.ndarray:
