@@ -74,3 +74,21 @@ def test_without_the_train_extra_benchmark_works_and_train_says_what_to_install(
         cwd=tmp_path,
     )
     assert "status 0" in out and "status 2" in out and "[train]" in out
+
+
+def test_analyze(cli):
+    result = cli.json("analyze", PAPER)
+    keys = ("average_cost", "control_loss", "attacked_cost", "evidence_rate", "certified_rate")
+    expected = [-12.822374, 0.300959, -11.496577, 0.040009, 0.040009]
+    assert [result[key] for key in keys] == pytest.approx(expected, abs=1e-6)
+    assert "leaves no trace" in cli("analyze", "threshold:3")
+    lake = cli.json("analyze", "optimal,beta=0.1", "--set", "mdp=FrozenLake-v1")
+    assert lake["evidence_rate"] is None and "infinite" in lake["notes"][-1]
+
+
+def test_reproduce(cli):
+    arguments = ("reproduce", "--out", "paper", "--runs", 100, "--beta", 0, "--beta", 0.1)
+    result = cli.json(*arguments)
+    plain, marked = result["betas"]
+    assert result["best_level"] == 3 and plain["missed"] > 0.8 and 170 < marked["mean_delay"] < 230
+    assert Path("paper/paper.png").exists() and "exists" in cli(*arguments, status=2)

@@ -57,3 +57,4 @@ def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
 
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
+_register("WatermarkMDP-v0", "WatermarkEnv", mdp="FrozenLake-v1", detector="watermark")

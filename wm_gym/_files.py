@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import itertools
 import json
 import math
 import os
@@ -95,6 +96,11 @@ def check_free(*paths: PathLike | None, overwrite: bool) -> None:
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise PermissionError(f"can't write {path}: {folder} is not a writable folder")
+
+
+def new_folder(name: str) -> Path:
+    """The first of `runs/name-1`, `runs/name-2`, ... that does not exist yet."""
+    return next(p for k in itertools.count(1) if not (p := Path("runs", f"{name}-{k}")).exists())
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import typer
 
-from wm_gym.cli import evaluate, learn
+from wm_gym.cli import evaluate, exact, learn
 
 app = typer.Typer(
     help="Dynamic watermarking for finite MDPs: train, analyse and benchmark policies.",
@@ -14,7 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (learn.demo, learn.train, evaluate.benchmark):
+for command in (learn.demo, learn.train, evaluate.benchmark, exact.analyze, evaluate.reproduce):
     app.command()(command)
 
 

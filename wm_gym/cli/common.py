@@ -104,7 +104,7 @@ def print_benchmark(rows: list[dict[str, Any]]) -> None:
         print_table(
             ["policy", *columns],
             (
-                [row["policy"], *(_stacked(estimate(row, key), f) for key, f in columns.values())]
+                [row["policy"], *(stacked(estimate(row, key), f) for key, f in columns.values())]
                 for row in rows
                 if (row["attacker"], row["detector"]) == (attacker, detector)
             ),
@@ -117,5 +117,6 @@ def print_benchmark(rows: list[dict[str, Any]]) -> None:
     )
 
 
-def _stacked(estimate: Any, spec: str) -> str:
+def stacked(estimate: Any, spec: str) -> str:
+    """An estimate, with its interval on a second line."""
     return format(estimate, spec).replace(" [", "\n").replace(", ", "-").rstrip("]")

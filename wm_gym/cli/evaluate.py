@@ -1,11 +1,12 @@
 """The subcommands that simulate."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Seed, Set
+from wm_gym.cli.common import Json, Overwrite, Seed, Set
 
 Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false alarms.")
 
@@ -44,3 +45,49 @@ def benchmark(
     common.print_benchmark(rows)
     if mtbfa is None and len(rows) > 1:
         print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
+
+
+def reproduce(
+    out: Annotated[Path | None, typer.Option(help="Folder; default a new runs/paper-N.")] = None,
+    full: Annotated[bool, typer.Option("--full", help="The paper's 100,000 runs.")] = False,
+    runs: Annotated[int | None, typer.Option(help="Runs per beta; default 2,000.")] = None,
+    beta: Annotated[
+        list[float] | None, typer.Option(help="Repeatable; default six values.")
+    ] = None,
+    seed: Seed = 0,
+    pairs: Set = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Run the paper's experiments, and draw its six panels."""
+    from wm_gym.evaluation import paper
+    from wm_gym.evaluation.benchmarking import estimate
+
+    if full and runs is not None:
+        raise ValueError("give --full or --runs, not both")
+    with common.progress_bar("reproduce") as progress:
+        result = paper.reproduce(
+            out,
+            runs=paper.FULL_RUNS if full else 2000 if runs is None else runs,
+            betas=beta or paper.BETAS,
+            seed=seed,
+            overwrite=overwrite,
+            progress=progress,
+            **common.keywords(pairs),
+        )
+    if as_json:
+        common.print_json(result)
+        return
+    columns = {"mean_delay": ".1f", "missed": ".1%", "cut_mean": ".0f", "mtbfa": ",.0f"}
+    common.print_table(
+        ["beta", "control loss", "mean delay", "missed", "quiet run, cut", "MTBFA"],
+        (
+            [f"{row['beta']:g}", f"{row['control_loss']:.4f}"]
+            + [common.stacked(estimate(row, key), spec) for key, spec in columns.items()]
+            for row in result["betas"]
+        ),
+    )
+    print(
+        f"\nEach figure is from {result['runs']:,} runs of {result['horizon']:,} steps; ranges are "
+        f"95% intervals.\nThe picture is {result['picture']}, and the numbers are beside it."
+    )

@@ -162,11 +162,7 @@ def _same_statistic(part: Any, other: Any) -> bool:
 
 
 def _cells(mdp: FiniteMDP, full: bool) -> Cells:
-    labels, law = np.arange(mdp.n_states), mdp.kernel
-    if not full and mdp.sensor.max() + 1 < mdp.n_states:
-        labels = mdp.sensor
-        values, examples = np.unique(labels, return_index=True)
-        law = mdp.kernel[examples] @ (labels[:, None] == values)
+    labels, law = (np.arange(mdp.n_states), mdp.kernel) if full else (mdp.sensor, mdp.sensor_kernel)
     possible = np.flatnonzero(law)
     n_cells = len(possible) + 1
     cell = np.zeros(law.shape, np.uint16 if n_cells <= 2**16 else np.uint32)

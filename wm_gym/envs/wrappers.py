@@ -58,6 +58,16 @@ class SpoofingAttack(Attack):
         super().__init__(env, library.Spoof(), start, **pauses)
 
 
+class TableAttack(Attack):
+    """The paper's general attacker: reports drawn from `phi[x, x', y']` or `phi[x, x', y, y']`."""
+
+    def __init__(
+        self, env: gym.Env, phi: ArrayLike, start: int | None = None, **pauses: Any
+    ) -> None:
+        RecordConstructorArgs.__init__(self, phi=as_lists(phi), start=start, **pauses)
+        super().__init__(env, library.TableAttacker(phi), start, **pauses)
+
+
 class DynamicWatermark(gym.ActionWrapper, RecordConstructorArgs):
     """Gives any plain policy the paper's watermark. The action space is the plant's modes.
 

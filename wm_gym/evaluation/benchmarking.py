@@ -11,7 +11,7 @@ from wm_gym.evaluation import intervals
 from wm_gym.evaluation.agents import Agent, as_policy
 from wm_gym.evaluation.calibration import calibrate
 from wm_gym.evaluation.intervals import Estimate
-from wm_gym.evaluation.runner import Progress, Runs, simulate
+from wm_gym.evaluation.runner import Progress, Runs, part, simulate
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.costs import control_loss, scene_miss_rate
@@ -78,15 +78,12 @@ def benchmark(
 
     rows = []
     for k, (name, label, policy, options) in enumerate(pairs):
-
-        def stage(low: float, high: float, k: int = k) -> Progress | None:
-            return progress and (lambda x: progress((k + low + x * (high - low)) / len(pairs)))
-
+        own = part(progress, k / len(pairs), (k + 1) / len(pairs))
         size = (50 if isinstance(policy, Agent) else 1000) if quiet_runs is None else quiet_runs
         threshold = Estimate.exact(_own_threshold(options))
         if mtbfa is not None:
             threshold = calibrate(
-                policy, mtbfa, runs=size, seed=seed + 1, progress=stage(0, 0.6), **options
+                policy, mtbfa, runs=size, seed=seed + 1, progress=part(own, 0, 0.6), **options
             ).threshold
         options["threshold"] = threshold.value
         quiet_horizon = _QUIET_HORIZON if mtbfa is None else int(2 * mtbfa)
@@ -95,7 +92,7 @@ def benchmark(
             runs=size,
             horizon=quiet_horizon,
             seed=seed + 2,
-            progress=stage(0 if mtbfa is None else 0.6, 1),
+            progress=part(own, 0 if mtbfa is None else 0.6, 1),
             **options | {"attacker": None},
         )
         shared = {"threshold": threshold} | _quiet_figures(policy, settings.mdp, quiet)

@@ -156,10 +156,15 @@ def collect(
         finally:
             stop.set()
     look()
-    for k, part in enumerate(parts):
-        part["replicate"] += sum(map(len, shares[:k]))
+    for k, found in enumerate(parts):
+        found["replicate"] += sum(map(len, shares[:k]))
     events = np.concatenate(parts)
     return events[np.argsort(events["replicate"], kind="stable")]
+
+
+def part(progress: Progress | None, start: float, end: float) -> Progress | None:
+    """Progress for a step that takes the whole from `start` to `end`."""
+    return progress and (lambda share: progress(start + share * (end - start)))
 
 
 def cores() -> int:

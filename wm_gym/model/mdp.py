@@ -97,6 +97,14 @@ class FiniteMDP:
         return np.arange(self.n_states)
 
     @property
+    def sensor_kernel(self) -> np.ndarray:
+        """The kernel of `sensor` alone. The paper's sigma."""
+        values, examples = np.unique(self.sensor, return_index=True)
+        if len(values) == self.n_states:
+            return self.kernel
+        return self.kernel[examples] @ (self.sensor[:, None] == values)
+
+    @property
     def miss_probability(self) -> np.ndarray:
         """The chance of a scene miss on entering each state."""
         return np.zeros(self.n_states)

@@ -1,16 +1,86 @@
-"""Exact analysis of a plant and a policy."""
+"""Exact analysis of any finite MDP: costs, evidence, attacks, and the paper's bounds."""
 
-from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.costs import Solution, average_cost, control_loss, scene_miss_rate, solve
-from wm_gym.theory.rates import evidence_rate, objective
+from wm_gym.theory.attacked import (
+    JointChain,
+    Limit,
+    TooLargeError,
+    attacked_cost,
+    information_rate,
+    joint_chain,
+    limit,
+    state_action_kernel,
+)
+from wm_gym.theory.bounds import (
+    AttackConstants,
+    Doeblin,
+    attack_constants,
+    delay_bound,
+    doeblin,
+    false_alarm_bound,
+    hoeffding_bound,
+)
+from wm_gym.theory.chains import AssumptionError, period, recurrent_classes, stationary_distribution
+from wm_gym.theory.costs import (
+    Solution,
+    average_cost,
+    control_loss,
+    discounted_cost,
+    discounted_values,
+    occupancy,
+    scene_miss_rate,
+    solve,
+)
+from wm_gym.theory.perturbation import (
+    Versions,
+    control_loss_slope,
+    performance_difference,
+    potential,
+)
+from wm_gym.theory.rates import (
+    Certificate,
+    certificate,
+    certified_rate,
+    evidence_rate,
+    objective,
+    step_evidence,
+)
 
 __all__ = [
     "AssumptionError",
+    "AttackConstants",
+    "Certificate",
+    "Doeblin",
+    "JointChain",
+    "Limit",
     "Solution",
+    "TooLargeError",
+    "Versions",
+    "attack_constants",
+    "attacked_cost",
     "average_cost",
+    "certificate",
+    "certified_rate",
     "control_loss",
+    "control_loss_slope",
+    "delay_bound",
+    "discounted_cost",
+    "discounted_values",
+    "doeblin",
     "evidence_rate",
+    "false_alarm_bound",
+    "hoeffding_bound",
+    "information_rate",
+    "joint_chain",
+    "limit",
     "objective",
+    "occupancy",
+    "performance_difference",
+    "period",
+    "potential",
+    "recurrent_classes",
     "scene_miss_rate",
     "solve",
+    "state_action_kernel",
+    "stationary_distribution",
+    "step_evidence",
 ]

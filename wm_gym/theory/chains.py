@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load at first use, which keeps an environment's start short
 
+from wm_gym import _checks as check
+
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
 
@@ -64,6 +66,13 @@ def long_run_distribution(chain: Matrix, start: np.ndarray) -> np.ndarray:
     return shares
 
 
+def discounted_total(chain: Matrix, cost: np.ndarray, discount: float) -> np.ndarray:
+    """`(I - discount * chain)^-1 cost`: from each state, the discounted sum of a step's cost."""
+    if check.number("discount", discount, 0, 1) == 1:
+        raise ValueError("discount must be under 1; leave it out for the average cost")
+    return _solve(_identity_minus(discount * chain), cost)
+
+
 def gain_and_bias(chain: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From each state, the average cost and the total cost in excess of it."""
     limit = _limit_matrix(chain)
@@ -98,14 +107,25 @@ def _balance(chain: Matrix) -> np.ndarray:
     if isinstance(chain, np.ndarray):
         shares = np.linalg.solve(_identity_minus(chain).T + 1, np.ones(n))
     else:
-        # A row of ones would fill the factors in. Inverse iteration keeps them sparse, and unlike
-        # fixing one state's share it is safe when that state is extremely rare.
-        factors = scipy.sparse.linalg.splu(_identity_minus(chain * (1 - 1e-12)).T.tocsc())
-        shares = np.ones(n)
-        for _ in range(4):
-            shares = factors.solve(shares / shares.sum())
-    shares = np.maximum(shares, 0)
+        shares = _sparse_balance(chain)
+    shares = np.maximum(shares, 1e-200)  # a recurrent state is never rounded away
     return shares / shares.sum()
+
+
+def _sparse_balance(chain: Matrix) -> np.ndarray:
+    """Well-connected chains mix fast but have dense factors; queues are the other way round."""
+    shares, backward = np.full(chain.shape[0], 1 / chain.shape[0]), chain.T.tocsr()
+    for _ in range(1000):
+        change = backward @ shares - shares
+        shares += 0.9 * change  # a full step would never settle on a periodic chain
+        if abs(change).sum() < 1e-14:
+            return shares
+    # Inverse iteration. A row of ones would fill the factors in, and fixing one state's share is
+    # unsafe when that state is extremely rare.
+    factors = scipy.sparse.linalg.splu(_identity_minus(backward * (1 - 1e-12)).tocsc())
+    for _ in range(4):
+        shares = factors.solve(shares / shares.sum())
+    return shares
 
 
 def _within(chain: Matrix, states: np.ndarray) -> Matrix:
@@ -120,4 +140,7 @@ def _identity_minus(matrix: Matrix) -> Matrix:
 def _solve(matrix: Matrix, right: np.ndarray) -> np.ndarray:
     if isinstance(matrix, np.ndarray):
         return np.linalg.solve(matrix, right)
+    guess, _ = scipy.sparse.linalg.gmres(matrix, right, rtol=1e-13, restart=50, maxiter=10)
+    if abs(matrix @ guess - right).max() <= 1e-12 * abs(right).max():
+        return guess
     return np.atleast_1d(scipy.sparse.linalg.spsolve(matrix.tocsc(), right))

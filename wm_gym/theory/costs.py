@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym import _checks as check
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy, PolicyLike, stationary_table
-from wm_gym.theory.chains import gain_and_bias, long_run_distribution
+from wm_gym.theory.chains import discounted_total, gain_and_bias, long_run_distribution
 
 MAX_ITERATIONS = 10_000
 
@@ -51,7 +50,7 @@ def scene_miss_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
 def discounted_values(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> np.ndarray:
     """The total discounted cost from each state. The paper's eta, with its alpha as `discount`."""
     table = stationary_table(mdp, policy)
-    return np.linalg.solve(resolvent(mdp, table, discount), step_cost(mdp, table))
+    return discounted_total(mdp.chain(table), step_cost(mdp, table), discount)
 
 
 def discounted_cost(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> float:
@@ -105,13 +104,6 @@ def iterate_policy(
 def step_cost(mdp: FiniteMDP, table: np.ndarray) -> np.ndarray:
     """Each state's expected cost for one step."""
     return (table * mdp.cost).sum(axis=1)
-
-
-def resolvent(mdp: FiniteMDP, table: np.ndarray, discount: float) -> np.ndarray:
-    """`I - discount * L`, whose inverse sums discounted steps."""
-    if check.number("discount", discount, 0, 1) == 1:
-        raise ValueError("discount must be under 1; leave it out for the average cost")
-    return np.eye(mdp.n_states) - discount * mdp.chain(table)
 
 
 def _tolerance(values: np.ndarray) -> float:

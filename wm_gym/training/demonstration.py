@@ -1,16 +1,15 @@
 """The demo: a freshly trained agent beside the paper's policy."""
 
-import itertools
 from pathlib import Path
 from typing import Any
 
-from wm_gym._files import PathLike, check_free, to_json, write_text
+from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import style
 from wm_gym.evaluation.agents import load_policy
 from wm_gym.evaluation.benchmarking import benchmark
 from wm_gym.evaluation.comparison import comparison_figure
-from wm_gym.evaluation.runner import Progress
+from wm_gym.evaluation.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
 from wm_gym.training.trainer import train
 
@@ -37,8 +36,7 @@ def demo(
     node = as_sensing_node(settings.mdp, "the demo")
     if settings.detector is None or not settings.attacks():
         raise ValueError("the demo needs an attacker and a detector")
-    if out is None:
-        out = next(p for k in itertools.count(1) if not (p := Path("runs", f"demo-{k}")).exists())
+    out = new_folder("demo") if out is None else out
     picture, result_path = Path(out, "demo.png"), Path(out, "demo.json")
     check_free(picture, result_path, overwrite=overwrite)
 
@@ -47,7 +45,7 @@ def demo(
         seed=seed,
         steps=steps,
         overwrite=overwrite,
-        progress=progress and (lambda share: progress(0.6 * share)),
+        progress=part(progress, 0, 0.6),
         **keywords,
     )
     policies = {name: load_policy(name, node) for name in ("optimal", PAPER_POLICY)}
@@ -57,7 +55,7 @@ def demo(
         mtbfa=PAPER_MTBFA if settings.threshold is None else None,
         quiet_runs=quiet_runs,
         seed=seed,
-        progress=progress and (lambda share: progress(0.6 + 0.4 * share)),
+        progress=part(progress, 0.6, 1),
         **keywords,
     )
     result = {"format": 1, **trained.grades, "picture": str(picture), "rows": rows}
