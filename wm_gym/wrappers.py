@@ -1,5 +1,27 @@
 """Wrappers that attack or watermark an environment."""
 
-from wm_gym.envs.wrappers import Attack, DynamicWatermark, SpoofingAttack, TableAttack
+from wm_gym.envs.wrappers import (
+    Attack,
+    BiasAttack,
+    DynamicWatermark,
+    FreezeAttack,
+    LikelyAttack,
+    ReplayAttack,
+    ShadowAttack,
+    SpoofingAttack,
+    StealthAttack,
+    TableAttack,
+)
 
-__all__ = ["Attack", "DynamicWatermark", "SpoofingAttack", "TableAttack"]
+__all__ = [
+    "Attack",
+    "BiasAttack",
+    "DynamicWatermark",
+    "FreezeAttack",
+    "LikelyAttack",
+    "ReplayAttack",
+    "ShadowAttack",
+    "SpoofingAttack",
+    "StealthAttack",
+    "TableAttack",
+]

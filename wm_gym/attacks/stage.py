@@ -13,6 +13,7 @@ from wm_gym.attacks.interface import Attacker, Intercept
 from wm_gym.attacks.library import BuiltIn, Intermittent, Replay, Shadow, Stealth
 from wm_gym.model.batch import Batch
 from wm_gym.model.lanes import FIRST_ATTACKER, STREAMS, cumulative
+from wm_gym.model.policy import Policy
 from wm_gym.model.reports import ReportLaw
 from wm_gym.theory.rates import certificate
 
@@ -42,6 +43,8 @@ class AttackStage:
         steering = np.ones(mdp.n_states)
         if isinstance(attacker, Stealth):
             policy = batch.known_policy if attacker.policy is None else attacker.policy
+            if isinstance(policy, Policy):  # it means to keep a reactive one at its first level
+                policy = policy.probabilities
             steering = steering if policy is None else certificate(mdp, policy).vector
         length = attacker.length if isinstance(attacker, Replay) else 0
         check.fits("the replay attacker's tape", 4 * size * length)

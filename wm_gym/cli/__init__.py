@@ -14,7 +14,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (learn.demo, learn.train, evaluate.benchmark, exact.analyze, evaluate.reproduce):
+for command in (
+    learn.demo,
+    learn.train,
+    evaluate.benchmark,
+    exact.analyze,
+    evaluate.reproduce,
+    exact.design,
+    evaluate.calibrate,
+):
     app.command()(command)
 
 

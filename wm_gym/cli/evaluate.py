@@ -47,6 +47,34 @@ def benchmark(
         print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
 
 
+def calibrate(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = 140_000,
+    detector: Annotated[str | None, typer.Option(help="Default glr.")] = None,
+    runs: Annotated[int | None, typer.Option(help="Quiet runs; default 1,600.")] = None,
+    seed: Seed = 0,
+    pairs: Set = None,
+    as_json: Json = False,
+) -> None:
+    """The threshold that gives a policy and a detector a stated time between false alarms."""
+    from wm_gym import evaluation
+    from wm_gym.evaluation.benchmarking import flattened
+
+    keywords = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
+    with common.progress_bar("calibrate") as progress:
+        found = evaluation.calibrate(
+            common.open_policy(policy), mtbfa, runs=runs, seed=seed, progress=progress, **keywords
+        )
+    if as_json:
+        figures = flattened({"threshold": found.threshold, "mtbfa": found.mtbfa})
+        common.print_json(figures | {"runs": found.runs, "horizon": found.horizon})
+        return
+    common.print_values({"threshold": f"{found.threshold:.4f}", "MTBFA": f"{found.mtbfa:,.0f}"})
+    print(f"95% intervals, from {found.runs:,} runs of {found.horizon:,} steps with no attack.")
+    if found.threshold.low == found.threshold.high and found.mtbfa.high == float("inf"):
+        print("No run raised a false alarm at this threshold. Does the policy have a watermark?")
+
+
 def reproduce(
     out: Annotated[Path | None, typer.Option(help="Folder; default a new runs/paper-N.")] = None,
     full: Annotated[bool, typer.Option("--full", help="The paper's 100,000 runs.")] = False,

@@ -1,11 +1,13 @@
 """The subcommands that compute exactly."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from wm_gym._files import check_free
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Set
+from wm_gym.cli.common import Json, Overwrite, Set
 
 
 def analyze(
@@ -27,3 +29,76 @@ def analyze(
     common.print_values(result)
     for note in notes:
         print(f"note on {note}")
+
+
+def design(
+    weight: Annotated[float | None, typer.Option(help="Price of a nat of evidence.")] = None,
+    certified_rate: Annotated[float | None, typer.Option(help="Cheapest policy for it.")] = None,
+    loss: Annotated[float | None, typer.Option(help="Best policy for this control loss.")] = None,
+    reactive: Annotated[
+        bool, typer.Option("--reactive", help="With --loss: react to suspicion, for least delay.")
+    ] = False,
+    mtbfa: Annotated[float, typer.Option(help="With --reactive: the false alarms.")] = 140_000,
+    frontier: Annotated[bool, typer.Option("--frontier", help="All rates, as a picture.")] = False,
+    out: Annotated[Path | None, typer.Option(help="The policy file, or the picture.")] = None,
+    pairs: Set = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Design a watermark for a weight, a certified rate or a loss budget, or draw the frontier."""
+    from wm_gym import theory
+    from wm_gym.envs.settings import Settings
+
+    goals = {"weight": weight, "certified_rate": certified_rate, "loss": loss}
+    goal = {name: value for name, value in goals.items() if value is not None}
+    if len(goal) + frontier != 1 or (reactive and loss is None):
+        raise ValueError(
+            "give exactly one of --weight, --certified-rate, --loss (with or without --reactive) "
+            "and --frontier"
+        )
+    keywords = common.keywords(pairs)
+    mdp = Settings.from_keywords(**keywords).mdp
+    check_free(out, overwrite=overwrite)
+    if frontier:
+        _frontier(mdp, out, overwrite, as_json)
+        return
+
+    found: Any
+    if weight is not None:
+        found = theory.design_for_weight(mdp, weight)
+        figures = {"objective": theory.objective(mdp, found.policy, weight)} | found.figures
+    elif certified_rate is not None:
+        found = theory.design_for_rate(mdp, certified_rate)
+        figures = found.figures
+    elif reactive and loss is not None:
+        with common.progress_bar("design") as progress:
+            found = theory.design_reactive(mdp, loss, mtbfa, progress)
+        goal["mtbfa"] = mtbfa
+        figures = found.figures
+    else:
+        found = theory.design_for_loss(mdp, goal["loss"])
+        figures = found.figures
+    if out is not None:
+        found.policy.notes = {"designed_for": goal, "keywords": keywords} | figures
+        found.policy.save(out, overwrite=overwrite)
+    common.print_json(figures) if as_json else common.print_values(figures)
+
+
+def _frontier(mdp: Any, out: Path | None, overwrite: bool, as_json: bool) -> None:
+    from wm_gym import theory
+    from wm_gym.evaluation import frontier, style
+
+    with common.progress_bar("frontier") as progress:
+        designs = theory.frontier(mdp, progress=progress)
+    if out is not None:
+        style.save(frontier.frontier_figure(mdp, designs), out, overwrite=overwrite)
+    if as_json:
+        common.print_json([each.figures for each in designs])
+        return
+    common.print_table(
+        ["optimum", "certified rate", "control loss"],
+        (
+            [each.optimum, f"{each.certified_rate:.4f}", f"{each.control_loss:.4f}"]
+            for each in designs
+        ),
+    )

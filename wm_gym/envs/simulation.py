@@ -12,6 +12,7 @@ from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
 from wm_gym.envs.step import OnAlarm, Scoring, World, advance, begin_lanes, settle
 from wm_gym.model.batch import Batch
 from wm_gym.model.lanes import cumulative
+from wm_gym.model.policy import Policy
 from wm_gym.theory.costs import solve
 
 _RESERVE = 256
@@ -37,7 +38,7 @@ class Simulation(Batch):
         choices: np.ndarray,
         *,
         attacks: Sequence[Attack] | None = None,
-        known_policy: np.ndarray | None = None,
+        known_policy: Policy | None = None,
         watched: BuiltIn | Detector | None = None,
         on_alarm: OnAlarm | None = None,
     ) -> None:

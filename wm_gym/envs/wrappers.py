@@ -5,7 +5,8 @@ inside. So an attacker wrapper plugs its attacker into the wrapped environment's
 in place of the default one, and the detector sees what the agent sees. Wrappers stack in order.
 """
 
-from typing import Any
+import dataclasses
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 from wm_gym import _checks as check
 from wm_gym.attacks import library
 from wm_gym.envs.single import WatermarkEnv
-from wm_gym.model.policy import MixedAction, watermark
+from wm_gym.model.policy import MixedAction, Policy, watermark
 
 
 def core_of(env: gym.Env) -> WatermarkEnv:
@@ -50,12 +51,61 @@ class Attack(gym.Wrapper, RecordConstructorArgs):
         core.plug_attacker(library.Intermittent(attacker, **pauses) if pauses else attacker, start)
 
 
-class SpoofingAttack(Attack):
-    """The paper's attacker, `spoof`: a virtual plant on its own draw from the announced mix."""
+class _NamedAttack(Attack):
+    """A wrapper whose keywords are its attacker's options, and those of `Intermittent`."""
 
-    def __init__(self, env: gym.Env, start: int | None = None, **pauses: Any) -> None:
-        RecordConstructorArgs.__init__(self, start=start, **pauses)
-        super().__init__(env, library.Spoof(), start, **pauses)
+    attacker_type: ClassVar[Any]
+
+    def __init__(self, env: gym.Env, start: int | None = None, **options: Any) -> None:
+        RecordConstructorArgs.__init__(
+            self, start=start, **{k: as_lists(v) for k, v in options.items()}
+        )
+        own = [field.name for field in dataclasses.fields(self.attacker_type)]
+        check.keywords(type(self).__name__, options, ["start", *own, *library.PAUSE_KEYWORDS])
+        attacker = self.attacker_type(**{key: options.pop(key) for key in own if key in options})
+        super().__init__(env, attacker, start, **options)
+
+
+class SpoofingAttack(_NamedAttack):
+    """The paper's attacker: a virtual plant on its own draw from the announced mix."""
+
+    attacker_type = library.Spoof
+
+
+class LikelyAttack(_NamedAttack):
+    """A virtual plant, driven by the likeliest action."""
+
+    attacker_type = library.Likely
+
+
+class StealthAttack(_NamedAttack):
+    """The least detectable blind attacker. Give it the `policy` to steer against."""
+
+    attacker_type = library.Stealth
+
+
+class ReplayAttack(_NamedAttack):
+    """Records the last `length` states, then loops them."""
+
+    attacker_type = library.Replay
+
+
+class BiasAttack(_NamedAttack):
+    """Adds `shift` to the reported queue; with `gradual`, without a jump."""
+
+    attacker_type = library.Bias
+
+
+class FreezeAttack(_NamedAttack):
+    """Repeats the last report."""
+
+    attacker_type = library.Freeze
+
+
+class ShadowAttack(_NamedAttack):
+    """Reports the true sensor bit and a virtual queue. No detector can see it."""
+
+    attacker_type = library.Shadow
 
 
 class TableAttack(Attack):
@@ -93,5 +143,7 @@ class DynamicWatermark(gym.ActionWrapper, RecordConstructorArgs):
 
 
 def as_lists(table: Any) -> Any:
-    """An array as lists, which the JSON of an environment's spec can hold."""
+    """An array or a stationary policy as lists, which the JSON of a spec can hold."""
+    if isinstance(table, Policy) and not table.reactive:
+        table = table.probabilities
     return table.tolist() if isinstance(table, np.ndarray) else table

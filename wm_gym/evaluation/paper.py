@@ -122,7 +122,7 @@ def _trace(settings: Settings, policy: Policy, onset: int | None, seed: int) -> 
         threshold=math.inf,
         report_statistic=True,
     )
-    simulation = Simulation(settings, 1, policy.tables, known_policy=policy.probabilities)
+    simulation = Simulation(settings, 1, policy.tables, known_policy=policy)
     simulation.begin([0], episode_keys(np.random.default_rng(seed), 1))
     statistics = np.zeros(HORIZON)
     for t in range(HORIZON):

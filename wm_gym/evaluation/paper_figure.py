@@ -54,7 +54,7 @@ def draw(result: dict[str, Any], traces: dict[str, tuple[np.ndarray, int | None]
                 text, (k, row["mean_delay"]), (0, -48), textcoords="offset points", ha="center"
             )
     delays.set(title=f"(c) Delay, {result['runs']:,} runs each", yscale="log")
-    delays.set(xlabel="β", ylabel="steps (whiskers: 5% and 95%; dot: mean)")
+    delays.set(xlabel="β", ylabel="steps (whiskers 5-95%, dot: mean)")
 
     for axis, letter, (title, (trace, onset)) in zip(scores, "def", traces.items(), strict=True):
         axis.plot(trace, color=style.BLUE, lw=0.7)

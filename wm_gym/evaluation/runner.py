@@ -21,6 +21,7 @@ from wm_gym.evaluation.intervals import Estimate
 from wm_gym.evaluation.loop import COUNTERS, EVENT, Queue, run, tally
 from wm_gym.model.lanes import MAX_STEPS, episode_keys
 from wm_gym.model.policy import Policy
+from wm_gym.theory.costs import advantages
 
 MAX_RUNS = 10**7
 Progress = Callable[[float], None]
@@ -196,11 +197,8 @@ class _Worker:
             self._driver = policy.driver(size)
             watched = policy.settings.made_detector() if policy.settings.observe_statistic else None
         else:
-            tables, cuts = policy.tables, policy.cuts
-            if policy.reactive:
-                watched = make_detector(policy.detector)
-            else:
-                known = policy.probabilities
+            tables, cuts, known = policy.tables, policy.cuts, policy
+            watched = make_detector(policy.detector) if policy.reactive else None
         settings = dataclasses.replace(
             settings,
             attack_start=onset if settings.attacks() else None,
@@ -211,12 +209,11 @@ class _Worker:
         self._simulation = sim = Simulation(
             settings, size, tables, known_policy=known, watched=watched, on_alarm=on_alarm
         )
-        bias = sim.optimum.values
         self._queue = Queue(
             keys=keys,
             onset=onset,
             end=onset + horizon,
-            regret=mdp.cost + mdp.kernel @ bias - bias[:, None] - sim.optimum.cost,
+            regret=advantages(mdp, sim.optimum),
             cuts=cuts,
             totals=np.zeros(size, EVENT),
             events=np.zeros(16384, EVENT),

@@ -6,6 +6,7 @@ from wm_gym import _checks as check
 from wm_gym._compiled import Bound, kernel
 from wm_gym.model.lanes import LANE
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy
 from wm_gym.model.tables import Menu, Plant, make_menu, plant_tables, price
 
 MAX_LANES = 2**20
@@ -18,12 +19,12 @@ class Batch:
         mdp: the plant.
         size: the number of lanes.
         choices: the mixed actions on the menu, `[choice, state, action]`.
-        known_policy: the table of the policy that will run, for the attackers and detectors that
+        known_policy: the policy that will run, for the attackers and detectors that
             are tailored to one.
     """
 
     def __init__(
-        self, mdp: FiniteMDP, size: int, choices: np.ndarray, known_policy: np.ndarray | None = None
+        self, mdp: FiniteMDP, size: int, choices: np.ndarray, known_policy: Policy | None = None
     ) -> None:
         self.mdp = mdp
         self.known_policy = known_policy

@@ -30,6 +30,13 @@ from wm_gym.theory.costs import (
     scene_miss_rate,
     solve,
 )
+from wm_gym.theory.design import (
+    Design,
+    design_for_loss,
+    design_for_rate,
+    design_for_weight,
+    frontier,
+)
 from wm_gym.theory.perturbation import (
     Versions,
     control_loss_slope,
@@ -44,8 +51,16 @@ from wm_gym.theory.rates import (
     objective,
     step_evidence,
 )
+from wm_gym.theory.reactive import ReactiveDesign, design_reactive
 
 __all__ = [
+    "Design",
+    "ReactiveDesign",
+    "design_for_loss",
+    "design_for_rate",
+    "design_for_weight",
+    "design_reactive",
+    "frontier",
     "AssumptionError",
     "AttackConstants",
     "Certificate",

@@ -101,6 +101,14 @@ def iterate_policy(
     raise RuntimeError("policy iteration did not settle")
 
 
+def advantages(mdp: FiniteMDP, optimum: Solution) -> np.ndarray:
+    """What each `[state, action]` costs in the long run, above the average-cost optimum.
+
+    Its long-run mean under any policy is that policy's control loss.
+    """
+    return mdp.cost + mdp.kernel @ optimum.values - optimum.values[:, None] - optimum.cost
+
+
 def step_cost(mdp: FiniteMDP, table: np.ndarray) -> np.ndarray:
     """Each state's expected cost for one step."""
     return (table * mdp.cost).sum(axis=1)

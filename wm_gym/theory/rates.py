@@ -60,7 +60,7 @@ def certified_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
 def certificate(mdp: FiniteMDP, policy: PolicyLike) -> Certificate:
     """The certified rate, and the attacker that attains it."""
     g, nats = forgery(mdp, policy)
-    root, vector = _perron(g * np.exp(-nats)[:, None])
+    root, vector = perron(g * np.exp(-nats)[:, None])
     steered = g * vector
     rate = max(0.0, -math.log(root)) if root > 0 else math.inf
     return Certificate(
@@ -68,7 +68,7 @@ def certificate(mdp: FiniteMDP, policy: PolicyLike) -> Certificate:
     )
 
 
-def _perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
+def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     """The Perron root of a substochastic matrix, and a positive `v` with `G v <= rho v`.
 
     A general eigensolver loses the root on long queues, where `v` spans many orders of magnitude.

@@ -1,0 +1,196 @@
+"""Stationary watermarks that are optimal for a price, a certified rate or a loss budget.
+
+For a price on evidence, `cost - weight * evidence rate` is an average-cost MDP over mixed actions,
+and policy iteration finds its global optimum.
+
+A policy certifies the rate `r` exactly when some `z` has `log sum_y' G(y, y') exp z(y') <= z(y) - r`
+at every state. That set is convex in the policy and `z`, but the average cost is not, so the
+designs for a rate or a budget are local optima, found by SLSQP. Each one's rate is then certified
+afresh, so the guarantee never rests on the optimiser.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from wm_gym import _checks as check
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy
+from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import gain_and_bias, long_run_distribution
+from wm_gym.theory.costs import average_cost, control_loss, iterate_policy, solve, step_cost
+from wm_gym.theory.mixing import Mixer
+from wm_gym.theory.rates import certificate, certified_rate, evidence_rate, perron
+
+MAX_VARIABLES = 2100
+_MARGIN = 1e-7  # what the optimiser may miss a constraint by
+
+
+class Design(NamedTuple):
+    """A policy with its exact figures. `optimum` is "global" or "local"."""
+
+    policy: Policy
+    average_cost: float
+    control_loss: float
+    evidence_rate: float
+    certified_rate: float
+    optimum: str
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """Everything but the policy."""
+        return dict(list(self._asdict().items())[1:])
+
+
+def design_for_weight(mdp: FiniteMDP, weight: float) -> Design:
+    """The policy with the least `average cost - weight * evidence rate`.
+
+    The optimum is global if at each state all actions can reach the same states.
+    """
+    weight, mixer = check.number("weight", weight, 0, 1e9), Mixer(mdp)
+    best = iterate_policy(
+        mdp,
+        solve(mdp).policy.probabilities,
+        lambda q: mixer.best(q, weight),
+        lambda table: weight * mixer.evidence(table),
+    )
+    return _graded(mdp, best.policy.probabilities, mixer.exact or weight == 0)
+
+
+def design_for_rate(mdp: FiniteMDP, rate: float) -> Design:
+    """The cheapest policy found whose certified rate is at least `rate`."""
+    rate, free = check.number("the certified rate", rate, 0), design_for_weight(mdp, 0)
+    if free.certified_rate >= rate:
+        return free
+    program = _Program(mdp)
+    strongest = _graded(mdp, program.solve(program.uniform, None, None))
+    if strongest.certified_rate < rate:
+        raise ValueError(
+            f"no policy was found that certifies the rate {rate:g}; the most on this plant is "
+            f"{strongest.certified_rate:.6g}"
+        )
+    found = [_graded(mdp, program.solve(start, rate, None)) for start in program.starts(free)]
+    valid = [each for each in (*found, strongest) if each.certified_rate >= rate]
+    return min(valid, key=lambda each: each.average_cost)
+
+
+def design_for_loss(mdp: FiniteMDP, loss: float) -> Design:
+    """The policy with the highest certified rate found whose control loss is at most `loss`."""
+    loss, free = check.number("the loss budget", loss, 0), design_for_weight(mdp, 0)
+    program = _Program(mdp)
+    most = free.average_cost + loss
+    found = [_graded(mdp, program.solve(start, None, most)) for start in program.starts(free)]
+    valid = [each for each in (free._replace(optimum="local"), *found) if each.control_loss <= loss]
+    return max(valid, key=lambda each: each.certified_rate)
+
+
+def frontier(
+    mdp: FiniteMDP, points: int = 12, progress: Callable[[float], None] | None = None
+) -> list[Design]:
+    """Designs for certified rates from 0 to near the most that the plant allows."""
+    points, program = check.integer("points", points, 2, 1000), _Program(mdp)
+    most = program.smooth_rate(program.solve(program.uniform, None, None))
+    designs = []
+    for k in range(points):
+        designs.append(design_for_rate(mdp, 0.98 * most * (k / (points - 1)) ** 1.5))
+        if progress is not None:
+            progress((k + 1) / points)
+    return designs
+
+
+def _graded(mdp: FiniteMDP, table: np.ndarray, is_global: bool = False) -> Design:
+    figures = (average_cost, control_loss, evidence_rate, certified_rate)
+    cost, loss, evidence, rate = (figure(mdp, table) for figure in figures)
+    return Design(Policy(table), cost, loss, evidence, rate, "global" if is_global else "local")
+
+
+class _Program:
+    """The variables are the table without its last column, then `z`, then the rate."""
+
+    def __init__(self, mdp: FiniteMDP) -> None:
+        if mdp.cost.size > MAX_VARIABLES:
+            raise TooLargeError(
+                f"a design for a certified rate takes at most {MAX_VARIABLES:,} pairs of state and "
+                f"action, and this plant has {mdp.cost.size:,}; design for a weight instead"
+            )
+        self._mdp, self._mixer = mdp, Mixer(mdp)
+        self._n, self._m = mdp.cost.shape
+        self._free = self._n * (self._m - 1)
+        self.uniform = np.full(mdp.cost.shape, 1 / self._m)
+
+    def starts(self, free: Design) -> list[np.ndarray]:
+        """Where the search begins. A large plant gets one start only."""
+        near_optimum = 0.8 * free.policy.probabilities + 0.2 * self.uniform
+        return [near_optimum, self.uniform] if self.uniform.size <= 200 else [near_optimum]
+
+    def smooth_rate(self, table: np.ndarray) -> float:
+        """The certified rate by the mixer's evidence, which is finite."""
+        totals, forgery, _ = self._mixer.terms(table)
+        return max(0.0, -math.log(perron(self._dense(forgery) * np.exp(totals)[:, None])[0]))
+
+    def solve(self, start: np.ndarray, rate: float | None, most_cost: float | None) -> np.ndarray:
+        """The least cost at `rate`; or with no rate, the highest one at up to `most_cost`."""
+        n, free = self._n, self._free
+        z = np.log(certificate(self._mdp, start).vector).clip(-30) * self._mixer.exact
+        x = np.concatenate([start[:, :-1].ravel(), z, [rate or 0.0]])
+        constraints: list[Any] = [{"type": "ineq", "fun": self._slack, "jac": self._slack_jacobian}]
+        if self._m > 2:
+            sums = np.hstack([np.kron(np.eye(n), np.ones(self._m - 1)), np.zeros((n, n + 1))])
+            constraints.append(
+                {"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums}
+            )
+        if most_cost is not None:
+            constraints.append(
+                {
+                    "type": "ineq",
+                    "fun": lambda x: most_cost - _MARGIN - self._cost(x)[0],
+                    "jac": lambda x: -self._cost(x)[1],
+                }
+            )
+        downhill = np.append(np.zeros(len(x) - 1), -1.0)
+        least_rate = None if rate is None else rate + _MARGIN
+        result = scipy.optimize.minimize(
+            (lambda x: (-x[-1], downhill)) if rate is None else self._cost,
+            x,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * free + [(None, None)] * n + [(least_rate, None)],
+            constraints=constraints,
+            options={"maxiter": 600, "ftol": 1e-9},
+        )
+        table = self._table(result.x) if np.isfinite(result.x).all() else start
+        table = np.where(table < 1e-9, 0.0, table)
+        return table / table.sum(axis=1, keepdims=True)
+
+    def _table(self, x: np.ndarray) -> np.ndarray:
+        most = x[: self._free].reshape(self._n, self._m - 1)
+        return np.column_stack([most, 1 - most.sum(axis=1)])
+
+    def _cost(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The average cost, and its gradient by the policy gradient theorem."""
+        mdp, table = self._mdp, self._table(x).clip(1e-10)
+        table /= table.sum(axis=1, keepdims=True)
+        chain = mdp.chain(table)
+        gain, bias = gain_and_bias(chain, step_cost(mdp, table))
+        q = long_run_distribution(chain, mdp.start)[:, None] * (mdp.cost + mdp.kernel @ bias)
+        return float(mdp.start @ gain), np.append(q[:, :-1] - q[:, -1:], np.zeros(self._n + 1))
+
+    def _slack(self, x: np.ndarray) -> np.ndarray:
+        z = x[self._free : -1]
+        return z - x[-1] - self._mixer.terms(self._table(x), z)[0]
+
+    def _slack_jacobian(self, x: np.ndarray) -> np.ndarray:
+        n = self._n
+        _, forgery, slope = self._mixer.terms(self._table(x), x[self._free : -1])
+        by_mix = np.eye(n)[:, :, None] * (slope[:, -1:] - slope[:, :-1])
+        return np.hstack(
+            [by_mix.reshape(n, self._free), np.eye(n) - self._dense(forgery), -np.ones((n, 1))]
+        )
+
+    def _dense(self, by_slot: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((self._n, self._n))
+        np.put_along_axis(matrix, self._mixer.successors, by_slot, axis=1)
+        return matrix
