@@ -4,6 +4,7 @@ Compiled code here never allocates. That lets it run without numba's reference c
 atomic operations would cost more than the rules themselves.
 """
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -28,24 +30,30 @@ def kernel(function: F) -> F:
     # numba watches only a kernel's own file, but the rules inside it come from other files too.
     # The name goes into the cache's file name, so any edit to compiled code starts a new cache.
     function.__qualname__ += f"_{_source_digest()}"
-    jit = functools.partial(numba.njit, function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
-    try:
-        return cast(F, jit(cache=True))
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return cast(F, jit())
+    dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # no folder is writable, so each process compiles
+        dispatcher._cache = _QuickCache(function)
+    return cast(F, dispatcher)
 
 
-class Bound:
-    """A kernel with its arguments fixed, so that a call skips numba's type dispatch."""
+class _QuickCache(FunctionCache):
+    """numba's cache, which does not first import the whole compiler, and SciPy's BLAS with it.
 
-    def __init__(self, function: Any, *args: Any) -> None:
-        self.function, self.args = function, args
-        self._entry: Callable[..., Any] | None = None
+    Those imports are half of a new process's start, and code that never allocates needs none.
+    """
 
-    def __call__(self) -> Any:
-        if self._entry is None:
-            self._entry = self.function.compile(tuple(map(numba.typeof, self.args)))
-        return self._entry(*self.args)
+    load_overload = getattr(FunctionCache, "_load_overload", FunctionCache.load_overload)
+
+
+class Bound(functools.partial):
+    """A kernel with its arguments fixed. A call skips numba's type dispatch, and runs no Python."""
+
+    function: Any
+
+    def __new__(cls, function: Any, *args: Any) -> "Bound":
+        bound = super().__new__(cls, function.compile(tuple(map(numba.typeof, args))), *args)
+        bound.function = function
+        return bound
 
     def __reduce__(self) -> tuple[Any, ...]:
         plain = self.function.py_func

@@ -63,16 +63,17 @@ class Forger(NamedTuple):
 @kernel
 def forge(lanes: np.ndarray, plant: Plant, menu: Menu, forger: Forger) -> None:
     """Pass each lane's `next_report` through one attacker."""
+    listens = forger.kind in (Kind.REPLAY, Kind.PYTHON)  # the others need one step's notice
     for i in range(len(lanes)):
         lane, memory = lanes[i], forger.memory[i]
-        if lane.idle:
+        onset = forger.start if forger.start >= 0 else lane.onset
+        if lane.idle or not (listens | ((lane.recovered < onset) & (onset <= lane.time + 1))):
             continue
         if lane.time == 0:
             memory.recorded, memory.now, memory.output = 0, lane.report, lane.report
         memory.before, memory.now, memory.last = memory.now, lane.next_report, memory.output
         memory.output, memory.forging = memory.now, False
 
-        onset = forger.start if forger.start >= 0 else lane.onset
         if lane.recovered < onset <= lane.time and not lane.jump:
             resting = forger.period > 0 and (lane.time - onset) % forger.period >= forger.on
             memory.forging = not resting and menu.evidence[lane.row] <= forger.pause_above

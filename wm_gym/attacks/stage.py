@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Attack(NamedTuple):
 
 
 class AttackStage:
-    """Calling it passes every lane's next report through the attacker."""
+    """Its `calls` pass every lane's next report through the attacker."""
 
     def __init__(self, batch: Batch, attack: Attack, position: int) -> None:
         if position >= MAX_STACK:
@@ -68,11 +69,14 @@ class AttackStage:
         self._original = None if self.compiled else copy.deepcopy(attacker)
         self._copies: dict[int, Any] = {}
 
-    def __call__(self) -> None:
-        self._forge()
-        if not self.compiled:
-            for i in self._batch.busy():
-                self._ask_python(i)
+    @property
+    def calls(self) -> list[Callable[[], None]]:
+        """What to call at each step."""
+        return [self._forge] if self.compiled else [self._forge, self._ask_all]
+
+    def _ask_all(self) -> None:
+        for i in self._batch.busy():
+            self._ask_python(i)
 
     def _ask_python(self, i: int) -> None:
         mdp, lane, memory = self._batch.mdp, self._batch.lanes[i], self.forger.memory[i]

@@ -89,10 +89,7 @@ class GLRStage:
             model=model,
             history=_history(len(batch.lanes), model, leaf_bits, capacity=1),
         )
-        self._score = Bound(score_glr, self._lanes, self.bank)
-
-    def __call__(self) -> None:
-        self._score()
+        self.score = Bound(score_glr, self._lanes, self.bank)
 
     def reserve(self, steps: int) -> None:
         """Make room for this many more transitions in every lane."""
@@ -104,7 +101,7 @@ class GLRStage:
                 kept = getattr(old, name)
                 getattr(new, name)[:, : kept.shape[1]] = kept
             self.bank = bank._replace(history=new)
-            self._score = Bound(score_glr, self._lanes, self.bank)
+            self.score = Bound(score_glr, self._lanes, self.bank)
 
 
 class PageStage:
@@ -125,10 +122,7 @@ class PageStage:
         sums = np.zeros(len(batch.lanes))
         by_state = isinstance(detector, Minimax)
         self.bank = PageBank(role, by_state, np.ascontiguousarray(log_forgery), sums)
-        self._score = Bound(score_page, batch.lanes, batch.plant, self.bank)
-
-    def __call__(self) -> None:
-        self._score()
+        self.score = Bound(score_page, batch.lanes, batch.plant, self.bank)
 
 
 class PythonStage:
@@ -139,7 +133,8 @@ class PythonStage:
         self._original = copy.deepcopy(detector)
         self._copies: dict[int, Any] = {}
 
-    def __call__(self) -> None:
+    def score(self) -> None:
+        """Ask each lane's copy."""
         lanes = self._batch.lanes.view(np.recarray)
         for i in self._batch.busy():
             lane = lanes[i]

@@ -100,7 +100,7 @@ class DetectorStream:
             for t in range(first, last):
                 _load(lanes, plant, menu, moves, weights, t)
                 for stage in self._detection.stages:
-                    stage()
+                    stage.score()
                 _read(lanes.view(np.recarray)[0], out, t)
         return out
 

@@ -19,12 +19,12 @@ _RESERVE = 256
 
 
 class Simulation(Batch):
-    """Lanes with their stages. Set each lane's `choice`, or `announce` mixes, then `step`.
+    """Lanes with their stages. Set `choices`, or `announce` mixes, then `step`.
 
     Args:
         settings: the environment's keywords.
         size: the number of lanes.
-        choices: the mixed actions on the menu, `[choice, state, action]`.
+        tables: the mixed actions on the menu, `[choice, state, action]`.
         attacks: a stack to use in place of the settings' attacker.
         known_policy: see `Batch`.
         watched: the detector whose statistic the policy sees, in place of the settings' own.
@@ -35,7 +35,7 @@ class Simulation(Batch):
         self,
         settings: Settings,
         size: int,
-        choices: np.ndarray,
+        tables: np.ndarray,
         *,
         attacks: Sequence[Attack] | None = None,
         known_policy: Policy | None = None,
@@ -43,7 +43,7 @@ class Simulation(Batch):
         on_alarm: OnAlarm | None = None,
     ) -> None:
         mdp = settings.mdp
-        super().__init__(mdp, size, choices, known_policy)
+        super().__init__(mdp, size, tables, known_policy)
         stack = settings.attacks() if attacks is None else attacks
         self.attack_stages = [AttackStage(self, attack, k) for k, attack in enumerate(stack)]
         detector = settings.made_detector()
@@ -67,12 +67,9 @@ class Simulation(Batch):
             attack_penalty=float(settings.attack_penalty),
             false_alarm_penalty=float(settings.false_alarm_penalty),
         )
-        self.advance = Bound(advance, self.lanes, self.plant, self.menu, self.world)
-        self._rest: list[Callable[[], None]] = [
-            *self.attack_stages,
-            *self.detection.stages,
-            Bound(settle, self.lanes, self.scoring),
-        ]
+        self.advance = Bound(advance, self.lanes, self.choices, self.plant, self.menu, self.world)
+        self._settle = Bound(settle, self.lanes, self.scoring)
+        self._rest: list[Callable[[], None]] = []
         self._room = 0
 
     def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
@@ -89,6 +86,8 @@ class Simulation(Batch):
         if self._room == 0:
             self.detection.reserve(_RESERVE)
             self._room = _RESERVE
+            self._rest = [call for stage in self.attack_stages for call in stage.calls]
+            self._rest += [*(stage.score for stage in self.detection.stages), self._settle]
         self._room -= 1
         for stage in self._rest:
             stage()

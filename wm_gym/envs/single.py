@@ -1,5 +1,6 @@
 """The environment."""
 
+import struct
 from typing import Any
 
 import gymnasium as gym
@@ -13,11 +14,16 @@ from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.lanes import INFO_FIELDS, MAX_STEPS, episode_keys
+from wm_gym.model.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction
 
+_INTEGERS = (int, np.integer)
 _INFO_KEYS = tuple(INFO_FIELDS)
+# A lane starts with the info's fields, then the reward and the flag of termination.
+_unpack_outcome = struct.Struct(
+    "".join(LANE[k].char for k in range(len(INFO_FIELDS) + 2))
+).unpack_from
 
 
 class WatermarkEnv(gym.Env):
@@ -116,7 +122,7 @@ class WatermarkEnv(gym.Env):
     @property
     def reported_state(self) -> int:
         """The index of the state in the last observation."""
-        return int(self._views["report"][0])
+        return self._report[0]
 
     @property
     def announced_mix(self) -> np.ndarray:
@@ -147,12 +153,12 @@ class WatermarkEnv(gym.Env):
         """Announce a mixed action, and get the next report."""
         if not self._running:
             raise gym.error.ResetNeeded("call reset before step")
-        if isinstance(action, int | np.integer) and 0 <= action < self._n_choices:
-            self._views["choice"][0] = action
+        if isinstance(action, _INTEGERS) and 0 <= action < self._n_choices:
+            self._choice[0] = action
         elif self.interface.continuous or isinstance(action, MixedAction):
             self._simulation.announce(self.interface.mixes(action, 1))
         else:
-            self._views["choice"][:] = self.interface.checked_choices(action, 1)
+            self._choice[0] = self.interface.checked_choices(action, 1)[0]
         self._simulation.step()
         return self._result()
 
@@ -168,9 +174,12 @@ class WatermarkEnv(gym.Env):
         if self._renderer is not None:
             self._renderer.close()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if type(value) is not memoryview}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._take_views()  # a copied view no longer looks into its array
+        self._take_views()
 
     def _build(self, attacks: list[Attack] | None) -> None:
         self._simulation = Simulation(self.settings, 1, self.interface.choices, attacks=attacks)
@@ -178,15 +187,17 @@ class WatermarkEnv(gym.Env):
         self._take_views()
 
     def _take_views(self) -> None:
+        # Plain buffers, since NumPy's indexing would take as long as the step itself.
         lanes = self._simulation.lanes
-        self._views = {name: lanes[name] for name in ("choice", "report", "observed")}
-        self._outcome = lanes[[*_INFO_KEYS, "reward", "terminated"]]
+        self._bytes = lanes.view(np.uint8).data
+        self._choice = self._simulation.choices.data
+        self._report, self._observed = lanes["report"].data, lanes["observed"].data
 
     def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._renderer is not None:
             self._renderer.record(self._simulation.lanes)
-        values = self._outcome.item(0)
-        observation = self.interface.observations(self._views["report"], self._views["observed"])[0]
+        values = _unpack_outcome(self._bytes)
+        observation = self.interface.observation(self._report[0], self._observed[0])
         return observation, values[-2], values[-1], False, dict(zip(_INFO_KEYS, values))  # noqa: B905
 
 

@@ -45,6 +45,12 @@ class Interface:
             self.action_space = spaces.Discrete(len(self._mixes))
         self.choices = np.broadcast_to(self._mixes[:, None], (len(self._mixes), n, m))
 
+    def observation(self, report: int, statistic: float) -> Any:
+        """The observation for one report."""
+        if self.observe_statistic:
+            return self.observations(np.array([report]), np.array([statistic]))[0]
+        return self._coordinates[report].copy()
+
     def observations(self, reports: np.ndarray, statistics: np.ndarray) -> np.ndarray:
         """A new array with the observation for each report."""
         states = self._coordinates.take(reports, axis=0)

@@ -79,14 +79,14 @@ def begin(lane: np.record, world: World, key: int) -> None:
 
 
 @kernel
-def advance(lanes: np.ndarray, plant: Plant, menu: Menu, world: World) -> None:
+def advance(lanes: np.ndarray, choices: np.ndarray, plant: Plant, menu: Menu, world: World) -> None:
     """Flip the coin, move the plant, and put its true state on the channel."""
     for i in range(len(lanes)):
         lane = lanes[i]
         if lane.idle:
             continue
-        if lane.choice >= 0:
-            lane.row = lane.choice * len(plant.successors) + lane.report
+        if choices[i] >= 0:
+            lane.row = choices[i] * len(plant.successors) + lane.report
         state = np.uint64(lane.true_state)
         action = pick(menu.cdf[lane.row], uniform(lane, COIN))
         successor = next_state(plant, state, action, uniform(lane, PLANT))

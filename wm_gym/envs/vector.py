@@ -10,6 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from wm_gym import _checks as check
+from wm_gym.envs.columns import NOT_INFO, Columns
 from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
@@ -64,9 +65,10 @@ class WatermarkVectorEnv(VectorEnv):
             check.one_of("autoreset_mode", mode, _AUTORESET_MODES)
         ]
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._horizon = np.iinfo(np.int64).max
+        horizon = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
-            self._horizon = check.integer("max_episode_steps", max_episode_steps, 1, self._horizon)
+            horizon = check.integer("max_episode_steps", max_episode_steps, 1, horizon)
+        self._columns = Columns(self._lanes, horizon)
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode, self._simulation) if render_mode else None
         self._generators: dict[int, np.random.Generator] = {}
@@ -102,7 +104,8 @@ class WatermarkVectorEnv(VectorEnv):
         self._begin(which)
         self._ended = np.setdiff1d(self._ended, which)
         self._record()
-        return self._observations(), self._infos(mask)
+        now, _ = self._columns.read()
+        return self._observations(now), _infos(now, {}, mask)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Step every copy."""
@@ -110,32 +113,32 @@ class WatermarkVectorEnv(VectorEnv):
             raise gym.error.ResetNeeded("call reset before step")
         if len(self._ended) and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(f"autoreset is off, and copies {self._ended} have ended")
-        lanes = self._lanes
         if self.interface.continuous or isinstance(actions, MixedAction):
             self._simulation.announce(self.interface.mixes(actions, self.num_envs))
         else:
-            lanes["choice"] = self.interface.checked_choices(actions, self.num_envs)
+            self._simulation.choices[:] = self.interface.checked_choices(actions, self.num_envs)
         if len(self._ended):
-            lanes["idle"][self._ended] = True
+            self._lanes["idle"][self._ended] = True
         self._simulation.step()
         if len(self._ended):
             self._begin(self._ended)
-        terminated, truncated = lanes["terminated"].copy(), lanes["time"] >= self._horizon
-        (self._ended,) = (terminated | truncated).nonzero()
-        rewards = lanes["reward"].copy()
 
-        infos: dict[str, Any] = {}
-        if self.autoreset_mode == AutoresetMode.SAME_STEP and len(self._ended):
-            ended = terminated | truncated
-            last, final = self._observations(), np.full(self.num_envs, None, object)
+        now, count = self._columns.read()
+        outcome = now["reward"], now["terminated"], now["truncated"]
+        finals: dict[str, Any] = {}
+        if count or len(self._ended):
+            ended = now["terminated"] | now["truncated"]
+            self._ended = np.flatnonzero(ended)
+        if count and self.autoreset_mode == AutoresetMode.SAME_STEP:
+            last, final = self._observations(now), np.full(self.num_envs, None, object)
             for i in self._ended:
                 final[i] = last[i]
-            infos = {"final_obs": final, "_final_obs": ended}
-            infos |= {"final_info": self._infos(ended), "_final_info": ended.copy()}
+            finals = {"final_obs": final, "_final_obs": ended}
+            finals |= {"final_info": _infos(now, {}, ended), "_final_info": ended.copy()}
             self._begin(self._ended)
-            self._ended = self._ended[:0]
+            self._ended, now = self._ended[:0], self._columns.read()[0]
         self._record()
-        return self._observations(), rewards, terminated, truncated, self._infos() | infos
+        return self._observations(now), *outcome, _infos(now, finals)
 
     def render(self) -> Any:
         """A frame for each copy. The `human` mode shows the first copy."""
@@ -152,22 +155,27 @@ class WatermarkVectorEnv(VectorEnv):
             self._renderer.close()  # type: ignore[union-attr]
 
     def _begin(self, which: np.ndarray) -> None:
-        keys = [episode_keys(self._generators[i], 1)[0] for i in which.tolist()]
+        keys = [episode_keys(self._generators[i]) for i in which.tolist()]
         self._simulation.begin(which, np.array(keys, np.uint64))
 
     def _record(self) -> None:
         if self._renderer is not None:
             self._renderer.record(self._lanes)
 
-    def _observations(self) -> np.ndarray:
-        return self.interface.observations(self._lanes["report"], self._lanes["observed"])
+    def _observations(self, columns: dict[str, np.ndarray]) -> np.ndarray:
+        return self.interface.observations(columns["report"], columns["observed"])
 
-    def _infos(self, mask: np.ndarray | None = None) -> dict[str, Any]:
-        lanes = self._lanes
-        infos = {key: lanes[key].copy() for key in INFO_FIELDS}
-        masks = np.ones((len(infos), self.num_envs), bool)
-        if mask is not None:
-            masks &= mask
-            for values in infos.values():
-                values[~mask] = 0
-        return infos | dict(zip(_MASK_KEYS, masks, strict=True))
+
+def _infos(
+    columns: dict[str, Any], more: dict[str, Any], mask: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Turn the columns into Gymnasium's vector infos, for all copies or for those of a mask."""
+    present = np.empty(len(columns["report"]), bool)
+    present[:] = True if mask is None else mask
+    for name in NOT_INFO:
+        del columns[name]
+    if mask is not None:
+        for values in columns.values():
+            values[~mask] = 0
+    columns.update(dict.fromkeys(_MASK_KEYS, present), **more)
+    return columns

@@ -43,6 +43,7 @@ class Queue(NamedTuple):
 @kernel
 def run(
     lanes: np.ndarray,
+    choices: np.ndarray,
     plant: Plant,
     menu: Menu,
     world: World,
@@ -58,7 +59,7 @@ def run(
     for _ in range(steps):
         if counters.finished == len(queue.keys) or counters.events + len(lanes) > len(queue.events):
             return
-        advance(lanes, plant, menu, world)
+        advance(lanes, choices, plant, menu, world)
         if forger is not None:
             forge(lanes, plant, menu, forger)
         if glr is not None:
@@ -66,11 +67,13 @@ def run(
         if page is not None:
             score_page(lanes, plant, page)
         settle(lanes, scoring)
-        tally(lanes, world, scoring, queue)
+        tally(lanes, choices, world, scoring, queue)
 
 
 @kernel
-def tally(lanes: np.ndarray, world: World, scoring: Scoring, queue: Queue) -> None:
+def tally(
+    lanes: np.ndarray, choices: np.ndarray, world: World, scoring: Scoring, queue: Queue
+) -> None:
     """Book the last step, refill the lanes that have ended, and choose each lane's next table."""
     counters = queue.counters[0]
     for i in range(len(lanes)):
@@ -97,4 +100,4 @@ def tally(lanes: np.ndarray, world: World, scoring: Scoring, queue: Queue) -> No
         level = 0
         while level < len(queue.cuts) and lane.observed > queue.cuts[level]:
             level += 1
-        lane.choice = level
+        choices[i] = level

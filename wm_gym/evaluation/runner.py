@@ -219,7 +219,7 @@ class _Worker:
             events=np.zeros(16384, EVENT),
             counters=np.zeros(1, COUNTERS),
         )
-        self._tally = Bound(tally, sim.lanes, sim.world, sim.scoring, self._queue)
+        self._tally = Bound(tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue)
         self.compiled = (
             self._driver is None
             and sim.detection.banks() is not None
@@ -250,7 +250,7 @@ class _Worker:
         glr, page = sim.detection.banks() or (None, None)
         forger = sim.attack_stages[0].forger if sim.attack_stages else None
         tables = (sim.plant, sim.menu, sim.world, sim.scoring)
-        Bound(run, sim.lanes, *tables, forger, glr, page, self._queue, _BLOCK)()
+        Bound(run, sim.lanes, sim.choices, *tables, forger, glr, page, self._queue, _BLOCK)()
 
     def _run_staged(self) -> None:
         sim, queue = self._simulation, self._queue

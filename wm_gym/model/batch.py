@@ -18,24 +18,27 @@ class Batch:
     Args:
         mdp: the plant.
         size: the number of lanes.
-        choices: the mixed actions on the menu, `[choice, state, action]`.
+        tables: the mixed actions on the menu, `[choice, state, action]`.
         known_policy: the policy that will run, for the attackers and detectors that
             are tailored to one.
     """
 
     def __init__(
-        self, mdp: FiniteMDP, size: int, choices: np.ndarray, known_policy: Policy | None = None
+        self, mdp: FiniteMDP, size: int, tables: np.ndarray, known_policy: Policy | None = None
     ) -> None:
         self.mdp = mdp
         self.known_policy = known_policy
         self.lanes = np.zeros(check.integer("num_envs", size, 1, MAX_LANES), LANE)
+        # The table of the menu that each lane uses next; -1 for the lane's spare row.
+        self.choices = np.zeros(size, np.int64)
         self.plant = plant_tables(mdp)
-        self.menu = make_menu(self.plant, choices, spare=size)
+        self.menu = make_menu(self.plant, tables, spare=size)
         self._price = Bound(_price_spares, self.lanes, self.plant, self.menu)
 
     def announce(self, mixes: np.ndarray) -> None:
         """Give each lane a mixed action of its own for the next step."""
         self.menu.mixes[-len(self.lanes) :] = mixes
+        self.choices.fill(-1)
         self._price()
 
     def busy(self) -> list[int]:
@@ -47,5 +50,5 @@ class Batch:
 def _price_spares(lanes: np.ndarray, plant: Plant, menu: Menu) -> None:
     for i in range(len(lanes)):
         lane, row = lanes[i], len(menu.mixes) - len(lanes) + i
-        lane.choice, lane.row = -1, row
+        lane.row = row
         price(plant, menu, row, np.int64(lane.report))

@@ -4,6 +4,8 @@ A draw is a hash of the episode's key, the time and a stream number. It has no s
 stream's use never shifts another's, and a lane's result does not depend on its neighbours.
 """
 
+from typing import Any
+
 import numpy as np
 
 from wm_gym._compiled import rule
@@ -23,6 +25,11 @@ INFO_FIELDS = {
     "detection_delay": np.int64,
 }
 _INNER_FIELDS = {
+    "reward": np.float64,
+    "terminated": np.bool_,
+    "compromised": np.bool_,  # an attack has begun and has not been ended
+    "jump": np.bool_,  # this step returns from forged reports to true ones, and is not scored
+    "idle": np.bool_,  # every stage passes over this lane
     "key": np.uint64,  # of the episode's draws
     "time": np.int64,  # finished steps
     "onset": np.int64,  # of the scheduled attack
@@ -31,16 +38,10 @@ _INNER_FIELDS = {
     "scored": np.int64,  # transitions that the detector has seen since its restart
     "threshold": np.float64,
     "observed": np.float64,  # the statistic that a policy may see, after any restart
-    "reward": np.float64,
-    "choice": np.int32,  # which table of the menu the agent chose; -1 if `row` is set already
     "row": np.uint32,  # of the menu, for this step's mixed action
     "previous_state": np.uint32,
     "report": np.uint32,  # what the agent acts on
     "next_report": np.uint32,  # what the channel will deliver
-    "compromised": np.bool_,  # an attack has begun and has not been ended
-    "jump": np.bool_,  # this step returns from forged reports to true ones, and is not scored
-    "terminated": np.bool_,
-    "idle": np.bool_,  # every stage passes over this lane
 }
 LANE = np.dtype(list((INFO_FIELDS | _INNER_FIELDS).items()), align=True)
 
@@ -84,6 +85,6 @@ def cumulative(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(sums / sums[..., -1:])
 
 
-def episode_keys(generator: np.random.Generator, count: int) -> np.ndarray:
-    """The keys of a generator's next episodes."""
-    return generator.integers(2**64, size=count, dtype=np.uint64)
+def episode_keys(generator: np.random.Generator, count: int | None = None) -> Any:
+    """The key of a generator's next episode, or an array of `count` of them."""
+    return generator.bit_generator.random_raw(count)

@@ -1,0 +1,222 @@
+"""Speed beside peers: python benchmarks/speed.py [GROUP ...] [--repeats N] [--save]
+
+The peers come with the extras `peers` and `train`; a group whose peer is missing is skipped.
+Everything runs on one thread, except the row that says otherwise. `--save` rewrites the table in
+docs/speed.md.
+"""
+
+import argparse
+import compileall
+import os
+import re
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import direct_scan
+import gymnasium as gym
+import numpy as np
+import scale
+from timing import Job, Result, python, ratio, seconds, summary
+
+import wm_gym
+from wm_gym._files import write_text
+from wm_gym.detectors import DetectorStream
+from wm_gym.evaluation import simulate
+
+POWER = "WatermarkPower-v0"
+EPISODE = 2000  # our jobs cover whole episodes, since the exact GLR slows as its history grows
+
+
+def single(env_id: str, steps: int) -> Job:
+    """Random actions in a single environment."""
+    env: Any = gym.make(env_id)
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+
+    def job() -> None:
+        for action in actions:
+            result = env.step(action)
+            if result[2] or result[3]:
+                env.reset()
+
+    return job
+
+
+def batched(envs: Any, size: int, n_actions: int, steps: int) -> Job:
+    """Random actions in a vector environment of any library."""
+    envs.reset()
+    actions = np.random.default_rng(0).integers(n_actions, size=(steps, size))
+
+    def job() -> None:
+        for row in actions:
+            envs.step(row)
+
+    return job
+
+
+def ours(**keywords: Any) -> Job:
+    """An episode of 1,024 of our environments."""
+    return batched(gym.make_vec(POWER, 1024, **keywords), 1024, 8, EPISODE)
+
+
+def gymnasium_rows(repeats: int) -> Iterator[Result]:
+    """Against Gymnasium's own environments."""
+    lake, power = single("FrozenLake-v1", 20_000), single(POWER, 20_000)
+    yield ratio("FrozenLake / ours, all defaults", lake, power, (20_000, 20_000), ">= 1.2", repeats)
+    yield ratio(
+        "Vector CartPole / ours with `watermark`, 1,024 envs",
+        batched(gym.make_vec("CartPole-v1", 1024), 1024, 2, 1000),
+        ours(detector="watermark"),
+        (1024 * 1000, 1024 * EPISODE),
+        ">= 3",
+        repeats,
+    )
+
+
+def envpool_rows(repeats: int) -> Iterator[Result]:
+    """Against EnvPool, on one thread."""
+    import envpool
+
+    pool = envpool.make("FrozenLake-v1", env_type="gymnasium", num_envs=1024, num_threads=1)
+    peer, steps = batched(pool, 1024, 4, 100), (1024 * 100, 1024 * EPISODE)
+    name = "EnvPool's FrozenLake / ours with {}, 1,024 envs"
+    yield ratio(
+        name.format("`watermark`"), peer, ours(detector="watermark"), steps, ">= 20", repeats
+    )
+    yield ratio(
+        name.format("`glr` alarms"), peer, ours(report_statistic=False), steps, ">= 2", repeats
+    )
+
+
+def sb3_rows(repeats: int) -> Iterator[Result]:
+    """Against SB3's own vector environment, and the environment's share of training."""
+    from stable_baselines3.common.env_util import make_vec_env
+
+    from wm_gym.training import WatermarkVecEnv, train
+
+    yield ratio(
+        "SB3's `make_vec_env` of FrozenLake / our `VecEnv`, 64 envs",
+        batched(make_vec_env("FrozenLake-v1", 64), 64, 4, 300),
+        batched(WatermarkVecEnv(POWER, 64), 64, 8, EPISODE),
+        (64 * 300, 64 * EPISODE),
+        ">= 5",
+        repeats,
+    )
+    spent, step_wait = [], WatermarkVecEnv.step_wait
+
+    def timed(envs: WatermarkVecEnv) -> Any:
+        start = time.perf_counter()
+        result = step_wait(envs)
+        spent.append(time.perf_counter() - start)
+        return result
+
+    WatermarkVecEnv.step_wait = timed  # type: ignore[assignment, method-assign]
+    with tempfile.TemporaryDirectory() as folder:
+        total = seconds(lambda: train(folder))
+    WatermarkVecEnv.step_wait = step_wait  # type: ignore[method-assign]
+    detail = f"{sum(spent):.1f} s / {total:.1f} s"
+    yield summary("The environment's share of `train`", detail, [sum(spent) / total], "<= 0.15")
+
+
+def focus_rows(repeats: int) -> Iterator[Result]:
+    """Against changepoint-online, on a stream with a change. Both restart after each alarm."""
+    from changepoint_online import Bernoulli, Focus
+
+    chance = np.where(np.arange(20_000) < 15_000, 0.3, 0.4)
+    outcomes = (np.random.default_rng(0).random(20_000) < chance).astype(int)
+    coin, zeros = wm_gym.FiniteMDP([[[0.7, 0.3]]] * 2, [[0.0]] * 2), np.zeros_like(outcomes)
+
+    def peer() -> list[int]:
+        alarms, focus = [], Focus(Bernoulli(p=0.3))
+        for t, outcome in enumerate(outcomes.tolist()):
+            focus.update(outcome)
+            if focus.statistic() > 15:
+                alarms.append(t)
+                focus = Focus(Bernoulli(p=0.3))
+        return alarms
+
+    def glr() -> list[int]:
+        stream = DetectorStream(coin, min_samples=1, report_statistic=False)
+        return np.flatnonzero(stream.scan(zeros, zeros, outcomes).alarms).tolist()
+
+    assert glr() == peer() != [], "the alarm times differ"
+    yield ratio(
+        "`Focus` / our GLR, same alarm times", peer, glr, (20_000, 20_000), ">= 50", repeats
+    )
+
+
+def thread_rows(repeats: int) -> Iterator[Result]:
+    """The runner against itself."""
+
+    def job(threads: int) -> Any:
+        return simulate("threshold:3,beta=0.05", attacker=None, runs=3000, threads=threads).steps
+
+    steps = job(2).sum()
+    name = "Monte Carlo on 1 thread / on 2"
+    yield ratio(name, lambda: job(1), lambda: job(2), (steps, steps), ">= 1.8", repeats)
+
+
+def start_rows(repeats: int) -> Iterator[Result]:
+    """From a new process to its first step."""
+
+    def first_step(env_id: str, **options: Any) -> Job:
+        code = f"import gymnasium as gym; env = gym.make({env_id!r}); env.reset(); env.step(0)"
+        return lambda: python(f"{code}; import os; os._exit(0)", **options)  # with no teardown
+
+    compileall.compile_dir(Path(wm_gym.__file__).parent, quiet=1)  # as an install does
+
+    warm, lake = first_step(f"wm_gym:{POWER}"), first_step("FrozenLake-v1")
+    yield ratio("First step, warm cache: ours / FrozenLake", warm, lake, (1, 1), "<= 3", repeats)
+    with tempfile.TemporaryDirectory() as empty:
+        cold = first_step(f"wm_gym:{POWER}", env=os.environ | {"NUMBA_CACHE_DIR": empty})
+        yield summary("Seconds to the first step, cold cache", "", [seconds(cold)], "<= 15")
+
+
+GROUPS = {
+    "gymnasium": gymnasium_rows,
+    "envpool": envpool_rows,
+    "sb3": sb3_rows,
+    "focus": focus_rows,
+    "threads": thread_rows,
+    "scan": direct_scan.rows,
+    "start": start_rows,
+    "scale": scale.rows,
+}
+
+
+def main() -> None:
+    """Measure, and print a Markdown table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=", ".join(GROUPS))
+    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--save", action="store_true")
+    options = parser.parse_args()
+    if not set(options.groups) <= set(GROUPS) or (options.save and options.groups):
+        parser.error(f"the groups are {', '.join(GROUPS)}, and --save needs them all")
+    lines = ["| Measure | Per step, or in all | Result | Range | Target |", "|---|---|---|---|---|"]
+    print(*lines, sep="\n")
+    for group in options.groups or GROUPS:
+        try:
+            for row in GROUPS[group](options.repeats):
+                spread = f"{row.low:.3g} to {row.high:.3g}" if row.low < row.high else "one run"
+                target = row.target + ("" if row.met else ", **missed**")
+                lines.append(
+                    f"| {row.name} | {row.detail} | {row.value:.3g} | {spread} | {target} |"
+                )
+                print(lines[-1], flush=True)
+        except ImportError as error:
+            if options.save:
+                raise
+            print(f"skipped {group}: {error}")
+    if options.save:
+        page = Path(__file__).parent.parent / "docs" / "speed.md"
+        table = re.compile(r"^\| Measure .*\n(\|.*\n)*", re.MULTILINE)
+        text = table.sub(lambda _: "\n".join(lines) + "\n", page.read_text(encoding="utf-8"))
+        write_text(page, text, overwrite=True)
+
+
+if __name__ == "__main__":
+    main()
