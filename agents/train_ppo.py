@@ -25,5 +25,5 @@ model = PPO(
     policy_kwargs={"net_arch": [32]},
     seed=0,
 )
-model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 8_000_000)
+model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000)
 print("objective", theory.objective(SensingNode(), tabulate(model)))

@@ -9,6 +9,7 @@ SETUP = """
 import json, time, tracemalloc
 import gymnasium as gym, numpy as np, wm_gym
 from wm_gym.detectors import DetectorStream
+from wm_gym.theory import attacked_cost
 
 def envs(count=1024, steps=2000, **keywords):
     made = gym.make_vec("WatermarkPower-v0", count, max_episode_steps=steps, **keywords)
@@ -56,7 +57,7 @@ JOBS = {
 }
 REFUSALS = {
     "`n_queue=10**9`": "gym.make('WatermarkPower-v0', n_queue=10**9)",
-    "a joint chain of 1,000 states": "wm_gym.theory.attacked_cost(mdp, table, wm_gym.attacks.Spoof())",
+    "a joint chain of 1,000 states": "attacked_cost(mdp, table, wm_gym.attacks.Spoof())",
 }
 
 
@@ -70,6 +71,7 @@ def rows(repeats: int) -> Iterator[Result]:
         detail = f"{big_memory / 2**20:.1f} MiB / {memory / 2**20:.1f} MiB"
         yield summary(f"Memory, {name}", detail, [big_memory / memory], f"<= {growth}")
     for name, call in REFUSALS.items():
-        code = f"{SETUP}\nmdp, table = ring(1000), np.eye(3)[[0] * 1000]\nstart = time.perf_counter()\n"
+        code = f"{SETUP}\nmdp, table = ring(1000), np.eye(3)[[0] * 1000]\n"
+        code += "start = time.perf_counter()\n"
         code += f"try: {call}\nexcept ValueError: print(time.perf_counter() - start)"
         yield summary(f"Seconds to refuse {name}", "", [float(python(code))], "<= 1")

@@ -5,8 +5,8 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the test workers fil
     os.environ[name] = "1"
 
 import pytest  # noqa: E402
-
 from helpers import Command  # noqa: E402
+
 from wm_gym import SensingNode  # noqa: E402
 
 

@@ -1,8 +1,10 @@
 """Independent computations and small tools that the tests share."""
 
 import collections
+import datetime
 import json
 import math
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -106,3 +108,27 @@ class Command:
 
 def _not_json(constant):
     raise AssertionError(f"{constant} is not JSON")
+
+
+def tank_rows(count, seed=0, attack=()):
+    """A header and hourly rows of a tank. During `attack`, the level ignores the pump."""
+    rng, level, pump = np.random.default_rng(seed), 3.0, 0
+    rows = [["time", "level", "pump", "flow"]]
+    for t in range(count):
+        pump = int(level < 2 or (pump and level < 4))
+        stamp = datetime.datetime(2024, 1, 1) + datetime.timedelta(hours=t)
+        rows.append([str(stamp), f"{level:.3f}", str(pump), f"{rng.normal(20, 3):.1f}"])
+        level += rng.normal(0.6 * pump - 0.3, 0.1) if t not in attack else rng.normal(0, 0.3)
+    return rows
+
+
+def to_csv(rows, delimiter=",", end="\n"):
+    return "".join(delimiter.join(map(str, row)) + end for row in rows).encode()
+
+
+def die_once(value, marker):
+    """A sweep's cell that ends its own process, the first time that it meets `marker`."""
+    if marker is not None and not Path(marker).exists():
+        Path(marker).write_text(str(os.getpid()))
+        os._exit(1)
+    return value**2

@@ -2,8 +2,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-
 from helpers import agrees, random_mdp, rollout
+
 from wm_gym import FiniteMDP, theory, wrappers
 from wm_gym.evaluation import intervals
 

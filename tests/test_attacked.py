@@ -6,8 +6,8 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-
 from helpers import PAPER, agrees, random_mdp, random_table
+
 from wm_gym import FiniteMDP, MixedAction, SensingNode, theory, threshold_policy
 from wm_gym.attacks import Spoof, TableAttacker
 from wm_gym.evaluation import analyze, intervals, simulate

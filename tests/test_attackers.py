@@ -4,11 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.envs.registration import EnvSpec
-from scipy import stats
-
 from helpers import PAPER, POWER, agrees, paper_action, rollout
+from scipy import stats
 from test_attacked import assert_law
 from test_plugins import Constant
+
 from wm_gym import theory, threshold_policy, wrappers
 from wm_gym.attacks import Intermittent, Shadow, Stealth, make_attacker
 from wm_gym.evaluation import simulate

@@ -2,8 +2,8 @@ import json
 from pathlib import Path
 
 import pytest
-
 from helpers import PAPER, python
+
 from wm_gym import Policy
 from wm_gym.cli import app
 

@@ -11,15 +11,15 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
+from helpers import CONTINUOUS, POWER, paper_action, python, rollout
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common import env_checker
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+from test_plugins import PlainGLR, Virtual
 
 import wm_gym
-from helpers import CONTINUOUS, POWER, paper_action, python, rollout
-from test_plugins import PlainGLR, Virtual
 from wm_gym import wrappers
 from wm_gym.training import WatermarkVecEnv
 

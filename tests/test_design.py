@@ -5,8 +5,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy
-
 from helpers import POWER, ROOT, agrees, random_mdp, random_table, rollout
+
 from wm_gym import FiniteMDP, Policy, SensingNode, theory
 from wm_gym.evaluation import benchmark, simulate
 

@@ -3,9 +3,9 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import CONTINUOUS, POWER, brute_glr, rollout, sensor_law
 
 import wm_gym
-from helpers import CONTINUOUS, POWER, brute_glr, rollout, sensor_law
 from wm_gym import wrappers
 
 TYPES = {

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 import pytest
-
 from helpers import brute_glr, random_mdp
+
 from wm_gym import FiniteMDP
 from wm_gym.detectors import DetectorStream
 

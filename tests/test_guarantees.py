@@ -5,8 +5,8 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-
 from helpers import PAPER, POWER, agrees, random_mdp, random_table, rollout
+
 from wm_gym import MixedAction, SensingNode, theory, threshold_policy
 from wm_gym.attacks import Stealth, TableAttacker
 from wm_gym.detectors import GLR, DetectorStream, Minimax, Watermark

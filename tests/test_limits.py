@@ -7,8 +7,8 @@ import tracemalloc
 import gymnasium as gym
 import numpy as np
 import pytest
-
 from helpers import POWER, ROOT, python
+
 from wm_gym import FiniteMDP
 from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import simulate

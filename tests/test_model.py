@@ -3,8 +3,8 @@ import json
 
 import numpy as np
 import pytest
-
 from helpers import ROOT
+
 from wm_gym import FiniteMDP, Policy, SensingNode, theory, threshold_policy
 
 

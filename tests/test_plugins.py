@@ -3,8 +3,8 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-
 from helpers import PAPER, POWER, brute_glr, paper_action, rollout, sensor_law
+
 from wm_gym import wrappers
 from wm_gym.evaluation import simulate
 

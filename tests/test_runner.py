@@ -3,9 +3,9 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import PAPER, POWER, agrees, paper_action, rollout
 from scipy import stats
 
-from helpers import PAPER, POWER, agrees, paper_action, rollout
 from wm_gym import threshold_policy
 from wm_gym.evaluation import benchmark, intervals, simulate
 

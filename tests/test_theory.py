@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 import pytest
+from helpers import random_mdp, random_table
 from quantecon.markov import DiscreteDP, MarkovChain
 from scipy import sparse
 
-from helpers import random_mdp, random_table
 from wm_gym import FiniteMDP, Policy, theory, threshold_policy
 from wm_gym.theory.chains import long_run_distribution
 

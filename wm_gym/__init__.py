@@ -11,6 +11,7 @@ import gymnasium
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from wm_gym.envs.attack import PowerAttackEnv
     from wm_gym.envs.single import PowerMgmtWatermarkEnv, WatermarkEnv
     from wm_gym.envs.vector import WatermarkVectorEnv
     from wm_gym.model import FiniteMDP, MixedAction, Mode, Policy, SensingNode, threshold_policy
@@ -20,6 +21,7 @@ __all__ = [
     "MixedAction",
     "Mode",
     "Policy",
+    "PowerAttackEnv",
     "PowerMgmtWatermarkEnv",
     "SensingNode",
     "WatermarkEnv",
@@ -27,7 +29,7 @@ __all__ = [
     "threshold_policy",
 ]
 
-_HOMES = ("model", "envs.single", "envs.vector")
+_HOMES = ("model", "envs.single", "envs.vector", "envs.attack")
 _SUBMODULES = ("attacks", "detectors", "evaluation", "logs", "theory", "training", "wrappers")
 
 
@@ -58,3 +60,4 @@ def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
 _register("WatermarkMDP-v0", "WatermarkEnv", mdp="FrozenLake-v1", detector="watermark")
+gymnasium.register("WatermarkPowerAttack-v0", "wm_gym:PowerAttackEnv", max_episode_steps=2000)

@@ -24,7 +24,7 @@ def number(
     if not (real and low <= value <= high and (abs(value) < 1e300 or not finite)):
         kind = "a finite number" if finite and math.isinf(high) else "a number"
         raise ValueError(f"{name} must be {kind}{_span(low, high)}; got {value!r}")
-    return float(value)
+    return float(value) if abs(value) < 1e300 else math.inf if value > 0 else -math.inf
 
 
 def integer(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:

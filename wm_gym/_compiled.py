@@ -17,7 +17,7 @@ from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 
 
 def rule(function: F) -> F:
@@ -30,7 +30,8 @@ def kernel(function: F) -> F:
     # numba watches only a kernel's own file, but the rules inside it come from other files too.
     # The name goes into the cache's file name, so any edit to compiled code starts a new cache.
     function.__qualname__ += f"_{_source_digest()}"
-    dispatcher = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    options: dict[str, Any] = _OPTIONS | {"nogil": True, "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(function, **options)
     with contextlib.suppress(RuntimeError):  # no folder is writable, so each process compiles
         dispatcher._cache = _QuickCache(function)
     return cast(F, dispatcher)
@@ -42,7 +43,9 @@ class _QuickCache(FunctionCache):
     Those imports are half of a new process's start, and code that never allocates needs none.
     """
 
-    load_overload = getattr(FunctionCache, "_load_overload", FunctionCache.load_overload)
+    load_overload: Any = (
+        getattr(FunctionCache, "_load_overload", None) or FunctionCache.load_overload
+    )
 
 
 class Bound(functools.partial):

@@ -13,18 +13,20 @@ from wm_gym.attacks.library import (
     TableAttacker,
 )
 from wm_gym.attacks.names import make_attacker
+from wm_gym.attacks.trained import TrainedAttacker
 
 __all__ = [
     "Attacker",
-    "Intercept",
-    "Spoof",
     "Bias",
     "Freeze",
+    "Intercept",
     "Intermittent",
     "Likely",
     "Replay",
     "Shadow",
+    "Spoof",
     "Stealth",
     "TableAttacker",
+    "TrainedAttacker",
     "make_attacker",
 ]

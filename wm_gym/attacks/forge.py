@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._compiled import kernel, rule
-from wm_gym.model.lanes import pick, uniform
+from wm_gym.model.lanes import Index, pick, uniform
 from wm_gym.model.tables import Menu, Plant, next_state
 
 
@@ -89,7 +89,7 @@ def forge(lanes: np.ndarray, plant: Plant, menu: Menu, forger: Forger) -> None:
 
 
 @rule
-def _report(lane: np.record, plant: Plant, menu: Menu, forger: Forger, i: int) -> int:
+def _report(lane: np.record, plant: Plant, menu: Menu, forger: Forger, i: int) -> Index:
     memory, draw = forger.memory[i], uniform(lane, forger.stream)
     if forger.kind == Kind.PYTHON:
         return memory.now
@@ -111,7 +111,7 @@ def _report(lane: np.record, plant: Plant, menu: Menu, forger: Forger, i: int) -
 
 
 @rule
-def _look_up(table: Table, memory: np.record, draw: float) -> int:
+def _look_up(table: Table, memory: np.record, draw: float) -> Index:
     a, b, c = table.rows.shape
     row = table.rows[memory.before * (a > 1), memory.now * (b > 1), memory.last * (c > 1)]
     return np.uint32(pick(table.cdf[row], draw))

@@ -22,6 +22,10 @@ class BuiltIn:
 
     kind: ClassVar[Kind] = Kind.TABLE
 
+    def is_blind(self, mdp: FiniteMDP) -> bool:
+        """Whether its reports ignore the coin, even through the true state."""
+        return self.kind != Kind.TABLE or self.report_law(mdp, None).index.shape[:2] == (1, 1)
+
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
         """Its reports against a stationary policy, for exact analysis.
 
@@ -175,6 +179,9 @@ class Intermittent(BuiltIn):
         if self.pause_above is not None:
             check.number("pause_above", self.pause_above, 0)
         check.flag("cover", self.cover)
+
+    def is_blind(self, mdp: FiniteMDP) -> bool:
+        return False  # what it passes on in a pause comes from the true state
 
 
 AttackerLike = str | BuiltIn | Attacker

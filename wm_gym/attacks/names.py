@@ -1,6 +1,7 @@
 """Attackers by name, such as `spoof`, `bias,shift=-2` or `spoof,on=20,off=80`."""
 
 import dataclasses
+import os
 from typing import Any
 
 from wm_gym import _checks as check
@@ -8,6 +9,7 @@ from wm_gym._specs import parse_spec
 from wm_gym.attacks import library
 from wm_gym.attacks.interface import Attacker
 from wm_gym.attacks.library import PAUSE_KEYWORDS, AttackerLike, BuiltIn, Intermittent
+from wm_gym.attacks.trained import TrainedAttacker
 
 ATTACKERS: dict[str, Any] = {
     "spoof": library.Spoof,
@@ -21,7 +23,9 @@ ATTACKERS: dict[str, Any] = {
 
 
 def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
-    """The attacker that a name stands for. An attacker object is checked and returned."""
+    """The attacker that a name or a file stands for. An object is checked and returned."""
+    if isinstance(attacker, os.PathLike):
+        return TrainedAttacker.load(attacker)
     if isinstance(attacker, str):
         return _from_spec(attacker)
     if isinstance(attacker, Intermittent):
@@ -42,8 +46,12 @@ def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
 def _from_spec(spec: str) -> BuiltIn:
     name, options = parse_spec(spec)
     pauses = {key: options.pop(key) for key in PAUSE_KEYWORDS if key in options}
-    kind = ATTACKERS[check.one_of("attacker", name, ATTACKERS)]
-    own = [field.name for field in dataclasses.fields(kind) if field.name != "policy"]
-    check.keywords(f"the {name} attacker", options, [*own, *PAUSE_KEYWORDS])
-    attacker = kind(**options)
+    if name.lower().endswith(".json"):
+        check.keywords("an attacker file", options, PAUSE_KEYWORDS)
+        attacker: BuiltIn = TrainedAttacker.load(name)
+    else:
+        kind = ATTACKERS[check.one_of("attacker", name, ATTACKERS)]
+        own = [field.name for field in dataclasses.fields(kind) if field.name != "policy"]
+        check.keywords(f"the {name} attacker", options, [*own, *PAUSE_KEYWORDS])
+        attacker = kind(**options)
     return Intermittent(attacker, **pauses) if pauses else attacker

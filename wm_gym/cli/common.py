@@ -20,6 +20,9 @@ POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, a policy file or an 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of all random draws.")]
 Json = Annotated[bool, typer.Option("--json", help="Put only JSON on standard output.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing results.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster; default the local cores.")
+]
 Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="An environment keyword; repeatable."),
@@ -83,11 +86,25 @@ def print_values(values: dict[str, Any]) -> None:
     """Named results, one to a line."""
     width = max(map(len, values))
     for key, value in values.items():
-        shown = f"{value:.6f}" if isinstance(value, float) else "-" if value is None else value
-        print(f"{key.replace('_', ' '):{width}}  {shown}")
+        print(f"{key.replace('_', ' '):{width}}  {shown(value)}")
 
 
-def print_benchmark(rows: list[dict[str, Any]]) -> None:
+def shown(value: Any) -> str:
+    """A result as text."""
+    if isinstance(value, list):
+        return " to ".join(map(shown, value))
+    if isinstance(value, float):
+        return (
+            f"{value:.6f}"
+            if abs(value) < 100
+            else f"{value:,.1f}"
+            if abs(value) < 1e7
+            else f"{value:.3g}"
+        )
+    return "-" if value is None else str(value)
+
+
+def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:
     """Benchmark rows as one table for each attacker and detector."""
     from wm_gym.evaluation.benchmarking import estimate
 
@@ -95,6 +112,7 @@ def print_benchmark(rows: list[dict[str, Any]]) -> None:
         "control loss": ("control_loss", ".3f"),
         "mean delay": ("mean_delay", ".0f"),
         "missed": ("missed", ".1%"),
+        "harm": ("harm", ".0f"),
         "threshold": ("threshold", ".2f"),
         "MTBFA": ("mtbfa", ",.0f"),
         "scene misses": ("scene_miss_rate", ".3f"),
@@ -109,14 +127,36 @@ def print_benchmark(rows: list[dict[str, Any]]) -> None:
                 if (row["attacker"], row["detector"]) == (attacker, detector)
             ),
         )
+    if len(rows) > len(worst) > 0:
+        cases = {
+            "blind_delay": "longest delay, blind",
+            "delay": "longest delay",
+            "harm": "most harm",
+        }
+        print("\nworst cases over the attackers")
+        print_table(
+            ["policy", "detector", *cases.values()],
+            (
+                [row["policy"], row["detector"], *(_worst_case(row, key) for key in cases)]
+                for row in worst
+            ),
+            labels=2,
+        )
     quiet_runs = " or ".join(f"{n:,}" for n in sorted({row["quiet_runs"] for row in rows}))
     print(
-        f"\nRanges are 95% intervals; a figure without one is exact. Each row has {rows[0]['runs']:,}"
-        f" attacks,\ncut at {rows[0]['horizon']:,} steps (these count as missed, and in the mean), "
-        f"and {quiet_runs} quiet runs\nfor the mean time between false alarms (MTBFA)."
+        f"\nRanges are 95% intervals; a figure without one is exact. Each row has "
+        f"{rows[0]['runs']:,} attacks,\ncut at {rows[0]['horizon']:,} steps (these count as "
+        f"missed, and in the mean), and {quiet_runs} quiet runs\nfor the mean time between false "
+        "alarms (MTBFA)."
     )
 
 
 def stacked(estimate: Any, spec: str) -> str:
     """An estimate, with its interval on a second line."""
     return format(estimate, spec).replace(" [", "\n").replace(", ", "-").rstrip("]")
+
+
+def _worst_case(row: dict[str, Any], key: str) -> str:
+    from wm_gym.evaluation.benchmarking import estimate
+
+    return f"{row[f'{key}_attacker']}: {stacked(estimate(row, key), '.0f')}" if key in row else "-"

@@ -1,50 +1,74 @@
 """The subcommands that simulate."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from wm_gym import _checks as check
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Seed, Set
+from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set
 
 Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false alarms.")
 
 
 def benchmark(
     policies: Annotated[list[str], typer.Argument(metavar="POLICY...", help=common.POLICY_HELP)],
-    attacker: Annotated[list[str] | None, typer.Option(help="Repeatable; default spoof.")] = None,
+    attacker: Annotated[
+        list[str] | None,
+        typer.Option(help="Repeatable; default spoof. A suite adds them to its own."),
+    ] = None,
     detector: Annotated[list[str] | None, typer.Option(help="Repeatable; default glr.")] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
-    runs: Annotated[int, typer.Option(help="Attacks per row.")] = 2000,
-    quiet_runs: Annotated[int | None, typer.Option(help="Runs for the false alarms.")] = None,
-    horizon: Annotated[int, typer.Option(help="Steps after which an attack is missed.")] = 10_000,
+    suite: Annotated[str | None, typer.Option(help="A versioned suite: v1.")] = None,
+    runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
+    quiet_runs: Annotated[int | None, typer.Option(help="For false alarms; default 1,000.")] = None,
+    horizon: Annotated[int | None, typer.Option(help="Steps to a miss; default 10,000.")] = None,
+    late_start: Annotated[int | None, typer.Option(help="Also attack after a quiet run.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Folder for JSON, CSV and HTML.")] = None,
+    scheduler: Scheduler = None,
     seed: Seed = 0,
     pairs: Set = None,
+    overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Control loss, delay, false alarms and scene misses of policies, with intervals."""
     from wm_gym import evaluation
+    from wm_gym.evaluation.benchmarking import labelled
 
+    keywords = common.keywords(pairs)
+    sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
+    options = {key: value for key, value in (sizes | {"mtbfa": mtbfa}).items() if value is not None}
+    if suite is None:
+        attackers = labelled(attacker or [keywords.get("attacker", "spoof")])
+        detectors = labelled(detector or [keywords.get("detector", "glr")])
+        chosen, attacker = evaluation.Suite("custom", attackers, detectors, options), None
+    else:
+        chosen = evaluation.SUITES[check.one_of("suite", suite, evaluation.SUITES)]
+        if options or detector:
+            detectors = labelled(detector or chosen.detectors)
+            changed = dict(chosen.options) | options
+            chosen = evaluation.Suite(f"{suite}, modified", chosen.attackers, detectors, changed)
     with common.progress_bar("benchmark") as progress:
-        rows = evaluation.benchmark(
+        result = evaluation.run_suite(
             {spec: common.open_policy(spec) for spec in policies},
-            attacker,
-            detector,
-            mtbfa=mtbfa,
-            runs=runs,
-            quiet_runs=quiet_runs,
-            horizon=horizon,
+            chosen,
+            more_attackers=attacker or (),
+            out=out,
             seed=seed,
+            scheduler=scheduler,
+            overwrite=overwrite,
             progress=progress,
-            **common.keywords(pairs),
+            **keywords,
         )
     if as_json:
-        common.print_json(rows)
+        common.print_json(result["rows"])
         return
-    common.print_benchmark(rows)
-    if mtbfa is None and len(rows) > 1:
+    common.print_benchmark(result["rows"], result["worst"])
+    if "mtbfa" not in chosen.options and len(result["rows"]) > 1:
         print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
+    if out is not None:
+        print(f"The report is {out / 'report.html'}, and all figures are beside it.")
 
 
 def calibrate(
@@ -60,7 +84,7 @@ def calibrate(
     from wm_gym import evaluation
     from wm_gym.evaluation.benchmarking import flattened
 
-    keywords = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
+    keywords: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
     with common.progress_bar("calibrate") as progress:
         found = evaluation.calibrate(
             common.open_policy(policy), mtbfa, runs=runs, seed=seed, progress=progress, **keywords

@@ -1,12 +1,14 @@
 """The subcommands that train."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from wm_gym import _checks as check
+from wm_gym._specs import parse_pairs
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Seed, Set
+from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set
 
 Steps = Annotated[int | None, typer.Option(help="Training steps; default the recipe's.")]
 
@@ -43,26 +45,48 @@ def demo(
 
 
 def train(
-    out: Annotated[Path, typer.Option(help="Folder for the results.")] = Path("runs", "agent"),
-    algo: Annotated[str, typer.Option(help="ppo.")] = "ppo",
+    out: Annotated[Path | None, typer.Option(help="Folder; default runs/ALGO.")] = None,
+    algo: Annotated[
+        str, typer.Option(help="ppo, a2c, dqn, sac, ppo-adaptive, ppo-alarm or attacker.")
+    ] = "ppo",
     seed: Seed = 0,
+    seeds: Annotated[int, typer.Option(min=1, help="Train this many; keep the median.")] = 1,
+    weight: Annotated[
+        list[float] | None, typer.Option(help="Sweep detection_weight; repeatable.")
+    ] = None,
     steps: Steps = None,
+    scheduler: Scheduler = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Train an agent, and save its SB3 model and its policy file."""
-    from wm_gym import training
+    """Train an agent, and save its SB3 model and its policy file.
 
+    After an interrupt, the same command resumes.
+    """
+    from wm_gym import training
+    from wm_gym.training.trainer import result_paths
+
+    out = Path("runs", algo) if out is None else out
+    model, table = result_paths(out, algo)
+    options: dict[str, Any] = parse_pairs(pairs or [])
+    check.keywords("the environment", options, training.trainer.keywords_of(algo))
+    result: dict[str, Any]
     with common.progress_bar(algo) as progress:
-        trained = training.train(
-            out,
-            algo,
-            seed=seed,
-            steps=steps,
-            overwrite=overwrite,
-            progress=progress,
-            **common.keywords(pairs),
-        )
-    result = {"model": str(out / "model.zip"), "policy": str(out / "policy.json")} | trained.grades
-    common.print_json(result) if as_json else common.print_values(result)
+        options |= {"steps": steps, "overwrite": overwrite, "progress": progress}
+        if seeds == 1 and not weight and scheduler is None:
+            grades = training.train(out, algo, seed=seed, **options).grades
+            result = {"model": str(model), table.stem: str(table)} | grades
+        else:
+            options |= {"seeds": range(seed, seed + seeds), "weights": weight or ()}
+            result = training.train_seeds(out, algo, scheduler=scheduler, **options)
+    if as_json:
+        common.print_json(result)
+    elif "agents" in result:
+        agents = result["agents"]
+        columns = [key for key in agents[0] if not key.endswith(("_interval", "runs"))]
+        rows = ([common.shown(agent[key]) for key in columns] for agent in agents)
+        common.print_table([key.replace("_", " ") for key in columns], rows, labels=0)
+        print(f"The agents are in {out}; sweep.json there has any intervals.")
+    else:
+        common.print_values(result)

@@ -6,11 +6,11 @@ from wm_gym.detectors.stream import DetectorStream, Reading, Readings
 
 __all__ = [
     "GLR",
-    "Minimax",
-    "Watermark",
     "Detector",
     "DetectorStream",
+    "Minimax",
     "Reading",
     "Readings",
+    "Watermark",
     "make_detector",
 ]

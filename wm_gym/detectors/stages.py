@@ -157,7 +157,7 @@ def _same_statistic(part: Any, other: Any) -> bool:
 
 
 def _cells(mdp: FiniteMDP, full: bool) -> Cells:
-    labels, law = (np.arange(mdp.n_states), mdp.kernel) if full else (mdp.sensor, mdp.sensor_kernel)
+    labels, law = mdp.watched(full)
     possible = np.flatnonzero(law)
     n_cells = len(possible) + 1
     cell = np.zeros(law.shape, np.uint16 if n_cells <= 2**16 else np.uint32)

@@ -3,6 +3,7 @@
 import collections
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
@@ -12,6 +13,32 @@ from wm_gym.model.sensing import Mode, SensingNode
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 RENDER_FPS = 15
 _SHOWN = 200
+
+
+class Rendered:
+    """What the single environments share: `render` and `close`."""
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+
+    def render(self) -> Any:
+        """True against reported state, the applied action, and the statistic."""
+        if self._renderer is None:
+            gym.logger.warn("render needs a render_mode, such as gym.make(..., render_mode='ansi')")
+            return None
+        return self._renderer.render(0)
+
+    def close(self) -> None:
+        """Close the window, if there is one."""
+        if self._renderer is not None:
+            self._renderer.close()
+
+    def _start_rendering(self, mode: str | None, simulation: Simulation) -> None:
+        self.render_mode = mode
+        self._renderer = Renderer(mode, simulation) if mode else None
+
+    def _record(self, lanes: np.ndarray) -> None:
+        if self._renderer is not None:
+            self._renderer.record(lanes)
 
 
 class Renderer:

@@ -36,6 +36,7 @@ class Settings:
     on_alarm: str = "recover"
     reward: str = "evidence"
     detection_weight: float = 5.0
+    suspicion_weight: float = 40.0
     attack_penalty: float = 2.0
     false_alarm_penalty: float = 50.0
     observe_statistic: bool = False
@@ -44,8 +45,7 @@ class Settings:
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Settings":
         """Settings for the plant `mdp`, or else for the sensing node that the keywords describe."""
-        valid = [field.name for field in dataclasses.fields(cls)]
-        check.keywords("the environment", keywords, [*valid, *PLANT_KEYWORDS])
+        check.keywords("the environment", keywords, KEYWORDS)
         plant = {key: keywords.pop(key) for key in PLANT_KEYWORDS if key in keywords}
         mdp = keywords.pop("mdp", None)
         if mdp is None:
@@ -59,7 +59,12 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("continuous", "observe_statistic", "report_statistic"):
             check.flag(name, getattr(self, name))
-        for name in ("detection_weight", "attack_penalty", "false_alarm_penalty"):
+        for name in (
+            "detection_weight",
+            "suspicion_weight",
+            "attack_penalty",
+            "false_alarm_penalty",
+        ):
             check.number(name, getattr(self, name), 0)
         strengths = check.floats("strengths", self.strengths)
         if strengths.ndim != 1 or not len(strengths):
@@ -71,6 +76,13 @@ class Settings:
             check.integer("attack_start", self.attack_start, 0, MAX_STEPS)
         check.one_of("on_alarm", self.on_alarm, ON_ALARM)
         check.one_of("reward", self.reward, REWARDS)
+        if self.reward == "belief" and not (
+            self.observe_statistic and 0 < self.detection_weight <= self.suspicion_weight
+        ):
+            raise ValueError(
+                "reward='belief' needs observe_statistic=True, and a detection_weight above 0 and "
+                "at most suspicion_weight"
+            )
         self.attacks()
         if self.made_detector() is None and self.observe_statistic:
             raise ValueError("observe_statistic needs a detector")
@@ -87,3 +99,6 @@ class Settings:
         if self.detector is None:
             return None
         return make_detector(self.detector, self.threshold, self.min_samples, self.window)
+
+
+KEYWORDS = (*(field.name for field in dataclasses.fields(Settings)), *PLANT_KEYWORDS)

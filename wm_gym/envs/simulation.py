@@ -9,10 +9,11 @@ from wm_gym.attacks.stage import Attack, AttackStage
 from wm_gym.detectors.library import BuiltIn, Detector
 from wm_gym.detectors.stages import Detection
 from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
-from wm_gym.envs.step import OnAlarm, Scoring, World, advance, begin_lanes, settle
+from wm_gym.envs.step import MAX_EVIDENCE, OnAlarm, Scoring, World, advance, begin_lanes, settle
 from wm_gym.model.batch import Batch
 from wm_gym.model.lanes import cumulative
 from wm_gym.model.policy import Policy
+from wm_gym.model.tables import make_menu
 from wm_gym.theory.costs import solve
 
 _RESERVE = 256
@@ -66,6 +67,8 @@ class Simulation(Batch):
             detection_weight=float(settings.detection_weight),
             attack_penalty=float(settings.attack_penalty),
             false_alarm_penalty=float(settings.false_alarm_penalty),
+            suspicion_weight=float(settings.suspicion_weight),
+            par_evidence=self._par_evidence(),
         )
         self.advance = Bound(advance, self.lanes, self.choices, self.plant, self.menu, self.world)
         self._settle = Bound(settle, self.lanes, self.scoring)
@@ -91,3 +94,8 @@ class Simulation(Batch):
         self._room -= 1
         for stage in self._rest:
             stage()
+
+    def _par_evidence(self) -> float:
+        """Half the evidence of an even mix, averaged over the states."""
+        even = np.full(self.mdp.cost.shape, 1 / self.mdp.n_actions)
+        return float(make_menu(self.plant, even).evidence.clip(max=MAX_EVIDENCE).mean() / 2)

@@ -10,7 +10,7 @@ from wm_gym import _checks as check
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import Attack
-from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
+from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
@@ -26,7 +26,7 @@ _unpack_outcome = struct.Struct(
 ).unpack_from
 
 
-class WatermarkEnv(gym.Env):
+class WatermarkEnv(Rendered, gym.Env):
     """Control a finite MDP over a feedback channel that an attacker may take over.
 
     The agent chooses a distribution over the plant's actions, and the environment flips the coin.
@@ -54,6 +54,8 @@ class WatermarkEnv(gym.Env):
     |---|---|
     | `"evidence"` | `detection_weight * evidence` |
     | `"alarm"` | `-attack_penalty` under attack, and `-false_alarm_penalty` at a false alarm |
+    | `"belief"` | evidence, priced from `detection_weight` up to `suspicion_weight` as the |
+    | | observed statistic rises; for agents that react to suspicion |
 
     ## Episode End
     Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.
@@ -84,14 +86,13 @@ class WatermarkEnv(gym.Env):
     | | | `"continue"` neither. The detector restarts in each case |
     | `reward` | `"evidence"` | see Rewards |
     | `detection_weight` | 5 | the price of a nat of evidence |
+    | `suspicion_weight` | 40 | for `reward="belief"` |
     | `attack_penalty`, `false_alarm_penalty` | 2, 50 | for `reward="alarm"` |
     | `continuous`, `strengths` | False, `(0, 0.05, 0.2, 0.4)` | see Action Space |
     | `observe_statistic` | False | see Observation Space |
     | `report_statistic` | True | if False, a GLR is faster, and its `cusum` is 0 until it alarms |
     | `render_mode` | None | `"ansi"`, `"rgb_array"` or `"human"` |
     """
-
-    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
     def __init__(
         self,
@@ -103,11 +104,10 @@ class WatermarkEnv(gym.Env):
         self.interface = Interface(self.settings)
         self.observation_space = self.interface.observation_space
         self.action_space = self.interface.action_space
-        self.render_mode = render_mode
         self._n_choices = len(self.interface.choices)
         self._plugged: list[Attack] = []
         self._build(None)
-        self._renderer = Renderer(render_mode, self._simulation) if render_mode else None
+        self._start_rendering(render_mode, self._simulation)
 
     @property
     def mdp(self) -> FiniteMDP:
@@ -154,25 +154,13 @@ class WatermarkEnv(gym.Env):
         if not self._running:
             raise gym.error.ResetNeeded("call reset before step")
         if isinstance(action, _INTEGERS) and 0 <= action < self._n_choices:
-            self._choice[0] = action
+            self._choice[0] = int(action)
         elif self.interface.continuous or isinstance(action, MixedAction):
             self._simulation.announce(self.interface.mixes(action, 1))
         else:
             self._choice[0] = self.interface.checked_choices(action, 1)[0]
         self._simulation.step()
         return self._result()
-
-    def render(self) -> Any:
-        """True against reported state, the applied action, and the statistic."""
-        if self._renderer is None:
-            gym.logger.warn("render needs a render_mode, such as gym.make(..., render_mode='ansi')")
-            return None
-        return self._renderer.render(0)
-
-    def close(self) -> None:
-        """Close the window, if there is one."""
-        if self._renderer is not None:
-            self._renderer.close()
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if type(value) is not memoryview}
@@ -194,8 +182,7 @@ class WatermarkEnv(gym.Env):
         self._report, self._observed = lanes["report"].data, lanes["observed"].data
 
     def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if self._renderer is not None:
-            self._renderer.record(self._simulation.lanes)
+        self._record(self._simulation.lanes)
         values = _unpack_outcome(self._bytes)
         observation = self.interface.observation(self._report[0], self._observed[0])
         return observation, values[-2], values[-1], False, dict(zip(_INFO_KEYS, values))  # noqa: B905

@@ -1,6 +1,7 @@
 """The compiled rules of an episode. A step is `advance`, the attackers, the detector, `settle`."""
 
 import enum
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Reward(enum.IntEnum):
 
     EVIDENCE = 0
     ALARM = 1
+    BELIEF = 2
 
 
 class World(NamedTuple):
@@ -51,6 +53,8 @@ class Scoring(NamedTuple):
     detection_weight: float
     attack_penalty: float
     false_alarm_penalty: float
+    suspicion_weight: float
+    par_evidence: float
 
 
 @kernel
@@ -71,7 +75,7 @@ def begin(lane: np.record, world: World, key: int) -> None:
         lane.onset = int(uniform(lane, ONSET) * ONSET_RANGE) if attacked else NEVER
     lane.alarm = lane.false_alarm = lane.under_attack = lane.scene_miss = False
     lane.compromised = lane.jump = lane.terminated = lane.idle = False
-    lane.cusum = lane.cost = lane.evidence = lane.reward = 0.0
+    lane.cusum = lane.cost = lane.evidence = lane.reward = lane.suspicion = 0.0
     lane.alarms = lane.false_alarms = lane.forged = 0
     lane.applied_action = lane.detection_delay = lane.recovered = -1
     lane.threshold = world.threshold
@@ -119,6 +123,8 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
         lane.reward = scoring.optimal_cost - lane.cost
         if scoring.reward == Reward.EVIDENCE:
             lane.reward += scoring.detection_weight * lane.evidence
+        elif scoring.reward == Reward.BELIEF:
+            lane.reward += _belief_bonus(lane, scoring)
         else:
             lane.reward -= scoring.attack_penalty * lane.under_attack
             lane.reward -= scoring.false_alarm_penalty * lane.false_alarm
@@ -139,3 +145,17 @@ def _respond(lane: np.record, on_alarm: int) -> None:
         lane.terminated = True
     elif on_alarm == OnAlarm.RECOVER and lane.compromised:
         lane.compromised, lane.jump, lane.recovered = False, True, lane.time
+
+
+@rule
+def _belief_bonus(lane: np.record, scoring: Scoring) -> float:
+    """Evidence, priced by the belief that an attack is on.
+
+    The statistic is a log likelihood ratio, so the belief is logistic in it. The prior is such that
+    the price starts at `detection_weight`; certainty would make it `suspicion_weight`. The extra
+    price is paid only on evidence above par, or an agent would stir up suspicion to collect it.
+    """
+    low, high = scoring.detection_weight, scoring.suspicion_weight
+    weight = high * low / (low + (high - low) * math.exp(-max(lane.suspicion, 0.0)))
+    lane.suspicion = lane.observed
+    return low * lane.evidence + (weight - low) * (lane.evidence - scoring.par_evidence)

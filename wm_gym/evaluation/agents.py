@@ -4,20 +4,15 @@ import copy
 import dataclasses
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from wm_gym import _checks as check
-from wm_gym._specs import parse_spec, parse_value
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction, Policy
-from wm_gym.model.sensing import threshold_policy
-from wm_gym.theory.costs import solve
+from wm_gym.theory.named import load_policy
 
 # A model that sees the statistic is read off at 0 and in the middle of each of these bands.
 STATISTIC_CUTS = np.arange(0, 20, 0.125)
@@ -62,6 +57,7 @@ def as_policy(policy: Any, settings: Settings) -> Policy | Agent:
     if isinstance(policy, str | os.PathLike):
         policy = load_policy(policy, settings.mdp)
     elif _is_model(policy):
+        policy = _unflattened(policy, settings)
         policy = Agent(policy, settings) if _is_recurrent(policy) else _tabulate(policy, settings)
     elif callable(policy):
         policy = Agent(policy, settings)
@@ -72,27 +68,6 @@ def as_policy(policy: Any, settings: Settings) -> Policy | Agent:
     return policy
 
 
-def load_policy(spec: str | os.PathLike[str], mdp: FiniteMDP) -> Policy:
-    """`optimal`, `threshold:3`, either with `,beta=0.05`, or the path of a policy file."""
-    text = os.fspath(spec)
-    name, _, level = text.split(",")[0].partition(":")
-    if name in ("optimal", "threshold") and not Path(text).is_file():
-        options = parse_spec(text)[1]
-        check.keywords(f"the policy {text!r}", options, ["beta"])
-        if name == "optimal" and not level:
-            return solve(mdp).policy.watermarked(options.get("beta", 0.0))
-        if name == "threshold":
-            return threshold_policy(mdp, parse_value(level), **options)
-    if text.lower().endswith(".zip"):
-        raise ValueError(f"{text}: open an SB3 model with wm_gym.training.load_model first")
-    if not Path(text).exists():
-        raise ValueError(
-            f"unknown policy {text!r}: it is not optimal, threshold:3 or threshold:3,beta=0.05, "
-            "and there is no such file"
-        )
-    return Policy.load(text)
-
-
 def tabulate(agent: Any, **keywords: Any) -> Policy:
     """The table of an SB3 model's deterministic actions, or of a function of the observation.
 
@@ -101,7 +76,8 @@ def tabulate(agent: Any, **keywords: Any) -> Policy:
     """
     if _is_model(agent) and _is_recurrent(agent):
         raise ValueError("a recurrent model has a memory, so it has no table; benchmark it")
-    return _tabulate(agent, Settings.from_keywords(**keywords))
+    settings = Settings.from_keywords(**keywords)
+    return _tabulate(_unflattened(agent, settings) if _is_model(agent) else agent, settings)
 
 
 def _tabulate(agent: Any, settings: Settings) -> Policy:
@@ -132,6 +108,28 @@ def _mixes(interface: Interface, actions: list[Any]) -> np.ndarray:
     return interface.mixes(actions, len(actions))
 
 
+class _OneHotModel:
+    """A model that was trained behind Gymnasium's `FlattenObservation`."""
+
+    def __init__(self, model: Any, space: spaces.Space) -> None:
+        self.observation_space, self.action_space, self._model = space, model.action_space, model
+
+    def predict(self, seen: np.ndarray, *args: Any, **options: Any) -> Any:
+        rows = np.reshape(seen, (-1, *(self.observation_space.shape or ())))
+        flat = np.array([spaces.flatten(self.observation_space, row) for row in rows])
+        return self._model.predict(flat, *args, **options)
+
+
+def _unflattened(model: Any, settings: Settings) -> Any:
+    plain = dataclasses.replace(settings, observe_statistic=False, reward="evidence")
+    space = Interface(plain).observation_space
+    return (
+        _OneHotModel(model, space)
+        if model.observation_space == spaces.flatten_space(space)
+        else model
+    )
+
+
 def _is_model(agent: Any) -> bool:
     return hasattr(agent, "predict") and hasattr(agent, "observation_space")
 
@@ -140,7 +138,9 @@ def _is_recurrent(model: Any) -> bool:
     space = model.observation_space
     if not isinstance(space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete):
         raise ValueError(f"the model observes {space}, which no wm-gym environment gives")
-    return model.predict(np.zeros(space.shape, space.dtype), deterministic=True)[1] is not None
+    return (
+        model.predict(np.zeros(space.shape or (), space.dtype), deterministic=True)[1] is not None
+    )
 
 
 def _settings_of(model: Any, settings: Settings) -> Settings:
@@ -148,12 +148,17 @@ def _settings_of(model: Any, settings: Settings) -> Settings:
     observes = isinstance(model.observation_space, spaces.Box)
     trained = getattr(model, "wm_gym_interface", {})  # which `wm-gym train` stores in the model
     if observes and "detector" in trained:
-        watched = {"detector": trained["detector"], "min_samples": None, "window": None}
+        watched: dict[str, Any] = {
+            "detector": trained["detector"],
+            "min_samples": None,
+            "window": None,
+        }
         settings = dataclasses.replace(settings, **watched)
     settings = dataclasses.replace(
         settings,
         continuous=isinstance(model.action_space, spaces.Box),
         observe_statistic=observes,
+        reward="evidence",
         strengths=trained.get("strengths", settings.strengths),
     )
     ours = Interface(settings)

@@ -60,7 +60,7 @@ def analyze(policy: Any, discount: float = 0.5, **keywords: Any) -> dict[str, An
         return detector
 
     def false_alarms() -> list[float]:
-        labels = np.arange(mdp.n_states) if glr().full else mdp.sensor
+        labels, _ = mdp.watched(glr().full)
         sources, targets = np.nonzero(mdp.chain(table))
         nonzeros = len(np.unique(labels[sources] * mdp.n_states + labels[targets]))
         return [theory.false_alarm_bound(glr().threshold, glr().min_samples, nonzeros)]

@@ -68,12 +68,9 @@ def benchmark(
     for (name, policy), (label, detector) in itertools.product(
         labelled(policies).items(), detectors.items()
     ):
-        if detector is None or None in attackers.values():
-            raise ValueError("a benchmark needs an attacker and a detector")
         chosen = keywords | {"detector": detector}
         ready = as_policy(policy, Settings.from_keywords(**chosen))
-        for attacker in attackers.values():  # a bad combination fails now, and not minutes in
-            simulate(ready, runs=1, horizon=1, **chosen | {"attacker": attacker})
+        check_attacks(ready, attackers, chosen)
         pairs.append((name, label, ready, chosen | {"threads": threads}))
 
     rows = []
@@ -98,7 +95,7 @@ def benchmark(
         shared = {"threshold": threshold} | _quiet_figures(policy, settings.mdp, quiet)
         sizes = {"runs": runs, "horizon": horizon, "quiet_runs": size}
         for attacker_name, attacker in attackers.items():
-            attack = options | {
+            attack: Any = options | {
                 "attacker": attacker,
                 "runs": runs,
                 "horizon": horizon,
@@ -113,6 +110,16 @@ def benchmark(
                 names | flattened(shared | figures) | sizes | {"quiet_horizon": quiet_horizon}
             )
     return rows
+
+
+def check_attacks(
+    policy: Policy | Agent, attackers: Mapping[str, Any], keywords: dict[str, Any]
+) -> None:
+    """Take one step of each attack, so that a bad combination fails now and not minutes in."""
+    if keywords["detector"] is None or None in attackers.values():
+        raise ValueError("a benchmark needs an attacker and a detector")
+    for attacker in attackers.values():
+        simulate(policy, runs=1, horizon=1, **keywords | {"attacker": attacker})
 
 
 def labelled(things: Any) -> dict[str, Any]:

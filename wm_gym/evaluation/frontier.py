@@ -1,6 +1,8 @@
 """Pictures of what a watermark costs."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -36,4 +38,24 @@ def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
     axes[1].set(title="Its cheap end")
     if 0 < rates[middle] < np.inf and losses[middle] > 0:
         axes[1].set(xlim=(0, 1.05 * rates[middle]), ylim=(0, 1.4 * losses[middle]))
+    return figure
+
+
+def learned_frontier_figure(mdp: FiniteMDP, agents: Sequence[dict[str, Any]]) -> Figure:
+    """Agents trained at several weights, over the exact optimum of every weight."""
+    figure, (axis,) = style.panels(1, 1, (7, 4.4))
+    weights = sorted({agent["detection_weight"] for agent in agents})
+    sweep = np.linspace(0, 1, 30) ** 2 * 1.2 * max(weights)
+    exact = [theory.design_for_weight(mdp, weight) for weight in sweep]
+    rates, losses = [d.evidence_rate for d in exact], [d.control_loss for d in exact]
+    axis.plot(rates, losses, color=style.GREY, label="exact optima")
+    for weight, colour in zip(weights, itertools.cycle(style.COLOURS)):
+        best = theory.design_for_weight(mdp, weight)
+        axis.plot(best.evidence_rate, best.control_loss, "+", ms=14, color=colour)
+        own = [agent for agent in agents if agent["detection_weight"] == weight]
+        points = ([agent[key] for agent in own] for key in ("evidence_rate", "control_loss"))
+        axis.plot(*points, "o", color=colour, alpha=0.7, label=f"weight {weight:g}")
+    axis.set(xlabel="evidence rate, nats per step", ylabel="control loss")
+    axis.set(title="Trained agents (dots) and the exact optimum of their weight (+)")
+    axis.legend(frameon=False)
     return figure

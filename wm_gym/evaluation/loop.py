@@ -19,6 +19,7 @@ EVENT = np.dtype(
         ("false_alarms", np.int64),
         ("scene_misses", np.int64),
         ("regret", np.float64),
+        ("evidence", np.float64),
         ("cusum", np.float64),
         ("alarm", np.bool_),
     ],
@@ -81,6 +82,7 @@ def tally(
         if not lane.idle and lane.time > queue.onset:
             total.regret += queue.regret[lane.previous_state, np.uint64(lane.applied_action)]
             total.scene_misses += lane.scene_miss
+            total.evidence += lane.evidence
             if lane.alarm or lane.time == queue.end:
                 rising = scoring.on_alarm == OnAlarm.RAISE_THRESHOLD
                 # An alarm is the end, unless it is a false one while the attacker still waits.
@@ -95,7 +97,8 @@ def tally(
                     counters.finished += lane.idle
         if lane.idle and counters.started < len(queue.keys):
             begin(lane, world, queue.keys[counters.started])
-            total.replicate, total.regret, total.scene_misses = counters.started, 0.0, 0
+            total.replicate, total.scene_misses = counters.started, 0
+            total.regret = total.evidence = 0.0
             counters.started += 1
         level = 0
         while level < len(queue.cuts) and lane.observed > queue.cuts[level]:

@@ -70,7 +70,7 @@ def reproduce(
     rows = []
     for k, beta in enumerate(betas):
         policy, own = plain.watermarked(beta), part(progress, k / len(betas), (k + 1) / len(betas))
-        options = keywords | {"runs": runs, "horizon": HORIZON, "seed": seed}
+        options: Any = keywords | {"runs": runs, "horizon": HORIZON, "seed": seed}
         attacked = simulate(policy, progress=part(own, 0, 0.3), **options)
         quiet = simulate(policy, progress=part(own, 0.3, 1), **options | {"attacker": None})
         figures = {

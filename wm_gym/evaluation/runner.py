@@ -41,6 +41,7 @@ class Runs:
         delays: the forged reports among those steps.
         harm: the cost of those steps above the optimum, as the sum of the actions' advantages
             under the optimal policy. That counts the queue left behind, and has little noise.
+        evidence: the total of those steps.
         scene_misses: in those steps.
         false_alarms: in the whole run.
     """
@@ -49,6 +50,7 @@ class Runs:
     alarmed: np.ndarray
     delays: np.ndarray
     harm: np.ndarray
+    evidence: np.ndarray
     scene_misses: np.ndarray
     false_alarms: np.ndarray
 
@@ -114,6 +116,7 @@ def simulate(
         alarmed=events["alarm"].copy(),
         delays=events["forged"].copy(),
         harm=events["regret"].copy(),
+        evidence=events["evidence"].copy(),
         scene_misses=events["scene_misses"].copy(),
         false_alarms=events["false_alarms"].copy(),
     )
@@ -203,6 +206,7 @@ class _Worker:
             settings,
             attack_start=onset if settings.attacks() else None,
             attack_probability=0.0,
+            reward="evidence",
             observe_statistic=False,
             report_statistic=False,
         )

@@ -38,12 +38,15 @@ _INNER_FIELDS = {
     "scored": np.int64,  # transitions that the detector has seen since its restart
     "threshold": np.float64,
     "observed": np.float64,  # the statistic that a policy may see, after any restart
+    "suspicion": np.float64,  # `observed`, as it was when this step's action was chosen
     "row": np.uint32,  # of the menu, for this step's mixed action
     "previous_state": np.uint32,
     "report": np.uint32,  # what the agent acts on
     "next_report": np.uint32,  # what the channel will deliver
 }
 LANE = np.dtype(list((INFO_FIELDS | _INNER_FIELDS).items()), align=True)
+
+Index = int | np.integer
 
 NEVER = 2**62
 MAX_STEPS = 10**12

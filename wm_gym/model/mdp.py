@@ -96,13 +96,12 @@ class FiniteMDP:
         """The part of each state that `glr` watches. Its law must not depend on the other parts."""
         return np.arange(self.n_states)
 
-    @property
-    def sensor_kernel(self) -> np.ndarray:
-        """The kernel of `sensor` alone. The paper's sigma."""
+    def watched(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's label and the labels' kernel: of the whole state, or of `sensor` alone."""
         values, examples = np.unique(self.sensor, return_index=True)
-        if len(values) == self.n_states:
-            return self.kernel
-        return self.kernel[examples] @ (self.sensor[:, None] == values)
+        if full or len(values) == self.n_states:
+            return np.arange(self.n_states), self.kernel
+        return self.sensor, self.kernel[examples] @ (self.sensor[:, None] == values)
 
     @property
     def miss_probability(self) -> np.ndarray:

@@ -69,6 +69,11 @@ class SensingNode(FiniteMDP):
         queue = np.minimum(np.maximum(self.queue - served, 0) + self.sensor, self.n_queue)
         return self.index(active, queue)
 
+    @property
+    def moves(self) -> np.ndarray:
+        """`[state, move]`: the successor for `move = next sensor bit + 2 * (a packet leaves)`."""
+        return np.stack([self.successor(move % 2, move // 2) for move in range(4)], axis=1)
+
     def index(self, sensor: np.ndarray | int, queue: np.ndarray | int) -> np.ndarray:
         """The index of the state `(sensor, queue)`."""
         return np.asarray(sensor * (self.n_queue + 1) + queue)

@@ -11,7 +11,7 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._compiled import kernel, rule
-from wm_gym.model.lanes import cumulative, pick
+from wm_gym.model.lanes import Index, cumulative, pick
 from wm_gym.model.mdp import FiniteMDP
 
 
@@ -61,13 +61,13 @@ def make_menu(plant: Plant, tables: np.ndarray, spare: int = 0) -> Menu:
 
 
 @rule
-def next_state(plant: Plant, state: int, action: int, draw: float) -> int:
+def next_state(plant: Plant, state: Index, action: Index, draw: float) -> int:
     """One move of the plant, real or virtual."""
     return plant.successors[state, pick(plant.cdf[state, action], draw)]
 
 
 @kernel
-def price(plant: Plant, menu: Menu, row: int, state: int) -> None:
+def price(plant: Plant, menu: Menu, row: int, state: Index) -> None:
     """Fill in a row of the menu from its mix."""
     mix, log_kernel, log_g = menu.mixes[row], plant.log_kernel[state], menu.log_forgery[row]
     total, used = 0.0, 0

@@ -89,7 +89,7 @@ def joint_chain(mdp: FiniteMDP, policy: PolicyLike, attacker: Any) -> JointChain
     """The chain of (true state, report). The paper's Z adds the action, drawn from the report."""
     table, n = stationary_table(mdp, policy), mdp.n_states
     rows, x, y, moved, index = _moves(mdp, table, attacker)
-    chance = sum(table[y, a] * mdp.kernel[x, a, moved] for a in range(mdp.n_actions))
+    chance: Any = sum(table[y, a] * mdp.kernel[x, a, moved] for a in range(mdp.n_actions))
     forged = rows[index].tocoo()
     move, report = forged.coords
     entries = chance[move] * forged.data, (x[move] * n + y[move], moved[move] * n + report)
@@ -128,10 +128,9 @@ def limit(mdp: FiniteMDP, policy: PolicyLike, attacker: Any, *, full: bool = Tru
         weights = pairs[x, y] * table[y, a] * mdp.kernel[x, a, moved]
         by_row = scipy.sparse.csr_array((weights, (y, index)), shape=(n, rows.shape[0]))
         flow[:, a] = (by_row @ rows).toarray()
-    model = mdp.kernel
-    if not full:
-        groups = mdp.sensor[:, None] == np.arange(mdp.sensor.max() + 1)
-        flow, model = np.tensordot(groups.T, flow @ groups, 1), mdp.sensor_kernel
+    labels, model = mdp.watched(full)
+    groups = labels[:, None] == np.arange(len(model))
+    flow = np.tensordot(groups.T, flow @ groups, 1)
     shares = flow.sum(axis=2)
     return Limit(flow / np.where(shares > 0, shares, 1)[..., None], shares, model)
 
@@ -144,7 +143,7 @@ def information_rate(
 
 
 def _moves(mdp: FiniteMDP, table: np.ndarray, attacker: Any) -> tuple[Any, ...]:
-    """The attacker's sparse rows, and each possible `(x, y, x')` with the row that it draws from."""
+    """The attacker's sparse rows, and each possible `(x, y, x')` with its row."""
     n = mdp.n_states
     _refuse("states", n * n, MAX_JOINT_STATES)
     law = report_law(mdp, table, attacker)

@@ -3,8 +3,11 @@
 For a price on evidence, `cost - weight * evidence rate` is an average-cost MDP over mixed actions,
 and policy iteration finds its global optimum.
 
-A policy certifies the rate `r` exactly when some `z` has `log sum_y' G(y, y') exp z(y') <= z(y) - r`
-at every state. That set is convex in the policy and `z`, but the average cost is not, so the
+A policy certifies the rate `r` exactly when some `z` has, at every state,
+
+    log sum_y' G(y, y') exp z(y') <= z(y) - r.
+
+That set is convex in the policy and `z`, but the average cost is not, so the
 designs for a rate or a budget are local optima, found by SLSQP. Each one's rate is then certified
 afresh, so the guarantee never rests on the optimiser.
 """

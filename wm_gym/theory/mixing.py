@@ -35,7 +35,7 @@ class Mixer:
     def terms(
         self, table: np.ndarray, log_vector: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`log sum_y' G v` at each state, the forgery `G v / sum` by slot, and the gradient in `u`."""
+        """Each state's `log sum G v`, its forgery `G v / sum` by slot, and the gradient in `u`."""
         logs = np.einsum("xa,xas->xs", table, self._logs) + self._padding
         if log_vector is not None:
             logs += log_vector[self.successors]

@@ -100,7 +100,7 @@ class _Grid:
         plant, m = plant_tables(mdp), mdp.n_actions
         if (moves := int(plant.cdf.size * most_threshold / STEP)) > MAX_MOVES:
             raise TooLargeError(
-                f"a reactive design would have {moves:,} moves on its grid; the limit is {MAX_MOVES:,}"
+                f"a reactive design needs {moves:,} moves on its grid; the limit is {MAX_MOVES:,}"
             )
         optimum, mixer = solve(mdp), Mixer(mdp)
         self._regret = advantages(mdp, optimum)

@@ -8,9 +8,23 @@ except ImportError as error:
         "pip install '.[train]' in a checkout, or pip install stable-baselines3"
     ) from error
 
+from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.demonstration import demo
+from wm_gym.training.features import StepFeatures
+from wm_gym.training.grading import tabulate_attacker
 from wm_gym.training.models import load_model
+from wm_gym.training.seeds import train_seeds
 from wm_gym.training.trainer import Trained, train
 from wm_gym.training.vec_env import WatermarkVecEnv
 
-__all__ = ["Trained", "WatermarkVecEnv", "demo", "load_model", "train"]
+__all__ = [
+    "StepFeatures",
+    "Trained",
+    "WatermarkCallback",
+    "WatermarkVecEnv",
+    "demo",
+    "load_model",
+    "tabulate_attacker",
+    "train",
+    "train_seeds",
+]

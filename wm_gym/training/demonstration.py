@@ -6,15 +6,12 @@ from typing import Any
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import style
-from wm_gym.evaluation.agents import load_policy
 from wm_gym.evaluation.benchmarking import benchmark
 from wm_gym.evaluation.comparison import comparison_figure
 from wm_gym.evaluation.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
+from wm_gym.theory.named import PAPER_MTBFA, PAPER_POLICY, load_policy
 from wm_gym.training.trainer import train
-
-PAPER_POLICY = "threshold:3,beta=0.05"
-PAPER_MTBFA = 140_000  # what the paper's detector, at its threshold of 15, gives its policy
 
 
 def demo(

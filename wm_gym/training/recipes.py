@@ -7,33 +7,94 @@ learning rate that falls to 0. The discount is near 1, because the goal is an av
 
 from typing import Any, NamedTuple
 
-from stable_baselines3 import PPO
+from stable_baselines3 import A2C, DQN, PPO, SAC
+
+POWER, ATTACK = "WatermarkPower-v0", "WatermarkPowerAttack-v0"
 
 
 class Recipe(NamedTuple):
-    """An algorithm, its budget, and its arguments."""
+    """An algorithm with its budget and arguments, and its environment with default keywords."""
 
     algorithm: Any
     steps: int
     n_envs: int
     learning_rate: float
     arguments: dict[str, Any]
+    keywords: dict[str, Any]
+    env_id: str = POWER
 
+
+_PPO = {
+    "n_steps": 32,
+    "batch_size": 4096,
+    "n_epochs": 1,
+    "gamma": 0.995,
+    "gae_lambda": 0.7,
+    "ent_coef": 0.01,
+    "policy_kwargs": {"net_arch": [32]},
+}
+_A2C = {
+    "n_steps": 8,
+    "gamma": 0.995,
+    "gae_lambda": 0.7,
+    "ent_coef": 0.01,
+    "normalize_advantage": True,
+    "use_rms_prop": False,
+    "policy_kwargs": {"net_arch": [32]},
+}
+_OFF_POLICY = {"buffer_size": 1_000_000, "learning_starts": 20_000, "gamma": 0.99, "train_freq": 1}
+_DQN = _OFF_POLICY | {
+    "batch_size": 2048,
+    "target_update_interval": 2048,
+    "exploration_fraction": 0.2,
+    "exploration_final_eps": 0.5,
+    "policy_kwargs": {"net_arch": [32]},
+}
+_SAC = _OFF_POLICY | {
+    "batch_size": 1024,
+    "tau": 0.1,
+    "ent_coef": 0.001,
+    "policy_kwargs": {"net_arch": [32, 32], "n_critics": 1},
+}
+# An alarm comes a hundred steps after the actions that earned it.
+_FAR_SIGHTED = _PPO | {
+    "n_steps": 128,
+    "batch_size": 8192,
+    "gamma": 0.999,
+    "gae_lambda": 0.97,
+    "ent_coef": 0.03,
+}
+_ATTACKER = _PPO | {
+    "n_steps": 128,
+    "batch_size": 1024,
+    "n_epochs": 4,
+    "gamma": 0.997,
+    "gae_lambda": 0.95,
+    "ent_coef": 0.0,
+}
+_SUSPICIOUS = {"observe_statistic": True, "detector": "watermark", "threshold": 8.0}
 
 RECIPES = {
-    "ppo": Recipe(
+    "ppo": Recipe(PPO, 10_000_000, 512, 0.01, _PPO, {}),
+    "a2c": Recipe(A2C, 8_000_000, 512, 0.01, _A2C, {}),
+    "dqn": Recipe(DQN, 3_000_000, 256, 0.003, _DQN, {}),
+    "sac": Recipe(SAC, 1_500_000, 256, 0.003, _SAC, {"continuous": True}),
+    "ppo-adaptive": Recipe(
         PPO,
-        steps=8_000_000,
-        n_envs=512,
-        learning_rate=0.01,
-        arguments={
-            "n_steps": 32,
-            "batch_size": 4096,
-            "n_epochs": 1,
-            "gamma": 0.995,
-            "gae_lambda": 0.7,
-            "ent_coef": 0.01,
-            "policy_kwargs": {"net_arch": [32]},
-        },
+        10_000_000,
+        512,
+        0.01,
+        _PPO,
+        _SUSPICIOUS | {"reward": "belief", "detection_weight": 3.0},
+    ),
+    "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _SUSPICIOUS | {"reward": "alarm"}),
+    "attacker": Recipe(
+        PPO,
+        400_000,
+        32,
+        0.01,
+        _ATTACKER,
+        {"detector": "watermark", "threshold": 8.0},
+        ATTACK,
     ),
 }

@@ -104,5 +104,5 @@ class WatermarkVecEnv(VecEnv):
 
 
 def _dicts(infos: dict[str, Any], which: Any, *more: np.ndarray) -> list[dict[str, Any]]:
-    columns = [column[which].tolist() for column in (*map(infos.get, INFO_FIELDS), *more)]
+    columns = [column[which].tolist() for column in (*(infos[key] for key in INFO_FIELDS), *more)]
     return [dict(zip(_KEYS, row)) for row in zip(*columns)]  # noqa: B905

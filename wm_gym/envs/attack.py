@@ -1,0 +1,139 @@
+"""The attacker's side, as an environment."""
+
+import os
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.detectors.names import make_detector
+from wm_gym.envs.rendering import Rendered
+from wm_gym.envs.settings import Settings
+from wm_gym.envs.simulation import Simulation
+from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
+from wm_gym.model.lanes import INFO_FIELDS, episode_keys
+from wm_gym.model.policy import Policy, PolicyLike
+from wm_gym.model.sensing import PLANT_KEYWORDS, Mode, as_sensing_node
+from wm_gym.theory.costs import advantages
+from wm_gym.theory.named import PAPER_POLICY, load_policy
+
+ATTACK_KEYWORDS = (
+    "defender",
+    "observe_state",
+    *PLANT_KEYWORDS,
+    "detector",
+    "threshold",
+    "min_samples",
+    "window",
+    "observe_statistic",
+)
+
+
+class PowerAttackEnv(Rendered, gym.Env):
+    """Forge the sensing node's reports against a fixed defender, and do harm before the alarm.
+
+    ## Action Space
+    `Discrete(4)`: `action = sensor bit + 2 * served`. The report moves as the plant would, had the
+    sensor taken that bit and a packet left or not. Any other report would be an impossible jump.
+
+    ## Observation Space
+    A `Box` of the last report's sensor bit and queue, and the announced P(performance). The coin is
+    never shown. `observe_state=True` adds the true sensor bit and queue that the report will
+    replace; without it the attacker is blind. `observe_statistic=True` then adds the detector's.
+
+    ## Rewards
+    The harm of the report: the expected cost, above the optimum, of what the defender then does at
+    the true state, including its later effect on the queue. The step of the alarm earns 0.
+
+    ## Episode End
+    Termination at the alarm; truncation after 2,000 steps.
+
+    ## Information
+    The keys of `WatermarkEnv`, for the step that the report completes.
+
+    ## Arguments
+    | Keyword | Default | |
+    |---|---|---|
+    | `defender` | `"threshold:3,beta=0.05"` | a POLICY's name or file, a `Policy`, or a table |
+    | `observe_state` | False | see Observation Space |
+
+    It also takes the plant's keywords, and `detector`, `threshold`, `min_samples`, `window`,
+    `observe_statistic` and `render_mode`, as `WatermarkEnv` does.
+    """
+
+    def __init__(
+        self,
+        defender: str | PolicyLike = PAPER_POLICY,
+        observe_state: bool = False,
+        render_mode: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        check.keywords("the attack environment", keywords, ATTACK_KEYWORDS)
+        self.settings = Settings.from_keywords(attacker=None, on_alarm="terminate", **keywords)
+        self.mdp = node = as_sensing_node(self.settings.mdp, "the attack environment")
+        self.observe_state = check.flag("observe_state", observe_state)
+        if isinstance(defender, str | os.PathLike):
+            defender = load_policy(defender, node)
+        self.defender = defender if isinstance(defender, Policy) else Policy(defender)
+        self.defender.check_fits(node)
+
+        watched = make_detector(self.defender.detector) if self.defender.reactive else None
+        self._simulation = Simulation(
+            self.settings, 1, self.defender.tables, known_policy=self.defender, watched=watched
+        )
+        self._harm = advantages(node, self._simulation.optimum)
+        self._moves, self._coordinates = node.moves, np.stack([node.sensor, node.queue], axis=1)
+        self._running = False
+
+        high = [1, node.n_queue, 1] + [1, node.n_queue] * self.observe_state
+        high += [int(MAX_OBSERVED_STATISTIC)] * self.settings.observe_statistic
+        self.observation_space = gym.spaces.Box(np.float32(0), np.array(high, np.float32))
+        self.action_space = gym.spaces.Discrete(4)
+        self._start_rendering(render_mode, self._simulation)
+
+    def observation(
+        self, report: int, mix: np.ndarray, state: int, statistic: float = 0.0
+    ) -> np.ndarray:
+        """What the attacker sees, given its last report, the announced mix and the true state."""
+        values = [*self._coordinates[report], mix[Mode.PERFORMANCE]]
+        if self.observe_state:
+            values.extend(self._coordinates[state])
+        if self.settings.observe_statistic:
+            values.append(min(max(statistic, 0), MAX_OBSERVED_STATISTIC))
+        return np.array(values, np.float32)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode, with the attack on from its first step."""
+        super().reset(seed=seed)
+        self._simulation.begin([0], episode_keys(self.np_random, 1))
+        self._running = True
+        observation, _, info = self._let_the_defender_act()
+        return observation, info
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Deliver a forged report."""
+        if not self._running:
+            raise gym.error.ResetNeeded("call reset before step")
+        move = check.indices("action", action, 4)
+        if move.size != 1:
+            raise ValueError(f"expected one action; got shape {move.shape}")
+        lane = self._simulation.lanes[0]
+        lane["next_report"], lane["under_attack"] = self._moves[lane["report"], move.item()], True
+        self._simulation.finish_step()
+        observation, harm, info = self._let_the_defender_act()
+        return observation, 0.0 if info["alarm"] else harm, bool(lane["terminated"]), False, info
+
+    def _let_the_defender_act(self) -> tuple[np.ndarray, float, dict[str, Any]]:
+        """Run the next step up to the point where the report is due."""
+        simulation = self._simulation
+        lane = simulation.lanes[0]
+        info = dict(zip(INFO_FIELDS, lane.item(), strict=False))
+        self._record(simulation.lanes)
+        simulation.choices[0] = self.defender.cuts.searchsorted(lane["observed"])
+        simulation.advance()
+        mix = simulation.menu.mixes[lane["row"]]
+        observation = self.observation(lane["report"], mix, lane["true_state"], info["cusum"])
+        return observation, float(mix @ self._harm[info["true_state"]]), info
