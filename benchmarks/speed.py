@@ -6,11 +6,14 @@ docs/speed.md.
 """
 
 import argparse
+import collections
 import compileall
+import csv
 import os
 import re
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,9 +22,11 @@ import direct_scan
 import gymnasium as gym
 import numpy as np
 import scale
+import scipy
 from timing import Job, Result, python, ratio, seconds, summary
 
 import wm_gym
+from wm_gym import logs
 from wm_gym._files import write_text
 from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import simulate
@@ -175,6 +180,41 @@ def start_rows(repeats: int) -> Iterator[Result]:
         yield summary("Seconds to the first step, cold cache", "", [seconds(cold)], "<= 15")
 
 
+def log_rows(repeats: int) -> Iterator[Result]:
+    """Monitoring a log of a million rows, against parsing it with the same parser."""
+    rng, size = np.random.default_rng(0), 10**6
+    stamps = np.datetime64("2024-01-01T00:00:00") + np.arange(size)
+    pumps = rng.integers(2, size=size)
+    levels = scipy.signal.lfilter([0, 1], [1, -0.9], pumps + rng.normal(0, 0.3, size))
+    lines = ["time,level,pump\n", *map("{},{:.2f},{}\n".format, stamps, levels, pumps)]
+    with tempfile.TemporaryDirectory() as folder:
+        short, long = Path(folder, "short.csv"), Path(folder, "long.csv")
+        short.write_text("".join(lines[: size // 10]))
+        long.write_text("".join(lines))
+        del lines
+        model = logs.fit(short, "level:pump")
+
+        def parse() -> None:
+            with long.open(newline="") as file:
+                collections.deque(csv.reader(file), maxlen=0)
+
+        def peak(path: Path) -> float:
+            tracemalloc.start()
+            logs.monitor(path, model)
+            size = tracemalloc.get_traced_memory()[1] / 2**20
+            tracemalloc.stop()
+            return size
+
+        name = "`monitor` on 1,000,000 rows / `csv.reader` alone"
+        yield ratio(name, lambda: logs.monitor(long, model), parse, (size, size), "<= 10", repeats)
+        big, small = peak(long), peak(short)
+    name, detail = (
+        "Memory, `monitor` on 1,000,000 rows / 100,000",
+        f"{big:.1f} MiB / {small:.1f} MiB",
+    )
+    yield summary(name, detail, [big / small], "<= 1.1")
+
+
 GROUPS = {
     "gymnasium": gymnasium_rows,
     "envpool": envpool_rows,
@@ -183,6 +223,7 @@ GROUPS = {
     "threads": thread_rows,
     "scan": direct_scan.rows,
     "start": start_rows,
+    "logs": log_rows,
     "scale": scale.rows,
 }
 

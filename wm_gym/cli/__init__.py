@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import typer
 
-from wm_gym.cli import evaluate, exact, learn
+from wm_gym.cli import evaluate, exact, learn, logs
 
 app = typer.Typer(
     help="Dynamic watermarking for finite MDPs: train, analyse and benchmark policies.",
@@ -22,6 +22,8 @@ for command in (
     evaluate.reproduce,
     exact.design,
     evaluate.calibrate,
+    logs.fit,
+    logs.monitor,
 ):
     app.command()(command)
 

@@ -1,0 +1,139 @@
+"""The subcommands for recorded logs."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from wm_gym._files import check_free, to_json
+from wm_gym.cli import common
+from wm_gym.cli.common import Json, Overwrite
+
+Log = Annotated[str, typer.Argument(metavar="LOG", help="A CSV file, or - for standard input.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, where it is ambiguous.")]
+
+
+def fit(
+    log: Log,
+    channel: Annotated[
+        list[str], typer.Option(help="STATE:ACTION or STATE:ACTION:PROBABILITY; repeatable.")
+    ],
+    more: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    out: Annotated[Path, typer.Option(help="The model file.")] = Path("model.json"),
+    bins: Annotated[int, typer.Option(help="For a numeric state.")] = 6,
+    window: Annotated[int, typer.Option(help="The most rows that the detector looks back.")] = 100,
+    time: Annotated[str, typer.Option(help="The time column, auto or none.")] = "auto",
+    max_gap: Annotated[float | None, typer.Option(help="Longest step, in seconds.")] = None,
+    categorical: Annotated[list[str] | None, typer.Option(help="A column not to bin.")] = None,
+    decimal: Decimal = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Learn each channel's kernel and threshold from a log with no attack."""
+    from wm_gym import logs
+
+    check_free(out, overwrite=overwrite)
+    model = logs.fit(
+        _source(log),
+        [*channel, *(more or [])],
+        bins=bins,
+        window=window,
+        time=None if time.lower() == "none" else time,
+        max_gap=max_gap,
+        categorical=categorical or (),
+        decimal=decimal,
+    )
+    model.save(out, overwrite=overwrite)
+    channels = [
+        {
+            "channel": each.name,
+            "states": each.state.size,
+            "actions": each.action.size,
+            "transitions": count,
+            "breaks": model.notes["rows"] - 1 - count,
+            "threshold": each.threshold,
+            "watermark": bool(each.probabilities),
+        }
+        for each, count in zip(model.channels, model.notes["transitions"], strict=True)
+    ]
+    if as_json:
+        about = {"model": str(out), "rows": model.notes["rows"], "time": model.time}
+        common.print_json(about | {"channels": channels, "promise": model.notes["promise"]})
+        return
+    common.print_table(list(channels[0]), (list(map(str, each.values())) for each in channels))
+    clock = f"A step of {model.time!r} above {model.steps[1]:g} is a gap."
+    print(
+        f"\n{clock if model.time else 'There is no time column, so gaps go unseen (see --time).'}"
+    )
+    print(f"{model.notes['promise']}\nThe model is {out}.")
+
+
+def monitor(
+    log: Log = "-",
+    model: Annotated[Path, typer.Option(help="A model file from fit.")] = Path("model.json"),
+    detector: Annotated[str | None, typer.Option(help="Such as watermark.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the alarms to this file.")] = None,
+    fail_on_alarm: Annotated[bool, typer.Option("--fail-on-alarm", help="Exit with 1.")] = False,
+    decimal: Decimal = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    json_lines: Annotated[bool, typer.Option("--json-lines", help="JSON, event by event.")] = False,
+) -> None:
+    """Find alarms in a log, or follow standard input."""
+    from wm_gym import logs
+
+    options: Any = {"detector": detector, "decimal": decimal, "plot": plot, "overwrite": overwrite}
+    if as_json and not json_lines:
+        result = logs.monitor(_source(log), model, **options)
+        common.print_json(result)
+        raise typer.Exit(int(fail_on_alarm and bool(result["alarms"])))
+
+    watch, alarms = logs.LogMonitor(model, **options), 0
+    for event in watch.follow(_source(log)):
+        is_alarm = isinstance(event, logs.Alarm)
+        alarms += is_alarm
+        if json_lines:
+            _print_line({"event": "alarm" if is_alarm else "break"} | event._asdict())
+        else:
+            print(_alarm_text(event) if is_alarm else _break_text(event), flush=True)
+    summary = watch.summary
+    if json_lines:
+        _print_line({"event": "end", "alarm_count": alarms} | summary)
+    else:
+        print(f"rows: {summary['rows']:,}, alarms: {alarms:,}, breaks: {summary['break_count']:,}")
+        for note in summary["notes"]:
+            print(f"note: {note}")
+    raise typer.Exit(int(fail_on_alarm and alarms > 0))
+
+
+def _source(log: str) -> Any:
+    return sys.stdin.buffer if log == "-" else log
+
+
+def _print_line(event: dict[str, Any]) -> None:
+    print(json.dumps(json.loads(to_json(event))), flush=True)
+
+
+def _alarm_text(alarm: Any) -> str:
+    def place(row: int, time: str | None) -> str:
+        return f"row {row}" + (f" ({time})" if time else "")
+
+    head = (
+        f"ALARM {place(alarm.row, alarm.time)}, {alarm.channel}: {alarm.statistic:.1f} > "
+        f"{alarm.threshold:g}, onset at {place(alarm.onset_row, alarm.onset_time)}"
+    )
+    return "\n".join(
+        [head]
+        + [
+            f"    ({each['state']}) to ({each['next_state']}) under {each['action']}: seen "
+            f"{each['count']}, expected {each['expected']:.2g}, weight {each['weight']:.1f}"
+            for each in alarm.transitions
+        ]
+    )
+
+
+def _break_text(gap: Any) -> str:
+    column = f", column {gap.column!r}" if gap.column else ""
+    return f"break row {gap.row} (line {gap.line}{column}): {gap.reason}"

@@ -1,0 +1,120 @@
+"""The time between a log's rows, from numbers, ISO stamps, or dates in any common order.
+
+`01/02/03` is not guessed at. Each order of day, month and year stays in play while it can read
+every date so far, and a step takes the shortest time that any of them gives. Only the right order
+makes midnight an ordinary step, and a real gap is a gap in all of them.
+"""
+
+import contextlib
+import datetime as dt
+import functools
+import re
+
+import numpy as np
+
+from wm_gym.logs.numbers import MISSING, NumberReader, is_number
+from wm_gym.logs.reader import Cells, folded
+
+TIME_NAMES = ("timestamp", "time stamp", "datetime", "date time", "time", "date", "step", "t")
+
+_DAY = 86_400
+_EPOCH = dt.datetime(1970, 1, 1)
+_ORDERS = ("{y} {m} %d", "%d {m} {y}", "{m} %d {y}")
+_CLOCK = re.compile(
+    r"(?:^|[ t,]+)(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?"  # hour, minute, second
+    r" ?([ap])?\.?m?\.? ?(?:z|utc|([-+]\d\d):?(\d\d)?)?$"
+)
+
+
+class Clock:
+    """Turns a time column into steps: in seconds, or in the column's own unit if it has numbers."""
+
+    def __init__(self, numbers: NumberReader) -> None:
+        self._numbers = numbers
+        self._numeric: bool | None = None
+        self._orders = np.ones(len(_ORDERS), bool)
+        self._last = np.full((1, len(_ORDERS)), np.nan)
+
+    def steps(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        """The time since the row before (NaN if either has none), and the rows with none."""
+        if self._numeric is None:
+            first = next((text for text in cells.texts if folded(text) not in MISSING), None)
+            self._numeric = None if first is None else is_number(first)
+        times = self._numbers.read(cells)[:, None] if self._numeric else self._seconds(cells)
+        times = np.broadcast_to(times, (len(times), len(_ORDERS)))
+        with np.errstate(over="ignore"):
+            steps = np.diff(times, axis=0, prepend=self._last)[:, self._orders]
+        self._last = times[-1:].copy()
+        empty = np.isnan(times[:, self._orders.argmax()])
+        if not self._numeric:  # stamps with no date pass midnight
+            steps[(steps < -_DAY / 2) & (steps > -_DAY) & (abs(times[:, :1]) < _DAY)] += _DAY
+        forward = np.where(steps >= 0, steps, np.inf).min(axis=1)
+        return np.where(np.isinf(forward), steps[:, 0], forward), empty
+
+    def _seconds(self, cells: Cells) -> np.ndarray:
+        with contextlib.suppress(ValueError, TypeError):
+            stamps = list(map(dt.datetime.fromisoformat, cells.texts))
+            epoch = _EPOCH.replace(tzinfo=stamps[0].tzinfo and dt.UTC)
+            return np.array([(stamp - epoch).total_seconds() for stamp in stamps])[:, None]
+        parts = [_split(text) for text in cells.texts]
+        dates = {date: k for k, date in enumerate(dict.fromkeys(date for date, _ in parts))}
+        days = np.array([_days(date) for date in dates])[[dates[date] for date, _ in parts]]
+        times = days * _DAY + np.array([seconds for _, seconds in parts])[:, None]
+        empty = np.array([date is None for date, _ in parts])[:, None]
+        readable = np.logical_and.accumulate(~np.isnan(times) | empty) & self._orders
+        if not readable[-1].any():
+            raise cells.error(
+                int(readable.any(axis=1).argmin()),
+                "is not a time stamp like those before it; correct it, or name another time column "
+                "or none (--time)",
+            )
+        self._orders = readable[-1]
+        return times
+
+
+def _split(text: str) -> tuple[str | None, float]:
+    """A stamp's date, None if it is empty, and its seconds since midnight."""
+    date, _, clock = text.partition(" ")
+    if len(date) >= 6 and clock[:1].isdigit() and (seconds := _seconds_of(clock)) is not None:
+        return date, seconds
+    text = folded(text)
+    if text in MISSING:
+        return None, np.nan
+    found = _CLOCK.search(text)
+    if found is None or not (
+        found[2] or found[4] or not np.isnan(_days(text[: found.start()])).all()
+    ):
+        return text, 0.0
+    seconds = _seconds_of(text[found.start() :])
+    return text[: found.start()], np.nan if seconds is None else seconds
+
+
+def _seconds_of(clock: str) -> float | None:
+    if len(clock) in (2, 5, 8):
+        with contextlib.suppress(ValueError):
+            time = dt.time.fromisoformat(clock)
+            if time.tzinfo is None:
+                return time.hour * 3600 + time.minute * 60 + time.second
+    if (found := _CLOCK.fullmatch(clock.lower())) is None:
+        return None
+    hour, minute, second, half, zone, zone_minute = found.groups("0")
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
+    offset = int(zone) * 60 + int(zone_minute) * (-1 if zone[0] == "-" else 1)
+    if hours > 24 or int(minute) > 59:
+        return None
+    return (hours * 60 + int(minute) - offset) * 60 + float(second.replace(",", "."))
+
+
+@functools.lru_cache(maxsize=64)
+def _days(date: str | None) -> tuple[float, ...]:
+    """A date's day number under each order, or NaN."""
+    if not date:
+        return (np.nan if date is None else 0.0,) * len(_ORDERS)
+    words = " ".join(re.findall(r"\d+|[^\W\d]+", date))
+    days = [np.nan] * len(_ORDERS)
+    for k, order in enumerate(_ORDERS):
+        for y, m in (("%Y", "%m"), ("%y", "%m"), ("%Y", "%b"), ("%y", "%b"), ("%Y", "%B")):
+            with contextlib.suppress(ValueError):
+                days[k] = (dt.datetime.strptime(words, order.format(y=y, m=m)) - _EPOCH).days
+                break
+    return tuple(days)

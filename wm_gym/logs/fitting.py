@@ -1,0 +1,254 @@
+"""Learning a model, and its thresholds, from a clean log."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.detectors.library import GLR, Watermark
+from wm_gym.detectors.stream import DetectorStream
+from wm_gym.logs import coding
+from wm_gym.logs.clock import TIME_NAMES, Clock
+from wm_gym.logs.model import (
+    RUN_COLUMN,
+    Channel,
+    LoggedMDP,
+    LogModel,
+    check_probabilities,
+    probability_column,
+    spec_of,
+)
+from wm_gym.logs.numbers import NumberReader
+from wm_gym.logs.reader import Chunk, LogReader, Source, folded, open_log
+from wm_gym.logs.transitions import Transitions, read_mixes, run_starts, transitions, within
+
+MAX_CELLS = 50_000_000
+MIN_TRANSITIONS = 50
+FOLDS = 5
+PSEUDO_COUNT = 0.1
+ACTION_BINS = 3
+
+
+def fit(
+    log: Source,
+    channels: str | Sequence[str],
+    *,
+    bins: int = 6,
+    window: int = 100,
+    time: str | None = "auto",
+    max_gap: float | None = None,
+    categorical: Sequence[str] = (),
+    decimal: str | None = None,
+) -> LogModel:
+    """Learn each channel's kernel from a log with no attack, and choose its threshold.
+
+    The log is cut into five parts, and each is scored by a model fitted to the other four. The
+    threshold is the highest statistic seen so, or the surprise of the rarest single transition if
+    that is higher, plus `1 + log(number of channels)`.
+
+    Args:
+        log: a path or a binary stream.
+        channels: each `STATE:ACTION`, by column names. `STATE:ACTION:P` or `STATE:ACTION:P0,P1,...`
+            adds the controller's action probabilities, and so the `watermark` detector. Columns
+            named `p_ACTION_VALUE` are found unasked.
+        bins: of equal shares, for a numeric state. Its top and bottom 1% are split off as well.
+        window: the most rows that the detector looks back.
+        time: the time column; by default one with a usual name, and None for none.
+        max_gap: the longest time between rows that is no gap; by default from the log.
+        categorical: numeric columns to keep as they are.
+        decimal: "." or ",", for a log in which that is ambiguous.
+    """
+    specs = [_columns(spec) for spec in ([channels] if isinstance(channels, str) else channels)]
+    specs = list(dict.fromkeys(specs))
+    if not specs:
+        raise ValueError("give at least one channel, as STATE:ACTION")
+    check.integer("bins", bins, 2, coding.MAX_CATEGORIES)
+    detector = GLR(
+        math.inf, min_samples=1, window=check.integer("window", window, 1, 10**5), full=True
+    )
+    named = [name for spec in specs for name in spec]
+    kept = {folded(check.one_of("categorical column", name, named)) for name in categorical}
+
+    with open_log(log, named + ([] if time in ("auto", None) else [str(time)])) as reader:
+        whole, numbers = _whole(reader), NumberReader(reader.delimiter, decimal)
+    if time == "auto":
+        time = _time_column(reader, named)
+    run = (
+        RUN_COLUMN
+        if reader.find(RUN_COLUMN) is not None and RUN_COLUMN not in map(folded, named)
+        else None
+    )
+    linked = np.ones(len(whole.rows), bool)
+    if run is not None:
+        linked = ~run_starts(reader.cells(whole, run), None)[0]
+    limits = (0.0, math.inf)
+    if time is not None:
+        steps, _ = Clock(numbers).steps(reader.cells(whole, time))
+        limits = _step_limits(steps[linked], max_gap)
+        linked &= within(steps, limits)
+
+    margin, fitted, counts = 1 + math.log(len(specs)), [], []
+    for spec in specs:
+        data = _ChannelData(reader, whole, numbers, spec, linked[1:], bins, kept)
+        fitted.append(data.channel(detector, margin))
+        counts.append(len(data.moves.rows))
+    notes = {
+        "rows": len(whole.rows),
+        "transitions": counts,
+        "promise": _promise(min(counts), len(specs), window),
+    }
+    return LogModel(tuple(fitted), time, limits, run, notes)
+
+
+class _ChannelData:
+    """One channel's columns of the whole log."""
+
+    def __init__(
+        self,
+        reader: LogReader,
+        whole: Chunk,
+        numbers: NumberReader,
+        spec: tuple[str, ...],
+        linked: np.ndarray,
+        bins: int,
+        kept: set[str],
+    ) -> None:
+        self._names, self._linked, self._bins = spec[:2], linked, bins
+        self._values = [
+            coding.column_values(reader.cells(whole, name), numbers) for name in spec[:2]
+        ]
+        self._categorical = [
+            folded(name) in kept or coding.is_categorical(values)
+            for name, values in zip(self._names, self._values, strict=True)
+        ]
+        self.state, self.action = self._codings(slice(0))
+        usual = [
+            probability_column(spec[1], self.action.label(k))
+            for k in range(len(self.action.values))
+        ]
+        found = len(usual) > 1 and all(reader.find(name) is not None for name in usual)
+        self._probabilities = spec[2:] or (tuple(usual) if found else ())
+        check_probabilities(self.action, self._probabilities)
+        self._mixes = read_mixes(reader, whole, numbers, self.action, self._probabilities)
+        self.moves = self._transitions(self.state, self.action)
+        if len(self.moves.rows) < MIN_TRANSITIONS:
+            raise ValueError(
+                f"{reader.name}: {':'.join(spec[:2])} has {len(self.moves.rows)} transitions in "
+                f"{len(whole.rows):,} rows, and a fit needs {MIN_TRANSITIONS}. Empty cells and "
+                "gaps in time break the chain"
+            )
+
+    def channel(self, glr: GLR, margin: float) -> Channel:
+        """The fitted channel."""
+        mdp = _kernel(self.moves, self.state, self.action)
+        parts = [glr, Watermark(math.inf)] if self._probabilities else [glr]
+        peaks = np.array([-math.log(mdp.kernel.min()), math.log(len(self.moves.rows))])[
+            : len(parts)
+        ]
+        for rows in np.array_split(self.moves.rows, FOLDS):
+            state, action = self._codings(slice(rows[0], rows[-1] + 1))
+            moves = self._transitions(state, action)
+            held = (moves.rows >= rows[0]) & (moves.rows <= rows[-1])
+            rest, tested = _kernel(moves.select(~held), state, action), moves.select(held).arguments
+            found = [DetectorStream(rest, part).scan(*tested).statistics.max() for part in parts]
+            peaks = np.maximum(peaks, found)
+        thresholds = (peaks + margin).round(2).tolist()
+        final = [
+            type(p)(**vars(p) | {"threshold": c}) for p, c in zip(parts, thresholds, strict=True)
+        ]
+        return Channel(
+            self.state, self.action, mdp, spec_of(final), thresholds[0], self._probabilities
+        )
+
+    def _codings(self, held_out: slice) -> list[coding.Coding]:
+        return [
+            coding.categories(name, values)
+            if categorical
+            else coding.bins(name, np.delete(values, held_out), count, tails=is_state)
+            for name, values, categorical, count, is_state in zip(
+                self._names,
+                self._values,
+                self._categorical,
+                (self._bins, ACTION_BINS),
+                (True, False),
+                strict=True,
+            )
+        ]
+
+    def _transitions(self, state: coding.Coding, action: coding.Coding) -> Transitions:
+        symbols = state.symbols(self._values[0]), action.symbols(self._values[1])
+        return transitions(0, *symbols, self._mixes, self._linked)
+
+
+def _kernel(moves: Transitions, state: coding.Coding, action: coding.Coding) -> LoggedMDP:
+    """Smoothed counts. Half the prior is even, and half is what the state does under any action."""
+    n = state.size
+    counts = np.zeros((n, action.size, n))
+    np.add.at(counts, (moves.states, moves.actions, moves.next_states), 1)
+    pooled = counts.sum(axis=1, keepdims=True) + 1 / n
+    counts += PSEUDO_COUNT * (1 + n * pooled / pooled.sum(axis=2, keepdims=True)) / 2
+    return LoggedMDP(counts / counts.sum(axis=2, keepdims=True))
+
+
+def _columns(spec: Any) -> tuple[str, ...]:
+    pieces = spec.split(":") if isinstance(spec, str) else []
+    names = [name.strip() for name in (*pieces[:2], *",".join(pieces[2:]).split(","))]
+    names = names if len(pieces) == 3 else names[:2]
+    if len(pieces) not in (2, 3) or not all(names):
+        raise ValueError(f"a channel is STATE:ACTION or STATE:ACTION:PROBABILITY; got {spec!r}")
+    return tuple(names)
+
+
+def _whole(reader: LogReader) -> Chunk:
+    rows: list[list[str]] = []
+    lines: list[int] = []
+    for chunk in reader.chunks():
+        rows += chunk.rows
+        lines += chunk.lines
+        if len(rows) * len(reader.header) > MAX_CELLS:
+            raise ValueError(
+                f"{reader.name}: a fit reads at most {MAX_CELLS:,} cells; give it a part"
+            )
+    if not rows:
+        raise ValueError(f"{reader.name} has a header and no rows")
+    return Chunk(0, rows, lines, frozenset())
+
+
+def _time_column(reader: LogReader, used: Sequence[str]) -> str | None:
+    """The first usual name in the header, with any unit in brackets left aside."""
+    titles = {
+        folded(title.replace("_", " ").replace("/", " ").replace("[", "(").partition("(")[0]): title
+        for title in reversed(reader.header)
+        if folded(title) not in map(folded, used)
+    }
+    return next((titles[name] for name in TIME_NAMES if name in titles), None)
+
+
+def _step_limits(steps: np.ndarray, max_gap: float | None) -> tuple[float, float]:
+    """Within half a step for a regular log; else up to three times its longer steps."""
+    forward = steps[(steps > 0) & np.isfinite(steps)]
+    if not len(forward):
+        raise ValueError(
+            "the time column never rises; put the oldest row first, or use --time none"
+        )
+    usual = float(np.median(forward))
+    regular = np.mean(abs(forward - usual) < usual / 2) >= 0.8
+    longest = 1.5 * usual if regular else 3 * float(np.quantile(forward, 0.95))
+    if max_gap is not None:
+        longest = check.number("max_gap", max_gap, usual, finite=False)
+    if np.mean(steps == 0) > 0.05:  # stamps that are coarser than the sampling repeat
+        return 0.0, longest
+    return usual / 2 if regular else min(usual * 1e-6, float(forward.min())), longest
+
+
+def _promise(count: int, channels: int, window: int) -> str:
+    text = (
+        f"No channel alarms on its {count:,} or more held-out transitions. That can vouch for "
+        f"about {count / 3 / channels:,.0f} rows between false alarms, all channels together, "
+        "and only while the plant runs as it did in this log. It promises nothing about attacks."
+    )
+    if count < 2 * FOLDS * window:
+        text += f" The log is short for a window of {window}: expect false alarms."
+    return text

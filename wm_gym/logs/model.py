@@ -1,0 +1,225 @@
+"""What a monitor knows about a log, and its file. docs/logs.md describes format 1."""
+
+import dataclasses
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
+from wm_gym.detectors.library import GLR, Watermark
+from wm_gym.detectors.names import make_detector
+from wm_gym.envs.wrappers import core_of
+from wm_gym.logs.coding import Coding
+from wm_gym.model.mdp import FiniteMDP
+
+RUN_COLUMN = "run"
+
+
+def probability_column(action: str, label: str) -> str:
+    """The usual name of the column with the announced probability of one action."""
+    return f"p_{action}_{label}"
+
+
+class LoggedMDP(FiniteMDP):
+    """A kernel with no costs, and optionally the part of the state that `glr` watches."""
+
+    def __init__(self, kernel: Any, sensor: Any = None) -> None:
+        kernel = check.floats("kernel", kernel)
+        super().__init__(kernel, np.zeros(kernel.shape[:2]))
+        n = self.n_states
+        self._sensor = np.arange(n) if sensor is None else check.indices("sensor", sensor, n)
+        if self._sensor.shape != (n,) or len(np.unique(self._sensor)) != self._sensor.max() + 1:
+            raise ValueError(
+                f"sensor must give each of the {n} states a label, from 0 with no gaps"
+            )
+
+    @property
+    def sensor(self) -> np.ndarray:
+        """Each state's label."""
+        return self._sensor
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    """One control loop: its columns, its honest kernel, and its detector.
+
+    `probabilities` names a column for each action, or with two actions one for the second.
+    """
+
+    state: Coding
+    action: Coding
+    mdp: FiniteMDP
+    detector: str
+    threshold: float
+    probabilities: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        shape = (self.state.size, self.action.size, self.state.size)
+        if self.mdp.kernel.shape != shape:
+            raise ValueError(f"kernel must have shape {shape}; got {self.mdp.kernel.shape}")
+        check_probabilities(self.action, self.probabilities)
+        for part in self.parts:
+            if not isinstance(part, GLR | Watermark):
+                raise ValueError("a log is watched by glr, glr-full or watermark")
+            if isinstance(part, Watermark) and not self.probabilities:
+                raise ValueError(
+                    f"the watermark detector needs the action probabilities of {self.name}; fit "
+                    "the channel as STATE:ACTION:PROBABILITY"
+                )
+
+    @property
+    def name(self) -> str:
+        """`STATE:ACTION`."""
+        return f"{self.state.column}:{self.action.column}"
+
+    @property
+    def parts(self) -> list[Any]:
+        """The detectors that watch it, each with the threshold at which it alarms."""
+        return _parts(make_detector(self.detector, self.threshold))
+
+    def watched_by(self, detector: str) -> "Channel":
+        """With another detector. The bare name of one that it has keeps that one's threshold."""
+        for part in self.parts:
+            if detector in (("glr", "glr-full") if isinstance(part, GLR) else ("watermark",)):
+                return dataclasses.replace(self, detector=spec_of([part]), threshold=part.threshold)
+        return dataclasses.replace(
+            self, detector=detector, threshold=make_detector(detector).threshold
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class LogModel:
+    """Channels, and how to tell that two rows are consecutive.
+
+    Attributes:
+        channels: the control loops.
+        time: the time column, if any.
+        steps: the shortest and the longest time between two rows that is no gap.
+        run: a column whose change starts a new run, and restarts the detectors.
+        notes: anything else in the file, such as what the fit can promise.
+    """
+
+    channels: tuple[Channel, ...]
+    time: str | None = None
+    steps: tuple[float, float] = (0.0, math.inf)
+    run: str | None = None
+    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def from_env(cls, env: gym.Env) -> "LogModel":
+        """An environment's own kernel and detector, for the logs that `RecordLog` writes of it."""
+        settings = core_of(env).settings
+        detector, (n, m) = settings.made_detector(), settings.mdp.cost.shape
+        if detector is None:
+            raise ValueError("the environment has no detector")
+        channel = Channel(
+            state=Coding("state", None, tuple(range(n))),
+            action=Coding("action", None, tuple(range(m))),
+            mdp=settings.mdp,
+            detector=spec_of(_parts(detector)),
+            threshold=float(detector.threshold),
+            probabilities=tuple(probability_column("action", str(a)) for a in range(m)),
+        )
+        return cls((channel,), "step", (0.5, 1.5), RUN_COLUMN)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a model file."""
+        channels = [
+            {
+                "state": each.state.to_json(),
+                "action": each.action.to_json(),
+                "probabilities": each.probabilities,
+                "detector": each.detector,
+                "threshold": each.threshold,
+                "sensor": each.mdp.sensor,
+                "kernel": each.mdp.kernel,
+            }
+            for each in self.channels
+        ]
+        content = {"time": self.time, "steps": self.steps, "run": self.run, "channels": channels}
+        write_text(path, to_json({"format": 1} | self.notes | content), overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "LogModel":
+        """Read a model file."""
+        notes = read_json(path, "model", (1,))
+        del notes["format"]
+        with blaming(path):
+            listed, steps = notes.pop("channels"), notes.pop("steps", [0, None])
+            if not (isinstance(listed, list) and listed):
+                raise ValueError('"channels" must be a list that is not empty')
+            if not (isinstance(steps, list) and len(steps) == 2):
+                raise ValueError('"steps" must be [shortest, longest]')
+            shortest = check.number("the shortest step", steps[0], 0)
+            longest = check.number("the longest step", _or_inf(steps[1]), shortest, finite=False)
+            time, run = (_name(key, notes.pop(key, None)) for key in ("time", "run"))
+        channels = []
+        for k, content in enumerate(listed):
+            with blaming(f"{path}, channel {k}"):
+                channels.append(_channel(content))
+        return cls(tuple(channels), time, (shortest, longest), run, notes)
+
+
+def check_probabilities(action: Coding, columns: tuple[str, ...]) -> None:
+    """Raise unless the columns can be matched with the actions."""
+    count = len(action.values)
+    if columns and len(columns) != count and (len(columns), count) != (1, 2):
+        raise ValueError(
+            f"{action.column!r} has the values {[action.label(k) for k in range(count)]}: give one "
+            "probability column for each, in that order, or with two values one for the second"
+        )
+
+
+def spec_of(parts: list[Any]) -> str:
+    """The name of a detector made of `parts`."""
+    specs = []
+    for part in parts:
+        if not isinstance(part, GLR | Watermark):
+            raise ValueError(f"a log is watched by glr, glr-full or watermark, not by {part!r}")
+        spec = "watermark"
+        if isinstance(part, GLR):
+            spec = f"glr{'-full' * part.full},min_samples={part.min_samples},window={part.window}"
+        specs.append(spec + f",threshold={float(part.threshold)!r}" * (len(parts) > 1))
+    return "+".join(specs)
+
+
+def _parts(detector: Any) -> list[Any]:
+    if not hasattr(detector, "parts"):
+        return [detector]
+    return [
+        make_detector(part, detector.threshold / scale if scale else math.inf)
+        for part, scale in zip(detector.parts, detector.scales, strict=True)
+    ]
+
+
+def _channel(content: Any) -> Channel:
+    if not isinstance(content, dict):
+        raise ValueError("a channel must be an object")
+    keys = ("state", "action", "probabilities", "detector", "threshold", "sensor", "kernel")
+    check.keywords("a channel", content, keys)
+    columns = content.get("probabilities", [])
+    if not (isinstance(columns, list) and all(isinstance(name, str) for name in columns)):
+        raise ValueError('"probabilities" must be a list of column names')
+    if not isinstance(content["detector"], str):
+        raise ValueError('"detector" must be a detector\'s name')
+    return Channel(
+        state=Coding.from_json(content["state"]),
+        action=Coding.from_json(content["action"]),
+        mdp=LoggedMDP(content["kernel"], content.get("sensor")),
+        detector=content["detector"],
+        threshold=check.number("threshold", _or_inf(content["threshold"]), 0, finite=False),
+        probabilities=tuple(columns),
+    )
+
+
+def _or_inf(value: Any) -> Any:
+    return math.inf if value is None else value
+
+
+def _name(key: str, value: Any) -> str | None:
+    if not isinstance(value, str | None):
+        raise ValueError(f'"{key}" must be a column\'s name or null; got {value!r}')
+    return value

@@ -1,0 +1,88 @@
+"""Numbers in a log, with a decimal point or a decimal comma."""
+
+import contextlib
+import itertools
+import math
+import re
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.logs.reader import Cells, folded
+
+MISSING = frozenset({"", "-", "?", "na", "n/a", "#n/a", "nan", "null"})
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark} ']\d{{3}})+") for mark in ".,"}
+_OTHER = {".": ",", ",": "."}
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return any(_value(text, mark) is not None for mark in ".,")
+
+
+class NumberReader:
+    """Reads a log's numbers, and learns its decimal mark from the first cell that shows it.
+
+    `1,234` shows nothing. Until a cell does, it is a decimal in a file with semicolons, and
+    ambiguous in any other. `1.234` is a decimal unless the file has decimal commas.
+    """
+
+    def __init__(self, delimiter: str, decimal: str | None = None) -> None:
+        self._given = decimal and check.one_of("decimal mark", decimal, (".", ","))
+        self._mark = self._given
+        self._searched = False
+        self._semicolons = delimiter == ";"
+
+    def read(self, cells: Cells) -> np.ndarray:
+        """The column's values, with NaN for an empty cell."""
+        joined = "\n".join(cells.texts)
+        if self._mark is None and ("," in joined or ("." in joined and not self._searched)):
+            nearby = itertools.chain(cells.texts[:1000], *cells.chunk.rows[:100])
+            self._mark, self._searched = next(filter(None, map(_shown_mark, nearby)), None), True
+        mark = self._mark or ("," if self._semicolons and "," in joined else ".")
+        if _OTHER[mark] not in joined and "_" not in joined:
+            with contextlib.suppress(ValueError):
+                texts = cells.texts if mark == "." else joined.replace(",", ".").split("\n")
+                values = np.fromiter(map(float, texts), float)
+                if len(values) == len(cells.texts) and np.isfinite(values).all():
+                    return values
+        known: dict[str, float] = {}
+        for k, text in enumerate(cells.texts):
+            if text not in known:
+                known[text] = self._careful(cells, k, mark)
+        return np.array([known[text] for text in cells.texts])
+
+    def _careful(self, cells: Cells, k: int, mark: str) -> float:
+        text = cells.texts[k]
+        if folded(text) in MISSING:
+            return math.nan
+        value, otherwise = _value(text, mark), _value(text, _OTHER[mark])
+        if value is None and otherwise is None:
+            raise cells.error(k, "is not a number; correct the cell, or leave it empty")
+        if value is None:
+            raise cells.error(
+                k, f"does not have the decimal mark {mark!r} of the log's other numbers"
+            )
+        if _OTHER[mark] in text and otherwise is not None and not self._given:
+            raise cells.error(
+                k, f"may be {value:g} or {otherwise:g}; give the decimal mark (--decimal)"
+            )
+        return value
+
+
+def _shown_mark(text: str) -> str | None:
+    marks = [mark for mark in ".," if _value(text, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
+def _value(text: str, mark: str) -> float | None:
+    text = folded(text).replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    whole, point, fraction = text.partition(mark)
+    if _GROUPED[_OTHER[mark]].fullmatch(whole):
+        whole = re.sub(r"[., ']", "", whole)
+    if _OTHER[mark] in whole + fraction:
+        return None
+    text = whole + "." * bool(point) + fraction
+    return value if _PLAIN.fullmatch(text) and math.isfinite(value := float(text)) else None
