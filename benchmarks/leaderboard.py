@@ -20,7 +20,7 @@ AGENTS = HERE.parent / "agents"
 
 def tables(result: dict[str, Any]) -> str:
     """The leaderboard in Markdown."""
-    cells = {(r["policy"], r["detector"], r["attacker"]): r for r in result["rows"]}
+    cells: dict[Any, Any] = {(r["policy"], r["detector"], r["attacker"]): r for r in result["rows"]}
     policies = sorted(
         result["policies"], key=lambda p: cells[p, "watermark", "spoof"]["mean_delay"]
     )

@@ -158,3 +158,9 @@ def test_bad_options_are_named(spec, message):
         make_attacker(spec)
     with pytest.raises(ValueError, match="needs the sensing node"):
         gym.make("WatermarkMDP-v0", attacker="shadow")
+
+
+@pytest.mark.parametrize("r_trans", [0, 1])
+def test_a_gradual_bias_never_jumps_when_service_is_certain(r_trans):
+    options = {"attacker": "bias,gradual=true", "detector": "watermark", "runs": 20, "horizon": 200}
+    assert not simulate("threshold:3", r_trans=r_trans, **options).alarmed.any()

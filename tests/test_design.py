@@ -122,3 +122,10 @@ def test_the_design_and_calibrate_commands(cli):
     assert Path("f.png").exists()
     found = cli.json("calibrate", "p.json", "--mtbfa", 500, "--detector", "watermark", *small)
     assert found["threshold_interval"][0] < found["threshold"] < np.log(500)
+
+
+def test_a_state_that_nothing_reaches_does_not_void_the_certificate():
+    kernel = np.array([[[0.8, 0.2, 0], [0.2, 0.8, 0]]] * 2 + [[[0, 0, 1]] * 2])
+    mdp = FiniteMDP(kernel, [[0, 1]] * 3)
+    assert theory.certified_rate(mdp, np.full((3, 2), 0.5)) == pytest.approx(-np.log(0.8))
+    assert theory.design_for_rate(mdp, 0.01).certified_rate == pytest.approx(0.01, abs=1e-5)

@@ -201,3 +201,33 @@ def test_batadal():
     counts = (since >= 0) & (since < np.add(hours, 5))
     assert counts.any(axis=0).sum() >= 5 and (~counts.any(axis=1)).sum() <= 2
     assert (result["rows"], result["break_count"]) == (4177, 0)
+
+
+def test_a_temperature_is_no_clock_and_a_gap_of_whole_days_is_a_gap():
+    rows = tank_rows(400)
+    assert (
+        logs.fit(
+            io.BytesIO(to_csv([["level", "pump", "T"], *(r[1:] for r in rows[1:])])), "level:pump"
+        ).time
+        is None
+    )
+    rows = [["date", "time", *rows[0][1:]], *([*row[0].split(), *row[1:]] for row in rows[1:])]
+    fitted = logs.fit(io.BytesIO(to_csv(rows)), "level:pump")
+    del rows[100:148]
+    assert [(each["row"], each["reason"]) for each in watch(rows, fitted)["breaks"]] == [
+        (99, "gap in time")
+    ]
+
+
+def test_signs_and_mixed_categories_and_probabilities_in_the_wrong_order():
+    rng = np.random.default_rng(0)
+    columns = (
+        rng.choice(["off", "1", "2.00", "2"], 500),
+        rng.choice(["+", "-"], 500, p=[0.9, 0.1]),
+        [0.9] * 500,
+    )
+    log = to_csv([["fan", "step", "p"], *zip(*columns, strict=True)])
+    (channel,) = logs.fit(io.BytesIO(log), "fan:step", categorical=["fan"]).channels
+    assert (channel.state.values, channel.action.values) == (("1", "2", "off"), ("+", "-"))
+    with pytest.raises(ValueError, match="sorted order"):
+        logs.fit(io.BytesIO(log), "fan:step:p", categorical=["fan"])

@@ -57,6 +57,12 @@ FORMS = {
     "month first": stamps("%m/%d/%y %I:%M:%S %p"),
     "month names": stamps("%d %b %Y %H:%M"),
     "iso with a zone": stamps("%Y-%m-%dT%H:%M:%S.000Z"),
+    "compact": stamps("%Y%m%d%H%M%S"),
+    "date and time apart": lambda r: to_csv(
+        [["Date", "Time", *r[0][1:]], *([*x[0].split(), *x[1:]] for x in r[1:])]
+    ),
+    "trailing cells left out": lambda r: to_csv([[*r[0], "note"], *r[1:9], [*r[9], "ok"], *r[10:]]),
+    "a running flag named run": lambda r: to_csv([[*r[0], "Run"], *([*x, x[2]] for x in r[1:])]),
     "no date": stamps("%H:%M"),
 }
 
@@ -166,7 +172,7 @@ def test_mangled_logs_give_results_or_clear_errors():
         try:
             logs.monitor(log, model) if k % 7 else logs.fit(log, CHANNEL)
         except ValueError as error:
-            assert re.match("the log|the time column|the column", str(error)), error
+            assert re.match("the log|the column", str(error)), error
             errors += 1
     assert 100 < errors < 750
 

@@ -99,3 +99,13 @@ def test_a_nan_statistic_is_refused():
 
     with pytest.raises(ValueError, match="Broken.update must be a number"):
         rollout(gym.make(POWER, detector=Broken()), 1)
+
+
+def test_a_threshold_that_cannot_be_overridden_is_an_error():
+    class Fixed(PlainGLR):
+        threshold = property(lambda self: 5.0)
+
+    with pytest.raises(ValueError, match="Fixed.threshold can't be set"):
+        gym.make(POWER, detector=Fixed(), threshold=1)
+    info = rollout(gym.make(POWER, detector=PlainGLR(), threshold=0.1), 20)[2]
+    assert 0.1 < info["cusum"][info["alarm"]][0] < PlainGLR.threshold

@@ -13,7 +13,7 @@ from helpers import PAPER, POWER, ROOT, die_once, paper_action, rollout
 from sb3_contrib import RecurrentPPO
 
 from wm_gym import Policy
-from wm_gym.evaluation import SUITES, Suite, benchmark, run_suite, simulate, write_report
+from wm_gym.evaluation import SUITES, Suite, benchmark, run_suite, simulate, tabulate, write_report
 from wm_gym.evaluation.sweep import Sweep
 from wm_gym.training import StepFeatures, load_model
 
@@ -166,3 +166,15 @@ def test_a_sweep_of_seeds_keeps_the_median_and_is_the_same_on_a_cluster(cli, clu
         == Path("local/weight-4/policy.json").read_text()
     )
     assert Path("local/frontier.png").exists()
+
+
+def test_a_table_reacts_to_the_same_statistic_as_its_function():
+    def function(observation):
+        return 7 if observation[2] > 3 else 1
+
+    keywords = {"observe_statistic": True, "window": 20, "min_samples": 1}
+    runs = [
+        simulate(p, runs=5, horizon=300, **keywords)
+        for p in (function, tabulate(function, **keywords))
+    ]
+    np.testing.assert_allclose(runs[0].evidence, runs[1].evidence)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from helpers import random_mdp, random_table
 from quantecon.markov import DiscreteDP, MarkovChain
-from scipy import sparse
+from scipy import optimize, sparse
 
-from wm_gym import FiniteMDP, Policy, theory, threshold_policy
+from wm_gym import FiniteMDP, Policy, SensingNode, theory, threshold_policy
 from wm_gym.theory.chains import long_run_distribution
 
 SEEDS = range(5)
@@ -126,3 +126,20 @@ def test_the_lemma_and_the_slope_match_differences(seed, by_action):
     )
     assert (slope.full > 0).all()
     assert np.allclose(*slope) == np.allclose(*difference) == (not by_action)
+
+
+def least_cost_by_linear_program(mdp):
+    n, m = mdp.cost.shape
+    balance = np.repeat(np.eye(n), m, axis=1) - mdp.kernel.reshape(n * m, n).T
+    equations = {"A_eq": np.vstack([balance, np.ones(n * m)]), "b_eq": np.eye(n + 1)[-1]}
+    return optimize.linprog(mdp.cost.ravel(), **equations, options={"primal_feasibility_tolerance": 1e-10}).fun
+
+
+@pytest.mark.parametrize(("p0", "p1"), [(0, 0.8), (0.2, 0.8), (0.2, 1), (0.9, 1), (0.8, 0.2)])
+@pytest.mark.parametrize("n_queue", [3, 20, 100])
+def test_the_optimum_of_extreme_plants(n_queue, p0, p1):
+    for r_trans, rho in itertools.product((0.05, 0.5, 0.8, 0.99), (0, 20, 200)):
+        node = SensingNode(n_queue, p0, p1, r_trans=r_trans, rho=rho)
+        assert theory.solve(node).cost == pytest.approx(
+            least_cost_by_linear_program(node), abs=1e-4
+        )

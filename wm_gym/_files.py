@@ -106,8 +106,8 @@ def new_folder(name: str) -> Path:
 @contextlib.contextmanager
 def atomic(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     """A scratch path that becomes `path` only once the block has finished."""
-    path = Path(path)
     check_free(path, overwrite=overwrite)
+    path = Path(path).resolve()  # a link keeps pointing at the result
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:

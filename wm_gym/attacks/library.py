@@ -117,7 +117,10 @@ class Bias(BuiltIn):
         node = as_sensing_node(mdp, "the bias attacker")
         queue = np.clip(node.queue + self.shift, 0, node.n_queue)[:, None]
         if self.gradual:
-            queue = np.clip(queue, node.successor(0, served=1), node.successor(0, served=0))
+            ends = (
+                node.successor(0, int(served)) for served in (node.r_trans > 0, node.r_trans == 1)
+            )
+            queue = np.clip(queue, *ends)
         return ReportLaw(node.index(node.sensor[:, None], queue)[None], np.eye(node.n_states))
 
 

@@ -88,6 +88,7 @@ def _frontier(mdp: Any, out: Path | None, overwrite: bool, as_json: bool) -> Non
     from wm_gym import theory
     from wm_gym.evaluation import frontier, style
 
+    style.check_picture(out, overwrite=overwrite)
     with common.progress_bar("frontier") as progress:
         designs = theory.frontier(mdp, progress=progress)
     if out is not None:

@@ -25,6 +25,7 @@ def fit(
     bins: Annotated[int, typer.Option(help="For a numeric state.")] = 6,
     window: Annotated[int, typer.Option(help="The most rows that the detector looks back.")] = 100,
     time: Annotated[str, typer.Option(help="The time column, auto or none.")] = "auto",
+    run: Annotated[str, typer.Option(help="The column of runs, auto or none.")] = "auto",
     max_gap: Annotated[float | None, typer.Option(help="Longest step, in seconds.")] = None,
     categorical: Annotated[list[str] | None, typer.Option(help="A column not to bin.")] = None,
     decimal: Decimal = None,
@@ -41,6 +42,7 @@ def fit(
         bins=bins,
         window=window,
         time=None if time.lower() == "none" else time,
+        run=None if run.lower() == "none" else run,
         max_gap=max_gap,
         categorical=categorical or (),
         decimal=decimal,
@@ -59,7 +61,12 @@ def fit(
         for each, count in zip(model.channels, model.notes["transitions"], strict=True)
     ]
     if as_json:
-        about = {"model": str(out), "rows": model.notes["rows"], "time": model.time}
+        about = {
+            "model": str(out),
+            "rows": model.notes["rows"],
+            "time": model.time,
+            "run": model.run,
+        }
         common.print_json(about | {"channels": channels, "promise": model.notes["promise"]})
         return
     common.print_table(list(channels[0]), (list(map(str, each.values())) for each in channels))
@@ -67,6 +74,8 @@ def fit(
     print(
         f"\n{clock if model.time else 'There is no time column, so gaps go unseen (see --time).'}"
     )
+    if model.run:
+        print(f"A change in {model.run!r} restarts the detectors.")
     print(f"{model.notes['promise']}\nThe model is {out}.")
 
 

@@ -55,6 +55,19 @@ def make_detector(
     return _changed(made, threshold=check.number("threshold", threshold, 0, finite=False))
 
 
+def spec_of(parts: list[Any]) -> str:
+    """The name of a detector made of `parts`, for a file. A lone part's threshold is left out."""
+    specs = []
+    for part in parts:
+        if not isinstance(part, GLR | Watermark):
+            raise ValueError(f"a file can name glr, glr-full and watermark, but not {part!r}")
+        spec = "watermark"
+        if isinstance(part, GLR):
+            spec = f"glr{'-full' * part.full},min_samples={part.min_samples},window={part.window}"
+        specs.append(spec + f",threshold={float(part.threshold)!r}" * (len(parts) > 1))
+    return "+".join(specs)
+
+
 def _parts(detector: Any) -> list[Any]:
     if isinstance(detector, AnyOf):
         return list(detector.parts)
@@ -86,5 +99,9 @@ def _changed(detector: Any, **changes: Any) -> Any:
     if dataclasses.is_dataclass(detector) and isinstance(detector, BuiltIn):
         return dataclasses.replace(detector, **changes)
     detector = copy.deepcopy(detector)
-    vars(detector).update(changes)
+    try:  # which also gets past a frozen dataclass
+        object.__setattr__(detector, "threshold", changes["threshold"])
+    except AttributeError:
+        name = type(detector).__name__
+        raise ValueError(f"{name}.threshold can't be set; make it a plain attribute") from None
     return detector

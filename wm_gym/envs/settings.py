@@ -9,7 +9,7 @@ from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import Attack
 from wm_gym.detectors.library import BuiltIn, Detector, DetectorLike
-from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.names import make_detector, spec_of
 from wm_gym.envs.step import OnAlarm, Reward
 from wm_gym.model.lanes import MAX_STEPS
 from wm_gym.model.mdp import FiniteMDP
@@ -99,6 +99,11 @@ class Settings:
         if self.detector is None:
             return None
         return make_detector(self.detector, self.threshold, self.min_samples, self.window)
+
+    def observed_statistic(self) -> str:
+        """The name of the detector whose statistic a policy sees, with its options."""
+        detector = self.made_detector()
+        return spec_of([getattr(detector, "parts", [detector])[0]])
 
 
 KEYWORDS = (*(field.name for field in dataclasses.fields(Settings)), *PLANT_KEYWORDS)

@@ -96,7 +96,7 @@ class WatermarkVectorEnv(VectorEnv):
         elif seed is not None:
             if len(seed) != self.num_envs:
                 raise ValueError(f"expected one seed or {self.num_envs}; got {len(seed)}")
-            seeds = seed
+            seeds = [None if each is None else check.integer("seed", each) for each in seed]
         which = np.flatnonzero(mask)
         for i in which.tolist():
             if seeds[i] is not None or i not in self._generators:

@@ -93,13 +93,11 @@ def _tabulate(agent: Any, settings: Settings) -> Policy:
     base = last = table(0.0)
     if not settings.observe_statistic:
         return Policy(base)
-    if not isinstance(settings.detector, str):
-        raise ValueError("a table that reacts to the statistic needs a detector with a name")
     levels = []
     for cut in STATISTIC_CUTS:
         if not np.array_equal(this := table(cut + STATISTIC_CUTS[1] / 2), last):
             levels.append((cut, last := this))
-    return Policy(base, levels, detector=settings.detector)
+    return Policy(base, levels, detector=settings.observed_statistic())
 
 
 def _mixes(interface: Interface, actions: list[Any]) -> np.ndarray:

@@ -116,7 +116,7 @@ def check_attacks(
     policy: Policy | Agent, attackers: Mapping[str, Any], keywords: dict[str, Any]
 ) -> None:
     """Take one step of each attack, so that a bad combination fails now and not minutes in."""
-    if keywords["detector"] is None or None in attackers.values():
+    if keywords["detector"] is None or any(each in (None, [], ()) for each in attackers.values()):
         raise ValueError("a benchmark needs an attacker and a detector")
     for attacker in attackers.values():
         simulate(policy, runs=1, horizon=1, **keywords | {"attacker": attacker})
@@ -132,6 +132,8 @@ def labelled(things: Any) -> dict[str, Any]:
     ):
         if isinstance(thing, str | os.PathLike):
             label = os.fspath(thing)
+        elif isinstance(thing, list | tuple):
+            label = "+".join(labelled(thing))
         else:
             label = getattr(thing, "__name__", type(thing).__name__)
         labels = (label if k == 1 else f"{label} ({k})" for k in itertools.count(1))
@@ -172,6 +174,7 @@ def _quiet_figures(policy: Policy | Agent, mdp: FiniteMDP, quiet: Runs) -> dict[
 def _attack_figures(attacked: Runs) -> dict[str, Estimate]:
     return {
         "mean_delay": attacked.mean_delay,
+        "mean_steps": attacked.cut_mean,
         "median_delay": attacked.delay_quantile(0.5),
         "p90_delay": attacked.delay_quantile(0.9),
         "missed": intervals.share(int((~attacked.alarmed).sum()), len(attacked)),

@@ -89,8 +89,8 @@ def _page(result: dict[str, Any]) -> str:
             f"{result['plant']}, seed {result['seed']}. {thresholds} Each cell has "
             f"{first['runs']:,} attacks, on common random numbers. One that lasts "
             f"{first['horizon']:,} steps counts as "
-            "missed, and enters the mean at that length. Small print is the 95% interval; a figure "
-            "without one is exact."
+            "missed, and enters the mean with its forged reports so far. Small print is the 95% "
+            "interval; a figure without one is exact."
         ),
         "<h2>Cost against delay</h2>",
         _text(f"Against {first['attacker']}. Lower left is better; the line is the frontier."),
@@ -148,6 +148,7 @@ def _heat_map(rows: list[Row], attackers: list[str]) -> str:
     lines: dict[str, list[str]] = {}
     for row in rows:
         depth = math.log(max(row["mean_delay"], 10) / 10) / math.log(max(row["horizon"], 20) / 10)
+        depth = max(depth, row["missed"])
         shade = colors.to_hex(colormaps["OrRd"](0.9 * depth**2))
         style = f"background:{shade};color:{'#fff' if depth > 0.85 else '#000'}"
         note = f"{row['missed']:.0%} missed" if row["missed"] >= 0.005 else ""

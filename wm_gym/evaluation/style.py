@@ -1,10 +1,12 @@
 """The look of the project's pictures."""
 
+from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from wm_gym._files import PathLike, atomic
+from wm_gym import _checks as check
+from wm_gym._files import PathLike, atomic, check_free
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -35,6 +37,15 @@ def panels(
 def literal(text: str) -> str:
     """A user's text, which matplotlib must not read as mathematics or as a hidden label."""
     return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
+
+
+def check_picture(path: PathLike | None, *, overwrite: bool) -> None:
+    """Fail now, before long work, if the picture could not be saved."""
+    check_free(path, overwrite=overwrite)
+    if path is not None:
+        check.one_of(
+            "picture format", Path(path).suffix[1:].lower() or "png", ("png", "svg", "pdf", "jpg")
+        )
 
 
 def save(figure: Figure, path: PathLike, *, overwrite: bool = False) -> None:

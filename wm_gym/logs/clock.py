@@ -13,17 +13,32 @@ import re
 import numpy as np
 
 from wm_gym.logs.numbers import MISSING, NumberReader, is_number
-from wm_gym.logs.reader import Cells, folded
-
-TIME_NAMES = ("timestamp", "time stamp", "datetime", "date time", "time", "date", "step", "t")
+from wm_gym.logs.reader import Cells, Chunk, LogReader, folded
 
 _DAY = 86_400
+_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 20240131235900
 _EPOCH = dt.datetime(1970, 1, 1)
 _ORDERS = ("{y} {m} %d", "%d {m} {y}", "{m} %d {y}")
 _CLOCK = re.compile(
     r"(?:^|[ t,]+)(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?"  # hour, minute, second
-    r" ?([ap])?\.?m?\.? ?(?:z|utc|([-+]\d\d):?(\d\d)?)?$"
+    r" ?([ap])?\.?m?\.? ?(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
 )
+
+
+def time_columns(reader: LogReader, time: str) -> list[str]:
+    """The columns of `time`, which is one name or `DATE+TIME`; none if the log lacks any."""
+    names = [time] if reader.find(time) is not None else time.split("+")
+    return names if all(reader.find(name) is not None for name in names) else []
+
+
+def time_cells(reader: LogReader, chunk: Chunk, columns: list[str]) -> Cells:
+    """The stamps in those columns."""
+    first, *others = (reader.cells(chunk, name) for name in columns)
+    if not others:
+        return first
+    rows = zip(first.texts, *(each.texts for each in others), strict=True)
+    texts = [" ".join(map(str.strip, row)) if all(row) else "" for row in rows]
+    return first._replace(name="+".join(columns), texts=texts)
 
 
 class Clock:
@@ -39,7 +54,8 @@ class Clock:
         """The time since the row before (NaN if either has none), and the rows with none."""
         if self._numeric is None:
             first = next((text for text in cells.texts if folded(text) not in MISSING), None)
-            self._numeric = None if first is None else is_number(first)
+            compact = first and _COMPACT.fullmatch(first)
+            self._numeric = None if first is None else is_number(first) and not compact
         times = self._numbers.read(cells)[:, None] if self._numeric else self._seconds(cells)
         times = np.broadcast_to(times, (len(times), len(_ORDERS)))
         with np.errstate(over="ignore"):
@@ -74,6 +90,8 @@ class Clock:
 
 def _split(text: str) -> tuple[str | None, float]:
     """A stamp's date, None if it is empty, and its seconds since midnight."""
+    if _COMPACT.fullmatch(text):
+        text = "{}{}-{}-{} {}:{}:{}".format(*re.findall("..", text.ljust(14, "0")))
     date, _, clock = text.partition(" ")
     if len(date) >= 6 and clock[:1].isdigit() and (seconds := _seconds_of(clock)) is not None:
         return date, seconds

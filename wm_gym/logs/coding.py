@@ -1,6 +1,7 @@
 """From a column's cells to the symbols of a finite MDP."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
@@ -87,14 +88,15 @@ class Coding:
         return np.where(known[nearest] == values, order[nearest], unknown)
 
 
-def column_values(cells: Cells, numbers: NumberReader) -> np.ndarray:
-    """Numbers if most cells are numbers, and else folded texts. Empty cells are NaN or None."""
-    sample = [
-        text for text in cells.texts[:: 1 + len(cells.texts) // 1000] if folded(text) not in MISSING
-    ]
-    values = (
-        numbers.read(cells) if sum(map(is_number, sample)) >= len(sample) / 2 else _texts(cells)
-    )
+def column_values(cells: Cells, numbers: NumberReader, categorical: bool) -> np.ndarray:
+    """Numbers if most cells are numbers, or all of a categorical column's; else folded texts.
+
+    Empty cells are NaN or None.
+    """
+    texts = set(cells.texts) if categorical else cells.texts[:: 1 + len(cells.texts) // 1000]
+    numeric = [is_number(text) for text in texts if folded(text) not in MISSING]
+    textual = not all(numeric) if categorical else sum(numeric) < len(numeric) / 2
+    values = _texts(cells) if textual else numbers.read(cells)
     if not len(_present(values)):
         raise ValueError(f"{cells.source}: the column {cells.name!r} has no values")
     return values
@@ -129,8 +131,16 @@ def bins(column: str, values: np.ndarray, count: int, *, tails: bool) -> Coding:
 
 
 def _texts(cells: Cells) -> np.ndarray:
-    known = {text: None if folded(text) in MISSING else folded(text) for text in set(cells.texts)}
+    known = {text: _category(text) for text in set(cells.texts)}
     return np.array([known[text] for text in cells.texts], object)
+
+
+def _category(text: str) -> str | None:
+    """A text cell's category, or None for an empty one. Among texts, `-` is one like any other."""
+    text = folded(text)
+    if text in MISSING and text != "-":
+        return None
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
 
 
 def _present(values: np.ndarray) -> np.ndarray:

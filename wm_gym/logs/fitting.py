@@ -10,9 +10,7 @@ from wm_gym import _checks as check
 from wm_gym.detectors.library import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
-from wm_gym.logs.clock import TIME_NAMES, Clock
 from wm_gym.logs.model import (
-    RUN_COLUMN,
     Channel,
     LoggedMDP,
     LogModel,
@@ -22,7 +20,8 @@ from wm_gym.logs.model import (
 )
 from wm_gym.logs.numbers import NumberReader
 from wm_gym.logs.reader import Chunk, LogReader, Source, folded, open_log
-from wm_gym.logs.transitions import Transitions, read_mixes, run_starts, transitions, within
+from wm_gym.logs.timeline import AUTO, find_timeline
+from wm_gym.logs.transitions import Transitions, read_mixes, transitions
 
 MAX_CELLS = 50_000_000
 MIN_TRANSITIONS = 50
@@ -37,7 +36,8 @@ def fit(
     *,
     bins: int = 6,
     window: int = 100,
-    time: str | None = "auto",
+    time: str | None = AUTO,
+    run: str | None = AUTO,
     max_gap: float | None = None,
     categorical: Sequence[str] = (),
     decimal: str | None = None,
@@ -55,9 +55,10 @@ def fit(
             named `p_ACTION_VALUE` are found unasked.
         bins: of equal shares, for a numeric state. Its top and bottom 1% are split off as well.
         window: the most rows that the detector looks back.
-        time: the time column; by default one with a usual name, and None for none.
+        time: the time column, or `DATE+TIME`; by default one with a usual name; None for none.
+        run: a column whose change starts a new run; by default `run`, if it looks like that.
         max_gap: the longest time between rows that is no gap; by default from the log.
-        categorical: numeric columns to keep as they are.
+        categorical: columns to keep as they are.
         decimal: "." or ",", for a log in which that is ambiguous.
     """
     specs = [_columns(spec) for spec in ([channels] if isinstance(channels, str) else channels)]
@@ -71,23 +72,9 @@ def fit(
     named = [name for spec in specs for name in spec]
     kept = {folded(check.one_of("categorical column", name, named)) for name in categorical}
 
-    with open_log(log, named + ([] if time in ("auto", None) else [str(time)])) as reader:
+    with open_log(log, named + ([] if run in (AUTO, None) else [str(run)])) as reader:
         whole, numbers = _whole(reader), NumberReader(reader.delimiter, decimal)
-    if time == "auto":
-        time = _time_column(reader, named)
-    run = (
-        RUN_COLUMN
-        if reader.find(RUN_COLUMN) is not None and RUN_COLUMN not in map(folded, named)
-        else None
-    )
-    linked = np.ones(len(whole.rows), bool)
-    if run is not None:
-        linked = ~run_starts(reader.cells(whole, run), None)[0]
-    limits = (0.0, math.inf)
-    if time is not None:
-        steps, _ = Clock(numbers).steps(reader.cells(whole, time))
-        limits = _step_limits(steps[linked], max_gap)
-        linked &= within(steps, limits)
+    time, limits, run, linked = find_timeline(reader, whole, numbers, named, time, run, max_gap)
 
     margin, fitted, counts = 1 + math.log(len(specs)), [], []
     for spec in specs:
@@ -117,7 +104,8 @@ class _ChannelData:
     ) -> None:
         self._names, self._linked, self._bins = spec[:2], linked, bins
         self._values = [
-            coding.column_values(reader.cells(whole, name), numbers) for name in spec[:2]
+            coding.column_values(reader.cells(whole, name), numbers, folded(name) in kept)
+            for name in spec[:2]
         ]
         self._categorical = [
             folded(name) in kept or coding.is_categorical(values)
@@ -139,6 +127,14 @@ class _ChannelData:
                 f"{len(whole.rows):,} rows, and a fit needs {MIN_TRANSITIONS}. Empty cells and "
                 "gaps in time break the chain"
             )
+        for symbol, announced in enumerate(self.moves.mixes.T):
+            taken = np.mean(self.moves.actions == symbol)
+            if abs(taken - announced.mean()) > 0.02 + 2.5 / math.sqrt(len(announced)):
+                raise ValueError(
+                    f"{reader.name}: {spec[1]!r} is {self.action.label(symbol)} in {taken:.0%} of "
+                    f"the rows, but its probability is {announced.mean():.0%} on average. The "
+                    "probability columns must follow the values' sorted order"
+                )
 
     def channel(self, glr: GLR, margin: float) -> Channel:
         """The fitted channel."""
@@ -214,33 +210,6 @@ def _whole(reader: LogReader) -> Chunk:
     if not rows:
         raise ValueError(f"{reader.name} has a header and no rows")
     return Chunk(0, rows, lines, frozenset())
-
-
-def _time_column(reader: LogReader, used: Sequence[str]) -> str | None:
-    """The first usual name in the header, with any unit in brackets left aside."""
-    titles = {
-        folded(title.replace("_", " ").replace("/", " ").replace("[", "(").partition("(")[0]): title
-        for title in reversed(reader.header)
-        if folded(title) not in map(folded, used)
-    }
-    return next((titles[name] for name in TIME_NAMES if name in titles), None)
-
-
-def _step_limits(steps: np.ndarray, max_gap: float | None) -> tuple[float, float]:
-    """Within half a step for a regular log; else up to three times its longer steps."""
-    forward = steps[(steps > 0) & np.isfinite(steps)]
-    if not len(forward):
-        raise ValueError(
-            "the time column never rises; put the oldest row first, or use --time none"
-        )
-    usual = float(np.median(forward))
-    regular = np.mean(abs(forward - usual) < usual / 2) >= 0.8
-    longest = 1.5 * usual if regular else 3 * float(np.quantile(forward, 0.95))
-    if max_gap is not None:
-        longest = check.number("max_gap", max_gap, usual, finite=False)
-    if np.mean(steps == 0) > 0.05:  # stamps that are coarser than the sampling repeat
-        return 0.0, longest
-    return usual / 2 if regular else min(usual * 1e-6, float(forward.min())), longest
 
 
 def _promise(count: int, channels: int, window: int) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
 from wm_gym.detectors.library import GLR, Watermark
-from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.names import make_detector, spec_of
 from wm_gym.envs.wrappers import core_of
 from wm_gym.logs.coding import Coding
 from wm_gym.model.mdp import FiniteMDP
@@ -171,19 +171,6 @@ def check_probabilities(action: Coding, columns: tuple[str, ...]) -> None:
             f"{action.column!r} has the values {[action.label(k) for k in range(count)]}: give one "
             "probability column for each, in that order, or with two values one for the second"
         )
-
-
-def spec_of(parts: list[Any]) -> str:
-    """The name of a detector made of `parts`."""
-    specs = []
-    for part in parts:
-        if not isinstance(part, GLR | Watermark):
-            raise ValueError(f"a log is watched by glr, glr-full or watermark, not by {part!r}")
-        spec = "watermark"
-        if isinstance(part, GLR):
-            spec = f"glr{'-full' * part.full},min_samples={part.min_samples},window={part.window}"
-        specs.append(spec + f",threshold={float(part.threshold)!r}" * (len(parts) > 1))
-    return "+".join(specs)
 
 
 def _parts(detector: Any) -> list[Any]:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym._files import PathLike, check_free
+from wm_gym._files import PathLike
 from wm_gym.detectors.stream import DetectorStream
-from wm_gym.logs.clock import Clock
+from wm_gym.logs.clock import Clock, time_cells, time_columns
 from wm_gym.logs.coding import EMPTY
 from wm_gym.logs.explain import Explainer
 from wm_gym.logs.model import Channel, LogModel
@@ -68,7 +68,10 @@ class LogMonitor:
         if detector is not None:
             channels = tuple(each.watched_by(detector) for each in self.model.channels)
             self.model = dataclasses.replace(self.model, channels=channels)
-        check_free(plot, overwrite=overwrite)
+        if plot is not None:
+            from wm_gym.evaluation import style  # matplotlib loads only for a picture
+
+            style.check_picture(plot, overwrite=overwrite)
         self._decimal, self._plot, self._overwrite = decimal, plot, overwrite
         self._start()
 
@@ -91,9 +94,11 @@ class LogMonitor:
         with open_log(log, wanted) as reader:
             numbers = NumberReader(reader.delimiter, self._decimal)
             self._clock = Clock(numbers)
-            time, run = (
-                name if name and reader.find(name) is not None else None
-                for name in (self.model.time, self.model.run)
+            time = time_columns(reader, self.model.time) if self.model.time else []
+            run = (
+                self.model.run
+                if self.model.run and reader.find(self.model.run) is not None
+                else None
             )
             if self.model.time and not time:
                 self._notes.append(
@@ -110,7 +115,7 @@ class LogMonitor:
                     "log have the time step and the values of the clean one?"
                 )
         if self._plot is not None:
-            from wm_gym.evaluation import style  # matplotlib loads only for a picture
+            from wm_gym.evaluation import style
 
             traces = [each.trace for each in self._watchers if each.trace is not None]
             style.save(trace_figure(traces), self._plot, overwrite=self._overwrite)
@@ -126,7 +131,7 @@ class LogMonitor:
         reader: LogReader,
         chunk: Chunk,
         numbers: NumberReader,
-        time: str | None,
+        time: list[str],
         run: str | None,
     ) -> list[Alarm | Break]:
         size, first = len(chunk.rows), chunk.first_row
@@ -136,8 +141,8 @@ class LogMonitor:
         linked = ~starts
         linked[0] &= first > 0
         breaks = {Break(first + k, chunk.lines[k], None, "too few cells") for k in chunk.short}
-        if time is not None:
-            cells = reader.cells(chunk, time)
+        if time:
+            cells = time_cells(reader, chunk, time)
             stamps[:] = cells.texts
             steps, empty = self._clock.steps(cells)
             regular = within(steps, self.model.steps)

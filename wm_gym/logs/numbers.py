@@ -60,7 +60,9 @@ class NumberReader:
             return math.nan
         value, otherwise = _value(text, mark), _value(text, _OTHER[mark])
         if value is None and otherwise is None:
-            raise cells.error(k, "is not a number; correct the cell, or leave it empty")
+            raise cells.error(
+                k, "is not a number; correct or empty the cell, or fit the column as --categorical"
+            )
         if value is None:
             raise cells.error(
                 k, f"does not have the decimal mark {mark!r} of the log's other numbers"

@@ -41,7 +41,7 @@ class Cells(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Consecutive data rows. One with too few cells can't be trusted, and is given as empty."""
+    """Consecutive data rows. One that ends before a column in use is given as empty."""
 
     first_row: int
     rows: list[list[str]]
@@ -57,12 +57,14 @@ class LogReader:
 
     def __init__(self, stream: BinaryIO, name: str, wanted: Sequence[str]) -> None:
         self.name = name
-        self._stream, self._served = stream, 0
+        self._stream, self._served, self._needed = stream, 0, 0
         self._lines = itertools.chain.from_iterable(self._blocks())
         self._find_header(wanted)
+        for column in wanted:
+            self.find(column)
 
     def find(self, name: str) -> int | None:
-        """The position of a column, whatever its case and spacing."""
+        """The position of a column, whatever its case and spacing. From now on it is in use."""
         matches = [k for k, title in enumerate(self.header) if folded(title) == folded(name)]
         if len(matches) > 1:
             matches = [k for k in matches if self.header[k] == name.strip()] or matches
@@ -71,7 +73,10 @@ class LogReader:
             raise ValueError(
                 f"{self.name}, line {self._header_line}: columns {columns} are all named {name!r}"
             )
-        return matches[0] if matches else None
+        if not matches:
+            return None
+        self._needed = max(self._needed, matches[0] + 1)
+        return matches[0]
 
     def cells(self, chunk: Chunk, name: str) -> Cells:
         """A column of a chunk."""
@@ -121,9 +126,11 @@ class LogReader:
                     f"{self.name}, line {line}, column {width + 1}: the row has {len(row)} cells "
                     f"and the header {width}. A cell that holds a {self.delimiter!r} needs quotes"
                 )
-            if len(row) < width:
+            if len(row) < self._needed:
                 short.add(len(kept))
-            kept.append([""] * width if len(row) < width else row)
+            kept.append(
+                [""] * width if len(row) < self._needed else row + [""] * (width - len(row))
+            )
             kept_lines.append(line)
         return Chunk(first_row, kept, kept_lines, frozenset(short))
 
@@ -138,8 +145,8 @@ class LogReader:
                 titles = [title.strip() for title in titles]
                 while titles and not titles[-1]:
                     titles.pop()
-                if titles:
-                    titles[0] = titles[0].removeprefix("# ")
+                if titles and folded(titles[0]) not in map(folded, wanted):
+                    titles[0] = titles[0].lstrip("# ")
                 found = len({folded(name) for name in wanted} & set(map(folded, titles)))
                 if found == len({folded(name) for name in wanted}):
                     self.header, self.delimiter, self._header_line = titles, delimiter, number

@@ -82,7 +82,8 @@ def gain_and_bias(chain: np.ndarray, cost: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _limit_matrix(chain: np.ndarray) -> np.ndarray:
     """Row `x` is the long-run distribution from `x`."""
-    if _all_reach_zero(chain):  # one recurrent class, known without SciPy's slow import
+    # If every state reaches state 0 there is one recurrent class, and no need for SciPy's import.
+    if reachable(chain.T, np.arange(len(chain)) == 0).all():
         return np.broadcast_to(_balance(chain), chain.shape)
     classes = recurrent_classes(chain)
     limit = np.zeros(chain.shape)
@@ -93,12 +94,13 @@ def _limit_matrix(chain: np.ndarray) -> np.ndarray:
     return limit
 
 
-def _all_reach_zero(chain: np.ndarray) -> bool:
-    found = newest = np.arange(len(chain)) == 0
+def reachable(links: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Which states some path along `links[from, to]` reaches from the mask `sources`."""
+    found = newest = sources > 0
     while newest.any():
-        newest = chain[:, newest].any(axis=1) & ~found
+        newest = links[newest].any(axis=0) & ~found
         found = found | newest
-    return bool(found.all())
+    return found
 
 
 def _balance(chain: Matrix) -> np.ndarray:

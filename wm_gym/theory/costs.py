@@ -12,7 +12,12 @@ import numpy as np
 
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy, PolicyLike, stationary_table
-from wm_gym.theory.chains import discounted_total, gain_and_bias, long_run_distribution
+from wm_gym.theory.chains import (
+    AssumptionError,
+    discounted_total,
+    gain_and_bias,
+    long_run_distribution,
+)
 
 MAX_ITERATIONS = 10_000
 
@@ -61,9 +66,12 @@ def discounted_cost(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> floa
 def solve(mdp: FiniteMDP, discount: float | None = None) -> Solution:
     """The optimal policy for average cost, or for discounted cost if a discount is given."""
     pure = np.eye(mdp.n_actions)
-    table = pure[mdp.cost.argmin(axis=1)]
     if discount is None:
-        return iterate_policy(mdp, table, lambda q: pure[q.argmin(axis=1)])
+        # From a myopic start the iteration can meet chains that all but split in two, whose bias is
+        # past floating point. A discount keeps every system regular, and its answer is close.
+        start = solve(mdp, 1 - 1e-6).policy.probabilities
+        return iterate_policy(mdp, start, lambda q: pure[q.argmin(axis=1)])
+    table = pure[mdp.cost.argmin(axis=1)]
     for _ in range(MAX_ITERATIONS):
         values = discounted_values(mdp, table, discount)
         q = mdp.cost + discount * (mdp.kernel @ values)
@@ -71,7 +79,7 @@ def solve(mdp: FiniteMDP, discount: float | None = None) -> Solution:
         if not better.any():
             return Solution(Policy(table), float(mdp.start @ values), values)
         table[better] = pure[q.argmin(axis=1)][better]
-    raise RuntimeError("policy iteration did not settle")
+    raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
 
 
 def iterate_policy(
@@ -85,8 +93,14 @@ def iterate_policy(
     `best_mixes(q)` gives each state's minimiser of `mix @ q[state] - bonus`. It must avoid the
     actions whose `q` is infinite.
     """
+    found, seen = None, set()
     for _ in range(MAX_ITERATIONS):
         gain, bias = gain_and_bias(mdp.chain(table), step_cost(mdp, table) - bonus(table))
+        cost, key = float(mdp.start @ gain), hash(table.tobytes())
+        if found is not None and (key in seen or cost > found.cost + 1e3 * _tolerance(gain)):
+            return found  # only rounding can lead back or uphill
+        found = Solution(Policy(table), cost, bias)
+        seen.add(key)
         next_gain = mdp.kernel @ gain
         least = next_gain.min(axis=1)
         q = mdp.cost + mdp.kernel @ bias
@@ -96,9 +110,9 @@ def iterate_policy(
             gap = ((table - best) * q).sum(axis=1) - bonus(table) + bonus(best)
             better = gap > _tolerance(bias)
         if not better.any():
-            return Solution(Policy(table), float(mdp.start @ gain), bias)
+            return found
         table = np.where(better[:, None], best, table)
-    raise RuntimeError("policy iteration did not settle")
+    raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
 
 
 def advantages(mdp: FiniteMDP, optimum: Solution) -> np.ndarray:

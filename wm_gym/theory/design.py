@@ -26,7 +26,7 @@ from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import gain_and_bias, long_run_distribution
 from wm_gym.theory.costs import average_cost, control_loss, iterate_policy, solve, step_cost
 from wm_gym.theory.mixing import Mixer
-from wm_gym.theory.rates import certificate, certified_rate, evidence_rate, perron
+from wm_gym.theory.rates import certificate, certified_rate, evidence_rate, in_reach, perron
 
 MAX_VARIABLES = 2100
 _MARGIN = 1e-7  # what the optimiser may miss a constraint by
@@ -120,6 +120,7 @@ class _Program:
                 f"action, and this plant has {mdp.cost.size:,}; design for a weight instead"
             )
         self._mdp, self._mixer = mdp, Mixer(mdp)
+        self._live = in_reach(mdp)
         self._n, self._m = mdp.cost.shape
         self._free = self._n * (self._m - 1)
         self.uniform = np.full(mdp.cost.shape, 1 / self._m)
@@ -132,7 +133,8 @@ class _Program:
     def smooth_rate(self, table: np.ndarray) -> float:
         """The certified rate by the mixer's evidence, which is finite."""
         totals, forgery, _ = self._mixer.terms(table)
-        return max(0.0, -math.log(perron(self._dense(forgery) * np.exp(totals)[:, None])[0]))
+        root, _ = perron(self._dense(forgery) * (np.exp(totals) * self._live)[:, None])
+        return max(0.0, -math.log(root))
 
     def solve(self, start: np.ndarray, rate: float | None, most_cost: float | None) -> np.ndarray:
         """The least cost at `rate`; or with no rate, the highest one at up to `most_cost`."""
@@ -183,7 +185,7 @@ class _Program:
 
     def _slack(self, x: np.ndarray) -> np.ndarray:
         z = x[self._free : -1]
-        return z - x[-1] - self._mixer.terms(self._table(x), z)[0]
+        return (z - x[-1] - self._mixer.terms(self._table(x), z)[0])[self._live]
 
     def _slack_jacobian(self, x: np.ndarray) -> np.ndarray:
         n = self._n
@@ -191,7 +193,7 @@ class _Program:
         by_mix = np.eye(n)[:, :, None] * (slope[:, -1:] - slope[:, :-1])
         return np.hstack(
             [by_mix.reshape(n, self._free), np.eye(n) - self._dense(forgery), -np.ones((n, 1))]
-        )
+        )[self._live]
 
     def _dense(self, by_slot: np.ndarray) -> np.ndarray:
         matrix = np.zeros((self._n, self._n))

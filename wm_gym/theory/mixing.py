@@ -50,30 +50,49 @@ class Mixer:
         return -self.terms(table)[0]
 
     def best(self, q: np.ndarray, weight: float) -> np.ndarray:
-        """Each state's minimiser of `u @ q - weight * evidence(u)`; an infinite `q` is avoided.
-
-        Each round moves probability from the worst action in use to the best one, as far as pays.
-        """
-        states, pure = np.arange(len(q)), np.eye(q.shape[1])
-        table = pure[q.argmin(axis=1)]
-        for _ in range(200 * q.shape[1]):
-            slope = q + weight * self.terms(table)[2]
-            worst, best = np.where(table > 0, slope, -np.inf).argmax(axis=1), slope.argmin(axis=1)
-            gap = slope[states, worst] - slope[states, best]
-            if gap.max() <= 1e-9 * (1 + weight):
-                break
-            direction = pure[best] - pure[worst]
-            rise = q[states, best] - q[states, worst]
-
-            def falling(step: np.ndarray) -> np.ndarray:
-                gradient = self.terms(table + step[:, None] * direction)[2]  # noqa: B023
-                return rise + weight * (gradient * direction).sum(axis=1) < 0  # noqa: B023
-
-            high = table[states, worst] * (gap > 0)
-            low = np.where(falling(high), high, 0.0)
-            for _ in range(45):
-                middle = (low + high) / 2
-                further = falling(middle)
-                low, high = np.where(further, middle, low), np.where(further, high, middle)
-            table = table + low[:, None] * direction
+        """Each state's minimiser of `u @ q - weight * evidence(u)`; an infinite `q` is avoided."""
+        table, widths = np.zeros(q.shape), (self._padding == 0).sum(axis=1)
+        for width in np.unique(widths):
+            alike = widths == width
+            table[alike] = _minimise(self._logs[alike, :, :width], q[alike], weight)
         return table
+
+
+def _minimise(logs: np.ndarray, q: np.ndarray, weight: float) -> np.ndarray:
+    """Each round moves probability from the worst action in use to the best, as far as pays."""
+    table, states = np.eye(q.shape[1])[q.argmin(axis=1)], np.arange(len(q))
+    for _ in range(100 * q.shape[1]):
+        mixes, own, k = table[states], logs[states], np.arange(len(states))
+        mean = np.einsum("xa,xas->xs", mixes, own)
+        slope = q[states] + weight * np.einsum("xas,xs->xa", own, _softmax(mean))
+        worst, best = np.where(mixes > 0, slope, -np.inf).argmax(axis=1), slope.argmin(axis=1)
+        k = k[slope[k, worst] - slope[k, best] > 1e-9 * (1 + weight)]
+        if not len(k):
+            break
+        states, worst, best = states[k], worst[k], best[k]
+        rise = q[states, best] - q[states, worst]
+        step = _step(mean[k], own[k, best] - own[k, worst], rise, weight, mixes[k, worst])
+        table[states, worst] -= step
+        table[states, best] += step
+    return table
+
+
+def _step(
+    mean: np.ndarray, shift: np.ndarray, rise: np.ndarray, weight: float, most: np.ndarray
+) -> np.ndarray:
+    """The `t` up to `most` with the least `t * rise + weight * logsumexp(mean + t * shift)`."""
+
+    def falling(t: np.ndarray) -> np.ndarray:
+        return rise + weight * (_softmax(mean + t[:, None] * shift) * shift).sum(axis=1) < 0
+
+    low, high = np.where(falling(most), most, 0.0), most
+    for _ in range(40):
+        middle = (low + high) / 2
+        further = falling(middle)
+        low, high = np.where(further, middle, low), np.where(further, high, middle)
+    return low
+
+
+def _softmax(logs: np.ndarray) -> np.ndarray:
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return weights / weights.sum(axis=1, keepdims=True)

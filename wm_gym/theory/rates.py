@@ -15,6 +15,7 @@ from wm_gym import _checks as check
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, stationary_table
 from wm_gym.model.tables import make_menu, plant_tables
+from wm_gym.theory.chains import reachable
 from wm_gym.theory.costs import average_cost, occupancy
 
 
@@ -60,12 +61,17 @@ def certified_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
 def certificate(mdp: FiniteMDP, policy: PolicyLike) -> Certificate:
     """The certified rate, and the attacker that attains it."""
     g, nats = forgery(mdp, policy)
-    root, vector = perron(g * np.exp(-nats)[:, None])
+    root, vector = perron(g * (np.exp(-nats) * in_reach(mdp))[:, None])
     steered = g * vector
     rate = max(0.0, -math.log(root)) if root > 0 else math.inf
     return Certificate(
         0.0 if rate < 1e-12 else rate, vector, steered / steered.sum(axis=1, keepdims=True)
     )
+
+
+def in_reach(mdp: FiniteMDP) -> np.ndarray:
+    """The states that a forger can report without a move that the plant could never make."""
+    return reachable(mdp.kernel.max(axis=1), mdp.start)
 
 
 def perron(matrix: np.ndarray) -> tuple[float, np.ndarray]:

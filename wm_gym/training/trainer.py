@@ -127,8 +127,6 @@ def _make_env(recipe: Recipe, keywords: dict[str, Any]) -> VecEnv:
             settings.observe_statistic or {"threshold", "min_samples", "window"} & set(keywords)
         ):
             unneeded["detector"] = None
-    if settings.observe_statistic and not isinstance(settings.detector, str):
-        raise ValueError("a policy file that reacts to the statistic needs a detector with a name")
     return WatermarkVecEnv(recipe.env_id, recipe.n_envs, step_infos=False, **unneeded | keywords)
 
 
@@ -144,7 +142,7 @@ def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
     settings = env.get_attr("settings", 0)[0]
     model.wm_gym_interface = {"strengths": [float(strength) for strength in settings.strengths]}
     if settings.observe_statistic:
-        model.wm_gym_interface["detector"] = settings.detector
+        model.wm_gym_interface["detector"] = settings.observed_statistic()
     return model
 
 
