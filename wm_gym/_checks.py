@@ -74,11 +74,8 @@ def floats(name: str, value: Any) -> np.ndarray:
 def indices(name: str, value: Any, count: int) -> np.ndarray:
     """An array of whole numbers from 0 to `count - 1`."""
     array = np.asarray(value)
-    if array.size == 0 or array.dtype.kind in "iub":
-        whole = array.astype(np.int64, copy=False)
-        unsigned = whole.reshape(-1).view(np.uint64)  # where a negative number is a huge one
-        if array.size == 0 or unsigned.item(unsigned.argmax()) < count:
-            return whole
+    if array.size == 0 or (array.dtype.kind in "iub" and array.min() >= 0 and array.max() < count):
+        return array.astype(np.int64, copy=False)
     if array.dtype.kind in "iuf":
         valid = np.isin(array, np.arange(count))
         if valid.all():

@@ -18,7 +18,7 @@ from wm_gym.model.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction
 
-_INTEGERS = (int, np.integer)
+_NUMPY = (np.generic, np.ndarray)
 _INFO_KEYS = tuple(INFO_FIELDS)
 # A lane starts with the info's fields, then the reward and the flag of termination.
 _unpack_outcome = struct.Struct(
@@ -153,8 +153,10 @@ class WatermarkEnv(Rendered, gym.Env):
         """Announce a mixed action, and get the next report."""
         if not self._running:
             raise gym.error.ResetNeeded("call reset before step")
-        if isinstance(action, _INTEGERS) and 0 <= action < self._n_choices:
-            self._choice[0] = int(action)
+        if type(action) is not int and _is_one_integer(action):
+            action = int(action)
+        if type(action) is int and 0 <= action < self._n_choices:
+            self._choice[0] = action
         elif self.interface.continuous or isinstance(action, MixedAction):
             self._simulation.announce(self.interface.mixes(action, 1))
         else:
@@ -182,10 +184,16 @@ class WatermarkEnv(Rendered, gym.Env):
         self._report, self._observed = lanes["report"].data, lanes["observed"].data
 
     def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        self._record(self._simulation.lanes)
+        if self.render_mode:
+            self._record(self._simulation.lanes)
         values = _unpack_outcome(self._bytes)
         observation = self.interface.observation(self._report[0], self._observed[0])
         return observation, values[-2], values[-1], False, dict(zip(_INFO_KEYS, values))  # noqa: B905
+
+
+def _is_one_integer(action: Any) -> bool:
+    """A NumPy integer, or the 0-d array that SB3's `predict` gives."""
+    return isinstance(action, _NUMPY) and action.ndim == 0 and action.dtype.kind == "i"
 
 
 class PowerMgmtWatermarkEnv(WatermarkEnv):

@@ -8,7 +8,17 @@ import numpy as np
 
 from wm_gym._compiled import kernel, rule
 from wm_gym.detectors.verdict import judge, restart
-from wm_gym.model.lanes import COIN, NEVER, ONSET, PLANT, SCENE, SCHEDULE, START, pick, uniform
+from wm_gym.model.lanes import (
+    COIN,
+    NEVER,
+    ONSET,
+    PLANT,
+    SCHEDULE,
+    START,
+    pick,
+    second_uniform,
+    uniform,
+)
 from wm_gym.model.tables import Menu, Plant, next_state
 
 ONSET_RANGE = 1000
@@ -93,12 +103,13 @@ def advance(lanes: np.ndarray, choices: np.ndarray, plant: Plant, menu: Menu, wo
             lane.row = choices[i] * len(plant.successors) + lane.report
         state = np.uint64(lane.true_state)
         action = pick(menu.cdf[lane.row], uniform(lane, COIN))
-        successor = next_state(plant, state, action, uniform(lane, PLANT))
+        move, scene = uniform(lane, PLANT), second_uniform(lane, PLANT)
+        successor = next_state(plant, state, action, move)
         lane.previous_state, lane.true_state, lane.next_report = state, successor, successor
         lane.applied_action = action
         lane.cost = world.cost[state, action]
         lane.evidence = min(menu.evidence[lane.row], MAX_EVIDENCE)
-        lane.scene_miss = uniform(lane, SCENE) < world.miss_probability[successor]
+        lane.scene_miss = scene < world.miss_probability[successor]
         lane.under_attack, lane.cusum = False, 0.0
 
 

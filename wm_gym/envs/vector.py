@@ -10,8 +10,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from wm_gym import _checks as check
-from wm_gym.envs.columns import NOT_INFO, Columns
 from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
+from wm_gym.envs.results import Reader, Results
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
@@ -19,7 +19,7 @@ from wm_gym.model.lanes import INFO_FIELDS, episode_keys
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction
 
-_MASK_KEYS = [f"_{key}" for key in INFO_FIELDS]
+_KEYS = dict.fromkeys([*INFO_FIELDS, *(f"_{key}" for key in INFO_FIELDS)])
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
@@ -68,7 +68,8 @@ class WatermarkVectorEnv(VectorEnv):
         horizon = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             horizon = check.integer("max_episode_steps", max_episode_steps, 1, horizon)
-        self._columns = Columns(self._lanes, horizon)
+        self._read = Reader(self._lanes, horizon)
+        self._everywhere = np.ones(self.num_envs, bool)
         self.render_mode = render_mode
         self._renderer = Renderer(render_mode, self._simulation) if render_mode else None
         self._generators: dict[int, np.random.Generator] = {}
@@ -104,8 +105,8 @@ class WatermarkVectorEnv(VectorEnv):
         self._begin(which)
         self._ended = np.setdiff1d(self._ended, which)
         self._record()
-        now, _ = self._columns.read()
-        return self._observations(now), _infos(now, {}, mask)
+        now = self._read()
+        return self._observations(now), _infos(now, mask.copy())
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Step every copy."""
@@ -115,7 +116,7 @@ class WatermarkVectorEnv(VectorEnv):
             raise gym.error.ResetNeeded(f"autoreset is off, and copies {self._ended} have ended")
         if self.interface.continuous or isinstance(actions, MixedAction):
             self._simulation.announce(self.interface.mixes(actions, self.num_envs))
-        else:
+        elif not (self._is_integer_array(actions) and self._simulation.choose(actions)):
             self._simulation.choices[:] = self.interface.checked_choices(actions, self.num_envs)
         if len(self._ended):
             self._lanes["idle"][self._ended] = True
@@ -123,22 +124,23 @@ class WatermarkVectorEnv(VectorEnv):
         if len(self._ended):
             self._begin(self._ended)
 
-        now, count = self._columns.read()
-        outcome = now["reward"], now["terminated"], now["truncated"]
+        now = last = self._read()
         finals: dict[str, Any] = {}
-        if count or len(self._ended):
-            ended = now["terminated"] | now["truncated"]
+        if last.ended or len(self._ended):
+            ended = last.terminated | last.truncated
             self._ended = np.flatnonzero(ended)
-        if count and self.autoreset_mode == AutoresetMode.SAME_STEP:
-            last, final = self._observations(now), np.full(self.num_envs, None, object)
+        if last.ended and self.autoreset_mode == AutoresetMode.SAME_STEP:
+            seen, final = self._observations(last), np.full(self.num_envs, None, object)
             for i in self._ended:
-                final[i] = last[i]
+                final[i] = seen[i]
             finals = {"final_obs": final, "_final_obs": ended}
-            finals |= {"final_info": _infos(now, {}, ended), "_final_info": ended.copy()}
+            finals |= {"final_info": _infos(last, ended.copy()), "_final_info": ended.copy()}
             self._begin(self._ended)
-            self._ended, now = self._ended[:0], self._columns.read()[0]
+            self._ended, now = self._ended[:0], self._read()
         self._record()
-        return self._observations(now), *outcome, _infos(now, finals)
+        infos = _infos(now, self._everywhere.copy(), blank=False)
+        infos.update(finals)
+        return self._observations(now), last.rewards, last.terminated, last.truncated, infos
 
     def render(self) -> Any:
         """A frame for each copy. The `human` mode shows the first copy."""
@@ -154,6 +156,10 @@ class WatermarkVectorEnv(VectorEnv):
         if getattr(self, "_renderer", None):
             self._renderer.close()  # type: ignore[union-attr]
 
+    def _is_integer_array(self, actions: Any) -> bool:
+        plain = type(actions) is np.ndarray and actions.dtype.kind == "i"
+        return plain and actions.shape == (self.num_envs,)
+
     def _begin(self, which: np.ndarray) -> None:
         keys = [episode_keys(self._generators[i]) for i in which.tolist()]
         self._simulation.begin(which, np.array(keys, np.uint64))
@@ -162,20 +168,16 @@ class WatermarkVectorEnv(VectorEnv):
         if self._renderer is not None:
             self._renderer.record(self._lanes)
 
-    def _observations(self, columns: dict[str, np.ndarray]) -> np.ndarray:
-        return self.interface.observations(columns["report"], columns["observed"])
+    def _observations(self, results: Results) -> np.ndarray:
+        return self.interface.observations(results.reports, self._lanes["observed"])
 
 
-def _infos(
-    columns: dict[str, Any], more: dict[str, Any], mask: np.ndarray | None = None
-) -> dict[str, Any]:
-    """Turn the columns into Gymnasium's vector infos, for all copies or for those of a mask."""
-    present = np.empty(len(columns["report"]), bool)
-    present[:] = True if mask is None else mask
-    for name in NOT_INFO:
-        del columns[name]
-    if mask is not None:
-        for values in columns.values():
-            values[~mask] = 0
-    columns.update(dict.fromkeys(_MASK_KEYS, present), **more)
-    return columns
+def _infos(results: Results, mask: np.ndarray, blank: bool = True) -> dict[str, Any]:
+    """Gymnasium's vector infos. With `blank`, the copies outside the mask get zeros."""
+    records = results.info
+    if blank:
+        records[~mask] = 0
+    infos = dict.fromkeys(_KEYS, mask)
+    for key in INFO_FIELDS:
+        infos[key] = records[key]
+    return infos

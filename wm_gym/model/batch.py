@@ -33,7 +33,13 @@ class Batch:
         self.choices = np.zeros(size, np.int64)
         self.plant = plant_tables(mdp)
         self.menu = make_menu(self.plant, tables, spare=size)
+        self._valid = Bound(_all_below, self.choices, len(tables))
         self._price = Bound(_price_spares, self.lanes, self.plant, self.menu)
+
+    def choose(self, choices: np.ndarray) -> bool:
+        """Give each lane a table for the next step. If this says False, some choice is invalid."""
+        self.choices[:] = choices
+        return self._valid()
 
     def announce(self, mixes: np.ndarray) -> None:
         """Give each lane a mixed action of its own for the next step."""
@@ -52,3 +58,11 @@ def _price_spares(lanes: np.ndarray, plant: Plant, menu: Menu) -> None:
         lane, row = lanes[i], len(menu.mixes) - len(lanes) + i
         lane.row = row
         price(plant, menu, row, np.int64(lane.report))
+
+
+@kernel
+def _all_below(choices: np.ndarray, count: int) -> bool:
+    highest = np.uint64(0)
+    for i in range(len(choices)):
+        highest = max(highest, np.uint64(choices[i]))  # a negative number becomes a huge one
+    return highest < np.uint64(count)
