@@ -186,12 +186,13 @@ def log_rows(repeats: int) -> Iterator[Result]:
     stamps = np.datetime64("2024-01-01T00:00:00") + np.arange(size)
     pumps = rng.integers(2, size=size)
     levels = scipy.signal.lfilter([0, 1], [1, -0.9], pumps + rng.normal(0, 0.3, size))
-    lines = ["time,level,pump\n", *map("{},{:.2f},{}\n".format, stamps, levels, pumps)]
+    columns = stamps.astype(str).tolist(), levels.tolist(), pumps.tolist()
+    lines = ["time,level,pump\n", *map("{},{:.2f},{}\n".format, *columns)]
     with tempfile.TemporaryDirectory() as folder:
         short, long = Path(folder, "short.csv"), Path(folder, "long.csv")
         short.write_text("".join(lines[: size // 10]))
         long.write_text("".join(lines))
-        del lines
+        del lines, columns
         model = logs.fit(short, "level:pump")
 
         def parse() -> None:

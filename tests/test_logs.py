@@ -114,7 +114,7 @@ def test_standard_input_is_followed_line_by_line(model, tmp_path):
 
 def test_memory_does_not_grow_with_the_log(model):
     peaks = []
-    for count in (15_000, 60_000):
+    for count in (40_000, 120_000):
         stream = io.BytesIO(to_csv(tank_rows(count)))
         tracemalloc.start()
         logs.monitor(stream, model)

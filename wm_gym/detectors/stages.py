@@ -164,7 +164,8 @@ def _cells(mdp: FiniteMDP, full: bool) -> Cells:
     cell.flat[possible] = np.arange(1, n_cells)
     context = n_cells + np.append(0, 1 + possible // len(law))
     surprise = np.append(np.inf, np.maximum(0.0, -np.log(law.flat[possible])))
-    counts = np.zeros(context[-1] + 1, np.uint32)
+    # The margins keep this hot scratch out of any cache line that another thread writes to.
+    counts = np.zeros(context[-1] + 1 + 64, np.uint32)[32:-32]
     return Cells(labels.astype(np.uint32), cell, context.astype(np.uint32), surprise, counts)
 
 

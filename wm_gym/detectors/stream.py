@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
-from wm_gym._compiled import kernel, rule
+from wm_gym._compiled import Bound, kernel, rule
 from wm_gym.detectors.glr import GLRBank, score_glr
 from wm_gym.detectors.library import DetectorLike, Watermark
 from wm_gym.detectors.names import make_detector
@@ -62,6 +62,7 @@ class DetectorStream:
         self._detection = Detection(
             self._batch, made, check.flag("report_statistic", report_statistic)
         )
+        self._scan: Bound | None = None
         self._batch.lanes["threshold"] = self.threshold
 
     @property
@@ -95,7 +96,9 @@ class DetectorStream:
             last = min(first + _BLOCK, len(moves))
             self._detection.reserve(last - first)
             if banks := self._detection.banks():
-                _scan(lanes, plant, menu, *banks, moves, weights, out, first, last)
+                arguments = (lanes, plant, menu, *banks, moves, weights, out, first, last)
+                self._scan = self._scan or Bound(_scan, *arguments)  # the types never change
+                self._scan.func(*arguments)
                 continue
             for t in range(first, last):
                 _load(lanes, plant, menu, moves, weights, t)
@@ -115,7 +118,7 @@ class DetectorStream:
         ]
         if {column.shape for column in columns} != {(columns[0].size,)}:
             raise ValueError("states, actions and next_states must be flat and of one length")
-        moves = np.stack(columns, axis=1)
+        moves = np.ascontiguousarray(np.stack(columns, axis=1))
         if mixes is None and self._needs_mixes:
             raise ValueError("the watermark detector needs the mix that each action was drawn from")
         if mixes is None or not len(moves):

@@ -12,7 +12,7 @@ from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
-from wm_gym.model.lanes import INFO_FIELDS, episode_keys
+from wm_gym.model.lanes import episode_keys, info_dict
 from wm_gym.model.policy import Policy, PolicyLike
 from wm_gym.model.sensing import PLANT_KEYWORDS, Mode, as_sensing_node
 from wm_gym.theory.costs import advantages
@@ -130,7 +130,7 @@ class PowerAttackEnv(Rendered, gym.Env):
         """Run the next step up to the point where the report is due."""
         simulation = self._simulation
         lane = simulation.lanes[0]
-        info = dict(zip(INFO_FIELDS, lane.item(), strict=False))
+        info = info_dict(lane.item())
         self._record(simulation.lanes)
         simulation.choices[0] = self.defender.cuts.searchsorted(lane["observed"])
         simulation.advance()

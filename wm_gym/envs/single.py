@@ -14,12 +14,11 @@ from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys
+from wm_gym.model.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys, info_dict
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction
 
 _NUMPY = (np.generic, np.ndarray)
-_INFO_KEYS = tuple(INFO_FIELDS)
 # A lane starts with the info's fields, then the reward and the flag of termination.
 _unpack_outcome = struct.Struct(
     "".join(LANE[k].char for k in range(len(INFO_FIELDS) + 2))
@@ -188,7 +187,7 @@ class WatermarkEnv(Rendered, gym.Env):
             self._record(self._simulation.lanes)
         values = _unpack_outcome(self._bytes)
         observation = self.interface.observation(self._report[0], self._observed[0])
-        return observation, values[-2], values[-1], False, dict(zip(_INFO_KEYS, values))  # noqa: B905
+        return observation, values[-2], values[-1], False, info_dict(values)
 
 
 def _is_one_integer(action: Any) -> bool:

@@ -53,7 +53,7 @@ class Interface:
 
     def observations(self, reports: np.ndarray, statistics: np.ndarray) -> np.ndarray:
         """A new array with the observation for each report."""
-        states = self._coordinates.take(reports, axis=0)
+        states = self._coordinates.take(reports, axis=0, mode="clip")  # the mode skips a check
         if not self.observe_statistic:
             return states
         observed = np.empty((len(states), states.shape[1] + 1), np.float32)

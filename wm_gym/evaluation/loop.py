@@ -25,11 +25,14 @@ EVENT = np.dtype(
     ],
     align=True,
 )
-COUNTERS = np.dtype([(name, np.int64) for name in ("started", "finished", "events")])
+COUNTERS = np.dtype([(name, np.int64) for name in ("next", "limit", "busy", "finished", "events")])
 
 
 class Queue(NamedTuple):
-    """One thread's replicates. An event is a replicate's end, or a rise of its threshold."""
+    """One thread's work: the replicates from `counters.next` to `counters.limit`.
+
+    An event is a replicate's end, or a rise of its threshold.
+    """
 
     keys: np.ndarray  # [replicate]
     onset: int  # alarms before it are passed over, and totals start from it
@@ -55,10 +58,13 @@ def run(
     queue: Queue,
     steps: int,
 ) -> None:
-    """`Simulation.step` and `tally`, up to `steps` times, while there is work and room."""
+    """`Simulation.step` and `tally`, up to `steps` times, until the thread needs attention."""
     counters = queue.counters[0]
     for _ in range(steps):
-        if counters.finished == len(queue.keys) or counters.events + len(lanes) > len(queue.events):
+        exhausted = counters.next == counters.limit
+        if exhausted and (counters.limit < len(queue.keys) or counters.busy == 0):
+            return
+        if counters.events + len(lanes) > len(queue.events):
             return
         advance(lanes, choices, plant, menu, world)
         if forger is not None:
@@ -95,11 +101,13 @@ def tally(
                     queue.events[counters.events] = total
                     counters.events += 1
                     counters.finished += lane.idle
-        if lane.idle and counters.started < len(queue.keys):
-            begin(lane, world, queue.keys[counters.started])
-            total.replicate, total.scene_misses = counters.started, 0
+                    counters.busy -= lane.idle
+        if lane.idle and counters.next < counters.limit:
+            begin(lane, world, queue.keys[counters.next])
+            total.replicate, total.scene_misses = counters.next, 0
             total.regret = total.evidence = 0.0
-            counters.started += 1
+            counters.next += 1
+            counters.busy += 1
         level = 0
         while level < len(queue.cuts) and lane.observed > queue.cuts[level]:
             level += 1

@@ -1,7 +1,9 @@
 """Monte Carlo runs of a policy, each up to its first alarm or a horizon."""
 
+import collections
 import concurrent.futures
 import dataclasses
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -28,6 +30,7 @@ Progress = Callable[[float], None]
 
 _COMPILED_LANES, _PYTHON_LANES = 64, 256
 _LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
+_PORTIONS = 64
 _BLOCK = 16384  # steps between two looks at progress, memory and interrupts
 
 
@@ -137,31 +140,36 @@ def collect(
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
     threads = min(runs, cores() if threads is None else check.integer("threads", threads, 1, 1024))
-    shares = np.array_split(keys, threads)
 
-    workers = [_Worker(policy, settings, shares[0], horizon, on_alarm, _COMPILED_LANES)]
-    if not workers[0].compiled:
-        workers = [_Worker(policy, settings, keys, horizon, on_alarm, _PYTHON_LANES)]
+    def worker(most_lanes: int) -> _Worker:
+        return _Worker(policy, settings, keys, horizon, on_alarm, most_lanes)
+
+    lanes = min(_COMPILED_LANES, math.ceil(runs / threads))
+    workers = [worker(lanes)]
+    if workers[0].compiled:
+        workers += [worker(lanes) for _ in range(threads - 1)]
     else:
-        for share in shares[1:]:
-            workers.append(_Worker(policy, settings, share, horizon, on_alarm, _COMPILED_LANES))
+        workers = [worker(_PYTHON_LANES)]
+    # Threads claim small portions as they go, so that a slow core holds nobody up.
+    portion = math.ceil(runs / threads / _PORTIONS) if len(workers) > 1 else runs
+    portions = collections.deque((k, min(k + portion, runs)) for k in range(0, runs, portion))
 
     stop = threading.Event()
 
     def look() -> bool:
         if progress is not None:
-            progress(sum(worker.done for worker in workers) / runs)
+            progress(sum(each.done for each in workers) / runs)
         return not stop.is_set()
 
     with concurrent.futures.ThreadPoolExecutor(len(workers)) as pool:
-        others = [pool.submit(worker.work, lambda: not stop.is_set()) for worker in workers[1:]]
+        others = [
+            pool.submit(each.work, portions, lambda: not stop.is_set()) for each in workers[1:]
+        ]
         try:
-            parts = [workers[0].work(look), *(future.result() for future in others)]
+            parts = [workers[0].work(portions, look), *(future.result() for future in others)]
         finally:
             stop.set()
     look()
-    for k, found in enumerate(parts):
-        found["replicate"] += sum(map(len, shares[:k]))
     events = np.concatenate(parts)
     return events[np.argsort(events["replicate"], kind="stable")]
 
@@ -181,7 +189,7 @@ def _onset(settings: Settings) -> int:
 
 
 class _Worker:
-    """One thread's simulation and its share of the runs."""
+    """One thread's simulation."""
 
     def __init__(
         self,
@@ -224,6 +232,7 @@ class _Worker:
             counters=np.zeros(1, COUNTERS),
         )
         self._tally = Bound(tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue)
+        self._run: Bound | None = None
         self.compiled = (
             self._driver is None
             and sim.detection.banks() is not None
@@ -237,12 +246,24 @@ class _Worker:
         under_way = lanes["time"][~lanes["idle"]].sum() / self._queue.end
         return float(self._queue.counters["finished"][0] + under_way)
 
-    def work(self, carry_on: Callable[[], bool]) -> np.ndarray:
-        """The events of this share."""
-        counters, events = self._queue.counters[0], [np.zeros(0, EVENT)]
+    def work(
+        self, portions: collections.deque[tuple[int, int]], carry_on: Callable[[], bool]
+    ) -> np.ndarray:
+        """The events of the portions that this thread gets."""
+        counters, events, runs = (
+            self._queue.counters[0],
+            [np.zeros(0, EVENT)],
+            len(self._queue.keys),
+        )
         self._simulation.lanes["idle"] = True
-        self._tally()
-        while counters["finished"] < len(self._queue.keys) and carry_on():
+        while carry_on():
+            if counters["next"] == counters["limit"]:
+                try:
+                    counters["next"], counters["limit"] = portions.popleft()
+                except IndexError:
+                    counters["next"] = counters["limit"] = runs
+                    if counters["busy"] == 0:
+                        break
             self._run_compiled() if self.compiled else self._run_staged()
             events.append(self._queue.events[: counters["events"]].copy())
             counters["events"] = 0
@@ -253,15 +274,18 @@ class _Worker:
         sim.detection.reserve(_BLOCK)
         glr, page = sim.detection.banks() or (None, None)
         forger = sim.attack_stages[0].forger if sim.attack_stages else None
-        tables = (sim.plant, sim.menu, sim.world, sim.scoring)
-        Bound(run, sim.lanes, sim.choices, *tables, forger, glr, page, self._queue, _BLOCK)()
+        tables = (sim.lanes, sim.choices, sim.plant, sim.menu, sim.world, sim.scoring)
+        arguments = (*tables, forger, glr, page, self._queue, _BLOCK)
+        self._run = self._run or Bound(run, *arguments)  # the types never change
+        self._run.func(*arguments)
 
     def _run_staged(self) -> None:
-        sim, queue = self._simulation, self._queue
+        sim, queue, counters = self._simulation, self._queue, self._queue.counters[0]
         for _ in range(len(queue.events) // len(sim.lanes)):
-            if queue.counters["finished"][0] == len(queue.keys):
+            if counters["busy"]:
+                if self._driver is not None:
+                    sim.announce(self._driver(sim.lanes))
+                sim.step()
+            elif counters["next"] == counters["limit"]:
                 return
-            if self._driver is not None:
-                sim.announce(self._driver(sim.lanes))
-            sim.step()
             self._tally()

@@ -17,8 +17,18 @@ from wm_gym.logs.reader import Cells, Chunk, LogReader, folded
 
 _DAY = 86_400
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 20240131235900
+_ZEROS = str.maketrans("123456789", "0" * 9)
+_PLAIN_ISO = re.compile(r"0000-00-00[T ]00:00(:00(\.0{1,6})?)?")
 _EPOCH = dt.datetime(1970, 1, 1)
-_ORDERS = ("{y} {m} %d", "%d {m} {y}", "{m} %d {y}")
+_ORDERS = ((0, 1, 2), (2, 1, 0), (2, 0, 1))  # where the year, the month and the day stand
+_MONTHS = {
+    name: k
+    for k, name in enumerate(
+        ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"),
+        start=1,
+    )
+}
+_WORD = re.compile(r"\d+|[^\W\d]+")
 _CLOCK = re.compile(
     r"(?:^|[ t,]+)(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?"  # hour, minute, second
     r" ?([ap])?\.?m?\.? ?(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
@@ -69,14 +79,20 @@ class Clock:
 
     def _seconds(self, cells: Cells) -> np.ndarray:
         with contextlib.suppress(ValueError, TypeError):
+            if _are_plain_iso(cells.texts):  # which NumPy reads five times as fast
+                return np.array(cells.texts, "datetime64[us]").astype(float)[:, None] / 1e6
             stamps = list(map(dt.datetime.fromisoformat, cells.texts))
             epoch = _EPOCH.replace(tzinfo=stamps[0].tzinfo and dt.UTC)
             return np.array([(stamp - epoch).total_seconds() for stamp in stamps])[:, None]
-        parts = [_split(text) for text in cells.texts]
-        dates = {date: k for k, date in enumerate(dict.fromkeys(date for date, _ in parts))}
-        days = np.array([_days(date) for date in dates])[[dates[date] for date, _ in parts]]
-        times = days * _DAY + np.array([seconds for _, seconds in parts])[:, None]
-        empty = np.array([date is None for date, _ in parts])[:, None]
+        known: dict[str | None, int] = {}
+        which, seconds = [], []
+        for text in cells.texts:
+            date, since_midnight = _split(text)
+            which.append(known.setdefault(date, len(known)))
+            seconds.append(since_midnight)
+        dates = np.array(which)
+        times = np.array([_days(date) for date in known])[dates] * _DAY + np.array(seconds)[:, None]
+        empty = (dates == known.get(None, -1))[:, None]
         readable = np.logical_and.accumulate(~np.isnan(times) | empty) & self._orders
         if not readable[-1].any():
             raise cells.error(
@@ -88,9 +104,17 @@ class Clock:
         return times
 
 
+def _are_plain_iso(texts: list[str]) -> bool:
+    """Whether all stamps are shaped like the first, and that is ISO with no zone."""
+    shape = texts[0].translate(_ZEROS)
+    return bool(_PLAIN_ISO.fullmatch(shape)) and "".join(texts).translate(_ZEROS) == shape * len(
+        texts
+    )
+
+
 def _split(text: str) -> tuple[str | None, float]:
     """A stamp's date, None if it is empty, and its seconds since midnight."""
-    if _COMPACT.fullmatch(text):
+    if text.isdigit() and _COMPACT.fullmatch(text):
         text = "{}{}-{}-{} {}:{}:{}".format(*re.findall("..", text.ljust(14, "0")))
     date, _, clock = text.partition(" ")
     if len(date) >= 6 and clock[:1].isdigit() and (seconds := _seconds_of(clock)) is not None:
@@ -107,6 +131,7 @@ def _split(text: str) -> tuple[str | None, float]:
     return text[: found.start()], np.nan if seconds is None else seconds
 
 
+@functools.lru_cache(maxsize=2048)
 def _seconds_of(clock: str) -> float | None:
     if len(clock) in (2, 5, 8):
         with contextlib.suppress(ValueError):
@@ -123,16 +148,22 @@ def _seconds_of(clock: str) -> float | None:
     return (hours * 60 + int(minute) - offset) * 60 + float(second.replace(",", "."))
 
 
-@functools.lru_cache(maxsize=64)
-def _days(date: str | None) -> tuple[float, ...]:
+def _days(date: str | None) -> list[float]:
     """A date's day number under each order, or NaN."""
     if not date:
-        return (np.nan if date is None else 0.0,) * len(_ORDERS)
-    words = " ".join(re.findall(r"\d+|[^\W\d]+", date))
-    days = [np.nan] * len(_ORDERS)
-    for k, order in enumerate(_ORDERS):
-        for y, m in (("%Y", "%m"), ("%y", "%m"), ("%Y", "%b"), ("%y", "%b"), ("%Y", "%B")):
-            with contextlib.suppress(ValueError):
-                days[k] = (dt.datetime.strptime(words, order.format(y=y, m=m)) - _EPOCH).days
-                break
-    return tuple(days)
+        return [np.nan if date is None else 0.0] * len(_ORDERS)
+    words = _WORD.findall(date)
+    if len(words) != 3:
+        return [np.nan] * len(_ORDERS)
+    return [_day_number(words[y], words[m], words[d]) for y, m, d in _ORDERS]
+
+
+def _day_number(year: str, month: str, day: str) -> float:
+    if len(year) not in (2, 4) or len(day) > 2:
+        return np.nan
+    try:
+        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+        date = dt.date(century + int(year), _MONTHS.get(month[:3].lower()) or int(month), int(day))
+    except (ValueError, OverflowError):
+        return np.nan
+    return date.toordinal() - _EPOCH.toordinal()

@@ -82,7 +82,7 @@ def fit(
         fitted.append(data.channel(detector, margin))
         counts.append(len(data.moves.rows))
     notes = {
-        "rows": len(whole.rows),
+        "rows": len(whole.lines),
         "transitions": counts,
         "promise": _promise(min(counts), len(specs), window),
     }
@@ -124,7 +124,7 @@ class _ChannelData:
         if len(self.moves.rows) < MIN_TRANSITIONS:
             raise ValueError(
                 f"{reader.name}: {':'.join(spec[:2])} has {len(self.moves.rows)} transitions in "
-                f"{len(whole.rows):,} rows, and a fit needs {MIN_TRANSITIONS}. Empty cells and "
+                f"{len(whole.lines):,} rows, and a fit needs {MIN_TRANSITIONS}. Empty cells and "
                 "gaps in time break the chain"
             )
         for symbol, announced in enumerate(self.moves.mixes.T):
@@ -198,18 +198,17 @@ def _columns(spec: Any) -> tuple[str, ...]:
 
 
 def _whole(reader: LogReader) -> Chunk:
-    rows: list[list[str]] = []
-    lines: list[int] = []
+    whole = Chunk(0, [], [], set())
     for chunk in reader.chunks():
-        rows += chunk.rows
-        lines += chunk.lines
-        if len(rows) * len(reader.header) > MAX_CELLS:
+        whole.cells.extend(chunk.cells)
+        whole.lines.extend(chunk.lines)
+        if len(whole.cells) > MAX_CELLS:
             raise ValueError(
                 f"{reader.name}: a fit reads at most {MAX_CELLS:,} cells; give it a part"
             )
-    if not rows:
+    if not whole.lines:
         raise ValueError(f"{reader.name} has a header and no rows")
-    return Chunk(0, rows, lines, frozenset())
+    return whole
 
 
 def _promise(count: int, channels: int, window: int) -> str:

@@ -134,7 +134,7 @@ class LogMonitor:
         time: list[str],
         run: str | None,
     ) -> list[Alarm | Break]:
-        size, first = len(chunk.rows), chunk.first_row
+        size, first = len(chunk.lines), chunk.first_row
         starts, stamps = np.zeros(size, bool), np.full(size, None, object)
         if run is not None:
             starts, self._run = run_starts(reader.cells(chunk, run), self._run)

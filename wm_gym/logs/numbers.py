@@ -39,7 +39,7 @@ class NumberReader:
         """The column's values, with NaN for an empty cell."""
         joined = "\n".join(cells.texts)
         if self._mark is None and ("," in joined or ("." in joined and not self._searched)):
-            nearby = itertools.chain(cells.texts[:1000], *cells.chunk.rows[:100])
+            nearby = itertools.chain(cells.texts[:1000], cells.chunk.cells[:2000])
             self._mark, self._searched = next(filter(None, map(_shown_mark, nearby)), None), True
         mark = self._mark or ("," if self._semicolons and "," in joined else ".")
         if _OTHER[mark] not in joined and "_" not in joined:

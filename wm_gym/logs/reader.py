@@ -18,7 +18,9 @@ Source = PathLike | BinaryIO
 DELIMITERS = ",;\t|"
 MAX_TITLE_LINES = 100
 MAX_LINE = 2**20
-_BLOCK = 2**17
+_BLOCK = 2**19
+_BLANK = " \t\xa0\x1a"
+_UNUSUAL = "#" + _BLANK  # a row that starts so, or with an empty cell, gets a closer look
 
 
 def folded(text: str) -> str:
@@ -44,9 +46,9 @@ class Chunk(NamedTuple):
     """Consecutive data rows. One that ends before a column in use is given as empty."""
 
     first_row: int
-    rows: list[list[str]]
+    cells: list[str]  # row after row; a list per row would keep the garbage collector busy
     lines: list[int]
-    short: frozenset[int]
+    short: set[int]
 
 
 class LogReader:
@@ -60,12 +62,14 @@ class LogReader:
         self._stream, self._served, self._needed = stream, 0, 0
         self._lines = itertools.chain.from_iterable(self._blocks())
         self._find_header(wanted)
+        self._folded = [folded(title) for title in self.header]
         for column in wanted:
             self.find(column)
 
     def find(self, name: str) -> int | None:
         """The position of a column, whatever its case and spacing. From now on it is in use."""
-        matches = [k for k, title in enumerate(self.header) if folded(title) == folded(name)]
+        wanted = folded(name)
+        matches = [k for k, title in enumerate(self._folded) if title == wanted]
         if len(matches) > 1:
             matches = [k for k in matches if self.header[k] == name.strip()] or matches
         if len(matches) > 1:
@@ -82,57 +86,51 @@ class LogReader:
         """A column of a chunk."""
         k = self.find(name)
         assert k is not None
-        return Cells(self.name, self.header[k], [row[k] for row in chunk.rows], chunk)
+        return Cells(self.name, self.header[k], chunk.cells[k :: len(self.header)], chunk)
 
     def chunks(self) -> Iterator[Chunk]:
         """The rows. A chunk ends where the input does for now, so a pipe is followed live."""
         parser = csv.reader(
             self._lines, delimiter=self.delimiter, skipinitialspace=True, strict=True
         )
-        offset, count = self._header_line, 0
+        offset, width, count = self._header_line, len(self.header), 0
         while True:
-            rows, lines, begun = [], [], offset + parser.line_num
+            chunk, begun = Chunk(count, [], [], set()), offset + parser.line_num
+            cells, lines, line = chunk.cells, chunk.lines, begun
             try:
                 for row in parser:
-                    rows.append(row)
-                    lines.append(line := offset + parser.line_num)
+                    line = offset + parser.line_num
+                    if len(row) != width or row[0][:1] in _UNUSUAL:
+                        row = self._tidied(row, line, chunk)
+                    if row:
+                        cells += row
+                        lines.append(line)
                     if line >= self._served:
                         break
             except csv.Error as error:
-                line = (lines[-1] if lines else begun) + 1
                 raise ValueError(
-                    f"{self.name}, line {line}: {error}; is a quote unpaired?"
+                    f"{self.name}, line {line + 1}: {error}; is a quote unpaired?"
                 ) from None
-            if not rows:
+            if line == begun:
                 return
-            chunk = self._tidied(count, rows, lines)
-            count += len(chunk.rows)
-            if chunk.rows:
+            count += len(lines)
+            if lines:
                 yield chunk
 
-    def _tidied(self, first_row: int, rows: list[list[str]], lines: list[int]) -> Chunk:
+    def _tidied(self, row: list[str], line: int, chunk: Chunk) -> list[str]:
+        """The row at the header's width, or nothing if it is no data row."""
         width = len(self.header)
-        if set(map(len, rows)) == {width}:
-            firsts = "\n".join(["", *(row[0] for row in rows), ""])
-            if "\n\n" not in firsts and "\n#" not in firsts and "\t" not in firsts:
-                return Chunk(first_row, rows, lines, frozenset())
-        kept: list[list[str]] = []
-        kept_lines, short = [], set()
-        for row, line in zip(rows, lines, strict=True):
-            if not "".join(row).strip(" \t\xa0\x1a") or _is_comment(row, width):
-                continue
-            if "".join(row[width:]).strip():
-                raise ValueError(
-                    f"{self.name}, line {line}, column {width + 1}: the row has {len(row)} cells "
-                    f"and the header {width}. A cell that holds a {self.delimiter!r} needs quotes"
-                )
-            if len(row) < self._needed:
-                short.add(len(kept))
-            kept.append(
-                [""] * width if len(row) < self._needed else row + [""] * (width - len(row))
+        if not "".join(row).strip(_BLANK) or _is_comment(row, width):
+            return []
+        if "".join(row[width:]).strip():
+            raise ValueError(
+                f"{self.name}, line {line}, column {width + 1}: the row has {len(row)} cells and "
+                f"the header {width}. A cell that holds a {self.delimiter!r} needs quotes"
             )
-            kept_lines.append(line)
-        return Chunk(first_row, kept, kept_lines, frozenset(short))
+        if len(row) < self._needed:
+            chunk.short.add(len(chunk.lines))
+            row = []
+        return (row + [""] * width)[:width]
 
     def _find_header(self, wanted: Sequence[str]) -> None:
         best: tuple[int, int, int, list[str]] = (0, 0, 0, [])

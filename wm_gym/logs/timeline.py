@@ -42,7 +42,7 @@ def find_timeline(
         run = next(
             (t for t in free if folded(t) == RUN_COLUMN and _counts_runs(reader, whole, t)), None
         )
-    linked = np.ones(len(whole.rows), bool)
+    linked = np.ones(len(whole.lines), bool)
     if run is not None:
         linked = ~run_starts(reader.cells(whole, run), None)[0]
 
@@ -66,7 +66,7 @@ def _counts_runs(reader: LogReader, whole: Chunk, title: str) -> bool:
     cells = reader.cells(whole, title)
     count = 1 + run_starts(cells, None)[0].sum()
     return bool(
-        count <= len({folded(text) for text in set(cells.texts)} - {""}) <= len(whole.rows) / 5
+        count <= len({folded(text) for text in set(cells.texts)} - {""}) <= len(whole.lines) / 5
     )
 
 

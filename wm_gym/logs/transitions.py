@@ -62,8 +62,8 @@ def read_mixes(
 ) -> np.ndarray:
     """Each row's announced distribution over the action's symbols; NaN where a cell is empty."""
     if not columns:
-        return np.zeros((len(chunk.rows), 0))
-    mixes = np.zeros((len(chunk.rows), action.size))
+        return np.zeros((len(chunk.lines), 0))
+    mixes = np.zeros((len(chunk.lines), action.size))
     for k, name in enumerate(columns, start=len(action.values) - len(columns)):
         mixes[:, k] = numbers.read(cells := reader.cells(chunk, name))
         if (bad := (mixes[:, k] < 0) | (mixes[:, k] > 1)).any():

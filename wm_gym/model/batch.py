@@ -65,4 +65,4 @@ def _all_below(choices: np.ndarray, count: int) -> bool:
     highest = np.uint64(0)
     for i in range(len(choices)):
         highest = max(highest, np.uint64(choices[i]))  # a negative number becomes a huge one
-    return highest < np.uint64(count)
+    return bool(highest < np.uint64(count))

@@ -56,6 +56,24 @@ FIRST_ATTACKER = 6
 STREAMS = 64
 
 
+def info_dict(values: tuple[Any, ...]) -> dict[str, Any]:
+    """The first fields of a lane by name. Spelled out, this takes half the time of `zip`."""
+    return {
+        "alarm": values[0],
+        "false_alarm": values[1],
+        "under_attack": values[2],
+        "scene_miss": values[3],
+        "cusum": values[4],
+        "cost": values[5],
+        "evidence": values[6],
+        "applied_action": values[7],
+        "true_state": values[8],
+        "alarms": values[9],
+        "false_alarms": values[10],
+        "detection_delay": values[11],
+    }
+
+
 @rule
 def uniform(lane: np.record, stream: int) -> float:
     """This step's draw from [0, 1) on a stream."""

@@ -10,9 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from wm_gym import _checks as check
-from wm_gym.model.lanes import INFO_FIELDS
-
-_KEYS = (*INFO_FIELDS, "TimeLimit.truncated")
+from wm_gym.model.lanes import INFO_FIELDS, info_dict
 
 
 class WatermarkVecEnv(VecEnv):
@@ -103,6 +101,12 @@ class WatermarkVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-def _dicts(infos: dict[str, Any], which: Any, *more: np.ndarray) -> list[dict[str, Any]]:
-    columns = [column[which].tolist() for column in (*(infos[key] for key in INFO_FIELDS), *more)]
-    return [dict(zip(_KEYS, row)) for row in zip(*columns)]  # noqa: B905
+def _dicts(
+    infos: dict[str, Any], which: Any, cut: np.ndarray | None = None
+) -> list[dict[str, Any]]:
+    columns = [infos[key][which].tolist() for key in INFO_FIELDS]
+    dicts = list(map(info_dict, zip(*columns, strict=True)))
+    if cut is not None:
+        for each, flag in zip(dicts, cut[which].tolist(), strict=True):
+            each["TimeLimit.truncated"] = flag
+    return dicts
