@@ -5,6 +5,7 @@ benchmarks/results/leaderboard, and rewrites the tables of benchmarks/README.md.
 """
 
 import argparse
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -26,14 +27,16 @@ def tables(result: dict[str, Any]) -> str:
     )
 
     def delay(*key: str) -> str:
+        if key not in cells:
+            return ""
         row = cells[key]
         if row["missed"] >= 0.05:
             return f"**{row['missed']:.0%} missed**"
-        return f"{row['mean_delay']:,.0f} ± {row['mean_delay_interval'][1] - row['mean_delay']:.0f}"
+        return f"{row['mean_delay']:,.0f} ± {math.ceil(row['mean_delay_interval'][1] - row['mean_delay'])}"
 
     def table(title: str, header: list[str], lines: list[list[str]]) -> str:
         rows = [["policy", *header], ["---"] * (1 + len(header))]
-        rows += [[policy, *line] for policy, line in zip(policies, lines, strict=True)]
+        rows += [[name, *line] for name, line in zip(policies, lines, strict=True) if any(line)]
         return f"### {title}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
     detectors, attackers = list(result["detectors"]), list(result["attackers"])
@@ -43,7 +46,7 @@ def tables(result: dict[str, Any]) -> str:
         for p in policies
     ]
     parts = [table("Mean delay against `spoof`", ["control loss", *detectors], spoofed)]
-    for detector in ("watermark", "combined"):
+    for detector in ("watermark", "minimax", "combined"):
         lines = [[delay(p, detector, a) for a in attackers[1:]] for p in policies]
         parts.append(table(f"The other attackers, under `{detector}`", attackers[1:], lines))
     return "\n".join(parts)

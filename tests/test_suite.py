@@ -30,7 +30,7 @@ def cluster():
 
 def test_the_suite_reports_every_cell_and_the_worst_cases():
     result = run_suite([PAPER, "optimal,beta=0.2"], SUITES["v1"]._replace(options=TINY))
-    assert len(result["rows"]) == 2 * 9 * 3 and len(result["worst"]) == 2 * 3
+    assert len(result["rows"]) == 2 * 9 * 4 and len(result["worst"]) == 2 * 4
     for key in (
         "control_loss",
         "mean_delay",
@@ -178,3 +178,11 @@ def test_a_table_reacts_to_the_same_statistic_as_its_function():
         for p in (function, tabulate(function, **keywords))
     ]
     np.testing.assert_allclose(runs[0].evidence, runs[1].evidence)
+
+
+def test_a_suite_runs_minimax_on_stationary_policies_only():
+    suite = SMALL._replace(detectors={"w": "watermark", "m": "minimax"})
+    pairs = [
+        (row["policy"], row["detector"]) for row in run_suite([PAPER, paper_action], suite)["worst"]
+    ]
+    assert pairs == [(PAPER, "w"), (PAPER, "m"), ("paper_action", "w")]

@@ -6,7 +6,6 @@ import itertools
 import json
 import math
 import os
-import uuid
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -109,7 +108,7 @@ def atomic(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     check_free(path, overwrite=overwrite)
     path = Path(path).resolve()  # a link keeps pointing at the result
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    scratch = path.with_name(f".{os.urandom(16).hex()}{path.suffix}")
     try:
         yield scratch
         check_free(path, overwrite=overwrite)

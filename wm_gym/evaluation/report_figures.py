@@ -21,7 +21,7 @@ _CURVES = {
 def cost_against_delay(result: dict[str, Any]) -> Figure:
     """A panel for each detector, against the first attacker."""
     detectors, looks = list(result["detectors"]), _looks(result)
-    figure, axes = style.panels(1, len(detectors), (3 + 3.3 * len(detectors), 4), sharey=True)
+    figure, axes = style.panels(1, len(detectors), (3.5 + 2.4 * len(detectors), 4), sharey=True)
     attacker = result["rows"][0]["attacker"]
     for axis, detector in zip(axes, detectors, strict=True):
         rows = [r for r in result["rows"] if (r["detector"], r["attacker"]) == (detector, attacker)]
@@ -36,9 +36,11 @@ def cost_against_delay(result: dict[str, Any]) -> Figure:
                 abs(np.nan_to_num(each.high - each.value, posinf=0)) for each in (loss, delay)
             )
             axis.errorbar(loss.value, delay.value, up, across, ls="", ms=7, **looks[row["policy"]])
-            if row["missed"] >= 0.5:
-                text = f"  {row['missed']:.0%} missed"
-                axis.annotate(text, (loss.value, delay.value), va="center", fontsize=9)
+            if row["missed"] >= 0.5 and row is max(rows, key=lambda each: each["missed"]):
+                text = f"{row['missed']:.0%} missed"
+                axis.annotate(
+                    text, (loss.value, delay.value), (8, -3), textcoords="offset points", fontsize=9
+                )
         axis.set(title=style.literal(detector), xlabel="control loss", yscale="log")
         axis.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.yaxis.set_major_formatter("{x:,.0f}")

@@ -93,15 +93,15 @@ class FiniteMDP:
 
     @property
     def sensor(self) -> np.ndarray:
-        """The part of each state that `glr` watches. Its law must not depend on the other parts."""
+        """The part of each state that `glr` watches, from 0. Its law must not depend on the rest."""
         return np.arange(self.n_states)
 
     def watched(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each state's label and the labels' kernel: of the whole state, or of `sensor` alone."""
-        values, examples = np.unique(self.sensor, return_index=True)
-        if full or len(values) == self.n_states:
+        if full or self.sensor.max() + 1 == self.n_states:
             return np.arange(self.n_states), self.kernel
-        return self.sensor, self.kernel[examples] @ (self.sensor[:, None] == values)
+        groups = self.sensor[:, None] == np.arange(self.sensor.max() + 1)
+        return self.sensor, self.kernel[groups.argmax(axis=0)] @ groups
 
     @property
     def miss_probability(self) -> np.ndarray:

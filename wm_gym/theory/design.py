@@ -91,14 +91,16 @@ def design_for_loss(mdp: FiniteMDP, loss: float) -> Design:
 
 
 def frontier(
-    mdp: FiniteMDP, points: int = 12, progress: Callable[[float], None] | None = None
+    mdp: FiniteMDP, points: int = 16, progress: Callable[[float], None] | None = None
 ) -> list[Design]:
     """Designs for certified rates from 0 to near the most that the plant allows."""
     points, program = check.integer("points", points, 2, 1000), _Program(mdp)
     most = program.smooth_rate(program.solve(program.uniform, None, None))
     designs = []
     for k in range(points):
-        designs.append(design_for_rate(mdp, 0.98 * most * (k / (points - 1)) ** 1.5))
+        designs.append(
+            design_for_rate(mdp, 0.99 * most * math.sin(math.pi / 2 * k / (points - 1)) ** 2)
+        )
         if progress is not None:
             progress((k + 1) / points)
     return designs

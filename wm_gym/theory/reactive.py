@@ -2,7 +2,7 @@
 
 The `watermark` statistic is put on a grid, and a move that lands between two points is shared
 between them. That gives two Markov chains for one policy: the honest loop, whose average cost is
-the control loss, and the loop under `spoof`, whose time to the threshold is the delay. The design
+the control loss, and the loop under `spoof`, whose time to the alarm is the delay. The design
 minimises `loss + price * delay`. At each state and level of the statistic it compares candidate
 mixes by the two chains' values, weighted by how often each chain is there. A search on the price
 then spends the loss budget, and the threshold follows the false-alarm target.
@@ -105,9 +105,12 @@ class _Grid:
         optimum, mixer = solve(mdp), Mixer(mdp)
         self._regret = advantages(mdp, optimum)
         plain = optimum.policy.probabilities
-        self._start = occupancy(mdp, 0.9 * plain + 0.1 / m)
+        usual = occupancy(mdp, 0.9 * plain + 0.1 / m)
+        # Half the attacks come at the start, and half later. A design for the first alone would
+        # spend its budget on the start state.
+        self._start = (mdp.start + usual) / 2
 
-        scale = float(self._start @ np.ptp(self._regret, axis=1)) or 1.0
+        scale = float(usual @ np.ptp(self._regret, axis=1)) or 1.0
         priced = [mixer.best(self._regret, scale * w) for w in np.geomspace(0.1, 100, 12)]
         blends = [
             (1 - t) * plain + t * np.eye(m)[np.argsort(plain, axis=1)[:, other]]
