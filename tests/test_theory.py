@@ -132,7 +132,9 @@ def least_cost_by_linear_program(mdp):
     n, m = mdp.cost.shape
     balance = np.repeat(np.eye(n), m, axis=1) - mdp.kernel.reshape(n * m, n).T
     equations = {"A_eq": np.vstack([balance, np.ones(n * m)]), "b_eq": np.eye(n + 1)[-1]}
-    return optimize.linprog(mdp.cost.ravel(), **equations, options={"primal_feasibility_tolerance": 1e-10}).fun
+    return optimize.linprog(
+        mdp.cost.ravel(), **equations, options={"primal_feasibility_tolerance": 1e-10}
+    ).fun
 
 
 @pytest.mark.parametrize(("p0", "p1"), [(0, 0.8), (0.2, 0.8), (0.2, 1), (0.9, 1), (0.8, 0.2)])

@@ -1,0 +1,45 @@
+"""The code in the README and the docs, in order, with long jobs cut short."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
+SHORTER = {
+    "train": "--steps 1 --seeds 1",
+    "benchmark": "--runs 5 --quiet-runs 2 --horizon 200",
+    "calibrate": "--runs 5",
+    "reproduce": "--runs 5",
+}
+
+
+def shortened(line):
+    words = [word for word in shlex.split(line, comments=True)[1:] if word != "--full"]
+    if "reactive.json" in line or "--frontier" in line:
+        words += ["--set", "n_queue=4"]
+    return words + SHORTER.get(words[0], "").split()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli):
+    text, names = page.read_text(encoding="utf-8"), {}
+    shutil.copytree(ROOT / "agents", "agents")
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() if language == "sh" else ():
+            if line.startswith("make "):
+                assert f"\n{line.split()[1]}:" in (ROOT / "Makefile").read_text()
+            else:
+                cli(*shortened(line))
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
+            ]
