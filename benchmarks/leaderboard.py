@@ -32,7 +32,8 @@ def tables(result: dict[str, Any]) -> str:
         row = cells[key]
         if row["missed"] >= 0.05:
             return f"**{row['missed']:.0%} missed**"
-        return f"{row['mean_delay']:,.0f} ± {math.ceil(row['mean_delay_interval'][1] - row['mean_delay'])}"
+        margin = math.ceil(row["mean_delay_interval"][1] - row["mean_delay"])
+        return f"{row['mean_delay']:,.0f} ± {margin}"
 
     def table(title: str, header: list[str], lines: list[list[str]]) -> str:
         rows = [["policy", *header], ["---"] * (1 + len(header))]

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Annotated, Any
 
@@ -16,6 +17,18 @@ from wm_gym._files import to_json
 from wm_gym._specs import parse_pairs
 
 POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, a policy file or an SB3 .zip."
+
+_QUIET = {
+    "threshold": ("threshold", ".2f"),
+    "MTBFA": ("mtbfa", ",.0f"),
+    "scene misses": ("scene_miss_rate", ".3f"),
+}
+_ATTACKED = {
+    "control loss": ("control_loss", ".3f"),
+    "mean delay": ("mean_delay", ".0f"),
+    "missed": ("missed", ".1%"),
+    "harm": ("harm", ".0f"),
+}
 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of all random draws.")]
 Json = Annotated[bool, typer.Option("--json", help="Put only JSON on standard output.")]
@@ -105,28 +118,30 @@ def shown(value: Any) -> str:
 
 
 def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:
-    """Benchmark rows as one table for each attacker and detector."""
+    """For each detector, a table of the figures with no attack, then one for each attacker."""
     from wm_gym.evaluation.benchmarking import estimate
 
-    columns = {
-        "control loss": ("control_loss", ".3f"),
-        "mean delay": ("mean_delay", ".0f"),
-        "missed": ("missed", ".1%"),
-        "harm": ("harm", ".0f"),
-        "threshold": ("threshold", ".2f"),
-        "MTBFA": ("mtbfa", ",.0f"),
-        "scene misses": ("scene_miss_rate", ".3f"),
-    }
-    for attacker, detector in dict.fromkeys((row["attacker"], row["detector"]) for row in rows):
-        print(f"\nattacker {attacker}, detector {detector}")
+    def table(
+        title: str, columns: dict[str, tuple[str, str]], detector: str, attacker: str
+    ) -> None:
+        print(f"\n{title}")
         print_table(
             ["policy", *columns],
             (
                 [row["policy"], *(stacked(estimate(row, key), f) for key, f in columns.values())]
                 for row in rows
-                if (row["attacker"], row["detector"]) == (attacker, detector)
+                if (row["detector"], row["attacker"]) == (detector, attacker)
             ),
         )
+
+    attackers = list(dict.fromkeys(row["attacker"] for row in rows))
+    late = (
+        {"after a\nquiet run": ("late_mean_delay", ".0f")} if "late_mean_delay" in rows[0] else {}
+    )
+    for detector in dict.fromkeys(row["detector"] for row in rows):
+        table(f"detector {detector}, no attack", _QUIET, detector, attackers[0])
+        for attacker in attackers:
+            table(f"detector {detector}, attacker {attacker}", _ATTACKED | late, detector, attacker)
     if len(rows) > len(worst) > 0:
         cases = {
             "blind_delay": "longest delay, blind",
@@ -143,12 +158,13 @@ def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] 
             labels=2,
         )
     quiet_runs = " or ".join(f"{n:,}" for n in sorted({row["quiet_runs"] for row in rows}))
-    print(
-        f"\nRanges are 95% intervals; a figure without one is exact. Each row has "
-        f"{rows[0]['runs']:,} attacks,\ncut at {rows[0]['horizon']:,} steps (these count as "
-        f"missed, and in the mean), and {quiet_runs} quiet runs\nfor the mean time between false "
-        "alarms (MTBFA)."
+    footer = (
+        f"Ranges are 95% intervals; a figure without one is exact. Each delay is from "
+        f"{rows[0]['runs']:,} attacks, cut at {rows[0]['horizon']:,} steps (these count as missed, "
+        f"and in the mean). The mean time between false alarms (MTBFA) is from {quiet_runs} quiet "
+        "runs. Harm is the cost above the optimum until the alarm."
     )
+    print(f"\n{textwrap.fill(footer, 80)}")
 
 
 def stacked(estimate: Any, spec: str) -> str:

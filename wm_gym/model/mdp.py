@@ -93,7 +93,7 @@ class FiniteMDP:
 
     @property
     def sensor(self) -> np.ndarray:
-        """The part of each state that `glr` watches, from 0. Its law must not depend on the rest."""
+        """The part of each state that `glr` watches, from 0. Its law must be its own."""
         return np.arange(self.n_states)
 
     def watched(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
