@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from helpers import PAPER, python
+from helpers import PAPER, ROOT, python
 
 from wm_gym import Policy
 from wm_gym.cli import app
@@ -36,6 +36,8 @@ def test_benchmark_prints_a_table_or_json(cli, node):
         (["optimal", "--attacker", "spof"], "valid: spoof"),
         (["optimal", "--runs", "0"], "runs must be"),
         (["small.json"], "policy has 1 states"),
+        (["."], "is a folder"),
+        ([ROOT / "tests/data/model-format-1.json"], "no policy file"),
         (["small.zip"], "not a Stable-Baselines3 model"),
     ],
 )

@@ -161,6 +161,7 @@ def test_the_watermark_detector_works_on_a_fitted_log(cli):
             rollout(env, 2000, seed + 100 * episodes, lambda o: 4 + int(o[1] <= 3))
     assert cli.json("fit", "clean.csv", "--channel", "state:action")["channels"][0]["watermark"]
     alarms = cli.json("monitor", "attacked.csv", "--detector", "watermark")["alarms"]
+    assert alarms[0]["detector"] == "watermark"
     assert 1000 < alarms[0]["row"] < 1300 and abs(alarms[0]["onset_row"] - 1000) < 100
     cli("fit", "clean.csv", "--channel", "state:action:p_action_1", "--out", "one.json")
     again = cli.json("monitor", "attacked.csv", "--model", "one.json", "--detector", "watermark")

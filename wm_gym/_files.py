@@ -16,6 +16,7 @@ PathLike = str | os.PathLike[str]
 
 MAX_JSON_BYTES = 256 * 2**20
 
+_KINDS = {"probabilities": "policy", "moves": "attacker", "channels": "model"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -50,6 +51,8 @@ def sniff_encoding(head: bytes) -> str:
 
 def read_json(path: PathLike, kind: str, formats: Collection[int]) -> dict[str, Any]:
     """The JSON object in a `kind` file, which must have one of the known format versions."""
+    if Path(path).is_dir():
+        raise ValueError(f"{path} is a folder; give the {kind} file in it, such as {kind}.json")
     if Path(path).stat().st_size > MAX_JSON_BYTES:
         raise ValueError(f"{path}: a {kind} file may have at most {MAX_JSON_BYTES // 2**20} MiB")
     data = Path(path).read_bytes()
@@ -71,6 +74,9 @@ def read_json(path: PathLike, kind: str, formats: Collection[int]) -> dict[str, 
             f"{path}: {kind} format {content['format']!r} is unknown to this release, which reads "
             f"format {' and '.join(map(str, formats))}; a newer wm-gym may read it"
         )
+    kinds = [name for key, name in _KINDS.items() if key in content]
+    if kinds and kind in _KINDS.values() and kind not in kinds:
+        raise ValueError(f"{path} is no {kind} file: it looks like a file of the kind {kinds[0]!r}")
     return content
 
 
@@ -91,7 +97,9 @@ def check_free(*paths: PathLike | None, overwrite: bool) -> None:
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder; give a file name")
         if path.exists() and not overwrite:
-            raise FileExistsError(f"{path} exists; choose another name, or ask to overwrite it")
+            raise FileExistsError(
+                f"{path} exists; choose another name, or use --overwrite (overwrite=True)"
+            )
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise PermissionError(f"can't write {path}: {folder} is not a writable folder")

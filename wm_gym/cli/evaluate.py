@@ -16,9 +16,15 @@ def benchmark(
     policies: Annotated[list[str], typer.Argument(metavar="POLICY...", help=common.POLICY_HELP)],
     attacker: Annotated[
         list[str] | None,
-        typer.Option(help="Repeatable; default spoof. A suite adds them to its own."),
+        typer.Option(
+            help="spoof (default), likely, stealth, replay, bias, freeze, shadow or a file. "
+            "Repeatable; a suite adds them to its own."
+        ),
     ] = None,
-    detector: Annotated[list[str] | None, typer.Option(help="Repeatable; default glr.")] = None,
+    detector: Annotated[
+        list[str] | None,
+        typer.Option(help="glr (default), glr-full, watermark, minimax or A+B. Repeatable."),
+    ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
     suite: Annotated[str | None, typer.Option(help="A versioned suite: v1.")] = None,
     runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
@@ -32,7 +38,7 @@ def benchmark(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Control loss, delay, false alarms and scene misses of policies, with intervals."""
+    """Measure policies' loss, delay and false alarms."""
     from wm_gym import evaluation
     from wm_gym.evaluation.benchmarking import labelled
 
@@ -67,6 +73,8 @@ def benchmark(
     common.print_benchmark(result["rows"], result["worst"])
     if "mtbfa" not in chosen.options and len(result["rows"]) > 1:
         print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
+    if any(row["mtbfa"] == float("inf") for row in result["rows"]):
+        print("An MTBFA of '> N' saw no false alarm. With no watermark, `watermark` never has one.")
     if out is not None:
         print(f"The report is {out / 'report.html'}, and all figures are beside it.")
 
@@ -80,7 +88,7 @@ def calibrate(
     pairs: Set = None,
     as_json: Json = False,
 ) -> None:
-    """The threshold that gives a policy and a detector a stated time between false alarms."""
+    """Find the threshold for a false-alarm rate."""
     from wm_gym import evaluation
     from wm_gym.evaluation.benchmarking import flattened
 

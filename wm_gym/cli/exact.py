@@ -17,7 +17,7 @@ def analyze(
     pairs: Set = None,
     as_json: Json = False,
 ) -> None:
-    """Exact costs, evidence rates and the paper's bounds for a policy."""
+    """A policy's exact costs, rates and bounds."""
     from wm_gym import evaluation
 
     keywords = common.keywords(pairs) | ({} if attacker is None else {"attacker": attacker})
@@ -27,6 +27,7 @@ def analyze(
         return
     notes = result.pop("notes")
     common.print_values(result)
+    print("The last two are the paper's bounds, which are very loose; benchmark measures both.")
     for note in notes:
         print(f"note on {note}")
 
@@ -45,7 +46,7 @@ def design(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Design a watermark for a weight, a certified rate or a loss budget, or draw the frontier."""
+    """Design an optimal watermark, or draw the frontier."""
     from wm_gym import theory
     from wm_gym.envs.settings import Settings
 
@@ -81,7 +82,10 @@ def design(
     if out is not None:
         found.policy.notes = {"designed_for": goal, "keywords": keywords} | figures
         found.policy.save(out, overwrite=overwrite)
-    common.print_json(figures) if as_json else common.print_values(figures)
+    if as_json:
+        common.print_json(figures)
+    else:
+        common.print_values(figures | {"policy_file": out or "not saved; give --out FILE"})
 
 
 def _frontier(mdp: Any, out: Path | None, overwrite: bool, as_json: bool) -> None:

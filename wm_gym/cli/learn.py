@@ -22,7 +22,7 @@ def demo(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Train PPO, benchmark it against the optimal and the paper's policy, and draw the result."""
+    """Train PPO and compare it with the paper's policy."""
     from wm_gym import training
 
     with common.progress_bar("train, then benchmark") as progress:
@@ -60,7 +60,7 @@ def train(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Train an agent, and save its SB3 model and its policy file.
+    """Train an agent, and save its model and policy.
 
     After an interrupt, the same command resumes.
     """

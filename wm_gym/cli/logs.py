@@ -20,7 +20,9 @@ def fit(
     channel: Annotated[
         list[str], typer.Option(help="STATE:ACTION or STATE:ACTION:PROBABILITY; repeatable.")
     ],
-    more: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    more: Annotated[
+        list[str] | None, typer.Argument(metavar="CHANNEL", help="More channels.")
+    ] = None,
     out: Annotated[Path, typer.Option(help="The model file.")] = Path("model.json"),
     bins: Annotated[int, typer.Option(help="For a numeric state.")] = 6,
     window: Annotated[int, typer.Option(help="The most rows that the detector looks back.")] = 100,
@@ -32,10 +34,12 @@ def fit(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Learn each channel's kernel and threshold from a log with no attack."""
+    """Learn a model and thresholds from a clean log."""
     from wm_gym import logs
 
     check_free(out, overwrite=overwrite)
+    if any(":" not in each for each in more or []):
+        raise ValueError(f"fit takes one log, then channels as STATE:ACTION; got {more}")
     model = logs.fit(
         _source(log),
         [*channel, *(more or [])],
@@ -51,8 +55,8 @@ def fit(
     channels = [
         {
             "channel": each.name,
-            "states": each.state.size,
-            "actions": each.action.size,
+            "states": each.state.size - each.state.other,
+            "actions": each.action.size - each.action.other,
             "transitions": count,
             "breaks": model.notes["rows"] - 1 - count,
             "threshold": each.threshold,
@@ -70,7 +74,10 @@ def fit(
         common.print_json(about | {"channels": channels, "promise": model.notes["promise"]})
         return
     common.print_table(list(channels[0]), (list(map(str, each.values())) for each in channels))
-    clock = f"A step of {model.time!r} above {model.steps[1]:g} is a gap."
+    clock = (
+        f"Rows more than {model.steps[1]:g} apart in {model.time!r} (seconds, if it has stamps) "
+        "are a break."
+    )
     print(
         f"\n{clock if model.time else 'There is no time column, so gaps go unseen (see --time).'}"
     )
@@ -130,8 +137,9 @@ def _alarm_text(alarm: Any) -> str:
         return f"row {row}" + (f" ({time})" if time else "")
 
     head = (
-        f"ALARM {place(alarm.row, alarm.time)}, {alarm.channel}: {alarm.statistic:.1f} > "
-        f"{alarm.threshold:g}, onset at {place(alarm.onset_row, alarm.onset_time)}"
+        f"ALARM {place(alarm.row, alarm.time)}, {alarm.channel}, {alarm.detector}: "
+        f"{alarm.statistic:.1f} > {alarm.threshold:g}, "
+        f"onset at {place(alarm.onset_row, alarm.onset_time)}"
     )
     return "\n".join(
         [head]

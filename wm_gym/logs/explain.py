@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from wm_gym.detectors.library import GLR, Watermark
+from wm_gym.detectors.names import spec_of
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs.model import Channel
 from wm_gym.logs.transitions import Transitions
@@ -22,10 +23,11 @@ class Explainer:
         self._channel, self._parts = channel, channel.parts
         self._page = DetectorStream(channel.mdp, Watermark(math.inf))
 
-    def __call__(self, recent: Transitions) -> tuple[int, list[dict[str, Any]]]:
-        """The position of the onset among `recent`, and the heaviest kinds of transition since."""
+    def __call__(self, recent: Transitions) -> tuple[str, int, list[dict[str, Any]]]:
+        """Which part alarmed, the onset's position in `recent`, and the heaviest transitions."""
         found = [self._weigh(part, recent) for part in self._parts]
-        _, weights = max(found, key=lambda each: each[0])
+        loudest = int(np.argmax([excess for excess, _ in found]))
+        name, weights = spec_of([self._parts[loudest]]).split(",")[0], found[loudest][1]
         onset = len(recent.rows) - len(weights)
         _, x, a, y, _ = recent.select(slice(onset, None))
         moves = list(zip(x.tolist(), a.tolist(), y.tolist(), strict=True))
@@ -34,18 +36,22 @@ class Explainer:
         for move, weight in zip(moves, weights.tolist(), strict=True):
             totals[move] += weight
         state, action = self._channel.state, self._channel.action
-        return onset, [
-            {
-                "state": state.label(move[0]),
-                "action": action.label(move[1]),
-                "next_state": state.label(move[2]),
-                "count": counts[move],
-                "expected": visits[move[:2]] * float(self._channel.mdp.kernel[move]),
-                "weight": totals[move],
-            }
-            for move in sorted(totals, key=totals.__getitem__, reverse=True)[:_SHOWN]
-            if totals[move] > 0
-        ]
+        return (
+            name,
+            onset,
+            [
+                {
+                    "state": state.label(move[0]),
+                    "action": action.label(move[1]),
+                    "next_state": state.label(move[2]),
+                    "count": counts[move],
+                    "expected": visits[move[:2]] * float(self._channel.mdp.kernel[move]),
+                    "weight": totals[move],
+                }
+                for move in sorted(totals, key=totals.__getitem__, reverse=True)[:_SHOWN]
+                if totals[move] > 0
+            ],
+        )
 
     def _weigh(self, part: GLR | Watermark, recent: Transitions) -> tuple[float, np.ndarray]:
         """The part's excess over its threshold, and each transition's nats since the onset."""

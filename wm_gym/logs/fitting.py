@@ -213,7 +213,7 @@ def _whole(reader: LogReader) -> Chunk:
 
 def _promise(count: int, channels: int, window: int) -> str:
     text = (
-        f"No channel alarms on its {count:,} or more held-out transitions. That can vouch for "
+        f"No channel alarms on its held-out transitions (at least {count:,}). That can vouch for "
         f"about {count / 3 / channels:,.0f} rows between false alarms, all channels together, "
         "and only while the plant runs as it did in this log. It promises nothing about attacks."
     )

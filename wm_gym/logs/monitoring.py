@@ -23,11 +23,15 @@ MAX_LISTED_BREAKS = 1000
 
 
 class Alarm(NamedTuple):
-    """`row` counts data rows from 0, and is the one whose state raised the alarm."""
+    """`row` counts data rows from 0, and is the one whose state raised the alarm.
+
+    Of several detectors, `detector` is the one that alarmed, and `statistic` is on their scale.
+    """
 
     row: int
     time: str | None
     channel: str
+    detector: str
     statistic: float
     threshold: float
     onset_row: int
@@ -266,6 +270,8 @@ class _Watcher:
     def _alarm(self, statistic: float) -> Alarm:
         *fields, stamps = self._recent
         recent = Transitions(*fields)
-        onset, heaviest = self._explain(recent)
+        name, onset, heaviest = self._explain(recent)
         last, began = ((int(recent.rows[k]), stamps[k] and stamps[k].strip()) for k in (-1, onset))
-        return Alarm(*last, self.channel.name, statistic, self.channel.threshold, *began, heaviest)
+        return Alarm(
+            *last, self.channel.name, name, statistic, self.channel.threshold, *began, heaviest
+        )

@@ -165,8 +165,8 @@ class LogReader:
             raise ValueError("a log must be a path or a binary stream, such as sys.stdin.buffer")
         while 0 < len(data) < 4 and (more := read(_BLOCK)):
             data += more
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-            raise ValueError(f"{self.name} is a spreadsheet or an archive; save it as CSV text")
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89PNG", b"%PDF")):
+            raise ValueError(f"{self.name} is not a text file; save it as CSV")
         encoding, rest = sniff_encoding(data), ""
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(LEGACY), True)
         while True:

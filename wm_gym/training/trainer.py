@@ -163,7 +163,7 @@ def _resumed(
             return None
         raise FileExistsError(
             f"{checkpoint} belongs to another run ({saved.get('run')}); repeat that run's "
-            "arguments to resume it, choose another folder, or ask to overwrite it"
+            "arguments to resume it, choose another folder, or use --overwrite"
         )
     watcher.curve = saved["curve"]
     env.ret_rms.mean, env.ret_rms.var, env.ret_rms.count = saved["return_moments"]
