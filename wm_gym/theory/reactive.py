@@ -60,6 +60,8 @@ def design_reactive(
     grid = _Grid(mdp, math.log(mtbfa))
     tables = np.repeat(grid.candidates[[grid.gentle]], len(CUTS) + 1, axis=0)
     threshold, price, low, high = math.log(mtbfa) - 3, loss / 50, 0.0, math.inf
+    if grid.evaluate(tables, threshold).delay > mtbfa:  # with no watermark there is no way downhill
+        tables = 0.95 * tables + 0.05 / mdp.n_actions
     best, rounds = None, 11
     for k in range(rounds):
         tables, found = _improve(grid, tables, threshold, price)
@@ -76,7 +78,7 @@ def design_reactive(
         )
         if progress is not None:
             progress((k + 1) / rounds)
-    if best is None or best.mean_delay > 0.1 / _FORGETTING:
+    if best is None or best.mean_delay > mtbfa / 2:
         raise AssumptionError(f"no policy was found that detects spoofing at a loss of {loss:g}")
     return best
 
