@@ -83,7 +83,7 @@ def calibrate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
     mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = 140_000,
     detector: Annotated[str | None, typer.Option(help="Default glr.")] = None,
-    runs: Annotated[int | None, typer.Option(help="Quiet runs; default 1,600.")] = None,
+    runs: Annotated[int | None, typer.Option(help="Quiet runs; default 2,400.")] = None,
     seed: Seed = 0,
     pairs: Set = None,
     as_json: Json = False,

@@ -13,12 +13,12 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym.envs.settings import Settings
-from wm_gym.envs.step import OnAlarm
 from wm_gym.evaluation.agents import Agent, as_policy
 from wm_gym.evaluation.intervals import Estimate, mean_time_between
 from wm_gym.evaluation.runner import Progress, collect
 
 MAX_MTBFA = 10**7
+_PILOT_RUNS = 100
 
 
 class Calibration(NamedTuple):
@@ -50,7 +50,7 @@ def calibrate(
         policy: as for `simulate`.
         mtbfa: the target, from 10 to 10 million.
         runs: of twice `mtbfa` steps each. The achieved MTBFA has a standard error of about
-            `1.1 / sqrt(runs)`. By default 1,600, or 100 for an agent in Python.
+            `1.1 / sqrt(runs)`. By default 2,400, or 100 for an agent in Python.
         seed: of all the draws.
         threads: as for `simulate`.
         progress: as for `simulate`.
@@ -63,15 +63,28 @@ def calibrate(
         raise ValueError("calibration needs a detector")
     policy = as_policy(policy, settings)
     if runs is None:
-        runs = 100 if isinstance(policy, Agent) else 1600
+        runs = 100 if isinstance(policy, Agent) else 2400
     horizon = math.ceil(2 * mtbfa)
     quiet = dataclasses.replace(settings, attacker=None, threshold=0.0)
-    events = collect(policy, quiet, runs, horizon, seed, threads, progress, OnAlarm.RAISE_THRESHOLD)
 
-    records = events[events["alarm"]]
-    if not len(records):
-        never = mean_time_between(runs * horizon, 0)
-        return Calibration(Estimate.exact(float(detector.threshold)), never, runs, horizon)
+    def attempt(count: int, target: float, top: float, bar: Progress | None) -> Calibration:
+        events = collect(policy, quiet, count, horizon, seed, threads, bar, rise_to=top)
+        if not events["alarm"].any():
+            never = mean_time_between(count * horizon, 0)
+            return Calibration(Estimate.exact(float(detector.threshold)), never, count, horizon)
+        return _read_off(events[events["alarm"]], target, count, horizon)
+
+    # A run has told all that it can once its record is above the answer. A pilot finds a level that
+    # is almost surely above it, which saves nearly half the steps and changes nothing.
+    if check.integer("runs", runs, 1) >= 8 * _PILOT_RUNS:
+        top = attempt(_PILOT_RUNS, 1.6 * mtbfa, math.inf, None).threshold.value
+        found = attempt(runs, mtbfa, top, progress)
+        if found.threshold.high <= top:
+            return found
+    return attempt(runs, mtbfa, math.inf, progress)
+
+
+def _read_off(records: np.ndarray, mtbfa: float, runs: int, horizon: int) -> Calibration:
     thresholds, exposure, alarms = _ladder(records, runs, horizon)
 
     def least(factor: float) -> int:

@@ -37,6 +37,7 @@ class Queue(NamedTuple):
     keys: np.ndarray  # [replicate]
     onset: int  # alarms before it are passed over, and totals start from it
     end: int
+    top: float  # a rising threshold ends its replicate once it is above this
     regret: np.ndarray  # [state, action]
     cuts: np.ndarray  # of a reactive policy's levels
     totals: np.ndarray  # [lane] of EVENT
@@ -93,7 +94,7 @@ def tally(
                 rising = scoring.on_alarm == OnAlarm.RAISE_THRESHOLD
                 # An alarm is the end, unless it is a false one while the attacker still waits.
                 stop = lane.alarm and not rising and (lane.compromised or lane.onset > lane.time)
-                lane.idle = stop or lane.time == queue.end
+                lane.idle = stop or lane.time == queue.end or lane.threshold > queue.top
                 if lane.idle or rising:
                     total.time, total.forged, total.cusum = lane.time, lane.forged, lane.cusum
                     total.alarm = stop or (lane.alarm and rising)

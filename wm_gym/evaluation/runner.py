@@ -133,16 +133,19 @@ def collect(
     seed: int,
     threads: int | None,
     progress: Progress | None,
-    on_alarm: OnAlarm = OnAlarm.CONTINUE,
+    rise_to: float | None = None,
 ) -> np.ndarray:
-    """The events of all runs, in order of run and time."""
+    """The events of all runs, in order of run and time.
+
+    With `rise_to`, an alarm only raises the threshold to the statistic, up to that value.
+    """
     runs = check.integer("runs", runs, 1, MAX_RUNS)
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
     threads = min(runs, cores() if threads is None else check.integer("threads", threads, 1, 1024))
 
     def worker(most_lanes: int) -> _Worker:
-        return _Worker(policy, settings, keys, horizon, on_alarm, most_lanes)
+        return _Worker(policy, settings, keys, horizon, rise_to, most_lanes)
 
     lanes = min(_COMPILED_LANES, math.ceil(runs / threads))
     workers = [worker(lanes)]
@@ -197,7 +200,7 @@ class _Worker:
         settings: Settings,
         keys: np.ndarray,
         horizon: int,
-        on_alarm: OnAlarm,
+        rise_to: float | None,
         most_lanes: int,
     ) -> None:
         mdp, onset = settings.mdp, _onset(settings)
@@ -218,6 +221,7 @@ class _Worker:
             observe_statistic=False,
             report_statistic=False,
         )
+        on_alarm = OnAlarm.CONTINUE if rise_to is None else OnAlarm.RAISE_THRESHOLD
         self._simulation = sim = Simulation(
             settings, size, tables, known_policy=known, watched=watched, on_alarm=on_alarm
         )
@@ -225,6 +229,7 @@ class _Worker:
             keys=keys,
             onset=onset,
             end=onset + horizon,
+            top=math.inf if rise_to is None else rise_to,
             regret=advantages(mdp, sim.optimum),
             cuts=cuts,
             totals=np.zeros(size, EVENT),
