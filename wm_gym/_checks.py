@@ -20,6 +20,8 @@ def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, finite: bool = True
 ) -> float:
     """A real number from `low` to `high`."""
+    if isinstance(value, np.generic):  # a float32 would overflow in the comparisons below
+        value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and low <= value <= high and (abs(value) < 1e300 or not finite)):
         kind = "a finite number" if finite and math.isinf(high) else "a number"
