@@ -68,7 +68,7 @@ class Simulation(Batch):
             attack_penalty=float(settings.attack_penalty),
             false_alarm_penalty=float(settings.false_alarm_penalty),
             suspicion_weight=float(settings.suspicion_weight),
-            par_evidence=self._par_evidence(),
+            par_evidence=self._par_evidence() if settings.reward == "belief" else 0.0,
         )
         self.advance = Bound(advance, self.lanes, self.choices, self.plant, self.menu, self.world)
         self._settle = Bound(settle, self.lanes, self.scoring)
@@ -89,6 +89,7 @@ class Simulation(Batch):
         if self._room == 0:
             self.detection.reserve(_RESERVE)
             self._room = _RESERVE
+            # A GLR whose history has grown has a new `score`.
             self._rest = [call for stage in self.attack_stages for call in stage.calls]
             self._rest += [*(stage.score for stage in self.detection.stages), self._settle]
         self._room -= 1
