@@ -10,6 +10,7 @@ LAYERS = [
     "attacks",
     "detectors",
     "envs",
+    "agents",
     "evaluation",
     "logs",
     "training",

@@ -4,14 +4,17 @@ Importing the package registers the environments. Everything else loads at first
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-__version__ = "0.1.0"
+from wm_gym import _moved
+
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from wm_gym.envs.attack import PowerAttackEnv
+    from wm_gym.agents.attack_env import PowerAttackEnv
     from wm_gym.envs.single import PowerMgmtWatermarkEnv, WatermarkEnv
     from wm_gym.envs.vector import WatermarkVectorEnv
     from wm_gym.model import FiniteMDP, MixedAction, Mode, Policy, SensingNode, threshold_policy
@@ -29,7 +32,7 @@ __all__ = [
     "threshold_policy",
 ]
 
-_HOMES = ("model", "envs.single", "envs.vector", "envs.attack")
+_HOMES = ("model", "envs.single", "envs.vector", "agents.attack_env")
 _SUBMODULES = ("attacks", "detectors", "evaluation", "logs", "theory", "training", "wrappers")
 
 
@@ -57,6 +60,7 @@ def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
     )
 
 
+sys.meta_path.append(_moved.Finder())
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
 _register("WatermarkMDP-v0", "WatermarkEnv", mdp="FrozenLake-v1", detector="watermark")

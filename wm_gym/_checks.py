@@ -16,6 +16,10 @@ class KeywordError(TypeError, ValueError):
     """An unknown keyword: a `TypeError` as Python has it, and bad input like any other."""
 
 
+class FixedError(AttributeError, ValueError):
+    """A change to something that is fixed once it is made."""
+
+
 def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, finite: bool = True
 ) -> float:
@@ -55,7 +59,17 @@ def keywords(owner: str, given: Iterable[str], valid: Collection[str]) -> None:
     """Refuse any keyword that is not among the `valid` ones."""
     for key in given:
         if key not in valid:
-            raise KeywordError(f"unknown keyword {key!r} for {owner}{suggestions(key, valid)}")
+            # TorchRL finds out what an environment takes by looking for Python's own wording.
+            wording = f"{owner} got an unexpected keyword argument {key!r}"
+            raise KeywordError(f"unknown keyword {key!r}: {wording}{suggestions(key, valid)}")
+
+
+def same(value: Any, other: Any) -> bool:
+    """Whether two arguments are equal, be they numbers, names, lists or arrays."""
+    try:
+        return value is other or bool(np.array_equal(value, other))
+    except (TypeError, ValueError):
+        return False
 
 
 def suggestions(value: Any, valid: Collection[str]) -> str:

@@ -128,7 +128,7 @@ def atomic(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
 def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
     """Write UTF-8 text atomically."""
     with atomic(path, overwrite=overwrite) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+        scratch.write_text(text, "utf-8", "backslashreplace", newline="")
 
 
 def to_json(value: Any) -> str:

@@ -1,7 +1,10 @@
 """The text form of policies, attackers and detectors: `name,key=value,key=value`."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
 
@@ -36,3 +39,18 @@ def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
     """The name and the options of a spec."""
     name, *pairs = spec.split(",")
     return name.strip(), parse_pairs(pairs)
+
+
+def plain(value: Any) -> Any:
+    """A keyword's value as JSON can hold it. An object is described, alike in every process."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return type(value).__name__ if " at 0x" in repr(value) else repr(value)

@@ -48,6 +48,7 @@ class Forger(NamedTuple):
     """One attacker's settings and per-lane memory. Arrays that its kind does not use are empty."""
 
     kind: int
+    stack: int  # it acts on the lanes that have this stack
     stream: int  # it owns this random stream and the next
     start: int  # -1 follows the environment's schedule
     on: int
@@ -67,7 +68,8 @@ def forge(lanes: np.ndarray, plant: Plant, menu: Menu, forger: Forger) -> None:
     for i in range(len(lanes)):
         lane, memory = lanes[i], forger.memory[i]
         onset = forger.start if forger.start >= 0 else lane.onset
-        if lane.idle or not (listens | ((lane.recovered < onset) & (onset <= lane.time + 1))):
+        due = listens | ((lane.recovered < onset) & (onset <= lane.time + 1))
+        if not due or lane.idle or lane.stack != forger.stack:
             continue
         if lane.time == 0:
             memory.recorded, memory.now, memory.output = 0, lane.report, lane.report

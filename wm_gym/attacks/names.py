@@ -2,10 +2,12 @@
 
 import dataclasses
 import os
+import re
 from typing import Any
 
 from wm_gym import _checks as check
 from wm_gym._specs import parse_spec
+from wm_gym._zoo import PREFIX, zoo_file
 from wm_gym.attacks import library
 from wm_gym.attacks.interface import Attacker
 from wm_gym.attacks.library import PAUSE_KEYWORDS, AttackerLike, BuiltIn, Intermittent
@@ -44,11 +46,13 @@ def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
 
 
 def _from_spec(spec: str) -> BuiltIn:
-    name, options = parse_spec(spec)
+    # A file's name may have commas, so its options start after the last `.json`.
+    file = re.fullmatch(r"(.*\.json) *(,.*)?", spec.strip(), re.IGNORECASE | re.DOTALL)
+    name, options = parse_spec((file[2] or "") if file else spec)
     pauses = {key: options.pop(key) for key in PAUSE_KEYWORDS if key in options}
-    if name.lower().endswith(".json"):
+    if file or name.startswith(PREFIX):
         check.keywords("an attacker file", options, PAUSE_KEYWORDS)
-        attacker: BuiltIn = TrainedAttacker.load(name)
+        attacker: BuiltIn = TrainedAttacker.load(file[1] if file else zoo_file(name, attacker=True))
     else:
         kind = ATTACKERS[check.one_of("attacker", name, ATTACKERS)]
         own = [field.name for field in dataclasses.fields(kind) if field.name != "policy"]

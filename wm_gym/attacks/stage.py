@@ -31,7 +31,7 @@ class Attack(NamedTuple):
 class AttackStage:
     """Its `calls` pass every lane's next report through the attacker."""
 
-    def __init__(self, batch: Batch, attack: Attack, position: int) -> None:
+    def __init__(self, batch: Batch, attack: Attack, position: int, stack: int) -> None:
         if position >= MAX_STACK:
             raise ValueError(f"at most {MAX_STACK} attackers can be stacked")
         attacker: Any = attack.attacker
@@ -52,6 +52,7 @@ class AttackStage:
 
         self.forger = Forger(
             kind=int(kind),
+            stack=stack,
             stream=FIRST_ATTACKER + 2 * position,
             start=-1 if attack.start is None else attack.start,
             on=int(pauses.on or 0),
@@ -66,7 +67,7 @@ class AttackStage:
         self.compiled = kind != Kind.PYTHON
         self._batch = batch
         self._forge = Bound(forge, batch.lanes, batch.plant, batch.menu, self.forger)
-        self._original = None if self.compiled else copy.deepcopy(attacker)
+        self._original = None if self.compiled else attacker
         self._copies: dict[int, Any] = {}
 
     @property
@@ -76,7 +77,8 @@ class AttackStage:
 
     def _ask_all(self) -> None:
         for i in self._batch.busy():
-            self._ask_python(i)
+            if self._batch.lanes["stack"][i] == self.forger.stack:
+                self._ask_python(i)
 
     def _ask_python(self, i: int) -> None:
         mdp, lane, memory = self._batch.mdp, self._batch.lanes[i], self.forger.memory[i]

@@ -1,13 +1,29 @@
 """The `wm-gym` command. Each subcommand is a thin call of a public function."""
 
+import io
+import re
 import sys
+import warnings
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from wm_gym import __version__
 from wm_gym.cli import evaluate, exact, learn, logs
+
+
+class _Command(TyperCommand):
+    """Help without the braces and the Python types that newer Typer puts on arguments."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        return [re.sub("[{}]", "", piece) for piece in super().collect_usage_pieces(ctx)]
+
+    def get_help(self, ctx: Any) -> str:
+        typed = r"(?m)(?<=^  )([A-Z]+) <\S+>"
+        return re.sub(typed, lambda found: found[1].ljust(len(found[0])), super().get_help(ctx))
+
 
 app = typer.Typer(
     help="Dynamic watermarking for finite MDPs: train, analyse and benchmark policies.",
@@ -27,7 +43,7 @@ for command in (
     logs.fit,
     logs.monitor,
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,8 +63,18 @@ def _options(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Bad input ends it with one line on standard error, and the status 2."""
+    for stream in (sys.stdout, sys.stderr):  # a name that the console lacks must not lose a result
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="wm-gym")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("default", category=UserWarning, module="wm_gym")
+            app(arguments, prog_name="wm-gym")
     except (ValueError, OSError, ImportError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)

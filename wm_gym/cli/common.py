@@ -1,9 +1,12 @@
 """Options and output that the subcommands share."""
 
 import contextlib
+import importlib
+import runpy
 import sys
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -13,10 +16,11 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from wm_gym import _checks as check
 from wm_gym._files import to_json
 from wm_gym._specs import parse_pairs
 
-POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, a policy file or an SB3 .zip."
+POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, zoo:ppo, a policy file or an SB3 .zip."
 
 _QUIET = {
     "threshold": ("threshold", ".2f"),
@@ -40,24 +44,34 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="An environment keyword; repeatable."),
 ]
+Wrap = Annotated[
+    str | None,
+    typer.Option(metavar="FILE.py:FUNCTION", help="Wraps an environment as in training."),
+]
 
 
 def keywords(pairs: list[str] | None) -> dict[str, Any]:
     """The checked environment keywords of `--set`."""
-    from wm_gym.envs.settings import Settings
+    from wm_gym.envs.settings import KEYWORDS
 
     given = parse_pairs(pairs or [])
-    Settings.from_keywords(**given)
+    check.keywords("the environment", given, KEYWORDS)
     return given
 
 
-def open_policy(spec: str) -> Any:
-    """An SB3 model for a `.zip`; any other POLICY needs no opening."""
-    if not spec.lower().endswith(".zip"):
-        return spec
-    from wm_gym.training import load_model
-
-    return load_model(spec)
+def wrap_function(spec: str | None) -> Any:
+    """The function that `FILE.py:FUNCTION` or `MODULE:FUNCTION` names."""
+    if spec is None:
+        return None
+    home, _, name = spec.rpartition(":")
+    if not (home and name.isidentifier()):
+        raise ValueError(f"--wrap takes FILE.py:FUNCTION or MODULE:FUNCTION; got {spec!r}")
+    is_file = home.endswith(".py")
+    sys.path.append(str(Path(home).resolve().parent if is_file else Path.cwd()))
+    names = runpy.run_path(home) if is_file else vars(importlib.import_module(home))
+    if not callable(names.get(name)):
+        raise ValueError(f"{home} has no function {name!r}")
+    return names[name]
 
 
 @contextlib.contextmanager
@@ -119,7 +133,7 @@ def shown(value: Any) -> str:
 
 def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:
     """For each detector, a table of the figures with no attack, then one for each attacker."""
-    from wm_gym.evaluation.benchmarking import estimate
+    from wm_gym.evaluation.benchmarking import estimate, notes_of
 
     def table(
         title: str, columns: dict[str, tuple[str, str]], detector: str, attacker: str
@@ -162,9 +176,10 @@ def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] 
         f"Ranges are 95% intervals; a figure without one is exact. Each delay is from "
         f"{rows[0]['runs']:,} attacks, cut at {rows[0]['horizon']:,} steps (these count as missed, "
         f"and in the mean). The mean time between false alarms (MTBFA) is from {quiet_runs} quiet "
-        "runs. Harm is the cost above the optimum until the alarm."
+        "runs. Harm is the cost above the optimum until the alarm. The plant is "
+        f"{rows[0]['plant']}."
     )
-    print(f"\n{textwrap.fill(footer, 80)}")
+    print("", *(textwrap.fill(text, 80) for text in (footer, *notes_of(rows))), sep="\n")
 
 
 def stacked(estimate: Any, spec: str) -> str:

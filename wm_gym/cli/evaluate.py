@@ -7,23 +7,26 @@ import typer
 
 from wm_gym import _checks as check
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set
+from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set, Wrap
 
 Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false alarms.")
 
 
 def benchmark(
-    policies: Annotated[list[str], typer.Argument(metavar="POLICY...", help=common.POLICY_HELP)],
+    policies: Annotated[list[str], typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
     attacker: Annotated[
         list[str] | None,
         typer.Option(
-            help="spoof (default), likely, stealth, replay, bias, freeze, shadow or a file. "
-            "Repeatable; a suite adds them to its own."
+            metavar="NAME",
+            help="spoof (default), likely, stealth, replay, bias, freeze, shadow, zoo:NAME or a "
+            "file. Repeatable; a suite adds them to its own.",
         ),
     ] = None,
     detector: Annotated[
         list[str] | None,
-        typer.Option(help="glr (default), glr-full, watermark, minimax or A+B. Repeatable."),
+        typer.Option(
+            metavar="NAME", help="glr (default), glr-full, watermark, minimax or A+B. Repeatable."
+        ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
     suite: Annotated[str | None, typer.Option(help="A versioned suite: v1.")] = None,
@@ -35,12 +38,14 @@ def benchmark(
     scheduler: Scheduler = None,
     seed: Seed = 0,
     pairs: Set = None,
+    wrap: Wrap = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Measure policies' loss, delay and false alarms."""
     from wm_gym import evaluation
     from wm_gym.evaluation.benchmarking import labelled
+    from wm_gym.evaluation.suite import CUSTOM
 
     keywords = common.keywords(pairs)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
@@ -48,16 +53,14 @@ def benchmark(
     if suite is None:
         attackers = labelled(attacker or [keywords.get("attacker", "spoof")])
         detectors = labelled(detector or [keywords.get("detector", "glr")])
-        chosen, attacker = evaluation.Suite("custom", attackers, detectors, options), None
+        chosen, attacker = evaluation.Suite(CUSTOM, attackers, detectors, options), None
     else:
         chosen = evaluation.SUITES[check.one_of("suite", suite, evaluation.SUITES)]
-        if options or detector:
-            detectors = labelled(detector or chosen.detectors)
-            changed = dict(chosen.options) | options
-            chosen = evaluation.Suite(f"{suite}, modified", chosen.attackers, detectors, changed)
+        detectors = labelled(detector or chosen.detectors)
+        chosen = chosen._replace(detectors=detectors, options=dict(chosen.options) | options)
     with common.progress_bar("benchmark") as progress:
         result = evaluation.run_suite(
-            {spec: common.open_policy(spec) for spec in policies},
+            {spec: spec for spec in policies},
             chosen,
             more_attackers=attacker or (),
             out=out,
@@ -65,12 +68,15 @@ def benchmark(
             scheduler=scheduler,
             overwrite=overwrite,
             progress=progress,
+            wrap=common.wrap_function(wrap),
             **keywords,
         )
     if as_json:
         common.print_json(result["rows"])
         return
     common.print_benchmark(result["rows"], result["worst"])
+    if suite is not None:
+        print(f"The suite is {result['suite']}.")
     if "mtbfa" not in chosen.options and len(result["rows"]) > 1:
         print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
     if any(row["mtbfa"] == float("inf") for row in result["rows"]):
@@ -86,6 +92,7 @@ def calibrate(
     runs: Annotated[int | None, typer.Option(help="Quiet runs; default 2,400.")] = None,
     seed: Seed = 0,
     pairs: Set = None,
+    wrap: Wrap = None,
     as_json: Json = False,
 ) -> None:
     """Find the threshold for a false-alarm rate."""
@@ -93,9 +100,10 @@ def calibrate(
     from wm_gym.evaluation.benchmarking import flattened
 
     keywords: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
+    keywords["wrap"] = common.wrap_function(wrap)
     with common.progress_bar("calibrate") as progress:
         found = evaluation.calibrate(
-            common.open_policy(policy), mtbfa, runs=runs, seed=seed, progress=progress, **keywords
+            policy, mtbfa, runs=runs, seed=seed, progress=progress, **keywords
         )
     if as_json:
         figures = flattened({"threshold": found.threshold, "mtbfa": found.mtbfa})
@@ -112,7 +120,7 @@ def reproduce(
     full: Annotated[bool, typer.Option("--full", help="The paper's 100,000 runs.")] = False,
     runs: Annotated[int | None, typer.Option(help="Runs per beta; default 2,000.")] = None,
     beta: Annotated[
-        list[float] | None, typer.Option(help="Repeatable; default six values.")
+        list[float] | None, typer.Option(metavar="NUMBER", help="Repeatable; default six values.")
     ] = None,
     seed: Seed = 0,
     pairs: Set = None,

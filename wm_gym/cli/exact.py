@@ -5,9 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
+from wm_gym import __version__
 from wm_gym._files import check_free
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Set
+from wm_gym.cli.common import Json, Overwrite, Set, Wrap
 
 
 def analyze(
@@ -15,13 +16,14 @@ def analyze(
     attacker: Annotated[str | None, typer.Option(help="Default spoof.")] = None,
     discount: Annotated[float, typer.Option(help="For the discounted figures.")] = 0.5,
     pairs: Set = None,
+    wrap: Wrap = None,
     as_json: Json = False,
 ) -> None:
     """A policy's exact costs, rates and bounds."""
     from wm_gym import evaluation
 
     keywords = common.keywords(pairs) | ({} if attacker is None else {"attacker": attacker})
-    result = evaluation.analyze(common.open_policy(policy), discount, **keywords)
+    result = evaluation.analyze(policy, discount, wrap=common.wrap_function(wrap), **keywords)
     if as_json:
         common.print_json(result)
         return
@@ -80,7 +82,8 @@ def design(
         found = theory.design_for_loss(mdp, goal["loss"])
         figures = found.figures
     if out is not None:
-        found.policy.notes = {"designed_for": goal, "keywords": keywords} | figures
+        found.policy.notes = {"designed_for": goal, "keywords": keywords, "version": __version__}
+        found.policy.notes |= figures
         found.policy.save(out, overwrite=overwrite)
     if as_json:
         common.print_json(figures)

@@ -52,7 +52,8 @@ def train(
     seed: Seed = 0,
     seeds: Annotated[int, typer.Option(min=1, help="Train this many; keep the median.")] = 1,
     weight: Annotated[
-        list[float] | None, typer.Option(help="Sweep detection_weight; repeatable.")
+        list[float] | None,
+        typer.Option(metavar="NUMBER", help="Sweep detection_weight; repeatable."),
     ] = None,
     steps: Steps = None,
     scheduler: Scheduler = None,

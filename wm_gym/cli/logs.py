@@ -18,7 +18,10 @@ Decimal = Annotated[str | None, typer.Option(help="The decimal mark, where it is
 def fit(
     log: Log,
     channel: Annotated[
-        list[str], typer.Option(help="STATE:ACTION or STATE:ACTION:PROBABILITY; repeatable.")
+        list[str],
+        typer.Option(
+            metavar="CHANNEL", help="STATE:ACTION or STATE:ACTION:PROBABILITY; repeatable."
+        ),
     ],
     more: Annotated[
         list[str] | None, typer.Argument(metavar="CHANNEL", help="More channels.")
@@ -29,7 +32,9 @@ def fit(
     time: Annotated[str, typer.Option(help="The time column, auto or none.")] = "auto",
     run: Annotated[str, typer.Option(help="The column of runs, auto or none.")] = "auto",
     max_gap: Annotated[float | None, typer.Option(help="Longest step, in seconds.")] = None,
-    categorical: Annotated[list[str] | None, typer.Option(help="A column not to bin.")] = None,
+    categorical: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="A column not to bin.")
+    ] = None,
     decimal: Decimal = None,
     overwrite: Overwrite = False,
     as_json: Json = False,

@@ -16,37 +16,49 @@ _SHOWN = 200
 
 
 class Rendered:
-    """What the single environments share: `render` and `close`."""
+    """What the environments share: `render_mode`, `render` and `close`."""
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
+
+    _simulation: Simulation
+    _renderer: "Renderer | None" = None
+
+    @property
+    def render_mode(self) -> str | None:
+        """One of `metadata["render_modes"]`, or None."""
+        return None if self._renderer is None else self._renderer.mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if mode != self.render_mode and hasattr(self, "_simulation"):
+            self._renderer = Renderer(mode, self._simulation) if mode else None
 
     def render(self) -> Any:
         """True against reported state, the applied action, and the statistic."""
         if self._renderer is None:
             gym.logger.warn("render needs a render_mode, such as gym.make(..., render_mode='ansi')")
             return None
-        return self._renderer.render(0)
+        return self._frames(self._renderer)
 
-    def close(self) -> None:
+    def close(self, **kwargs: Any) -> None:
         """Close the window, if there is one."""
         if self._renderer is not None:
             self._renderer.close()
+        super().close(**kwargs)  # type: ignore[misc]
 
-    def _start_rendering(self, mode: str | None, simulation: Simulation) -> None:
-        self.render_mode = mode
-        self._renderer = Renderer(mode, simulation) if mode else None
+    def _frames(self, renderer: "Renderer") -> Any:
+        return renderer.render(0)
 
-    def _record(self, lanes: np.ndarray) -> None:
+    def _remember(self) -> None:
         if self._renderer is not None:
-            self._renderer.record(lanes)
+            self._renderer.record(self._simulation.lanes)
 
 
 class Renderer:
     """Remembers the lanes' last steps and draws them. matplotlib loads at the first picture."""
 
     def __init__(self, mode: str, simulation: Simulation) -> None:
-        self._mode = check.one_of("render_mode", mode, RENDER_MODES)
-        self._threshold = simulation.detection.threshold
+        self.mode = check.one_of("render_mode", mode, RENDER_MODES)
         self._dtype = simulation.lanes.dtype
         mdp = simulation.mdp
         if isinstance(mdp, SensingNode):
@@ -61,7 +73,7 @@ class Renderer:
     def record(self, lanes: np.ndarray) -> None:
         """Remember a step. The `human` mode shows it at once."""
         self._snapshots.append(lanes.tobytes())
-        if self._mode == "human":
+        if self.mode == "human":
             self.render(0)
 
     def render(self, lane: int) -> str | np.ndarray | None:
@@ -72,16 +84,16 @@ class Renderer:
         data = b"".join(each[lane * size : (lane + 1) * size] for each in self._snapshots)
         steps = np.frombuffer(data, self._dtype)
         steps = steps[np.flatnonzero(steps["time"] == 0).max(initial=0) :]
-        if self._mode == "ansi":
+        if self.mode == "ansi":
             return self._line(steps[-1])
-        if self._mode == "rgb_array":
+        if self.mode == "rgb_array":
             return self._picture(steps)
         self._show(steps)
         return None
 
     def close(self) -> None:
         """Drop the figure, and close its window."""
-        if self._figure is not None and self._mode == "human":
+        if self._figure is not None and self.mode == "human":
             import matplotlib.pyplot as plt
 
             plt.close(self._figure)
@@ -95,7 +107,7 @@ class Renderer:
         return (
             f"step {step['time']:4d} | {self._quantity} true {self._heights[step['true_state']]:2d}"
             f" reported {self._heights[step['report']]:2d} | {action:11s}"
-            f" | statistic {step['cusum']:6.2f} / {self._threshold:g}"
+            f" | statistic {step['cusum']:6.2f} / {step['threshold']:g}"
             + " | attack" * bool(step["under_attack"])
             + " | ALARM" * bool(step["alarm"])
         )
@@ -128,7 +140,7 @@ class Renderer:
         states, modes, statistic = axes = self._figure.axes
         for axis in axes:
             axis.clear()
-        time = steps["time"]
+        time, threshold = steps["time"], steps["threshold"][-1]
         states.step(time, self._heights[steps["true_state"]], color="#222222", label="true")
         states.step(time, self._heights[steps["report"]], color="#e69f00", label="reported")
         band = {"color": "#d55e00", "alpha": 0.1, "transform": states.get_xaxis_transform()}
@@ -143,12 +155,10 @@ class Renderer:
         modes.set_yticks(range(len(self._actions)), self._actions)
 
         finite = steps["cusum"][np.isfinite(steps["cusum"])].max(initial=1.0)
-        top = 1.25 * max(finite, self._threshold if np.isfinite(self._threshold) else 0)
+        top = 1.25 * max(finite, threshold if np.isfinite(threshold) else 0)
         shown = np.minimum(steps["cusum"], top)
         statistic.plot(time, shown, color="#0072b2")
-        statistic.axhline(
-            min(self._threshold, 2 * top), color="#d55e00", ls="--", label="threshold"
-        )
+        statistic.axhline(min(threshold, 2 * top), color="#d55e00", ls="--", label="threshold")
         alarms = steps["alarm"]
         statistic.plot(time[alarms], shown[alarms], "o", color="#d55e00", label="alarm")
         statistic.set(xlabel="step", ylabel="statistic", ylim=(0, top * 1.04))

@@ -1,10 +1,14 @@
 """The environments' keywords, checked once for the single one, the vector one and the runner."""
 
+import copy
 import dataclasses
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from wm_gym import _checks as check
+from wm_gym._specs import plain
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import Attack
@@ -14,9 +18,11 @@ from wm_gym.envs.step import OnAlarm, Reward
 from wm_gym.model.lanes import MAX_STEPS
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.theory.costs import Solution, solve
 
 ON_ALARM = {mode.name.lower(): mode for mode in OnAlarm if mode != OnAlarm.RAISE_THRESHOLD}
 REWARDS = {reward.name.lower(): reward for reward in Reward}
+CHANGEABLE = ("attacker", "attack_start", "attack_probability", "threshold")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +47,10 @@ class Settings:
     false_alarm_penalty: float = 50.0
     observe_statistic: bool = False
     report_statistic: bool = True
+    # `attacker` with the stack that it stands for, so that a file is read once, and not per copy.
+    _resolved: tuple[Any, tuple[Attack, ...]] | None = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
 
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Settings":
@@ -83,27 +93,84 @@ class Settings:
                 "reward='belief' needs observe_statistic=True, and a detection_weight above 0 and "
                 "at most suspicion_weight"
             )
-        self.attacks()
+        self.mdp._seal()
+        if self._resolved is None or self._resolved[0] is not self.attacker:
+            own: Any = copy.deepcopy(self.attacker)
+            stack = [] if own is None else own if isinstance(own, list | tuple) else [own]
+            resolved = own, tuple(Attack(make_attacker(attacker)) for attacker in stack)
+            vars(self).update(attacker=own, _resolved=resolved)
         if self.made_detector() is None and self.observe_statistic:
             raise ValueError("observe_statistic needs a detector")
 
-    def attacks(self) -> list[Attack]:
+    def but(self, **changes: Any) -> "Settings":
+        """These settings, with some fields replaced."""
+        new = dataclasses.replace(self, **changes)
+        if "optimum" in vars(self) and new.mdp is self.mdp:
+            vars(new)["optimum"] = self.optimum
+        return new
+
+    def changed(self, **changes: Any) -> "Settings":
+        """The settings of a live environment, after changes that it must be able to follow."""
+        if unknown := [name for name in changes if name not in KEYWORDS]:
+            hint = check.suggestions(unknown[0], CHANGEABLE)
+            raise check.FixedError(f"the environment has no keyword {unknown[0]!r}{hint}")
+        for name, value in changes.items():
+            if name not in CHANGEABLE and not check.same(value, self.value(name)):
+                raise check.FixedError(
+                    f"{name} can't change on a live environment; make a new one. These can: "
+                    + ", ".join(CHANGEABLE)
+                )
+        if self.detector is None and changes.get("threshold") not in (None, math.inf):
+            raise check.FixedError("threshold can't change: the environment has no detector")
+        return self.but(**{name: changes[name] for name in CHANGEABLE if name in changes})
+
+    def value(self, name: str) -> Any:
+        """A keyword's value. The threshold is the one in force, which may be the detector's own."""
+        if name == "threshold":
+            return float(getattr(self.made_detector(), "threshold", math.inf))
+        return getattr(self.mdp, name, None) if name in PLANT_KEYWORDS else getattr(self, name)
+
+    def keywords(self) -> dict[str, Any]:
+        """Every keyword, as JSON can hold it."""
+        return self.mdp._keywords() | {name: plain(getattr(self, name)) for name in FIELDS[1:]}
+
+    def _content(self) -> Any:
+        resolved = {"attacker": self.attacks(), "detector": self.made_detector()}
+        return {name: getattr(self, name) for name in FIELDS} | resolved
+
+    @functools.cached_property
+    def optimum(self) -> Solution:
+        """The plant's optimal policy for average cost."""
+        return solve(self.mdp)
+
+    def attacks(self) -> tuple[Attack, ...]:
         """The stack of attackers, nearest the plant first."""
-        if self.attacker is None:
-            return []
-        stack: Any = self.attacker if isinstance(self.attacker, list | tuple) else [self.attacker]
-        return [Attack(make_attacker(attacker)) for attacker in stack]
+        assert self._resolved is not None
+        return self._resolved[1]
 
     def made_detector(self) -> BuiltIn | Detector | None:
         """The detector, with `threshold`, `min_samples` and `window` applied."""
+        return self._detector
+
+    @functools.cached_property
+    def _detector(self) -> BuiltIn | Detector | None:
         if self.detector is None:
             return None
-        return make_detector(self.detector, self.threshold, self.min_samples, self.window)
+        made = make_detector(self.detector, self.threshold, self.min_samples, self.window)
+        return copy.deepcopy(made)
 
     def observed_statistic(self) -> str:
         """The name of the detector whose statistic a policy sees, with its options."""
         detector = self.made_detector()
         return spec_of([getattr(detector, "parts", [detector])[0]])
 
+    def statistic_name(self) -> str | None:
+        """`observed_statistic`, or None if there is no detector or it has no name."""
+        try:
+            return self.observed_statistic()
+        except ValueError:
+            return None
 
-KEYWORDS = (*(field.name for field in dataclasses.fields(Settings)), *PLANT_KEYWORDS)
+
+FIELDS = tuple(field.name for field in dataclasses.fields(Settings) if field.repr)
+KEYWORDS = (*FIELDS, *PLANT_KEYWORDS)

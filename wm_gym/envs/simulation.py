@@ -1,6 +1,8 @@
 """A batch of closed loops. The single environment, the vector one and the runner all step one."""
 
+import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +11,20 @@ from wm_gym.attacks.stage import Attack, AttackStage
 from wm_gym.detectors.library import BuiltIn, Detector
 from wm_gym.detectors.stages import Detection
 from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
-from wm_gym.envs.step import MAX_EVIDENCE, OnAlarm, Scoring, World, advance, begin_lanes, settle
+from wm_gym.envs.step import (
+    MAX_EVIDENCE,
+    PLAN,
+    OnAlarm,
+    Scoring,
+    World,
+    advance,
+    begin_lanes,
+    settle,
+)
 from wm_gym.model.batch import Batch
 from wm_gym.model.lanes import cumulative
 from wm_gym.model.policy import Policy
 from wm_gym.model.tables import make_menu
-from wm_gym.theory.costs import solve
 
 _RESERVE = 256
 
@@ -26,7 +36,6 @@ class Simulation(Batch):
         settings: the environment's keywords.
         size: the number of lanes.
         tables: the mixed actions on the menu, `[choice, state, action]`.
-        attacks: a stack to use in place of the settings' attacker.
         known_policy: see `Batch`.
         watched: the detector whose statistic the policy sees, in place of the settings' own.
         on_alarm: in place of the settings' own.
@@ -38,27 +47,22 @@ class Simulation(Batch):
         size: int,
         tables: np.ndarray,
         *,
-        attacks: Sequence[Attack] | None = None,
         known_policy: Policy | None = None,
         watched: BuiltIn | Detector | None = None,
         on_alarm: OnAlarm | None = None,
     ) -> None:
         mdp = settings.mdp
         super().__init__(mdp, size, tables, known_policy)
-        stack = settings.attacks() if attacks is None else attacks
-        self.attack_stages = [AttackStage(self, attack, k) for k, attack in enumerate(stack)]
         detector = settings.made_detector()
         if watched is None and settings.observe_statistic:
             watched = detector
         self.detection = Detection(self, detector, bool(settings.report_statistic), watched)
-        self.optimum = solve(mdp)
+        self.optimum = settings.optimum
         self.world = World(
             start_cdf=cumulative(mdp.start),
             cost=mdp.cost.copy(),
             miss_probability=mdp.miss_probability,
-            attack_start=-1 if settings.attack_start is None else int(settings.attack_start),
-            attack_probability=float(settings.attack_probability),
-            threshold=self.detection.threshold,
+            plans=np.zeros(size, PLAN),
         )
         self.scoring = Scoring(
             on_alarm=int(ON_ALARM[settings.on_alarm] if on_alarm is None else on_alarm),
@@ -74,10 +78,31 @@ class Simulation(Batch):
         self._settle = Bound(settle, self.lanes, self.scoring)
         self._rest: list[Callable[[], None]] = []
         self._room = 0
+        self._stacks: dict[int, tuple[Sequence[Attack], list[AttackStage]]] = {}
+        self.plan(slice(None), settings, settings.attacks())
+
+    @property
+    def attack_stages(self) -> list[AttackStage]:
+        """Those of every stack in use."""
+        return [stage for _, stages in self._stacks.values() for stage in stages]
+
+    def plan(self, which: Any, settings: Settings, attacks: Sequence[Attack]) -> None:
+        """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
+        known = (k for k, (stack, _) in self._stacks.items() if _same(stack, attacks))
+        if (number := next(known, None)) is None:
+            number = max(self._stacks, default=-1) + 1
+            stages = [AttackStage(self, attack, k, number) for k, attack in enumerate(attacks)]
+            self._stacks[number], self._room = (attacks, stages), 0
+        start = -1 if settings.attack_start is None else settings.attack_start
+        plan = start, settings.attack_probability, settings.value("threshold"), number
+        self.world.plans[which] = plan
 
     def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
         """Start new episodes in the lanes `which`."""
         begin_lanes(self.lanes, self.world, np.asarray(which, np.int64), keys)
+        if len(self._stacks) > 1:
+            used = np.union1d(self.lanes["stack"], self.world.plans["stack"]).tolist()
+            self._stacks, self._room = {k: self._stacks[k] for k in used}, 0
 
     def step(self) -> None:
         """One step of every lane that is not idle."""
@@ -100,3 +125,7 @@ class Simulation(Batch):
         """Half the evidence of an even mix, averaged over the states."""
         even = np.full(self.mdp.cost.shape, 1 / self.mdp.n_actions)
         return float(make_menu(self.plant, even).evidence.clip(max=MAX_EVIDENCE).mean() / 2)
+
+
+def _same(stack: Sequence[Attack], other: Sequence[Attack]) -> bool:
+    return len(stack) == len(other) and all(map(operator.is_, stack, other))

@@ -1,6 +1,9 @@
 """The environment."""
 
+import copy
+import dataclasses
 import struct
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +13,7 @@ from wm_gym import _checks as check
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import Attack
+from wm_gym.envs.live import Live
 from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
@@ -25,7 +29,20 @@ _unpack_outcome = struct.Struct(
 ).unpack_from
 
 
-class WatermarkEnv(Rendered, gym.Env):
+@dataclasses.dataclass(eq=False)
+class Plug:
+    """An attacker's place on the channel, which stays the same when the attacker changes."""
+
+    attack: Attack
+
+    @classmethod
+    def of(cls, attacker: AttackerLike, start: int | None) -> "Plug":
+        """The plug for an attacker in any form."""
+        start = None if start is None else check.integer("start", start, 0, MAX_STEPS)
+        return cls(Attack(make_attacker(attacker), start))
+
+
+class WatermarkEnv(Live, Rendered, gym.Env):
     """Control a finite MDP over a feedback channel that an attacker may take over.
 
     The agent chooses a distribution over the plant's actions, and the environment flips the coin.
@@ -91,7 +108,15 @@ class WatermarkEnv(Rendered, gym.Env):
     | `observe_statistic` | False | see Observation Space |
     | `report_statistic` | True | if False, a GLR is faster, and its `cusum` is 0 until it alarms |
     | `render_mode` | None | `"ansi"`, `"rgb_array"` or `"human"` |
+
+    Each keyword is an attribute too. `attacker`, `attack_start`, `attack_probability` and
+    `threshold` can be set, or given in the `options` of `reset`, and hold from the next reset on.
+    A change to any other raises an error.
     """
+
+    _plugged: list[Plug]  # by `plug_attacker`
+    _passing: list[Plug]  # of the wrappers that the call under way has passed
+    _in_episode: list[Plug]
 
     def __init__(
         self,
@@ -99,19 +124,9 @@ class WatermarkEnv(Rendered, gym.Env):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self.settings = Settings.from_keywords(mdp=mdp, **keywords)
-        self.interface = Interface(self.settings)
-        self.observation_space = self.interface.observation_space
-        self.action_space = self.interface.action_space
-        self._n_choices = len(self.interface.choices)
-        self._plugged: list[Attack] = []
-        self._build(None)
-        self._start_rendering(render_mode, self._simulation)
-
-    @property
-    def mdp(self) -> FiniteMDP:
-        """The plant."""
-        return self.settings.mdp
+        settings = Settings.from_keywords(mdp=mdp, **keywords)
+        self._set_up(settings, Simulation(settings, 1, Interface(settings).choices))
+        self.render_mode = render_mode
 
     @property
     def optimal_cost(self) -> float:
@@ -133,18 +148,21 @@ class WatermarkEnv(Rendered, gym.Env):
 
         It starts at step `start`, or else on the environment's schedule. `reset` must follow.
         """
-        start = None if start is None else check.integer("start", start, 0, MAX_STEPS)
-        stack = [*self._plugged, Attack(make_attacker(attacker), start)]
-        self._build(stack)
-        self._plugged = stack
+        plugs = [*self._plugged, Plug.of(copy.deepcopy(attacker), start)]
+        self._plan(self._settings, plugs)
+        self._plugged, self._running = plugs, False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start an episode."""
+        """Start an episode. Keywords in `options` change the environment from now on."""
+        self._before_reset(options)
+        plugs = [*self._plugged, *reversed(self._passing)]
+        self._refuse_overruled(plugs)
+        self._plan(self._settings, plugs)
         super().reset(seed=seed)
         self._simulation.begin([0], episode_keys(self.np_random, 1))
-        self._running = True
+        self._running, self._in_episode = True, plugs
         observation, _, _, _, info = self._result()
         return observation, info
 
@@ -170,10 +188,43 @@ class WatermarkEnv(Rendered, gym.Env):
         vars(self).update(state)
         self._take_views()
 
-    def _build(self, attacks: list[Attack] | None) -> None:
-        self._simulation = Simulation(self.settings, 1, self.interface.choices, attacks=attacks)
-        self._running = False
+    def _set_up(self, settings: Settings, simulation: Simulation) -> None:
+        self.interface = Interface(settings)
+        self.observation_space = self.interface.observation_space
+        self.action_space = self.interface.action_space
+        self._start(settings, self.observation_space, self.action_space)
+        self._n_choices = len(self.interface.choices)
+        self._simulation, self._running = simulation, False
+        self._plugged, self._passing, self._in_episode = [], [], []
+        self._changed: set[str] = set()  # since the last reset
         self._take_views()
+
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        settings = self._settings.changed(**changes)
+        self._plan(settings, [])
+        self._changed |= {k for k in changes if not check.same(changes[k], self._settings.value(k))}
+        self._settings = settings
+
+    def _plan(self, settings: Settings, plugs: list[Plug]) -> None:
+        self._simulation.plan(0, settings, [plug.attack for plug in plugs] or settings.attacks())
+
+    def _refuse_overruled(self, plugs: list[Plug]) -> None:
+        changed, self._changed = self._changed, set()
+        if plugs and "attacker" in changed:
+            raise check.FixedError(
+                "the new attacker can't act, as an attacker wrapper takes its place; change that "
+                "wrapper, or use attacker= without one"
+            )
+        scheduled = not plugs or any(plug.attack.start is None for plug in plugs)
+        if not scheduled and changed & {"attack_start", "attack_probability"}:
+            raise check.FixedError(
+                "the new schedule can't act, as the attacker wrapper has a start of its own; set "
+                "its start instead"
+            )
+
+    def _running_settings(self) -> Settings:
+        attackers = [plug.attack.attacker for plug in self._in_episode]
+        return self._settings.but(attacker=attackers) if attackers else self._settings
 
     def _take_views(self) -> None:
         # Plain buffers, since NumPy's indexing would take as long as the step itself.
@@ -183,8 +234,8 @@ class WatermarkEnv(Rendered, gym.Env):
         self._report, self._observed = lanes["report"].data, lanes["observed"].data
 
     def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if self.render_mode:
-            self._record(self._simulation.lanes)
+        if self._renderer is not None:
+            self._remember()
         values = _unpack_outcome(self._bytes)
         observation = self.interface.observation(self._report[0], self._observed[0])
         return observation, values[-2], values[-1], False, info_dict(values)

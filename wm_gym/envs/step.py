@@ -43,15 +43,23 @@ class Reward(enum.IntEnum):
     BELIEF = 2
 
 
+PLAN = np.dtype(
+    [
+        ("attack_start", np.int64),  # -1 draws it
+        ("attack_probability", np.float64),
+        ("threshold", np.float64),
+        ("stack", np.int64),
+    ]
+)
+
+
 class World(NamedTuple):
-    """The plant's start, costs and scene, and the attack's schedule."""
+    """The plant's start, costs and scene, and the plan of each lane's next episode."""
 
     start_cdf: np.ndarray  # [state]
     cost: np.ndarray  # [state, action]
     miss_probability: np.ndarray  # [state]
-    attack_start: int  # -1 draws it
-    attack_probability: float
-    threshold: float
+    plans: np.ndarray  # [lane] of PLAN
 
 
 class Scoring(NamedTuple):
@@ -71,24 +79,24 @@ class Scoring(NamedTuple):
 def begin_lanes(lanes: np.ndarray, world: World, which: np.ndarray, keys: np.ndarray) -> None:
     """Start an episode in each of the lanes `which`."""
     for k in range(len(which)):
-        begin(lanes[which[k]], world, keys[k])
+        begin(lanes[which[k]], world, world.plans[which[k]], keys[k])
 
 
 @rule
-def begin(lane: np.record, world: World, key: int) -> None:
+def begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
     """Start the episode that `key` stands for."""
     lane.key, lane.time = key, 0
     lane.true_state = lane.report = pick(world.start_cdf, uniform(lane, START))
-    lane.onset = world.attack_start
-    if world.attack_start < 0:
-        attacked = uniform(lane, SCHEDULE) < world.attack_probability
+    lane.onset = plan.attack_start
+    if plan.attack_start < 0:
+        attacked = uniform(lane, SCHEDULE) < plan.attack_probability
         lane.onset = int(uniform(lane, ONSET) * ONSET_RANGE) if attacked else NEVER
     lane.alarm = lane.false_alarm = lane.under_attack = lane.scene_miss = False
     lane.compromised = lane.jump = lane.terminated = lane.idle = False
     lane.cusum = lane.cost = lane.evidence = lane.reward = lane.suspicion = 0.0
     lane.alarms = lane.false_alarms = lane.forged = 0
     lane.applied_action = lane.detection_delay = lane.recovered = -1
-    lane.threshold = world.threshold
+    lane.threshold, lane.stack = plan.threshold, plan.stack
     restart(lane)
 
 

@@ -1,6 +1,6 @@
 """The native vector twin of the environment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,23 +10,25 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from wm_gym import _checks as check
-from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Renderer
+from wm_gym.envs.live import Live, keywords_in
+from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Rendered, Renderer
 from wm_gym.envs.results import Reader, Results
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
 from wm_gym.model.lanes import INFO_FIELDS, episode_keys
-from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction
 
 _KEYS = dict.fromkeys([*INFO_FIELDS, *(f"_{key}" for key in INFO_FIELDS)])
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
-class WatermarkVectorEnv(VectorEnv):
+class WatermarkVectorEnv(Live, Rendered, VectorEnv):
     """Many copies of `WatermarkEnv` in one compiled step. It is what `gym.make_vec` returns.
 
     After `reset(seed=s)`, copy `i` runs exactly as a single environment seeded with `s + i`.
+    Keywords change as in the single environment, at each copy's next reset; `set_attr` can give
+    each copy a value of its own.
 
     Args:
         num_envs: the number of copies.
@@ -50,13 +52,15 @@ class WatermarkVectorEnv(VectorEnv):
         render_mode: str | None = None,
         **keywords: Any,
     ) -> None:
-        self.settings = Settings.from_keywords(**keywords)
-        self.interface = Interface(self.settings)
-        self._simulation = Simulation(self.settings, num_envs, self.interface.choices)
+        settings = Settings.from_keywords(**keywords)
+        self.interface = Interface(settings)
+        self._simulation = Simulation(settings, num_envs, self.interface.choices)
         self._lanes = self._simulation.lanes
         self.num_envs = int(num_envs)
         self.single_observation_space = self.interface.observation_space
         self.single_action_space = self.interface.action_space
+        self._start(settings, self.single_observation_space, self.single_action_space, wrappers=[])
+        self._copies = [settings] * self.num_envs
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -68,17 +72,38 @@ class WatermarkVectorEnv(VectorEnv):
         horizon = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             horizon = check.integer("max_episode_steps", max_episode_steps, 1, horizon)
-        self._read = Reader(self._lanes, horizon)
+        self._read, self._max_episode_steps = Reader(self._lanes, horizon), max_episode_steps
         self._everywhere = np.ones(self.num_envs, bool)
         self.render_mode = render_mode
-        self._renderer = Renderer(render_mode, self._simulation) if render_mode else None
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(0, np.int64)
 
     @property
-    def mdp(self) -> FiniteMDP:
-        """The plant."""
-        return self.settings.mdp
+    def max_episode_steps(self) -> int | None:
+        """Where episodes are truncated."""
+        return self._max_episode_steps
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute's value for each copy."""
+        if name in KEYWORDS:
+            return tuple(settings.value(name) for settings in self._copies)
+        single = f"single_{name}"
+        return (getattr(self, single if hasattr(self, single) else name),) * self.num_envs
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Change a keyword. A list or a tuple has a value for each copy."""
+        if not isinstance(values, list | tuple):
+            self._change({name: values})
+            return
+        if len(values) != self.num_envs:
+            raise ValueError(f"expected one value or a list of {self.num_envs}; got {len(values)}")
+        groups: dict[Any, list[int]] = {}
+        for i, value in enumerate(values):
+            groups.setdefault(value if isinstance(value, str) else id(value), []).append(i)
+        for which in groups.values():  # so that a bad value changes no copy
+            self._settings.changed(**{name: values[which[0]]})
+        for which in groups.values():
+            self._change({name: values[which[0]]}, which)
 
     def reset(
         self,
@@ -86,7 +111,10 @@ class WatermarkVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Start episodes in all copies, or in those of `options["reset_mask"]`."""
+        """Start episodes in all copies, or in those of `options["reset_mask"]`.
+
+        Keywords in `options` change those copies from now on.
+        """
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be a boolean array of shape ({self.num_envs},)")
@@ -99,12 +127,14 @@ class WatermarkVectorEnv(VectorEnv):
                 raise ValueError(f"expected one seed or {self.num_envs}; got {len(seed)}")
             seeds = [None if each is None else check.integer("seed", each) for each in seed]
         which = np.flatnonzero(mask)
+        if changes := keywords_in(options):
+            self._change(changes, which.tolist())
         for i in which.tolist():
             if seeds[i] is not None or i not in self._generators:
                 self._generators[i] = seeding.np_random(seeds[i])[0]
         self._begin(which)
         self._ended = np.setdiff1d(self._ended, which)
-        self._record()
+        self._remember()
         now = self._read()
         return self._observations(now), _infos(now, mask.copy())
 
@@ -137,24 +167,30 @@ class WatermarkVectorEnv(VectorEnv):
             finals |= {"final_info": _infos(last, ended.copy()), "_final_info": ended.copy()}
             self._begin(self._ended)
             self._ended, now = self._ended[:0], self._read()
-        self._record()
+        self._remember()
         infos = _infos(now, self._everywhere.copy(), blank=False)
         infos.update(finals)
         return self._observations(now), last.rewards, last.terminated, last.truncated, infos
 
-    def render(self) -> Any:
+    def _frames(self, renderer: Renderer) -> Any:
         """A frame for each copy. The `human` mode shows the first copy."""
-        if self._renderer is None:
-            gym.logger.warn("render needs a render_mode, such as render_mode='ansi'")
-            return None
         if self.render_mode == "human":
-            return self._renderer.render(0)
-        return tuple(self._renderer.render(i) for i in range(self.num_envs))
+            return renderer.render(0)
+        return tuple(renderer.render(i) for i in range(self.num_envs))
 
     def close_extras(self, **kwargs: Any) -> None:
-        """Close the window, if there is one."""
-        if getattr(self, "_renderer", None):
-            self._renderer.close()  # type: ignore[union-attr]
+        """Nothing is left to close."""
+
+    def _change(self, changes: Mapping[str, Any], which: Sequence[int] | None = None) -> None:
+        alike: dict[int, list[int]] = {}
+        for i in range(self.num_envs) if which is None else which:
+            alike.setdefault(id(self._copies[i]), []).append(i)
+        for group in alike.values():
+            settings = self._copies[group[0]].changed(**changes)
+            self._simulation.plan(group, settings, settings.attacks())
+            for i in group:
+                self._copies[i] = settings
+        self._settings = self._copies[0]
 
     def _is_integer_array(self, actions: Any) -> bool:
         plain = type(actions) is np.ndarray and actions.dtype.kind == "i"
@@ -163,10 +199,6 @@ class WatermarkVectorEnv(VectorEnv):
     def _begin(self, which: np.ndarray) -> None:
         keys = [episode_keys(self._generators[i]) for i in which.tolist()]
         self._simulation.begin(which, np.array(keys, np.uint64))
-
-    def _record(self) -> None:
-        if self._renderer is not None:
-            self._renderer.record(self._lanes)
 
     def _observations(self, results: Results) -> np.ndarray:
         return self.interface.observations(results.reports, self._lanes["observed"])

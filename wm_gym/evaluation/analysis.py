@@ -7,25 +7,29 @@ from typing import Any
 import numpy as np
 
 from wm_gym import theory
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.plants import plant_name
+from wm_gym.agents.resolving import as_table, resolve
 from wm_gym.detectors.library import GLR
-from wm_gym.envs.settings import Settings
-from wm_gym.evaluation.agents import Agent, as_policy
 from wm_gym.model.policy import stationary_table
 
 
-def analyze(policy: Any, discount: float = 0.5, **keywords: Any) -> dict[str, Any]:
+def analyze(
+    policy: Any, discount: float = 0.5, *, wrap: Wrap | None = None, **keywords: Any
+) -> dict[str, Any]:
     """Costs, rates and the paper's bounds for a stationary policy, with no simulation.
 
-    `keywords` are the environment's: they give the plant, the attacker and the detector. A figure
-    that does not exist is None, and `notes` says which assumption failed. It also names the
-    figures that are infinite, since JSON writes those as null too.
+    `policy` and `wrap` are as for `simulate`. `keywords` are the environment's: they give the
+    plant, the attacker and the detector. A figure that does not exist is None, and `notes` says
+    which assumption failed. It also names the figures that are infinite, since JSON writes those
+    as null too.
     """
-    settings = Settings.from_keywords(**keywords)
-    mdp, made = settings.mdp, as_policy(policy, settings)
-    if isinstance(made, Agent):
+    (made, doubts), settings = resolve(policy, keywords, wrap)
+    if isinstance(made, Actor) and made.wrap is None:
         raise ValueError("exact analysis needs a table; see wm_gym.evaluation.tabulate")
-    table = stationary_table(mdp, made)
+    mdp, table = settings.mdp, stationary_table(settings.mdp, as_table(made))
     figures: dict[str, Any] = {
+        "plant": plant_name(mdp),
         "average_cost": theory.average_cost(mdp, table),
         "optimal_cost": theory.solve(mdp).cost,
         "control_loss": theory.control_loss(mdp, table),
@@ -88,6 +92,8 @@ def analyze(policy: Any, discount: float = 0.5, **keywords: Any) -> dict[str, An
     attempt(false_alarms, "mtbfa_bound")
     attempt(delay, "delay_bound")
 
-    if infinite := [name for name, value in figures.items() if value and math.isinf(value)]:
+    if infinite := [name for name, value in figures.items() if value in (math.inf, -math.inf)]:
         failures["infinite, as some report is ruled out for an applied action"] = infinite
-    return figures | {"notes": [f"{', '.join(names)}: {why}" for why, names in failures.items()]}
+    notes = [f"the policy: {doubt}" for doubt in doubts]
+    notes += [f"{', '.join(names)}: {why}" for why, names in failures.items()]
+    return figures | {"notes": notes}

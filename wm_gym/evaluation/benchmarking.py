@@ -3,15 +3,17 @@
 import itertools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from wm_gym import _checks as check
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.plants import plant_name
+from wm_gym.agents.resolving import Agent, Resolved, resolve_all
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import intervals
-from wm_gym.evaluation.agents import Agent, as_policy
-from wm_gym.evaluation.calibration import calibrate
+from wm_gym.evaluation.calibration import find_threshold
 from wm_gym.evaluation.intervals import Estimate
-from wm_gym.evaluation.runner import Progress, Runs, part, simulate
+from wm_gym.evaluation.runner import Progress, Runs, make_runs, part
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.costs import control_loss, scene_miss_rate
@@ -19,6 +21,28 @@ from wm_gym.theory.costs import control_loss, scene_miss_rate
 Row = dict[str, Any]
 
 _QUIET_HORIZON = 300_000
+
+
+class Sizes(NamedTuple):
+    """The arguments of `benchmark` that say how to measure."""
+
+    mtbfa: float | None = None
+    runs: int = 2000
+    quiet_runs: int | None = None
+    horizon: int = 10_000
+    late_start: int | None = None
+    seed: int = 0
+    threads: int | None = None
+
+
+class Pair(NamedTuple):
+    """A policy with a detector, and the settings of each attack on them, by label."""
+
+    name: str
+    resolved: Resolved
+    detector: str
+    attacks: dict[str, Settings]
+    sizes: Sizes
 
 
 def benchmark(
@@ -34,6 +58,7 @@ def benchmark(
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
+    wrap: Wrap | None = None,
     **keywords: Any,
 ) -> list[Row]:
     """One row for each policy, detector and attacker, all on common random numbers.
@@ -54,72 +79,89 @@ def benchmark(
         seed: of all the draws.
         threads: as for `simulate`.
         progress: called with the share of the work that is done.
-        **keywords: the environment's.
+        wrap: as for `simulate`, for each model and function.
+        **keywords: the environment's. All policies run on one plant: by default, their own.
     """
-    settings = Settings.from_keywords(**keywords)
-    if mtbfa is not None and settings.threshold is not None:
+    sizes = Sizes(mtbfa, runs, quiet_runs, horizon, late_start, seed, threads)
+    pairs = make_pairs(policies, attackers, detectors, sizes, keywords, wrap)
+    for pair in pairs:
+        try_out(pair)
+    bars = (part(progress, k / len(pairs), (k + 1) / len(pairs)) for k in range(len(pairs)))
+    return [row for pair, bar in zip(pairs, bars, strict=True) for row in measure(pair, bar)]
+
+
+def make_pairs(
+    policies: Any,
+    attackers: Any,
+    detectors: Any,
+    sizes: Sizes,
+    keywords: Mapping[str, Any],
+    wrap: Wrap | None,
+) -> list[Pair]:
+    """The cells of a benchmark. Files are read here, once."""
+    check.integer("runs", sizes.runs, 1)
+    check.integer("horizon", sizes.horizon, 1)
+    check.integer("seed", sizes.seed)
+    if sizes.mtbfa is not None and keywords.get("threshold") is not None:
         raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
+    implied: dict[str, Any] = {} if attackers is None else {"attacker": "spoof"}
+    if detectors is not None and len(detectors := labelled(detectors)) == 1:
+        implied["detector"] = next(iter(detectors.values()))
+    resolved, settings = resolve_all(labelled(policies), keywords, wrap, implied)
     attackers = labelled([settings.attacker] if attackers is None else attackers)
     detectors = labelled([settings.detector] if detectors is None else detectors)
-    check.integer("runs", runs, 1)
-    check.integer("horizon", horizon, 1)
-    check.integer("seed", seed)
-    pairs = []
-    for (name, policy), (label, detector) in itertools.product(
-        labelled(policies).items(), detectors.items()
-    ):
-        chosen = keywords | {"detector": detector}
-        ready = as_policy(policy, Settings.from_keywords(**chosen))
-        check_attacks(ready, attackers, chosen)
-        pairs.append((name, label, ready, chosen | {"threads": threads}))
+    attacks = {label: settings.but(attacker=each) for label, each in attackers.items()}
+    if None in detectors.values() or not all(each.attacks() for each in attacks.values()):
+        raise ValueError("a benchmark needs an attacker and a detector")
+    return [
+        Pair(name, each, label, {k: a.but(detector=detector) for k, a in attacks.items()}, sizes)
+        for (name, each), (label, detector) in itertools.product(
+            resolved.items(), detectors.items()
+        )
+    ]
+
+
+def try_out(pair: Pair) -> None:
+    """Take one step of each attack, so that a bad combination fails now and not minutes in."""
+    for settings in pair.attacks.values():
+        make_runs(pair.resolved.policy, settings, runs=1, horizon=1)
+
+
+def measure(pair: Pair, progress: Progress | None = None) -> list[Row]:
+    """A pair's rows."""
+    if not pair.attacks:
+        return []
+    (policy, notes), (mtbfa, runs, size, horizon, late_start, seed, threads) = (
+        pair.resolved,
+        pair.sizes,
+    )
+    size = (50 if isinstance(policy, Actor) else 1000) if size is None else size
+    base = next(iter(pair.attacks.values())).but(attacker=None)
+    threshold = Estimate.exact(base.value("threshold"))
+    if mtbfa is not None:
+        bar = part(progress, 0, 0.6)
+        threshold = find_threshold(policy, base, mtbfa, size, seed + 1, threads, bar).threshold
+    base, quiet_horizon = (
+        base.but(threshold=threshold.value),
+        _QUIET_HORIZON if mtbfa is None else int(2 * mtbfa),
+    )
+    bar = part(progress, 0 if mtbfa is None else 0.6, 1)
+    quiet = make_runs(policy, base, size, quiet_horizon, seed + 2, threads, bar)
+    shared = {"threshold": threshold} | _quiet_figures(policy, base.mdp, quiet)
+    about = {"runs": runs, "horizon": horizon, "quiet_runs": size, "quiet_horizon": quiet_horizon}
+    facts = {"plant": plant_name(base.mdp), "notes": "; ".join(notes)}
 
     rows = []
-    for k, (name, label, policy, options) in enumerate(pairs):
-        own = part(progress, k / len(pairs), (k + 1) / len(pairs))
-        size = (50 if isinstance(policy, Agent) else 1000) if quiet_runs is None else quiet_runs
-        threshold = Estimate.exact(_own_threshold(options))
-        if mtbfa is not None:
-            threshold = calibrate(
-                policy, mtbfa, runs=size, seed=seed + 1, progress=part(own, 0, 0.6), **options
-            ).threshold
-        options["threshold"] = threshold.value
-        quiet_horizon = _QUIET_HORIZON if mtbfa is None else int(2 * mtbfa)
-        quiet = simulate(
-            policy,
-            runs=size,
-            horizon=quiet_horizon,
-            seed=seed + 2,
-            progress=part(own, 0 if mtbfa is None else 0.6, 1),
-            **options | {"attacker": None},
-        )
-        shared = {"threshold": threshold} | _quiet_figures(policy, settings.mdp, quiet)
-        sizes = {"runs": runs, "horizon": horizon, "quiet_runs": size}
-        for attacker_name, attacker in attackers.items():
-            attack: Any = options | {
-                "attacker": attacker,
-                "runs": runs,
-                "horizon": horizon,
-                "seed": seed,
-            }
-            figures = _attack_figures(simulate(policy, **attack))
-            if late_start is not None:
-                late = _attack_figures(simulate(policy, **attack | {"attack_start": late_start}))
-                figures |= {f"late_{key}": value for key, value in late.items()}
-            names = {"policy": name, "attacker": attacker_name, "detector": label}
-            rows.append(
-                names | flattened(shared | figures) | sizes | {"quiet_horizon": quiet_horizon}
-            )
+    for label, settings in pair.attacks.items():
+        attack = settings.but(threshold=threshold.value)
+        figures = _attack_figures(make_runs(policy, attack, runs, horizon, seed, threads))
+        if late_start is not None:
+            attack = attack.but(attack_start=late_start)
+            late = _attack_figures(make_runs(policy, attack, runs, horizon, seed, threads))
+            figures |= {f"late_{key}": value for key, value in late.items()}
+        names = {"policy": pair.name, "attacker": label, "detector": pair.detector}
+        rows.append(names | flattened(shared | figures) | about | facts)
     return rows
-
-
-def check_attacks(
-    policy: Policy | Agent, attackers: Mapping[str, Any], keywords: dict[str, Any]
-) -> None:
-    """Take one step of each attack, so that a bad combination fails now and not minutes in."""
-    if keywords["detector"] is None or any(each in (None, [], ()) for each in attackers.values()):
-        raise ValueError("a benchmark needs an attacker and a detector")
-    for attacker in attackers.values():
-        simulate(policy, runs=1, horizon=1, **keywords | {"attacker": attacker})
 
 
 def labelled(things: Any) -> dict[str, Any]:
@@ -130,15 +172,23 @@ def labelled(things: Any) -> dict[str, Any]:
     for thing in (
         things if isinstance(things, Sequence) and not isinstance(things, str) else [things]
     ):
-        if isinstance(thing, str | os.PathLike):
-            label = os.fspath(thing)
-        elif isinstance(thing, list | tuple):
-            label = "+".join(labelled(thing))
+        named = thing.policy if isinstance(thing, Agent) else thing
+        if isinstance(named, str | os.PathLike):
+            label = os.fspath(named)
+        elif isinstance(named, list | tuple):
+            label = "+".join(labelled(named))
         else:
-            label = getattr(thing, "__name__", type(thing).__name__)
+            label = getattr(named, "__name__", type(named).__name__)
         labels = (label if k == 1 else f"{label} ({k})" for k in itertools.count(1))
         found[next(each for each in labels if each not in found)] = thing
     return found
+
+
+def notes_of(rows: Sequence[Row]) -> list[str]:
+    """What the rows say of their policies, once for each."""
+    return list(
+        {f"Note on {row['policy']}: {row['notes']}.": 0 for row in rows if row.get("notes")}
+    )
 
 
 def flattened(figures: Mapping[str, Estimate]) -> Row:
@@ -155,13 +205,7 @@ def estimate(row: Row, key: str) -> Estimate:
     return Estimate(*(float("inf") if value is None else value for value in values))
 
 
-def _own_threshold(options: dict[str, Any]) -> float:
-    keywords = {key: value for key, value in options.items() if key != "threads"}
-    detector: Any = Settings.from_keywords(**keywords).made_detector()
-    return float(detector.threshold)
-
-
-def _quiet_figures(policy: Policy | Agent, mdp: FiniteMDP, quiet: Runs) -> dict[str, Estimate]:
+def _quiet_figures(policy: Policy | Actor, mdp: FiniteMDP, quiet: Runs) -> dict[str, Estimate]:
     if isinstance(policy, Policy) and not policy.reactive:
         loss = Estimate.exact(control_loss(mdp, policy))
         misses = Estimate.exact(scene_miss_rate(mdp, policy))

@@ -5,17 +5,18 @@ threshold `c` would have come at the first record above `c`, so one set of runs 
 every threshold: all steps up to those alarms, or to the horizon, over the number of alarms.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.resolving import resolve
 from wm_gym.envs.settings import Settings
-from wm_gym.evaluation.agents import Agent, as_policy
 from wm_gym.evaluation.intervals import Estimate, mean_time_between
 from wm_gym.evaluation.runner import Progress, collect
+from wm_gym.model.policy import Policy
 
 MAX_MTBFA = 10**7
 _PILOT_RUNS = 100
@@ -42,6 +43,7 @@ def calibrate(
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
+    wrap: Wrap | None = None,
     **keywords: Any,
 ) -> Calibration:
     """The least threshold at which false alarms are `mtbfa` steps apart on average.
@@ -54,18 +56,31 @@ def calibrate(
         seed: of all the draws.
         threads: as for `simulate`.
         progress: as for `simulate`.
+        wrap: as for `simulate`.
         **keywords: the environment's, such as `detector`.
     """
+    resolved, settings = resolve(policy, keywords, wrap)
+    return find_threshold(resolved.policy, settings, mtbfa, runs, seed, threads, progress)
+
+
+def find_threshold(
+    policy: Policy | Actor,
+    settings: Settings,
+    mtbfa: float,
+    runs: int | None,
+    seed: int,
+    threads: int | None,
+    progress: Progress | None,
+) -> Calibration:
+    """`calibrate`, for what is resolved already."""
     mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
-    settings = Settings.from_keywords(**keywords)
     detector = settings.made_detector()
     if detector is None:
         raise ValueError("calibration needs a detector")
-    policy = as_policy(policy, settings)
     if runs is None:
-        runs = 100 if isinstance(policy, Agent) else 2400
+        runs = 100 if isinstance(policy, Actor) else 2400
     horizon = math.ceil(2 * mtbfa)
-    quiet = dataclasses.replace(settings, attacker=None, threshold=0.0)
+    quiet = settings.but(attacker=None, threshold=0.0)
 
     def attempt(count: int, target: float, top: float, bar: Progress | None) -> Calibration:
         events = collect(policy, quiet, count, horizon, seed, threads, bar, rise_to=top)

@@ -104,7 +104,7 @@ def tally(
                     counters.finished += lane.idle
                     counters.busy -= lane.idle
         if lane.idle and counters.next < counters.limit:
-            begin(lane, world, queue.keys[counters.next])
+            begin(lane, world, world.plans[i], queue.keys[counters.next])
             total.replicate, total.scene_misses = counters.next, 0
             total.regret = total.evidence = 0.0
             counters.next += 1

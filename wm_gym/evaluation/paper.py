@@ -1,6 +1,5 @@
 """The paper's experiments."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import wm_gym
 from wm_gym import _checks as check
 from wm_gym import theory
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
@@ -15,7 +15,7 @@ from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.evaluation import intervals
 from wm_gym.evaluation.benchmarking import flattened
-from wm_gym.evaluation.runner import Progress, part, simulate
+from wm_gym.evaluation.runner import Progress, make_runs, part
 from wm_gym.model.lanes import episode_keys
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import as_sensing_node, threshold_policy
@@ -70,9 +70,9 @@ def reproduce(
     rows = []
     for k, beta in enumerate(betas):
         policy, own = plain.watermarked(beta), part(progress, k / len(betas), (k + 1) / len(betas))
-        options: Any = keywords | {"runs": runs, "horizon": HORIZON, "seed": seed}
-        attacked = simulate(policy, progress=part(own, 0, 0.3), **options)
-        quiet = simulate(policy, progress=part(own, 0.3, 1), **options | {"attacker": None})
+        attacked = make_runs(policy, settings, runs, HORIZON, seed, progress=part(own, 0, 0.3))
+        calm = settings.but(attacker=None)
+        quiet = make_runs(policy, calm, runs, HORIZON, seed, progress=part(own, 0.3, 1))
         figures = {
             "mean_delay": attacked.mean_delay,
             "missed": intervals.share(int((~attacked.alarmed).sum()), runs),
@@ -91,6 +91,8 @@ def reproduce(
 
     result = {
         "format": 1,
+        "version": wm_gym.__version__,
+        "keywords": settings.keywords(),
         "runs": runs,
         "horizon": HORIZON,
         "seed": seed,
@@ -115,8 +117,7 @@ def reproduce(
 
 def _trace(settings: Settings, policy: Policy, onset: int | None, seed: int) -> np.ndarray:
     """One run's statistic, with no threshold to stop it."""
-    settings = dataclasses.replace(
-        settings,
+    settings = settings.but(
         attack_start=onset,
         attack_probability=0,
         threshold=math.inf,

@@ -5,12 +5,13 @@ import csv
 import html
 import io
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike, blaming, check_free, read_json, to_json, write_text
-from wm_gym.evaluation.benchmarking import Row, estimate
+from wm_gym.evaluation.benchmarking import Row, estimate, notes_of
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; margin: 2rem auto;
@@ -49,10 +50,13 @@ def write_report(
     check_free(*report_paths(out), overwrite=overwrite)
     numbers, table, page = report_paths(out)
     content = result if isinstance(result, dict) else read_json(result, "results", (1,))
-    write_text(numbers, to_json(content), overwrite=overwrite)
-    with blaming(numbers):
-        write_text(table, _csv(content["rows"]), overwrite=overwrite)
-        write_text(page, _page(content), overwrite=overwrite)
+    with blaming(numbers if isinstance(result, dict) else result):
+        try:
+            texts = {table: _csv(content["rows"]), page: _page(content)}
+        finally:  # the figures took long, and are kept even if the page fails
+            write_text(numbers, to_json(content), overwrite=overwrite)
+    for path, text in texts.items():
+        write_text(path, text, overwrite=overwrite)
 
 
 def _csv(rows: Sequence[Row]) -> str:
@@ -92,6 +96,7 @@ def _page(result: dict[str, Any]) -> str:
             "missed, and enters the mean with its forged reports so far. Small print is the 95% "
             "interval; a figure without one is exact."
         ),
+        *map(_text, notes_of(rows)),
         "<h2>Cost against delay</h2>",
         _text(f"Against {first['attacker']}. Lower left is better; the line is the frontier."),
         _picture(figures.cost_against_delay(result), "Control loss against mean delay"),
@@ -194,7 +199,11 @@ def _picture(figure: Any, description: str) -> str:
 
     data = io.BytesIO()
     # The browser sets the text, in any script; the salt makes the same results give the same page.
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "wm-gym"}):
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "wm-gym"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
     source = base64.b64encode(data.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{source}">'

@@ -12,26 +12,20 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym._compiled import Bound
-from wm_gym.detectors.names import make_detector
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.resolving import resolve
 from wm_gym.envs.settings import Settings
-from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.step import OnAlarm
 from wm_gym.evaluation import intervals
-from wm_gym.evaluation.agents import Agent, as_policy
 from wm_gym.evaluation.intervals import Estimate
-from wm_gym.evaluation.loop import COUNTERS, EVENT, Queue, run, tally
+from wm_gym.evaluation.workers import Job, Worker, WrappedWorker, onset_of
 from wm_gym.model.lanes import MAX_STEPS, episode_keys
 from wm_gym.model.policy import Policy
-from wm_gym.theory.costs import advantages
 
 MAX_RUNS = 10**7
 Progress = Callable[[float], None]
 
 _COMPILED_LANES, _PYTHON_LANES = 64, 256
-_LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
 _PORTIONS = 64
-_BLOCK = 16384  # steps between two looks at progress, memory and interrupts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,6 +88,7 @@ def simulate(
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
+    wrap: Wrap | None = None,
     **keywords: Any,
 ) -> Runs:
     """Run a policy to its first alarm, many times.
@@ -102,20 +97,34 @@ def simulate(
     with `seed`, so different policies and attackers meet the same plant noise.
 
     Args:
-        policy: a POLICY's name or file, a `Policy`, an SB3 model, or a function from an
-            observation to an action.
+        policy: a POLICY, a `Policy`, an SB3 model, an `Agent`, or a function from an observation
+            to an action, or to its probabilities over the discrete actions.
         runs: how many.
         horizon: the most steps in a run; under attack, counted from its start.
         seed: of all the draws.
         threads: by default one per core. Python attackers, detectors and agents use one.
         progress: called with the share of the runs that are done.
+        wrap: a function that wraps an environment as in training, to run the agent through.
         **keywords: the environment's. The attack is certain, and starts at `attack_start` or 0.
             False alarms before it restart the detector. `attacker=None` measures false alarms.
     """
-    settings = Settings.from_keywords(**keywords)
-    events = collect(as_policy(policy, settings), settings, runs, horizon, seed, threads, progress)
+    resolved, settings = resolve(policy, keywords, wrap)
+    return make_runs(resolved.policy, settings, runs, horizon, seed, threads, progress)
+
+
+def make_runs(
+    policy: Policy | Actor,
+    settings: Settings,
+    runs: int,
+    horizon: int,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Runs:
+    """`simulate`, for what is resolved already."""
+    events = collect(policy, settings, runs, horizon, seed, threads, progress)
     return Runs(
-        steps=events["time"] - _onset(settings),
+        steps=events["time"] - onset_of(settings),
         alarmed=events["alarm"].copy(),
         delays=events["forged"].copy(),
         harm=events["regret"].copy(),
@@ -126,7 +135,7 @@ def simulate(
 
 
 def collect(
-    policy: Policy | Agent,
+    policy: Policy | Actor,
     settings: Settings,
     runs: int,
     horizon: int,
@@ -144,15 +153,15 @@ def collect(
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
     threads = min(runs, cores() if threads is None else check.integer("threads", threads, 1, 1024))
 
-    def worker(most_lanes: int) -> _Worker:
-        return _Worker(policy, settings, keys, horizon, rise_to, most_lanes)
-
+    job = Job(policy, settings, keys, horizon, rise_to)
     lanes = min(_COMPILED_LANES, math.ceil(runs / threads))
-    workers = [worker(lanes)]
-    if workers[0].compiled:
-        workers += [worker(lanes) for _ in range(threads - 1)]
+    workers: list[Any]
+    if isinstance(policy, Actor) and policy.wrap is not None:
+        workers = [WrappedWorker(job)]
+    elif (first := Worker(job, lanes)).compiled:
+        workers = [first, *(Worker(job, lanes) for _ in range(threads - 1))]
     else:
-        workers = [worker(_PYTHON_LANES)]
+        workers = [Worker(job, _PYTHON_LANES)]
     # Threads claim small portions as they go, so that a slow core holds nobody up.
     portion = math.ceil(runs / threads / _PORTIONS) if len(workers) > 1 else runs
     portions = collections.deque((k, min(k + portion, runs)) for k in range(0, runs, portion))
@@ -185,112 +194,3 @@ def part(progress: Progress | None, start: float, end: float) -> Progress | None
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _onset(settings: Settings) -> int:
-    return int(settings.attack_start or 0) if settings.attacks() else 0
-
-
-class _Worker:
-    """One thread's simulation."""
-
-    def __init__(
-        self,
-        policy: Policy | Agent,
-        settings: Settings,
-        keys: np.ndarray,
-        horizon: int,
-        rise_to: float | None,
-        most_lanes: int,
-    ) -> None:
-        mdp, onset = settings.mdp, _onset(settings)
-        size = max(1, min(len(keys), most_lanes, _LANE_STEPS // (onset + horizon)))
-        self._driver, known, watched = None, None, None
-        if isinstance(policy, Agent):
-            tables, cuts = np.zeros((0, *mdp.cost.shape)), np.zeros(0)
-            self._driver = policy.driver(size)
-            watched = policy.settings.made_detector() if policy.settings.observe_statistic else None
-        else:
-            tables, cuts, known = policy.tables, policy.cuts, policy
-            watched = make_detector(policy.detector) if policy.reactive else None
-        settings = dataclasses.replace(
-            settings,
-            attack_start=onset if settings.attacks() else None,
-            attack_probability=0.0,
-            reward="evidence",
-            observe_statistic=False,
-            report_statistic=False,
-        )
-        on_alarm = OnAlarm.CONTINUE if rise_to is None else OnAlarm.RAISE_THRESHOLD
-        self._simulation = sim = Simulation(
-            settings, size, tables, known_policy=known, watched=watched, on_alarm=on_alarm
-        )
-        self._queue = Queue(
-            keys=keys,
-            onset=onset,
-            end=onset + horizon,
-            top=math.inf if rise_to is None else rise_to,
-            regret=advantages(mdp, sim.optimum),
-            cuts=cuts,
-            totals=np.zeros(size, EVENT),
-            events=np.zeros(16384, EVENT),
-            counters=np.zeros(1, COUNTERS),
-        )
-        self._tally = Bound(tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue)
-        self._run: Bound | None = None
-        self.compiled = (
-            self._driver is None
-            and sim.detection.banks() is not None
-            and [stage.compiled for stage in sim.attack_stages] in ([], [True])
-        )
-
-    @property
-    def done(self) -> float:
-        """The runs that have ended, and the parts of the horizon that the others have covered."""
-        lanes = self._simulation.lanes
-        under_way = lanes["time"][~lanes["idle"]].sum() / self._queue.end
-        return float(self._queue.counters["finished"][0] + under_way)
-
-    def work(
-        self, portions: collections.deque[tuple[int, int]], carry_on: Callable[[], bool]
-    ) -> np.ndarray:
-        """The events of the portions that this thread gets."""
-        counters, events, runs = (
-            self._queue.counters[0],
-            [np.zeros(0, EVENT)],
-            len(self._queue.keys),
-        )
-        self._simulation.lanes["idle"] = True
-        while carry_on():
-            if counters["next"] == counters["limit"]:
-                try:
-                    counters["next"], counters["limit"] = portions.popleft()
-                except IndexError:
-                    counters["next"] = counters["limit"] = runs
-                    if counters["busy"] == 0:
-                        break
-            self._run_compiled() if self.compiled else self._run_staged()
-            events.append(self._queue.events[: counters["events"]].copy())
-            counters["events"] = 0
-        return np.concatenate(events)
-
-    def _run_compiled(self) -> None:
-        sim = self._simulation
-        sim.detection.reserve(_BLOCK)
-        glr, page = sim.detection.banks() or (None, None)
-        forger = sim.attack_stages[0].forger if sim.attack_stages else None
-        tables = (sim.lanes, sim.choices, sim.plant, sim.menu, sim.world, sim.scoring)
-        arguments = (*tables, forger, glr, page, self._queue, _BLOCK)
-        self._run = self._run or Bound(run, *arguments)  # the types never change
-        self._run.func(*arguments)
-
-    def _run_staged(self) -> None:
-        sim, queue, counters = self._simulation, self._queue, self._queue.counters[0]
-        for _ in range(len(queue.events) // len(sim.lanes)):
-            if counters["busy"]:
-                if self._driver is not None:
-                    sim.announce(self._driver(sim.lanes))
-                sim.step()
-            elif counters["next"] == counters["limit"]:
-                return
-            self._tally()

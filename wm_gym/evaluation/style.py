@@ -36,6 +36,7 @@ def panels(
 
 def literal(text: str) -> str:
     """A user's text, which matplotlib must not read as mathematics or as a hidden label."""
+    text = text.encode(errors="backslashreplace").decode()  # a file's name need not be Unicode
     return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
 
 

@@ -1,17 +1,18 @@
 """Versioned benchmark suites. A released suite never changes; a new one gets a new name."""
 
-import itertools
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import wm_gym
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, check_free
+from wm_gym._specs import plain
+from wm_gym.agents.actor import Wrap
+from wm_gym.agents.plants import plant_name
 from wm_gym.attacks.library import BuiltIn
-from wm_gym.attacks.names import make_attacker
 from wm_gym.envs.settings import Settings
-from wm_gym.evaluation.agents import as_policy
-from wm_gym.evaluation.benchmarking import Row, benchmark, check_attacks, labelled
+from wm_gym.evaluation.benchmarking import Row, Sizes, labelled, make_pairs, measure, try_out
 from wm_gym.evaluation.report import report_paths, write_report
 from wm_gym.evaluation.runner import Progress
 from wm_gym.evaluation.sweep import Sweep
@@ -29,6 +30,7 @@ class Suite(NamedTuple):
     options: Mapping[str, Any]
 
 
+CUSTOM = "custom"  # the name of a suite that promises nothing
 SUITES = {
     "v1": Suite(
         "v1",
@@ -71,6 +73,7 @@ def run_suite(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    wrap: Wrap | None = None,
     **keywords: Any,
 ) -> dict[str, Any]:
     """Benchmark policies against every attacker and detector of a suite.
@@ -80,12 +83,13 @@ def run_suite(
         suite: its name, or a `Suite` of your own.
         more_attackers: to run beside the suite's, such as trained ones.
         out: a folder for `results.json`, `results.csv` and `report.html`. Finished cells wait there
-            too, so the same call resumes after an interrupt.
+            too, so the same call resumes after an interrupt. Cells with code of yours are redone.
         seed: of all the draws.
         scheduler: the address of a Dask scheduler. Results are the same as on local cores.
         overwrite: replace earlier results.
         progress: called with the share of the work that is done.
-        **keywords: the environment's.
+        wrap: as for `simulate`, for each model and function.
+        **keywords: the environment's. Any but the defaults mark the suite as modified.
 
     Returns:
         The content of `results.json`: `rows` as from `benchmark`, and each pair's `worst` cases.
@@ -96,49 +100,42 @@ def run_suite(
         if label in attackers:
             raise ValueError(f"the suite has an attacker {label!r} already")
         attackers[label] = attacker
-    if out is not None:
-        check_free(*report_paths(out), overwrite=overwrite)
-    settings = Settings.from_keywords(**keywords)
-    # Files are read here, since a cluster's workers may not see them.
-    ready = {name: as_policy(policy, settings) for name, policy in labelled(policies).items()}
-    attackers = {
-        label: attacker if isinstance(attacker, list | tuple) else make_attacker(attacker)
-        for label, attacker in attackers.items()
-    }
-    if not (ready and attackers and suite.detectors):
+    sizes = Sizes(**{k: v for k, v in suite.options.items() if k in Sizes._fields} | {"seed": seed})
+    own = {key: value for key, value in suite.options.items() if key not in Sizes._fields}
+    pairs = [
+        pair
+        for pair in make_pairs(policies, attackers, suite.detectors, sizes, own | keywords, wrap)
+        if _is_stationary(pair.resolved.policy)  # minimax is tailored to one table
+        or suite.detectors[pair.detector] != "minimax"
+        or len(suite.detectors) == 1
+    ]
+    if not (pairs and attackers):
         raise ValueError("a suite needs a policy, an attacker and a detector")
-
-    cells = []
-    for (name, policy), (label, detector) in itertools.product(
-        ready.items(), suite.detectors.items()
-    ):
-        stationary = isinstance(policy, Policy) and not policy.reactive
-        if detector == "minimax" and not stationary and len(suite.detectors) > 1:
-            continue  # it is tailored to one table
-        check_attacks(policy, attackers, keywords | {"detector": detector})
-        pair = {"policies": {name: policy}, "attackers": attackers, "detectors": {label: detector}}
-        cells.append(pair | dict(suite.options) | {"seed": seed} | keywords)
-    sweep = Sweep(benchmark, cells, None if out is None else Path(out, "cells"))
+    sweep = Sweep(measure, [{"pair": pair} for pair in pairs], out and Path(out, "cells"))
+    if out is not None:
+        overwrite = overwrite or sweep.was_writing(report_paths(out))
+        check_free(*report_paths(out), overwrite=overwrite)
+    for pair in pairs:
+        try_out(pair)
     by_cell = sweep.run(scheduler=scheduler, progress=progress)
 
-    mdp = settings.mdp
-    blind = {
-        label
-        for label, each in attackers.items()
-        if isinstance(each, BuiltIn) and each.is_blind(mdp)
-    }
+    settings = next(iter(pairs[0].attacks.values()))
+    mdp, stacks = settings.mdp, {k: each.attacks() for k, each in pairs[0].attacks.items()}
+    lone = {label: stack[0].attacker for label, stack in stacks.items() if len(stack) == 1}
+    blind = {k for k, each in lone.items() if isinstance(each, BuiltIn) and each.is_blind(mdp)}
+    used = _shared_keywords(settings)
     result = {
         "format": 1,
-        "suite": suite.name,
+        "version": wm_gym.__version__,
+        "suite": suite.name + ", modified" * _is_modified(suite, used, own),
         "seed": seed,
-        "options": dict(suite.options),
-        "plant": repr(mdp),
+        "options": {key: plain(value) for key, value in suite.options.items()},
+        "keywords": used,
+        "plant": plant_name(mdp),
         "state_shape": list(mdp.state_shape),
-        "attackers": {label: repr(each) for label, each in attackers.items()},
-        "detectors": {
-            rows[0]["detector"]: str(suite.detectors[rows[0]["detector"]]) for rows in by_cell
-        },
-        "policies": {name: _portrait(policy, mdp) for name, policy in ready.items()},
+        "attackers": {k: str(plain(lone.get(k, each))) for k, each in attackers.items()},
+        "detectors": {pair.detector: str(plain(suite.detectors[pair.detector])) for pair in pairs},
+        "policies": {pair.name: _portrait(pair.resolved.policy, mdp) for pair in pairs},
         "rows": [row for rows in by_cell for row in rows],
         "worst": [_worst(rows, blind) for rows in by_cell],
     }
@@ -146,6 +143,23 @@ def run_suite(
         write_report(result, out, overwrite=overwrite)
         sweep.clear()
     return result
+
+
+def _is_stationary(policy: Any) -> bool:
+    return isinstance(policy, Policy) and not policy.reactive
+
+
+def _shared_keywords(settings: Settings) -> dict[str, Any]:
+    """All but those that differ from row to row."""
+    return {k: v for k, v in settings.keywords().items() if k not in ("attacker", "detector")}
+
+
+def _is_modified(suite: Suite, used: dict[str, Any], own: dict[str, Any]) -> bool:
+    """Whether the run differs from what the suite's name stands for."""
+    if suite.name == CUSTOM or suite.name.endswith("modified"):
+        return False
+    released = SUITES.get(suite.name, suite)
+    return suite != released or used != _shared_keywords(Settings.from_keywords(**own))
 
 
 def _worst(rows: list[Row], blind: set[str]) -> Row:

@@ -30,6 +30,7 @@ _INNER_FIELDS = {
     "compromised": np.bool_,  # an attack has begun and has not been ended
     "jump": np.bool_,  # this step returns from forged reports to true ones, and is not scored
     "idle": np.bool_,  # every stage passes over this lane
+    "stack": np.uint32,  # which attackers this episode has
     "key": np.uint64,  # of the episode's draws
     "time": np.int64,  # finished steps
     "onset": np.int64,  # of the scheduled attack

@@ -1,5 +1,6 @@
 """A finite Markov decision process with costs."""
 
+import hashlib
 from typing import Any
 
 import gymnasium as gym
@@ -20,6 +21,9 @@ class FiniteMDP:
         cost: `cost[x, a]`, paid for one step. The paper's h.
         start: the first state, or a distribution over states.
     """
+
+    _sealed = False
+    _env_id: str | None = None  # of the toy-text environment that it was read from
 
     def __init__(self, kernel: ArrayLike, cost: ArrayLike, start: int | ArrayLike = 0) -> None:
         if not isinstance(kernel, np.ndarray):
@@ -53,6 +57,7 @@ class FiniteMDP:
         leads straight to a fresh start from `initial_state_distrib`, so terminal states are never
         visited and the task repeats for ever.
         """
+        env_id = env if isinstance(env, str) else None
         if isinstance(env, str):
             try:
                 env = gym.make(env)
@@ -74,7 +79,9 @@ class FiniteMDP:
                     kernel[state, action] += probability * start
                 else:
                     kernel[state, action, successor] += probability
-        return FiniteMDP(kernel, cost, start)
+        mdp = FiniteMDP(kernel, cost, start)
+        mdp._env_id = env_id
+        return mdp
 
     @property
     def n_states(self) -> int:
@@ -111,6 +118,32 @@ class FiniteMDP:
     def chain(self, table: np.ndarray) -> np.ndarray:
         """The state's transition matrix under the policy `table[x, a]`. The paper's L."""
         return np.einsum("xa,xay->xy", table, self.kernel)
+
+    def _seal(self) -> None:
+        """Refuse changes from now on: an environment has built its tables from this plant."""
+        vars(self)["_sealed"] = True
+
+    def _identity(self) -> str:
+        """Equal for two plants exactly if they behave alike."""
+        digest = hashlib.sha256(repr(self.state_shape).encode())
+        for array in (self.kernel, self.cost, self.start, self.sensor, self.miss_probability):
+            digest.update(np.ascontiguousarray(array, float).data)
+        return digest.hexdigest()[:16]
+
+    def _content(self) -> Any:
+        return self._identity(), self._keywords()
+
+    def _keywords(self) -> dict[str, Any]:
+        """The keywords that give this plant, for a file. Arrays are only described."""
+        return {"mdp": self._env_id or f"{self!r} #{self._identity()}"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sealed": False}  # no environment uses a copy yet
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._sealed and name in vars(self) and not check.same(value, vars(self)[name]):
+            raise check.FixedError(f"a plant's {name} can't change; make a new plant")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"FiniteMDP({self.n_states} states, {self.n_actions} actions)"

@@ -2,7 +2,8 @@
 
 Format 1 is `{"format": 1, "probabilities": [[...], ...]}`, with one row per state. Format 2 adds
 `"levels": [{"above": 0.5, "probabilities": ...}, ...]` and `"detector"`, for a policy that reacts
-to that detector's statistic. Any other key is a note, which is kept and never interpreted.
+to that detector's statistic. Any other key is a note, and is kept. The notes `"plant"` and
+`"keywords"` may say which plant the policy was made for.
 """
 
 from collections.abc import Mapping, Sequence
@@ -35,11 +36,14 @@ class Policy:
             order. The last table whose `above` is under the statistic applies.
         detector: the name of the detector whose statistic the levels refer to.
         notes: anything that JSON can hold, saved with the policy.
+        plant: the plant that it was made for, on which it is graded unless another is given.
 
     Attributes:
         tables: `tables[level, state, action]`, with `probabilities` as level 0.
         cuts: the statistic above which each further level applies.
     """
+
+    plant: FiniteMDP | None = None
 
     def __init__(
         self,
@@ -48,6 +52,7 @@ class Policy:
         *,
         detector: str = "watermark",
         notes: Mapping[str, Any] | None = None,
+        plant: FiniteMDP | None = None,
     ) -> None:
         tables = [check.distributions("probabilities", probabilities)]
         tables += [check.distributions(f"level {k}", table) for k, (_, table) in enumerate(levels)]
@@ -61,7 +66,7 @@ class Policy:
         if not isinstance(detector, str):
             raise ValueError(f"detector must be a detector's name; got {detector!r}")
         self.detector = detector
-        self.notes = dict(notes or {})
+        self.notes, self.plant = dict(notes or {}), plant
 
     @classmethod
     def deterministic(cls, actions: ArrayLike, n_actions: int) -> "Policy":
@@ -81,7 +86,9 @@ class Policy:
     def watermarked(self, beta: float, nu: ArrayLike | None = None) -> "Policy":
         """The paper's `(1 - beta) * policy + beta * nu`; `nu` defaults to any other action."""
         first, *others = watermark(self.tables, beta, nu)
-        return Policy(first, list(zip(self.cuts, others, strict=True)), detector=self.detector)
+        levels = list(zip(self.cuts, others, strict=True))
+        notes = {k: v for k, v in self.notes.items() if k in ("plant", "keywords", "caveat")}
+        return Policy(first, levels, detector=self.detector, notes=notes, plant=self.plant)
 
     def act(self, state: int, statistic: float = 0.0) -> MixedAction:
         """What to pass to `env.step` at a reported state index."""
@@ -105,7 +112,8 @@ class Policy:
             pairs = zip(self.cuts, self.tables[1:], strict=True)
             levels = [{"above": above, "probabilities": table} for above, table in pairs]
             content |= {"format": 2, "detector": self.detector, "levels": levels}
-        header = {"format": content["format"]} | self.notes
+        plant = {} if self.plant is None else {"plant": self.plant._keywords()}
+        header = {"format": content["format"]} | plant | self.notes
         write_text(path, to_json(header | content), overwrite=overwrite)
 
     @classmethod

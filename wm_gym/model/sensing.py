@@ -10,6 +10,7 @@ optimal threshold of 3.
 
 import enum
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -97,6 +98,17 @@ class SensingNode(FiniteMDP):
     def miss_probability(self) -> np.ndarray:
         """`p_scene` where the sensor sleeps."""
         return self.p_scene * (self.sensor == 0)
+
+    def _keywords(self) -> dict[str, Any]:
+        if type(self) is not SensingNode:
+            return super()._keywords()
+        return {name: getattr(self, name) for name in PLANT_KEYWORDS}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        built_in = name in PLANT_KEYWORDS and name != "p_scene" and "kernel" in vars(self)
+        if built_in and value != vars(self)[name]:
+            raise check.FixedError(f"a plant's {name} can't change; make a new plant")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={getattr(self, name)}" for name in PLANT_KEYWORDS)

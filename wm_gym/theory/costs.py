@@ -77,7 +77,7 @@ def solve(mdp: FiniteMDP, discount: float | None = None) -> Solution:
         q = mdp.cost + discount * (mdp.kernel @ values)
         better = q.min(axis=1) < values - _tolerance(values)
         if not better.any():
-            return Solution(Policy(table), float(mdp.start @ values), values)
+            return Solution(Policy(table, plant=mdp), float(mdp.start @ values), values)
         table[better] = pure[q.argmin(axis=1)][better]
     raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
 
@@ -99,7 +99,7 @@ def iterate_policy(
         cost, key = float(mdp.start @ gain), hash(table.tobytes())
         if found is not None and (key in seen or cost > found.cost + 1e3 * _tolerance(gain)):
             return found  # only rounding can lead back or uphill
-        found = Solution(Policy(table), cost, bias)
+        found = Solution(Policy(table, plant=mdp), cost, bias)
         seen.add(key)
         next_gain = mdp.kernel @ gain
         least = next_gain.min(axis=1)

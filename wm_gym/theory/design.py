@@ -109,7 +109,8 @@ def frontier(
 def _graded(mdp: FiniteMDP, table: np.ndarray, is_global: bool = False) -> Design:
     figures = (average_cost, control_loss, evidence_rate, certified_rate)
     cost, loss, evidence, rate = (figure(mdp, table) for figure in figures)
-    return Design(Policy(table), cost, loss, evidence, rate, "global" if is_global else "local")
+    optimum = "global" if is_global else "local"
+    return Design(Policy(table, plant=mdp), cost, loss, evidence, rate, optimum)
 
 
 class _Program:

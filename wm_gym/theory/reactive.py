@@ -70,7 +70,7 @@ def design_reactive(
         found = grid.evaluate(tables, threshold)
         if found.loss <= loss and (best is None or found.delay < best.mean_delay):
             first, *others = tables
-            policy = Policy(first, list(zip(CUTS.round(6), others, strict=True)))
+            policy = Policy(first, list(zip(CUTS.round(6), others, strict=True)), plant=mdp)
             best = ReactiveDesign(policy, found.loss, found.delay, threshold)
         low, high = (price, high) if found.loss <= loss else (low, price)
         price = (

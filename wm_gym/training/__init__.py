@@ -8,11 +8,11 @@ except ImportError as error:
         "pip install '.[train]' in a checkout, or pip install stable-baselines3"
     ) from error
 
+from wm_gym.agents.saved import load_model
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.demonstration import demo
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.grading import tabulate_attacker
-from wm_gym.training.models import load_model
 from wm_gym.training.seeds import train_seeds
 from wm_gym.training.trainer import Trained, train
 from wm_gym.training.vec_env import WatermarkVecEnv

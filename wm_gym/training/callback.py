@@ -5,6 +5,8 @@ import math
 from stable_baselines3.common.callbacks import BaseCallback
 
 from wm_gym import _checks as check
+from wm_gym.agents.actor import Wrap
+from wm_gym.agents.background import live_origins
 from wm_gym.training.grading import Grader
 
 
@@ -14,37 +16,45 @@ class WatermarkCallback(BaseCallback):
     `control_loss`, `evidence_rate`, `objective` and `gap` (to the exact optimum) are exact for a
     policy that sees only the state; for any other the first two are simulated. `delay`, `alarms`
     (the share of attacks found) and `false_alarms` (the share of quiet runs with one) come from 64
-    runs of 2,000 steps, with the environment's attacker and detector, or else with `spoof` and
-    `watermark` at threshold 8. In the attack environment it logs `harm`, `delay` and `alarms`.
+    runs of 2,000 steps, with the environment's attackers (from the first step) and detector, or
+    else with `spoof` and `watermark` at threshold 8. In the attack environment it logs `harm`,
+    `delay` and `alarms`.
 
     Args:
         every: the steps between two looks. There is one more at the end.
+        wrap: a function that wraps an environment as in training, to run the agent through.
 
     Attributes:
         curve: all that was logged, as lists by name, with `steps`.
     """
 
-    def __init__(self, every: int = 100_000) -> None:
+    def __init__(self, every: int = 100_000, wrap: Wrap | None = None) -> None:
         super().__init__()
-        self.every = check.integer("every", every, 1)
+        self.every, self._wrap = check.integer("every", every, 1), wrap
         self.curve: dict[str, list[float]] = {"steps": []}
 
     def _on_training_start(self) -> None:
-        self.grader = Grader(self.training_env.get_attr("unwrapped", 0)[0])
+        self.grader = Grader(self.model, self._wrap)
+        # The model's spaces have the record of its first environment, and may lack the wrappers.
+        vars(self.model)["wm_gym"] = live_origins(self.training_env)[0].record
+        last = self.curve["steps"][-1] if self.curve["steps"] else math.inf
+        self._due = last + self.every if last <= self.model.num_timesteps else 0
 
     def _on_step(self) -> bool:
         return True
 
     def _on_rollout_start(self) -> None:
-        if self.model.num_timesteps >= max(self.curve["steps"], default=-math.inf) + self.every:
+        if self.model.num_timesteps >= self._due:
             self._look()
 
     def _on_training_end(self) -> None:
         self._look()
 
     def _look(self) -> None:
+        self._due = self.model.num_timesteps + self.every
+        figures = self.grader.quick(self.grader.table())
         self.curve["steps"].append(self.model.num_timesteps)
-        for name, value in self.grader.quick(self.grader.table(self.model)).items():
+        for name, value in figures.items():
             self.logger.record(f"watermark/{name}", float(value))
             self.curve.setdefault(name, []).append(round(float(value), 5))
         self.logger.dump(self.model.num_timesteps)

@@ -3,14 +3,16 @@
 from pathlib import Path
 from typing import Any
 
+import wm_gym
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
+from wm_gym.agents.names import PAPER_MTBFA, PAPER_POLICY
+from wm_gym.agents.resolving import load_policy
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import style
 from wm_gym.evaluation.benchmarking import benchmark
 from wm_gym.evaluation.comparison import comparison_figure
 from wm_gym.evaluation.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
-from wm_gym.theory.named import PAPER_MTBFA, PAPER_POLICY, load_policy
 from wm_gym.training.trainer import train
 
 
@@ -55,7 +57,8 @@ def demo(
         progress=part(progress, 0.6, 1),
         **keywords,
     )
-    result = {"format": 1, **trained.grades, "picture": str(picture), "rows": rows}
+    about = {"format": 1, "version": wm_gym.__version__, "keywords": settings.keywords()}
+    result = {**about, **trained.grades, "picture": str(picture), "rows": rows}
     write_text(result_path, to_json(result), overwrite=overwrite)
     style.save(comparison_figure(rows, policies, node), picture, overwrite=overwrite)
     return result

@@ -27,7 +27,15 @@ class StepFeatures(BaseFeaturesExtractor):
         if not isinstance(observation_space, gym.spaces.Box):
             super().__init__(observation_space, int(gym.spaces.flatdim(observation_space)))
             return
-        steps = [_steps(high) for high in observation_space.high.tolist()]
+        highs = observation_space.high.tolist()
+        # A space of ours says whether it ends in the statistic. In any other, and in the models
+        # that the first release saved, the statistic is known by its range.
+        statistic = [high == MAX_OBSERVED_STATISTIC for high in highs]
+        if record := getattr(observation_space, "wm_gym", None):
+            statistic = [False] * (len(highs) - 1) + [record["keywords"]["observe_statistic"]]
+        steps = [
+            STATISTIC_STEPS if it else _steps(h) for h, it in zip(highs, statistic, strict=True)
+        ]
         super().__init__(observation_space, sum(map(len, steps)))
         self._columns = torch.tensor([k for k, each in enumerate(steps) for _ in each])
         self._steps = torch.tensor(list(itertools.chain(*steps)), dtype=torch.float32)
@@ -41,6 +49,4 @@ class StepFeatures(BaseFeaturesExtractor):
 
 
 def _steps(high: float) -> Sequence[float]:
-    if high == MAX_OBSERVED_STATISTIC:
-        return STATISTIC_STEPS
     return (0.01, 0.25, 0.75, 0.99) if high == 1 else (np.arange(high) + 0.5).tolist()

@@ -1,21 +1,24 @@
 """What a model has learned: its table, and that table's figures."""
 
-import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
 from wm_gym import theory
+from wm_gym.agents.actor import Wrap, transformed
+from wm_gym.agents.attack_env import PowerAttackEnv
+from wm_gym.agents.background import background, live_origins
+from wm_gym.agents.fitting import require_known
+from wm_gym.agents.names import PAPER_MTBFA
+from wm_gym.agents.resolving import GradingWarning, Resolved, resolve
 from wm_gym.attacks.trained import TrainedAttacker
-from wm_gym.envs.attack import PowerAttackEnv
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import intervals
-from wm_gym.evaluation.agents import as_policy
-from wm_gym.evaluation.benchmarking import benchmark, flattened
-from wm_gym.evaluation.runner import simulate
+from wm_gym.evaluation.benchmarking import Pair, Sizes, flattened, measure
+from wm_gym.evaluation.runner import Runs, make_runs
 from wm_gym.model.policy import Policy
-from wm_gym.theory.named import PAPER_MTBFA
 
 _ATTACKS, _HORIZON = 64, 2000
 
@@ -24,7 +27,8 @@ def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
     """An SB3 model from `WatermarkPowerAttack-v0`, as an attacker that plugs in like any other.
 
     The table holds the model's action probabilities, since an attacker needs its randomness, at the
-    mixes that `env`'s defender announces while it suspects nothing.
+    mixes that `env`'s defender announces while it suspects nothing. The model's normalisation of
+    observations is applied; other wrappers that change them are refused.
     """
     core: PowerAttackEnv = env.unwrapped
     if core.settings.observe_statistic:
@@ -32,6 +36,11 @@ def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
     mixes, n = core.defender.probabilities, core.mdp.n_states
     states = range(n if core.observe_state else 1)
     seen = np.array([core.observation(y, mixes[y], x) for x in states for y in range(n)])
+    known = background(model)
+    layers = [*(known.layers or []), *known.outer]
+    for doubt in require_known(layers, "an attacker's table can't follow that"):
+        warnings.warn(f"the attacker: {doubt}", GradingWarning, stacklevel=2)
+    seen = transformed(seen, layers)
     if hasattr(model.policy, "get_distribution"):
         with torch.no_grad():
             law = model.policy.get_distribution(model.policy.obs_to_tensor(seen)[0]).distribution
@@ -43,39 +52,38 @@ def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
 
 
 class Grader:
-    """Grades models of one environment, single or vector, wrapped or not."""
+    """Grades a model in its own environment, as that stands at each call."""
 
-    def __init__(self, env: Any) -> None:
-        self._env = env.unwrapped
-        self._settings: Settings = self._env.settings
-        self._attacking = isinstance(self._env, PowerAttackEnv)
+    def __init__(self, model: Any, wrap: Wrap | None = None) -> None:
+        origins = live_origins(model.get_env())
+        if not origins:
+            raise ValueError("the model's environment is not one of wm-gym's")
+        self._model, self._wrap = model, wrap
+        self._attacking = "attacking" in origins[0].record
         self._best: float | None = None
-        self._keywords = {
-            f.name: getattr(self._settings, f.name) for f in dataclasses.fields(Settings)
-        }
-        self._keywords |= {"attacker": self._settings.attacker or "spoof", "attack_start": 0}
-        if self._settings.detector is None:
-            self._keywords |= {"detector": "watermark", "threshold": 8.0}
+        if self._attacking and wrap is not None:
+            raise ValueError("wrap is for defenders; an attacker is graded by its table")
 
-    def table(self, model: Any) -> Any:
-        """The model as a `Policy` or a `TrainedAttacker`. A recurrent one stays as it is."""
+    def table(self) -> Any:
+        """The model as a `Policy` or a `TrainedAttacker`, or as an actor if it has no table."""
         if self._attacking:
-            return tabulate_attacker(model, self._env)
-        return as_policy(model, self._settings)
+            return tabulate_attacker(self._model, self._core())
+        stated = {"attacker": "spoof"}  # `_settings` has the real one
+        return resolve(self._model, stated, self._wrap)[0].policy
 
     def quick(self, table: Any) -> dict[str, float]:
         """Exact figures where they exist, and else the means of a few short runs."""
-        options: Any = self._keywords | {"runs": _ATTACKS, "horizon": _HORIZON, "threads": 1}
+        settings = self._settings()
         if self._attacking:
-            runs = simulate(self._env.defender, **options | {"attacker": table})
+            runs = self._attack(table, _ATTACKS)
             return {
                 "harm": runs.harm.mean(),
                 "delay": runs.delays.mean(),
                 "alarms": runs.alarmed.mean(),
             }
         attacked, quiet = (
-            simulate(table, **options),
-            simulate(table, **options | {"attacker": None}),
+            make_runs(table, each, _ATTACKS, _HORIZON, threads=1)
+            for each in (settings, settings.but(attacker=None))
         )
         figures = {
             "control_loss": quiet.harm.sum() / quiet.steps.sum(),
@@ -84,26 +92,40 @@ class Grader:
             "alarms": attacked.alarmed.mean(),
             "false_alarms": quiet.alarmed.mean(),
         }
-        return figures | self._exact(table)
+        return figures | self._exact(table, settings)
 
     def final(self, table: Any) -> dict[str, Any]:
         """Exact figures for a stationary policy, and else measured ones with their intervals."""
         if self._attacking:
-            options: Any = self._keywords | {"attacker": table, "runs": 1000, "horizon": _HORIZON}
-            runs = simulate(self._env.defender, threads=1, **options)
+            runs = self._attack(table, 1000)
             figures = {"harm": intervals.mean(runs.harm), "mean_delay": runs.mean_delay}
             return flattened(figures | {"alarm_share": runs.alarm_share}) | {"runs": 1000}
-        if exact := self._exact(table):
+        settings = self._settings()
+        if exact := self._exact(table, settings):
             return exact
-        options = self._keywords | {"threshold": None}
-        (row,) = benchmark([table], mtbfa=PAPER_MTBFA, quiet_runs=200, threads=1, **options)
+        sizes = Sizes(PAPER_MTBFA, quiet_runs=200, threads=1)
+        (row,) = measure(Pair("", Resolved(table, []), "", {"": settings}, sizes))
         kept = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
         return {key: value for key, value in row.items() if key.startswith(kept)}
 
-    def _exact(self, table: Any) -> dict[str, float]:
-        if not isinstance(table, Policy) or table.reactive or self._settings.observe_statistic:
+    def _core(self) -> PowerAttackEnv:
+        return self._model.get_env().get_attr("unwrapped", 0)[0]
+
+    def _settings(self) -> Settings:
+        settings = live_origins(self._model.get_env())[0].settings.but(attack_start=0)
+        settings = settings if settings.attacks() else settings.but(attacker="spoof")
+        if settings.detector is None:
+            return settings.but(detector="watermark", threshold=8.0)
+        return settings
+
+    def _attack(self, attacker: TrainedAttacker, runs: int) -> Runs:
+        settings = self._settings().but(attacker=attacker)
+        return make_runs(self._core().defender, settings, runs, _HORIZON, threads=1)
+
+    def _exact(self, table: Any, settings: Settings) -> dict[str, float]:
+        if not isinstance(table, Policy) or table.reactive or settings.observe_statistic:
             return {}
-        mdp, weight = self._settings.mdp, self._settings.detection_weight
+        mdp, weight = settings.mdp, settings.detection_weight
         if self._best is None:
             self._best = theory.objective(mdp, theory.design_for_weight(mdp, weight).policy, weight)
         objective = theory.objective(mdp, table, weight)

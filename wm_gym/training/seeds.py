@@ -8,16 +8,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import wm_gym
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
-from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import style
 from wm_gym.evaluation.frontier import learned_frontier_figure
 from wm_gym.evaluation.runner import Progress
 from wm_gym.evaluation.sweep import Sweep
-from wm_gym.theory.named import load_policy
 from wm_gym.training.recipes import ATTACK, RECIPES
-from wm_gym.training.trainer import result_paths, train
+from wm_gym.training.trainer import problem_of, result_paths, train
 
 # SB3 draws from the global generators, so a worker with several threads trains one agent at a time.
 _TRAINING = threading.Lock()
@@ -63,27 +62,25 @@ def train_seeds(
         recipe.env_id == ATTACK or (recipe.keywords | keywords).get("observe_statistic")
     ):
         raise ValueError("a sweep of weights needs a defender that sees only the state")
-    groups = {Path(out, f"weight-{weight:g}"): {"detection_weight": weight} for weight in weights}
+    groups: dict[Path, dict[str, Any]] = {
+        Path(out, f"weight-{weight:g}"): {"detection_weight": weight} for weight in weights
+    }
     groups = groups or {Path(out): {}}
     summary, picture = Path(out, "sweep.json"), Path(out, "frontier.png") if weights else None
     folders = [folder / name for folder in groups for name in ("", *(f"seed-{s}" for s in seeds))]
     files = [path for folder in folders for path in result_paths(folder, algo)]
-    check_free(summary, picture, *files, overwrite=overwrite)
-    if isinstance(keywords.get("defender"), str):  # a cluster's workers may not see the file
-        plant = {
-            key: value
-            for key, value in keywords.items()
-            if key not in ("defender", "observe_state")
-        }
-        keywords["defender"] = load_policy(
-            keywords["defender"], Settings.from_keywords(**plant).mdp
-        )
+    problem = problem_of(algo, keywords)
+    if "defender" in keywords:  # a cluster's workers may not see the file
+        keywords["defender"] = problem.attacker_side["defender"]
 
-    cells = [
-        keywords | extra | {"algo": algo, "seed": seed, "steps": steps}
+    runs: list[dict[str, Any]] = [
+        extra | {"algo": algo, "seed": seed, "steps": steps}
         for extra, seed in itertools.product(groups.values(), seeds)
     ]
-    sweep = Sweep(_train_cell, cells, Path(out, "cells"))
+    contents = [(problem, sorted(keywords), run) for run in runs]
+    sweep = Sweep(_train_cell, [keywords | run for run in runs], Path(out, "cells"), contents)
+    overwrite = overwrite or sweep.was_writing(filter(None, (summary, picture)))
+    check_free(summary, picture, *files, overwrite=overwrite)
     results = iter(sweep.run(scheduler=scheduler, processes=True, progress=progress))
 
     agents = []
@@ -99,10 +96,11 @@ def train_seeds(
                 for path, data in zip(result_paths(place, algo), result["files"], strict=True):
                     with atomic(path, overwrite=overwrite) as scratch:
                         scratch.write_bytes(base64.b64decode(data))
-    content = {"format": 1, "algo": algo, "steps": steps or recipe.steps, "agents": agents}
+    about = {"format": 1, "version": wm_gym.__version__, "keywords": problem.settings.keywords()}
+    content = about | {"algo": algo, "steps": steps or recipe.steps, "agents": agents}
     write_text(summary, to_json(content), overwrite=overwrite)
     if picture is not None:
-        figure = learned_frontier_figure(Settings.from_keywords(**keywords).mdp, agents)
+        figure = learned_frontier_figure(problem.settings.mdp, agents)
         style.save(figure, picture, overwrite=overwrite)
     sweep.clear()
     return content

@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import importlib.util
-import json
-import time
+import numbers
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,23 +12,32 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import torch
 from stable_baselines3.common import logger
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
 
+import wm_gym
 from wm_gym import _checks as check
+from wm_gym._content import content_key
 from wm_gym._files import PathLike, atomic, check_free
-from wm_gym.envs.attack import ATTACK_KEYWORDS
+from wm_gym._specs import plain
+from wm_gym.agents.attack_env import ATTACK_KEYWORDS, PowerAttackEnv
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.evaluation.runner import Progress
+from wm_gym.model.sensing import SensingNode
 from wm_gym.training.callback import WatermarkCallback
+from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.features import StepFeatures
-from wm_gym.training.models import saved_attributes
 from wm_gym.training.recipes import ATTACK, RECIPES, Recipe
 from wm_gym.training.vec_env import WatermarkVecEnv
 
-CHECKPOINT_SECONDS = 15.0
 _LOOKS = 25
+
+
+class Problem(NamedTuple):
+    """What a recipe's environment is made from, with every file read."""
+
+    settings: Settings
+    attacker_side: dict[str, Any]  # the other keywords of the attack environment
 
 
 class Trained(NamedTuple):
@@ -48,6 +57,15 @@ def result_paths(out: PathLike, algo: str) -> tuple[Path, Path]:
 def keywords_of(algo: str) -> Sequence[str]:
     """The keywords that a recipe's environment takes."""
     return ATTACK_KEYWORDS if RECIPES[algo].env_id == ATTACK else KEYWORDS
+
+
+def problem_of(algo: str, keywords: dict[str, Any]) -> Problem:
+    """The problem that a recipe and the user's keywords pose."""
+    recipe = RECIPES[algo]
+    if recipe.env_id != ATTACK:
+        return Problem(Settings.from_keywords(**recipe.keywords | keywords), {})
+    env = PowerAttackEnv(**recipe.keywords | keywords)
+    return Problem(env.settings, {"defender": env.defender, "observe_state": env.observe_state})
 
 
 def train(
@@ -75,52 +93,64 @@ def train(
         **keywords: the environment's.
     """
     model_path, table_path = result_paths(out, algo)
-    recipe, checkpoint = RECIPES[algo], Path(out, "checkpoint.zip")
+    recipe, problem = RECIPES[algo], problem_of(algo, keywords)
     steps = recipe.steps if steps is None else check.integer("steps", steps, 1)
-    run = {"algo": algo, "seed": check.integer("seed", seed, 0, 2**32 - 1), "steps": steps}
-    run["keywords"] = json.loads(json.dumps(recipe.keywords | keywords, default=_describe))
-    check_free(model_path, table_path, overwrite=overwrite)
-    env = VecNormalize(
-        _make_env(recipe, recipe.keywords | keywords),
-        norm_obs=False,
-        gamma=recipe.arguments["gamma"],
-    )
+    keywords = recipe.keywords | keywords
+    arguments = {"algo": algo, "seed": check.integer("seed", seed, 0, 2**32 - 1), "steps": steps}
+    arguments["keywords"] = {key: plain(value) for key, value in keywords.items()}
+    run = Run(arguments, content_key((recipe, problem)), all(map(_is_name, keywords.values())))
     watcher = WatermarkCallback(max(1, steps // _LOOKS))
+    checkpoint = Checkpoint(Path(out, "checkpoint.zip"), run, watcher, progress)
+    # This run may have been stopped between its two results.
+    replace = overwrite or (not table_path.exists() and checkpoint.is_ours())
+    check_free(model_path, table_path, overwrite=replace)
+    env = VecNormalize(
+        _make_env(recipe, keywords, problem), norm_obs=False, gamma=recipe.arguments["gamma"]
+    )
 
     with _one_thread():
-        model = _resumed(recipe, checkpoint, env, run, watcher, overwrite) or _fresh(
-            recipe, env, seed
-        )
+        model = checkpoint.resume(recipe.algorithm, env, overwrite) or _fresh(recipe, env, seed)
         # SB3 would give copy i the seed `seed + i`, and so give neighbouring seeds the same noise.
         env.seed(seed * 2**40 + model.num_timesteps * recipe.n_envs)
         formats = ["csv"] + ["tensorboard"] * bool(importlib.util.find_spec("tensorboard"))
         log = logger.configure(str(Path(out, "logs", f"from-{model.num_timesteps}")), formats)
         model.set_logger(log)
-        keeper = _Keeper(checkpoint, run, watcher, progress)
         try:
-            left = steps - model.num_timesteps
-            model.learn(left, [watcher, keeper], log_interval=None, reset_num_timesteps=False)
+            left = max(0, steps - model.num_timesteps)
+            model.learn(left, [watcher, checkpoint], log_interval=None, reset_num_timesteps=False)
         except KeyboardInterrupt:
-            keeper.save(model)
+            checkpoint.save(model)
             raise
         finally:
             log.close()
-        table = watcher.grader.table(model)
+        checkpoint.save(model)
+        table = watcher.grader.table()
 
     grades = watcher.grader.final(table)
-    table.notes = run | grades | {"curve": watcher.curve}
-    with atomic(model_path, overwrite=overwrite) as scratch:
+    about = {"version": wm_gym.__version__, "settings": problem.settings.keywords()}
+    table.notes = arguments | about | grades | {"curve": watcher.curve}
+    with atomic(model_path, overwrite=replace) as scratch:
         model.save(scratch, exclude=["wm_gym_checkpoint"])
-    table.save(table_path, overwrite=overwrite)
-    checkpoint.unlink(missing_ok=True)
+    table.save(table_path, overwrite=replace)
+    Path(out, "checkpoint.zip").unlink(missing_ok=True)
     return Trained(model, table, grades)
 
 
-def _make_env(recipe: Recipe, keywords: dict[str, Any]) -> VecEnv:
+def _is_name(value: Any) -> bool:
+    """Whether a keyword's value says all there is to it, as a file's name or an array does not."""
+    if isinstance(value, list | tuple):
+        return all(map(_is_name, value))
+    if isinstance(value, str):
+        return ".json" not in value.lower() and not os.path.isfile(value)
+    return value is None or isinstance(value, numbers.Number) or type(value) is SensingNode
+
+
+def _make_env(recipe: Recipe, keywords: dict[str, Any], problem: Problem) -> VecEnv:
     if recipe.env_id == ATTACK:
-        return DummyVecEnv([lambda: gym.make(ATTACK, **keywords)] * recipe.n_envs)
+        read = problem.attacker_side
+        return DummyVecEnv([lambda: gym.make(ATTACK, **keywords | read)] * recipe.n_envs)
     # Leave out what the reward does not need: an attack only adds noise to the cost of an action.
-    settings, unneeded = Settings.from_keywords(**keywords), dict[str, Any](report_statistic=False)
+    settings, unneeded = problem.settings, dict[str, Any](report_statistic=False)
     if settings.reward != "alarm":
         unneeded["attacker"] = None
         if not (
@@ -146,62 +176,6 @@ def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
     return model
 
 
-def _resumed(
-    recipe: Recipe,
-    checkpoint: Path,
-    env: VecNormalize,
-    run: dict[str, Any],
-    watcher: WatermarkCallback,
-    overwrite: bool,
-) -> Any:
-    """The model in this run's checkpoint, if there is one."""
-    if not checkpoint.exists():
-        return None
-    saved = saved_attributes(checkpoint).get("wm_gym_checkpoint", {})
-    if saved.get("run") != run:
-        if overwrite:
-            return None
-        raise FileExistsError(
-            f"{checkpoint} belongs to another run ({saved.get('run')}); repeat that run's "
-            "arguments to resume it, choose another folder, or use --overwrite"
-        )
-    watcher.curve = saved["curve"]
-    env.ret_rms.mean, env.ret_rms.var, env.ret_rms.count = saved["return_moments"]
-    return recipe.algorithm.load(checkpoint, env, device="cpu")
-
-
-class _Keeper(BaseCallback):
-    """Moves the progress bar, and keeps a checkpoint."""
-
-    def __init__(
-        self, path: Path, run: dict[str, Any], watcher: WatermarkCallback, progress: Progress | None
-    ) -> None:
-        super().__init__()
-        self._path, self._run, self._watcher, self._progress = path, run, watcher, progress
-        self._saved_at = time.monotonic()
-
-    def save(self, model: Any) -> None:
-        returns = model.get_vec_normalize_env().ret_rms
-        model.wm_gym_checkpoint = {
-            "format": 1,
-            "run": self._run,
-            "curve": self._watcher.curve,
-            "return_moments": [float(returns.mean), float(returns.var), float(returns.count)],
-        }
-        with atomic(self._path, overwrite=True) as scratch:
-            model.save(scratch, include=["replay_buffer"])
-        self._saved_at = time.monotonic()
-
-    def _on_rollout_start(self) -> None:
-        if time.monotonic() - self._saved_at > CHECKPOINT_SECONDS:
-            self.save(self.model)
-        if self._progress is not None:
-            self._progress(self.model.num_timesteps / self._run["steps"])
-
-    def _on_step(self) -> bool:
-        return True
-
-
 @contextlib.contextmanager
 def _one_thread() -> Iterator[None]:
     """These networks are too small to gain from threads, and one gives the same sums anywhere."""
@@ -211,8 +185,3 @@ def _one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def _describe(value: Any) -> str:
-    """An object among the keywords, in words that stay the same from one process to the next."""
-    return type(value).__name__ if " at 0x" in repr(value) else repr(value)

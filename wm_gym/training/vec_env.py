@@ -10,6 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from wm_gym import _checks as check
+from wm_gym.envs.live import keywords_in
+from wm_gym.envs.settings import KEYWORDS
 from wm_gym.model.lanes import INFO_FIELDS, info_dict
 
 
@@ -34,7 +36,8 @@ class WatermarkVecEnv(VecEnv):
         step_infos: bool = True,
         **keywords: Any,
     ) -> None:
-        self.env = gym.make_vec(env_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **keywords)
+        mode = AutoresetMode.SAME_STEP
+        self.env: Any = gym.make_vec(env_id, n_envs, autoreset_mode=mode, **keywords)
         self._step_infos = check.flag("step_infos", step_infos)
         self._actions = np.zeros(0)
         super().__init__(n_envs, self.env.single_observation_space, self.env.single_action_space)
@@ -43,7 +46,10 @@ class WatermarkVecEnv(VecEnv):
 
     def reset(self) -> np.ndarray:
         """Start new episodes in all copies."""
-        observations, infos = self.env.reset(seed=self._seeds)  # type: ignore[arg-type]
+        for i, options in enumerate(self._options):
+            if changes := keywords_in(options):
+                self.env._change(changes, [i])
+        observations, infos = self.env.reset(seed=self._seeds)
         self.reset_infos = _dicts(infos, slice(None))
         self._reset_seeds()
         self._reset_options()
@@ -78,23 +84,33 @@ class WatermarkVecEnv(VecEnv):
         return self.env.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """An attribute of the vector environment, which all copies share."""
-        single = f"single_{attr_name}"
-        value = getattr(self.env, single if hasattr(self.env, single) else attr_name)
-        return [value for _ in self._get_indices(indices)]
+        """An attribute's value for each copy."""
+        values = self.env.get_attr(attr_name)
+        return [values[i] for i in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Not possible: the copies have no attributes of their own."""
-        raise AttributeError(f"can't set {attr_name!r}: give it as a keyword of WatermarkVecEnv")
+        """Change a keyword, from each copy's next reset on."""
+        self.env._change({attr_name: value}, list(self._get_indices(indices)))
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """Only `render` can be called on single copies."""
+        """`render`, `get_wrapper_attr` and `set_wrapper_attr` can be called on single copies."""
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], indices)
+        if method_name == "set_wrapper_attr":
+            self.set_attr(args[0], args[1], indices)
+            return [True for _ in self._get_indices(indices)]
         if method_name != "render":
             raise AttributeError(f"can't call {method_name!r}: the copies are not separate objects")
         frames = self.get_images()
         return [frames[i] for i in self._get_indices(indices)]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in KEYWORDS and "env" in vars(self):
+            self.set_attr(name, value)
+        else:
+            super().__setattr__(name, value)
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         """The copies have no wrappers."""

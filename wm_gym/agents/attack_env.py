@@ -1,22 +1,23 @@
 """The attacker's side, as an environment."""
 
-import os
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym.agents.names import PAPER_POLICY
+from wm_gym.agents.resolving import as_table, resolve
 from wm_gym.detectors.names import make_detector
+from wm_gym.envs.live import Live
 from wm_gym.envs.rendering import Rendered
-from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
 from wm_gym.model.lanes import episode_keys, info_dict
 from wm_gym.model.policy import Policy, PolicyLike
 from wm_gym.model.sensing import PLANT_KEYWORDS, Mode, as_sensing_node
 from wm_gym.theory.costs import advantages
-from wm_gym.theory.named import PAPER_POLICY, load_policy
 
 ATTACK_KEYWORDS = (
     "defender",
@@ -30,7 +31,7 @@ ATTACK_KEYWORDS = (
 )
 
 
-class PowerAttackEnv(Rendered, gym.Env):
+class PowerAttackEnv(Live, Rendered, gym.Env):
     """Forge the sensing node's reports against a fixed defender, and do harm before the alarm.
 
     ## Action Space
@@ -59,7 +60,8 @@ class PowerAttackEnv(Rendered, gym.Env):
     | `observe_state` | False | see Observation Space |
 
     It also takes the plant's keywords, and `detector`, `threshold`, `min_samples`, `window`,
-    `observe_statistic` and `render_mode`, as `WatermarkEnv` does.
+    `observe_statistic` and `render_mode`, as `WatermarkEnv` does. The plant is the defender's
+    own, unless they give another. Only `threshold` can change on a live environment.
     """
 
     def __init__(
@@ -70,13 +72,12 @@ class PowerAttackEnv(Rendered, gym.Env):
         **keywords: Any,
     ) -> None:
         check.keywords("the attack environment", keywords, ATTACK_KEYWORDS)
-        self.settings = Settings.from_keywords(attacker=None, on_alarm="terminate", **keywords)
-        self.mdp = node = as_sensing_node(self.settings.mdp, "the attack environment")
-        self.observe_state = check.flag("observe_state", observe_state)
-        if isinstance(defender, str | os.PathLike):
-            defender = load_policy(defender, node)
-        self.defender = defender if isinstance(defender, Policy) else Policy(defender)
-        self.defender.check_fits(node)
+        resolved, settings = resolve(
+            defender, keywords | {"attacker": None, "on_alarm": "terminate"}
+        )
+        self._settings, node = settings, as_sensing_node(settings.mdp, "the attack environment")
+        self._observe_state = check.flag("observe_state", observe_state)
+        self._defender = as_table(resolved.policy)
 
         watched = make_detector(self.defender.detector) if self.defender.reactive else None
         self._simulation = Simulation(
@@ -90,7 +91,18 @@ class PowerAttackEnv(Rendered, gym.Env):
         high += [int(MAX_OBSERVED_STATISTIC)] * self.settings.observe_statistic
         self.observation_space = gym.spaces.Box(np.float32(0), np.array(high, np.float32))
         self.action_space = gym.spaces.Discrete(4)
-        self._start_rendering(render_mode, self._simulation)
+        self._start(settings, self.observation_space, self.action_space)
+        self._record["attacking"], self.render_mode = True, render_mode
+
+    @property
+    def defender(self) -> Policy:
+        """The policy under attack. It can't change."""
+        return self._defender
+
+    @property
+    def observe_state(self) -> bool:
+        """Whether the attacker sees the true state. It can't change."""
+        return self._observe_state
 
     def observation(
         self, report: int, mix: np.ndarray, state: int, statistic: float = 0.0
@@ -107,6 +119,7 @@ class PowerAttackEnv(Rendered, gym.Env):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode, with the attack on from its first step."""
+        self._before_reset(options, own=("defender", "observe_state"))
         super().reset(seed=seed)
         self._simulation.begin([0], episode_keys(self.np_random, 1))
         self._running = True
@@ -126,12 +139,18 @@ class PowerAttackEnv(Rendered, gym.Env):
         observation, harm, info = self._let_the_defender_act()
         return observation, 0.0 if info["alarm"] else harm, bool(lane["terminated"]), False, info
 
+    def _change(self, changes: Mapping[str, Any]) -> None:
+        if fixed := set(changes) & {"attacker", "attack_start", "attack_probability"}:
+            raise check.FixedError(f"{fixed.pop()} can't change: the agent is the attacker here")
+        self._settings = self._settings.changed(**changes)
+        self._simulation.plan(0, self._settings, ())
+
     def _let_the_defender_act(self) -> tuple[np.ndarray, float, dict[str, Any]]:
         """Run the next step up to the point where the report is due."""
         simulation = self._simulation
         lane = simulation.lanes[0]
         info = info_dict(lane.item())
-        self._record(simulation.lanes)
+        self._remember()
         simulation.choices[0] = self.defender.cuts.searchsorted(lane["observed"])
         simulation.advance()
         mix = simulation.menu.mixes[lane["row"]]

@@ -1,0 +1,65 @@
+"""Keys for stored work, from the content of all that it depends on."""
+
+import functools
+import hashlib
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import wm_gym
+
+_KNOWN_CODE = ("wm_gym", "stable_baselines3")
+
+
+class _UnidentifiedError(Exception):
+    pass
+
+
+def content_key(value: Any) -> str | None:
+    """Equal for equal content. None if `value` has a user's code, which may depend on anything."""
+    digest = hashlib.sha256()
+    try:
+        for part in _parts(value):
+            digest.update(part if isinstance(part, bytes) else f"{part!a} ".encode())
+    except (_UnidentifiedError, RecursionError):
+        return None
+    return digest.hexdigest()[:24]
+
+
+def release() -> str:
+    """The version, with a digest of the source, which changes more often."""
+    return f"{wm_gym.__version__}+{_source_digest()}"
+
+
+@functools.cache
+def _source_digest() -> str:
+    paths = sorted(Path(__file__).parent.rglob("*.py"), key=Path.as_posix)
+    source = "".join(path.read_text(encoding="utf-8") for path in paths)
+    return hashlib.sha256(source.encode()).hexdigest()[:12]
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    if value is None or isinstance(value, str | bool | numbers.Integral):
+        yield str(value) if isinstance(value, str) else None if value is None else int(value)
+    elif isinstance(value, numbers.Real):
+        yield int(value) if float(value).is_integer() else float(value)  # type: ignore[call-overload]
+    elif isinstance(value, os.PathLike):
+        yield os.fspath(value)
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        yield from ((value.dtype.str, value.shape), value.tobytes())
+    elif isinstance(value, Mapping | list | tuple | range):
+        yield "items", len(value)
+        for item in value.items() if isinstance(value, Mapping) else value:
+            yield from _parts(item)
+    elif hasattr(value, "_content"):
+        yield from _parts(value._content())
+    elif not str(getattr(value, "__module__", "")).startswith(_KNOWN_CODE):
+        raise _UnidentifiedError
+    elif hasattr(value, "__qualname__"):  # a class or a function
+        yield value.__module__, value.__qualname__
+    else:
+        yield from _parts((type(value).__name__, vars(value)))

@@ -1,0 +1,46 @@
+"""The POLICY forms: names, shipped policies, policy files and saved models."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from wm_gym import _checks as check
+from wm_gym._specs import parse_spec, parse_value
+from wm_gym._zoo import PREFIX, zoo_file
+from wm_gym.agents.saved import load_model
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy
+from wm_gym.model.sensing import threshold_policy
+from wm_gym.theory.costs import solve
+
+PAPER_POLICY = "threshold:3,beta=0.05"
+PAPER_MTBFA = 140_000  # what the paper's detector, at its threshold of 15, gives that policy
+
+
+class Rule(NamedTuple):
+    """A policy that is made for whichever plant it meets."""
+
+    on: Callable[[FiniteMDP], Policy]
+
+
+def open_policy(spec: str | os.PathLike[str]) -> Any:
+    """The `Rule`, the `Policy` or the SB3 model that a POLICY stands for."""
+    text = os.fspath(spec)
+    name, _, level = text.split(",")[0].partition(":")
+    if name in ("optimal", "threshold", "zoo") and not os.path.isfile(text):
+        head, options = parse_spec(text)
+        check.keywords(f"the policy {text!r}", options, ["beta"])
+        if head.startswith(PREFIX):
+            policy = Policy.load(zoo_file(head, attacker=False))
+            return policy.watermarked(**options) if options else policy
+        if name == "optimal" and not level:
+            return Rule(lambda mdp: solve(mdp).policy.watermarked(options.get("beta", 0.0)))
+        if name == "threshold":
+            return Rule(lambda mdp: threshold_policy(mdp, parse_value(level), **options))
+    if not Path(text).exists():
+        raise ValueError(
+            f"unknown policy {text!r}: it is not optimal, threshold:3, threshold:3,beta=0.05 or "
+            "zoo:NAME, and there is no such file"
+        )
+    return load_model(text) if text.lower().endswith(".zip") else Policy.load(text)

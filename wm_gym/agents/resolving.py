@@ -1,0 +1,169 @@
+"""Resolving policies and keywords, once, into what will run and the settings that it runs in."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from wm_gym import _checks as check
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.background import OWN_KEYWORDS, Background, background, is_model
+from wm_gym.agents.fitting import fitted
+from wm_gym.agents.names import Rule, open_policy
+from wm_gym.agents.plants import is_home, plant_keywords, plant_name
+from wm_gym.agents.tables import is_recurrent, table_of
+from wm_gym.envs.settings import KEYWORDS, Settings
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy
+from wm_gym.model.sensing import PLANT_KEYWORDS
+
+
+class GradingWarning(UserWarning):
+    """A figure rests on something that the user should know of. Results repeat it in `notes`."""
+
+
+class Agent:
+    """A policy, with what it needs to act and can't tell by itself. It goes wherever a policy does.
+
+    Args:
+        policy: a POLICY, a `Policy`, an SB3 model, or a function from an observation to an action.
+        wrap: a function that wraps an environment as in training.
+        **keywords: of the environment that it was trained in: its plant, `strengths`, and so on.
+            `detector` is the one whose statistic it watches. They replace what it has on record.
+    """
+
+    def __init__(self, policy: Any, wrap: Wrap | None = None, **keywords: Any) -> None:
+        check.keywords("Agent", keywords, KEYWORDS)
+        if wrap is not None and not callable(wrap):
+            raise ValueError(f"wrap must be a function that wraps an environment; got {wrap!r}")
+        if isinstance(policy, Agent):
+            policy, wrap, keywords = policy.policy, policy.wrap or wrap, policy.keywords | keywords
+        self.policy: Any = policy
+        self.wrap: Wrap | None = wrap
+        self.keywords: dict[str, Any] = keywords
+
+
+class Resolved(NamedTuple):
+    """A table where that is exact, and else an actor; and what its results must say."""
+
+    policy: Policy | Actor
+    notes: list[str]
+
+
+def resolve_all(
+    policies: Mapping[str, Any],
+    keywords: Mapping[str, Any],
+    wrap: Wrap | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> tuple[dict[str, Resolved], Settings]:
+    """Policies by label, and their one set of settings.
+
+    The plant is the policies' own, unless `keywords` say otherwise. `defaults` are keywords that
+    follow from the call, which the user did not state of the agents.
+    """
+    check.keywords("the environment", keywords, KEYWORDS)
+    agents = {label: Agent(policy, wrap) for label, policy in policies.items()}
+    opened = {label: _opened(agent) for label, agent in agents.items()}
+    if wrap is not None and all(isinstance(each, Policy | Rule) for each, _ in opened.values()):
+        raise ValueError("wrap is for models and functions; a table acts on the state itself")
+    plant = plant_keywords((known.plant for _, known in opened.values()), keywords)
+    settings = Settings.from_keywords(**{**(defaults or {}), **keywords, **plant})
+    given = {**keywords, **{key: None for key in defaults or () if key == "attacker"}}
+
+    resolved = {}
+    for label, (source, known) in opened.items():
+        name = f"{label}: " if label else ""
+        try:
+            policy, doubts = _ready(source, known, settings, given, agents[label].wrap)
+        except ValueError as error:
+            if len(opened) > 1 and type(error) is ValueError:
+                raise ValueError(f"{name}{error}") from error
+            raise
+        if not is_home(known.plant, settings.mdp):
+            doubts.append(
+                f"it was made for the plant {plant_name(known.plant)}, and runs on "
+                f"{plant_name(settings.mdp)}"
+            )
+        for doubt in doubts:
+            warnings.warn(f"{name or 'the agent: '}{doubt}", GradingWarning, stacklevel=4)
+        if isinstance(policy, Policy) and isinstance(policy.notes.get("caveat"), str):
+            doubts.append(policy.notes["caveat"])
+        resolved[label] = Resolved(policy, doubts)
+    return resolved, settings
+
+
+def resolve(
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
+) -> tuple[Resolved, Settings]:
+    """`resolve_all`, for one policy."""
+    label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else ""
+    resolved, settings = resolve_all({label: policy}, keywords, wrap)
+    return resolved[label], settings
+
+
+def as_table(policy: Policy | Actor) -> Policy:
+    """The table of an agent that has no memory."""
+    return policy if isinstance(policy, Policy) else table_of(policy)
+
+
+def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Any) -> Policy:
+    """The table of an SB3 model's deterministic actions, or of a function of the observation.
+
+    A function returns an action, a `MixedAction`, or its probabilities over the discrete actions.
+    An agent that answers differently twice is refused. One that sees the detector's statistic is
+    read off in steps of 0.125 up to 20, and of 5% from there.
+
+    Args:
+        agent: as for `simulate`.
+        wrap: a function that wraps an environment as in training.
+        **keywords: of the environment that it acts in, where the agent does not carry them.
+    """
+    agent = open_policy(agent) if isinstance(agent, str | os.PathLike) else agent
+    resolved, settings = resolve(agent, keywords, wrap)
+    table = as_table(resolved.policy)
+    stated = {*keywords, *getattr(agent, "keywords", ())} & {"mdp", *PLANT_KEYWORDS}
+    if stated and table is not agent:
+        table.plant = settings.mdp
+    return table
+
+
+def load_policy(spec: str | os.PathLike[str], mdp: FiniteMDP) -> Policy:
+    """The table of a POLICY: `optimal`, `threshold:3`, `zoo:NAME`, a policy file or a `.zip`."""
+    source = open_policy(spec)
+    if isinstance(source, Rule):
+        return source.on(mdp)
+    return source if isinstance(source, Policy) else tabulate(source, mdp=mdp)
+
+
+def _opened(agent: Agent) -> tuple[Any, Background]:
+    source, stated = agent.policy, agent.keywords
+    if isinstance(source, str | os.PathLike):
+        source = open_policy(source)
+    elif not (isinstance(source, Policy | Rule) or is_model(source) or callable(source)):
+        source = Policy(source)
+    known = background(source)
+    if stated:
+        plant = plant_keywords([known.plant], stated) if set(stated) & set(PLANT_KEYWORDS) else {}
+        own = Settings.from_keywords(**stated | plant)
+        known.keywords |= {key: stated[key] for key in OWN_KEYWORDS if key in stated}
+        if {"detector", "min_samples", "window"} & set(stated):
+            known.keywords["detector"] = own.made_detector()
+        if {"mdp", *PLANT_KEYWORDS} & set(stated):
+            known.plant = own.mdp
+    return source, known
+
+
+def _ready(
+    source: Any, known: Background, run: Settings, given: Mapping[str, Any], wrap: Wrap | None
+) -> tuple[Policy | Actor, list[str]]:
+    if isinstance(source, Policy | Rule):
+        table = source.on(run.mdp) if isinstance(source, Rule) else source
+        table.check_fits(run.mdp)
+        return table, []
+    actor, doubts = fitted(source, known, run, given, wrap)
+    nameless = actor.settings.observe_statistic and actor.settings.statistic_name() is None
+    if not is_model(source) or actor.wrap or nameless or is_recurrent(actor):
+        return actor, doubts
+    table = table_of(actor)
+    table.plant = None if known.plant is None else run.mdp
+    return table, doubts

@@ -1,0 +1,124 @@
+"""The checkpoint of a training run: keeping it, and resuming from it only the same problem."""
+
+import itertools
+import time
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecNormalize
+
+from wm_gym._files import atomic
+from wm_gym._specs import plain
+from wm_gym.agents.saved import saved_attributes
+from wm_gym.evaluation.runner import Progress
+from wm_gym.training.callback import WatermarkCallback
+
+CHECKPOINT_SECONDS = 15.0
+
+
+class Run(NamedTuple):
+    """What a checkpoint must match.
+
+    Attributes:
+        arguments: as the user gave them.
+        problem: a key of the content behind them; None if that has a user's code.
+        by_name: whether the arguments alone fix the problem, with no file or array among them.
+    """
+
+    arguments: dict[str, Any]
+    problem: str | None
+    by_name: bool
+
+
+class Checkpoint(BaseCallback):
+    """Keeps the file, and moves the progress bar."""
+
+    def __init__(
+        self, path: Path, run: Run, watcher: WatermarkCallback, progress: Progress | None
+    ) -> None:
+        super().__init__()
+        self._path, self._run, self._watcher, self._progress = path, run, watcher, progress
+        self._saved_at = time.monotonic()
+
+    def is_ours(self) -> bool:
+        """Whether the file is there, whole, and of this very run."""
+        saved = self._saved()
+        return (
+            saved is not None and self._same_arguments(saved) and self._same_problem(saved) is True
+        )
+
+    def resume(self, algorithm: Any, env: VecNormalize, overwrite: bool) -> Any:
+        """The model in the file, or None to start afresh."""
+        if not self._path.exists():
+            return None
+        if (saved := self._saved()) is None:
+            return self._set_aside("is damaged")
+        if not self._same_arguments(saved) or self._same_problem(saved) is False:
+            if overwrite:
+                return None
+            raise FileExistsError(
+                f"{self._path} belongs to another run ({saved.get('run')}), or a file or plant "
+                "that it names has changed; repeat that run's arguments to resume it, choose "
+                "another folder, or use --overwrite"
+            )
+        if self._same_problem(saved) is None:
+            return self._set_aside("can't be told from that of a run with other code or files")
+        try:
+            model = algorithm.load(self._path, env, device="cpu")
+        except Exception as error:  # a damaged pickle can raise anything
+            return self._set_aside(f"can't be loaded ({error!r})")
+        self._watcher.curve = saved["curve"]
+        env.ret_rms.mean, env.ret_rms.var, env.ret_rms.count = saved["return_moments"]
+        return model
+
+    def save(self, model: Any) -> None:
+        """Replace the file."""
+        returns = model.get_vec_normalize_env().ret_rms
+        model.wm_gym_checkpoint = {
+            "format": 2,
+            "run": self._run.arguments,
+            "problem": self._run.problem,
+            "curve": self._watcher.curve,
+            "return_moments": [float(returns.mean), float(returns.var), float(returns.count)],
+        }
+        with atomic(self._path, overwrite=True) as scratch:
+            model.save(scratch, include=["replay_buffer"])
+        self._saved_at = time.monotonic()
+
+    def _on_rollout_start(self) -> None:
+        if time.monotonic() - self._saved_at > CHECKPOINT_SECONDS:
+            self.save(self.model)
+        if self._progress is not None:
+            self._progress(self.model.num_timesteps / self._run.arguments["steps"])
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _saved(self) -> dict[str, Any] | None:
+        try:
+            with zipfile.ZipFile(self._path) as archive:
+                whole = archive.testzip() is None
+            return saved_attributes(self._path).get("wm_gym_checkpoint", {}) if whole else None
+        except (OSError, ValueError, zipfile.BadZipFile):
+            return None
+
+    def _same_arguments(self, saved: dict[str, Any]) -> bool:
+        run = saved.get("run", {})
+        keywords = {key: plain(value) for key, value in run.get("keywords", {}).items()}
+        return run | {"keywords": keywords} == self._run.arguments
+
+    def _same_problem(self, saved: dict[str, Any]) -> bool | None:
+        """None where that can't be known. Format 1 has no key."""
+        if saved.get("format") == 1:
+            return self._run.by_name or None
+        return None if self._run.problem is None else saved.get("problem") == self._run.problem
+
+    def _set_aside(self, why: str) -> None:
+        names = (self._path.with_name(f"unused-{k}.zip") for k in itertools.count(1))
+        kept = self._path.rename(next(name for name in names if not name.exists()))
+        warnings.warn(
+            f"{self._path} {why}; it is now {kept.name}, and training starts anew", stacklevel=4
+        )
