@@ -1,23 +1,39 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := -m pip install --quiet --constraint constraints.txt
+PYTEST := -m pytest --quiet --numprocesses 2
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-wheel test-oldest test-libraries
 
 demo: .venv/.train
 	$(BIN)/wm-gym demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --quiet --numprocesses 2
+	$(BIN)/python $(PYTEST)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+test-wheel: .venv/.dev
+	rm -rf build
+	$(BIN)/python $(INSTALL) --no-deps --target build/site .
+	cd build/site && PYTHONPATH="$$PWD" ../../$(BIN)/python $(PYTEST) ../../tests/test_docs.py
+
+test-oldest:
+	$(PYTHON) -m venv .venv/oldest
+	.venv/oldest/bin/python $(INSTALL) --constraint constraints-oldest.txt --editable ".[dev]"
+	.venv/oldest/bin/python $(PYTEST)
+
+test-libraries:
+	$(PYTHON) -m venv .venv/libraries
+	.venv/libraries/bin/python $(INSTALL) --editable ".[train,libraries]" pytest pytest-xdist
+	.venv/libraries/bin/python $(PYTEST) -m libraries tests/test_docs.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.train .venv/.dev: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[$*]"
+	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@

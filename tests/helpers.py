@@ -7,6 +7,7 @@ import math
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ ROOT = Path(__file__).parent.parent
 POWER = "WatermarkPower-v0"
 CONTINUOUS = "WatermarkPowerContinuous-v0"
 PAPER = "threshold:3,beta=0.05"
+CLUSTER = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
 
 
 def random_mdp(seed, n=5, m=3, sparse=False):
@@ -132,3 +134,9 @@ def die_once(value, marker):
         Path(marker).write_text(str(os.getpid()))
         os._exit(1)
     return value**2
+
+
+def linger(marker):
+    """A sweep's cell that names its process, and takes long."""
+    Path(marker).write_text(str(os.getpid()))
+    time.sleep(100)

@@ -1,4 +1,6 @@
 import json
+import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,7 +14,17 @@ QUICK = ("--runs", 50, "--quiet-runs", 2, "--horizon", 2000)
 
 @pytest.mark.parametrize("command", [each.callback.__name__ for each in app.registered_commands])
 def test_every_command_has_help_and_json(cli, command):
-    assert "--json" in cli(command, "--help")
+    text = cli(command, "--help")
+    assert "--json" in text and not any(junk in text for junk in ("{", "<list", "......"))
+
+
+def test_a_name_that_the_console_cannot_show_loses_nothing(tmp_path):
+    name = "\N{SNOWMAN}\N{HIRAGANA LETTER A}" + "\udcff" * (sys.platform == "linux") + ".json"
+    Policy([[0.1, 0.9]] * 42).save(tmp_path / name)
+    words = ["benchmark", name, *map(str, QUICK), "--out", "out"]
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    out = python(f"from wm_gym.cli import main; main({words!a})", cwd=tmp_path, env=environment)
+    assert "\\u2603" in out and (tmp_path / "out/report.html").exists()
 
 
 def test_benchmark_prints_a_table_or_json(cli, node):

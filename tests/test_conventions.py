@@ -245,6 +245,7 @@ def test_a_seed_gives_one_trace_in_any_process_and_spares_the_global_generators(
     ("keywords", "message"),
     [
         ({"treshold": 3}, "'treshold'.*did you mean 'threshold'.*n_queue"),
+        ({"frameskip": 1}, "got an unexpected keyword argument 'frameskip'"),  # for TorchRL
         ({"attacker": "spof"}, "attacker 'spof'.*valid: spoof"),
         ({"attacker": Virtual}, "instance of a class"),
         ({"detector": "cusum"}, "detector 'cusum'.*valid: glr, glr-full"),

@@ -2,7 +2,8 @@
 
 import re
 import shlex
-import shutil
+import subprocess
+import sys
 
 import pytest
 from helpers import ROOT
@@ -23,16 +24,25 @@ def shortened(line):
     return words + SHORTER.get(words[0], "").split()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli):
+def case(page):
+    """Other libraries have an environment of their own, and warnings that are not ours."""
+    theirs = [pytest.mark.libraries, pytest.mark.filterwarnings("default")]
+    marks = theirs * (page.stem == "libraries")
+    return pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=marks)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES])
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, monkeypatch):
     text, names = page.read_text(encoding="utf-8"), {}
-    shutil.copytree(ROOT / "agents", "agents")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", "datasets")
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
             if line.startswith("make "):
                 assert f"\n{line.split()[1]}:" in (ROOT / "Makefile").read_text()
+            elif line.startswith("python "):
+                subprocess.run([sys.executable, *shlex.split(line)[1:]], check=True)
             else:
                 cli(*shortened(line))
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):

@@ -1,5 +1,7 @@
 import importlib
 import re
+import sys
+import tomllib
 
 import pytest
 from helpers import ROOT
@@ -36,3 +38,27 @@ def test_every_public_name_exists_and_is_documented(name):
     module = importlib.import_module(name)
     for each in getattr(module, "__all__", ()):
         assert getattr(module, each).__doc__, each
+
+
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+
+
+def test_the_wheel_has_every_folder():
+    folders = {path.parent.relative_to(ROOT) for path in ROOT.glob("wm_gym/**/*.py")}
+    assert {".".join(each.parts) for each in folders} <= set(
+        PROJECT["tool"]["setuptools"]["packages"]
+    )
+
+
+def test_every_import_is_declared_and_every_floor_is_tested():
+    extras = PROJECT["project"]["optional-dependencies"]
+    declared = (
+        PROJECT["project"]["dependencies"] + extras["train"] + extras["contrib"] + extras["cluster"]
+    )
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("wm_gym/**/*.py"))
+    imported = set(re.findall(r"(?m)^ *(?:from (?=\S+ import )|import )(\w+)", source))
+    names = {re.split(r"[>\[]", each)[0].replace("-", "_") for each in declared}
+    assert imported - sys.stdlib_module_names <= names
+    pins = (ROOT / "constraints-oldest.txt").read_text()
+    for name, floor in (each.split(">=") for each in declared if ">=" in each):
+        assert re.search(rf"(?m)^{name}=={floor}(\.0)*$", pins), name

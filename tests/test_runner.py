@@ -7,7 +7,7 @@ from helpers import PAPER, POWER, agrees, paper_action, rollout
 from scipy import stats
 
 from wm_gym import threshold_policy
-from wm_gym.evaluation import benchmark, intervals, simulate
+from wm_gym.evaluation import benchmark, calibrate, intervals, simulate
 
 
 @pytest.mark.parametrize(
@@ -92,3 +92,21 @@ def test_benchmark_rows():
     assert paper["threshold"] == 15 and paper["control_loss"] == pytest.approx(0.300959, abs=2e-6)
     assert paper["mean_delay"] == simulate(PAPER, runs=200).delays.mean()
     assert optimal["control_loss"] == 0 and optimal["missed"] > 0.9 and optimal["mean_delay"] > 2700
+
+
+def test_each_figure_of_a_row_comes_from_its_own_runs():
+    options = {"detector": "watermark", "runs": 200, "horizon": 2000}
+    (row,) = benchmark(PAPER, mtbfa=500, quiet_runs=50, late_start=300, seed=7, **options)
+    found = calibrate(PAPER, 500, runs=50, seed=8, detector="watermark")
+    assert row["threshold"] == found.threshold.value
+    options["threshold"] = row["threshold"]
+    for prefix, start in (("", 0), ("late_", 300)):
+        delays = np.sort(simulate(PAPER, attack_start=start, seed=7, **options).delays)
+        assert row[f"{prefix}mean_delay"] == delays.mean()
+        assert (row[f"{prefix}median_delay"], row[f"{prefix}p90_delay"]) == (
+            delays[99],
+            delays[179],
+        )
+    assert row["late_mean_delay"] != row["mean_delay"]
+    fresh = simulate(PAPER, attacker=None, seed=9, **options | {"runs": 50, "horizon": 1000})
+    assert row["mtbfa"] == fresh.mtbfa.value != found.mtbfa.value

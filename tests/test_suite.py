@@ -9,7 +9,7 @@ import distributed
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PAPER, POWER, ROOT, die_once, paper_action, rollout
+from helpers import CLUSTER, PAPER, POWER, ROOT, die_once, paper_action, rollout
 from sb3_contrib import RecurrentPPO
 
 from wm_gym import Policy
@@ -23,8 +23,7 @@ SMALL = Suite("small", {"spoof": "spoof", "shadow": "shadow"}, {"w": "watermark"
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as local:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **CLUSTER) as local:
         yield local.scheduler_address
 
 
@@ -46,6 +45,8 @@ def test_the_suite_reports_every_cell_and_the_worst_cases():
     own = {row["attacker"]: row["mean_delay"] for row in result["rows"][9:18]}
     worst = result["worst"][1]
     assert worst["delay"] == max(own.values()) > worst["blind_delay"]
+    harms = {row["attacker"]: row["harm"] for row in result["rows"][9:18]}
+    assert worst["harm"] == harms[worst["harm_attacker"]] == max(harms.values())
     assert worst["blind_delay"] == max(
         own[a] for a in ("spoof", "likely", "stealth", "replay", "freeze")
     )

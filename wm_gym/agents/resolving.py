@@ -86,6 +86,8 @@ def resolve_all(
             )
         for doubt in doubts:
             warnings.warn(f"{name or 'the agent: '}{doubt}", GradingWarning, stacklevel=4)
+        if known.plant is None and is_model(source):
+            doubts.append("its plant is not on record")
         if isinstance(policy, Policy) and isinstance(policy.notes.get("caveat"), str):
             doubts.append(policy.notes["caveat"])
         resolved[label] = Resolved(policy, doubts)
