@@ -147,17 +147,44 @@ def test_a_normalised_models_table_has_its_actions_at_its_own_statistic():
         np.testing.assert_allclose(ours, abs(actions % 2 - flips))
 
 
-def test_missing_or_foreign_statistics_are_noticed(tmp_path):
-    normalised, raw = trained(CARRIED["VecNormalize"]()), trained(CARRIED["statistic"]())
-    normalised.save(tmp_path / "normalised.zip")
-    raw.save(tmp_path / "raw.zip")
-    with pytest.raises(ValueError, match="vecnormalize.pkl beside"):
-        tabulate(tmp_path / "normalised.zip")
-    normalised.get_env().obs_rms.mean += 1
-    normalised.get_env().save(tmp_path / "vecnormalize.pkl")
-    with pytest.warns(GradingWarning, match="statistics are not those"):
-        tabulate(tmp_path / "normalised.zip")
+def test_a_model_keeps_its_own_statistics(tmp_path):
+    model = trained(CARRIED["VecNormalize"]())
+    model.save(path := tmp_path / "m.zip")
+    expected = tabulate(model).tables
+    for agent in (path, PPO.load(path), model.policy):
+        np.testing.assert_array_equal(tabulate(agent).tables, expected)
+    with pytest.warns(GradingWarning, match="graded as trained"):
+        np.testing.assert_array_equal(tabulate(PPO.load(path, make(**WATCHING))).tables, expected)
+    model.get_env().obs_rms.mean += 1
+    model.get_env().save(tmp_path / "vecnormalize.pkl")
+    with pytest.warns(GradingWarning, match="differ from its own, which are used"):
+        np.testing.assert_array_equal(tabulate(path).tables, expected)
+    (raw := trained(CARRIED["statistic"]())).save(tmp_path / "raw.zip")
     np.testing.assert_array_equal(tabulate(tmp_path / "raw.zip").tables, tabulate(raw).tables)
+
+
+def test_a_model_with_no_record_takes_its_statistics_from_the_file_beside_it(tmp_path):
+    model = trained(env := CARRIED["VecNormalize"]())
+    expected = tabulate(model).tables
+    for carrier in (model, model.action_space, model.observation_space):
+        del carrier.wm_gym
+    model.save(tmp_path / "m.zip")
+    agent = Agent(tmp_path / "m.zip", detector="watermark", strengths=(0, 0.05, 0.2, 0.4))
+    with pytest.raises(ValueError, match="vecnormalize.pkl beside"):
+        tabulate(agent)
+    env.save(tmp_path / "vecnormalize.pkl")
+    np.testing.assert_array_equal(tabulate(agent).tables, expected)
+    env.obs_rms.mean += 0.1
+    env.save(tmp_path / "vecnormalize.pkl")
+    with pytest.warns(GradingWarning, match="statistics are not those"):
+        tabulate(agent)
+
+
+def test_a_model_that_learns_on_elsewhere_is_saved_with_that_environment(tmp_path):
+    trained(make()).save(path := tmp_path / "m.zip")
+    model = PPO.load(path, make(p0=0.4, strengths=(0, 0.1, 0.3, 0.5)))
+    model.learn(1).save(path)
+    assert graded(path) == really(model)
 
 
 WRAPS = {
@@ -167,6 +194,7 @@ WRAPS = {
         VecNormalize(one(stock.FlattenObservation(env))), 2
     ),
     "masks": masked,
+    "time": lambda env: stock.TimeAwareObservation(stock.TimeLimit(env, 2000)),
     "actions": lambda env: stock.TransformAction(env, lambda a: 7 - a, env.action_space),
 }
 
@@ -406,13 +434,42 @@ def test_a_memory_that_cannot_be_copied_is_reported_and_a_log_still_fills():
 
         def __call__(self, seen):
             Shared.calls += 1
-            return int(Shared.calls < 50)
+            return int(Shared.calls < 5000)
 
     with pytest.warns(GradingWarning, match="runs are not independent"):
         simulate(Shared(), runs=2, horizon=2)
+    assert Shared.calls == 4
+    env = make()
+    space = env.action_space
+    for baseline in (lambda seen: env.action_space.sample(), lambda seen: space.sample()):
+        simulate(baseline, runs=2, horizon=2)  # with no warning
     log = []
     simulate(lambda seen: log.append(seen) or np.random.randint(8), runs=3, horizon=5)  # noqa: NPY002
     assert len(log) == 15
+
+
+def test_what_a_function_leaves_out_is_said():
+    class Stuck:
+        def __init__(self):
+            self.reset()
+
+        def reset(self):
+            self.last, self.count = None, 0
+
+        def __call__(self, seen):
+            self.count = self.count + 1 if tuple(seen) == self.last else 0
+            self.last = tuple(seen)
+            return 7 if self.count > 20 else 1
+
+    with pytest.raises(ValueError, match="answers differently twice"):
+        tabulate(Stuck())
+    used = Mixture(lambda: 0)
+    used.strength, used.reset = 3, lambda: setattr(used, "strength", None)
+    with pytest.warns(GradingWarning, match="not as its reset would leave it"):
+        simulate(used, runs=1, horizon=1)
+    model = trained(make(strengths=(0.1, 0.2, 0.3, 0.4)))
+    with pytest.warns(GradingWarning, match="calls a model that was trained with strengths"):
+        simulate(lambda seen: model.predict(seen)[0], runs=1, horizon=1)
 
 
 def test_probabilities_are_drawn_from_in_a_run_and_blended_in_a_table(node):

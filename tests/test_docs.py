@@ -32,9 +32,9 @@ def case(page):
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, monkeypatch):
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, monkeypatch, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {}
-    monkeypatch.setenv("MINARI_DATASETS_PATH", "datasets")
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(code, names)

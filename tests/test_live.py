@@ -6,8 +6,9 @@ import dataclasses
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import POWER, random_mdp, rollout
+from helpers import POWER, column, random_mdp, rollout
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 from test_plugins import Constant
 
 from wm_gym import SensingNode
@@ -211,3 +212,29 @@ def test_an_action_wrapper_inside_the_watermark_is_named():
     env = DynamicWatermark(gym.wrappers.ClipAction(gym.make("WatermarkPowerContinuous-v0")), 0.1)
     with pytest.raises(ValueError, match="action wrapper ClipAction"):
         episode(env, 1)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: VecNormalize(WatermarkVecEnv(POWER, 2), norm_obs=False),
+        lambda: make_vec_env(POWER, 2),
+        lambda: gym.make_vec(POWER, 2, "sync"),
+        lambda: gym.wrappers.vector.NormalizeReward(gym.make_vec(POWER, 2)),
+    ],
+)
+def test_an_attribute_on_any_vector_wrapper_is_taken_up(make):
+    envs = make()
+    envs.attack_start = 0
+    envs.reset()
+    infos = envs.step(np.ones(2, int))[-1]
+    assert all(infos["under_attack"] if isinstance(infos, dict) else column(infos, "under_attack"))
+
+
+def test_changes_that_contradict_each_other_are_reported():
+    env = gym.make(POWER)
+    env.attack_start, env.unwrapped.attack_start = 5, 9
+    with pytest.raises(ValueError, match="attack_start was set on"):
+        env.reset()
+    with pytest.warns(UserWarning, match="only once attack_start is None"):
+        env.unwrapped.attack_probability = 0

@@ -3,7 +3,10 @@
 import dataclasses
 from typing import Any
 
-from wm_gym.agents.plants import Home, noted_plant, plant_of
+import numpy as np
+
+from wm_gym._specs import plain
+from wm_gym.agents.plants import Home, noted_plant, plant_name, plant_of
 from wm_gym.envs.live import Origin
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.surroundings import Layer, layers, wrappers_of
@@ -26,6 +29,7 @@ class Background:
             is `...` for a detector which no file can name.
         layers: its wrappers, if those inside a vector environment are known.
         outer: those around the vector environment.
+        beside: the layer of a `vecnormalize.pkl` that lay beside its file.
         settings: all of them, if the environment is at hand.
         doubts: what the user should hear.
     """
@@ -34,6 +38,7 @@ class Background:
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     layers: list[Layer] | None = None
     outer: list[Layer] = dataclasses.field(default_factory=list)
+    beside: Layer | None = None
     settings: Settings | None = None
     doubts: list[str] = dataclasses.field(default_factory=list)
 
@@ -50,11 +55,34 @@ def background(agent: Any) -> Background:
     if not is_model(agent):
         return Background()
     venv = agent.get_env() if hasattr(agent, "get_env") else None
-    origins = live_origins(venv)
-    found = _of_live(origins) if origins else _of_saved(agent)
-    if venv is not None:
-        found.outer = layers(wrappers_of(venv))
-    return found
+    origins, saved = live_origins(venv), _of_saved(agent)
+    if venv is None:
+        return saved
+    live = _of_live(origins) if origins else dataclasses.replace(saved, beside=None)
+    live.outer = layers(wrappers_of(venv))
+    # After `load(path, env)` or `set_env`, a model has an environment that it has not yet met.
+    if getattr(agent, "_last_obs", 0) is not None or not getattr(agent, "num_timesteps", 0):
+        return live
+    if saved.layers is None or saved.plant is None or not origins:
+        scaled = isinstance(getattr(agent, "_last_original_obs", None), np.ndarray)
+        if scaled and hasattr(agent, "rollout_buffer") and not agent.get_vec_normalize_env():
+            live.doubts.append(
+                "it was trained behind VecNormalize, which its environment now lacks"
+            )
+        return live
+    if _looks(live) != _looks(saved):
+        saved.doubts.append(
+            "it has not learned in its present environment, and is graded as trained"
+        )
+    return saved
+
+
+def _looks(known: Background) -> Any:
+    """What must be equal for an agent to act alike."""
+    found = [(each["name"], each.get("beta")) for each in (*(known.layers or ()), *known.outer)]
+    watched = known.keywords.get("observe_statistic") and known.keywords.get("detector")
+    watched = known.settings.statistic_name() if watched and known.settings else watched
+    return plant_name(known.plant), plain(known.keywords.get("strengths")), watched, found
 
 
 def live_origins(venv: Any) -> list[Origin]:
@@ -65,25 +93,18 @@ def live_origins(venv: Any) -> list[Origin]:
 
 
 def _of_live(origins: list[Origin]) -> Background:
-    settings, record = origins[0].settings, origins[0].record
-    own = {key: getattr(settings, key) for key in OWN_KEYWORDS}
-    detector = {"detector": settings.made_detector()}
-    found = Background(settings.mdp, own | detector, record["wrappers"], settings=settings)
-
-    def looks(origin: Origin) -> Any:
-        keywords = origin.record["keywords"]
-        kept = {
-            key: keywords[key]
-            for key in (*settings.mdp._keywords(), "strengths")
-            if key in keywords
-        }
-        wrappers = [(each["name"], each.get("beta")) for each in origin.record["wrappers"]]
-        return kept, origin.record["statistic"], wrappers
-
-    first = looks(origins[0])
-    if any(each is not origins[0] and looks(each) != first for each in origins):
-        found.doubts.append("the copies of its environment differ, and it is graded in the first")
-    return found
+    found = []
+    for origin in {id(each): each for each in origins}.values():
+        settings = origin.settings
+        own = {key: getattr(settings, key) for key in OWN_KEYWORDS}
+        own["detector"] = settings.made_detector()
+        found.append(Background(settings.mdp, own, origin.record["wrappers"], settings=settings))
+    first = _looks(found[0])
+    if any(_looks(each) != first for each in found[1:]):
+        found[0].doubts.append(
+            "the copies of its environment differ, and it is graded in the first"
+        )
+    return found[0]
 
 
 def _of_saved(model: Any) -> Background:
@@ -94,12 +115,11 @@ def _of_saved(model: Any) -> Background:
         keywords = record["keywords"]
         watched = record["statistic"] or (None if keywords["detector"] is None else ...)
         own = {key: keywords[key] for key in OWN_KEYWORDS} | {"detector": watched}
-        found = Background(plant_of(keywords), own, record["wrappers"])
+        found = Background(plant_of(keywords), own, record["wrappers"], record.get("outer", []))
     elif trained is not None:  # by `train` of the first release
         run = getattr(model, "wm_gym_checkpoint", {}).get("run") or beside.get("notes", {})
         found = Background(noted_plant(run), dict(trained), [])
     else:
         found = Background()
-    if beside.get("normalizer"):
-        found.outer = [beside["normalizer"] | {"beside": True}]
+    found.beside = beside.get("normalizer") or None
     return found

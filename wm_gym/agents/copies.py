@@ -43,6 +43,11 @@ class Copier:
         except (TypeError, AttributeError, RuntimeError, pickle.PicklingError):
             self._dump = None
 
+    @property
+    def shared(self) -> list[Any]:
+        """What the copies have in common."""
+        return [] if self._dump is None else self._dump.shared
+
     def __call__(self, key: int) -> Any:
         if self._dump is None:
             parts: Any = {}
@@ -68,7 +73,9 @@ def reseed(things: Iterable[Any], key: int) -> None:
 
 def _is_generator(thing: Any) -> bool:
     torch = [sys.modules["torch"].Generator] if sys.modules.get("torch") else []
-    return isinstance(thing, (np.random.Generator, np.random.RandomState, random.Random, *torch))
+    return isinstance(
+        thing, (np.random.Generator, np.random.RandomState, random.Random, gym.Space, *torch)
+    )
 
 
 class _Dump(pickle.Pickler):
@@ -79,7 +86,7 @@ class _Dump(pickle.Pickler):
         super().__init__(self._file, pickle.HIGHEST_PROTOCOL)
         self.logs: set[int] = set()
         self.met: set[int] = set()
-        self._shared: list[Any] = []
+        self.shared: list[Any] = []
         self._generators: dict[int, Any] = {}
         self._scopes: dict[int, dict[str, Any]] = {}
         self.dump(agent)
@@ -88,7 +95,7 @@ class _Dump(pickle.Pickler):
     def load(self) -> tuple[Any, list[Any]]:
         """A copy of the agent, and its generators."""
         reader = _Load(io.BytesIO(self._file.getbuffer()))
-        reader.shared = self._shared
+        reader.shared = self.shared
         return reader.load(), reader.load()
 
     def persistent_id(self, thing: Any) -> int | None:
@@ -99,8 +106,8 @@ class _Dump(pickle.Pickler):
             if _is_generator(thing):
                 self._generators[id(thing)] = thing
             return None
-        self._shared.append(thing)
-        return len(self._shared) - 1
+        self.shared.append(thing)
+        return len(self.shared) - 1
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, types.CellType):

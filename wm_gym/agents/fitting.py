@@ -1,15 +1,18 @@
 """Fitting a model or a function to a run: which settings and transforms it gets, and why."""
 
+import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from wm_gym._specs import plain
 from wm_gym.agents.actor import Actor, Wrap
 from wm_gym.agents.background import OWN_KEYWORDS, Background, is_model
-from wm_gym.agents.minds import shares_state
 from wm_gym.agents.seats import Wrapped, takes_masks
+from wm_gym.agents.trial import function_doubts
 from wm_gym.envs.settings import FIELDS, Settings
 from wm_gym.envs.single import WatermarkEnv
 from wm_gym.envs.surroundings import Layer, layers
@@ -32,15 +35,9 @@ def fitted(
         doubts += _take_strengths(actor, given) + _assumptions(actor, known, given, wrap)
         if actor.wrap is None:
             _check_spaces(actor, known)
-            doubts += _check_last_observation(actor, known)
-    elif actor.wrap is None:
-        rng, n = np.random.default_rng(0), run.mdp.n_states
-        if shares_state(source, list(actor.sees(rng.integers(n, size=200), rng.random(200)))):
-            doubts.append(
-                "two copies of it with one seed answer differently. If it keeps a memory in a "
-                "class, a module or another shared place, its runs are not independent, and its "
-                "figures are wrong; keep that memory in the agent's own object"
-            )
+            _check_last_observation(actor, known)
+    else:
+        doubts += function_doubts(actor, {*known.keywords, *given, *["mdp"] * bool(known.plant)})
     return actor, doubts
 
 
@@ -98,35 +95,69 @@ def _take_layers(actor: Actor, known: Background) -> list[str]:
             inner.insert(0, {"name": "FlattenObservation", "kind": "flatten"})
     doubts = require_known(inner + known.outer)
     actor.layers = inner
-    # A file of statistics may belong to another model in the same folder.
-    foreign = any(each.get("beside") for each in known.outer) and _misfit(actor) == 0
-    actor.layers = inner + ([] if foreign else known.outer)
+    return doubts + _take_normalizer(actor, known)
+
+
+def _take_normalizer(actor: Actor, known: Background) -> list[str]:
+    """Add the statistics of VecNormalize: the model's own, or those of a file beside it."""
+    inner, beside = list(actor.layers), known.beside
+    own = [each for each in known.outer if each["kind"] == "normalize"]
+
+    def misfit(outer: list[Layer]) -> float | None:
+        trial = dataclasses.replace(actor, layers=inner + outer)
+        return None if actor.wrap or known.settings else _misfit(trial)
+
+    chosen, limit, doubts = own, 0.1, []
+    if beside and own and _same_moments(own[-1]["moments"], beside["moments"]):
+        limit = math.inf
+    elif beside and own and (misfit(own) or 0) <= (misfit([beside]) or 0):
+        doubts = ["the statistics in the .pkl beside it differ from its own, which are used"]
+    elif beside and (own or misfit([]) != 0):  # else that file is another model's
+        chosen, limit = [beside], 0.01
+    if chosen and (misfit(chosen) or 0) > limit:
+        doubts = ["the normalising statistics are not those that it had when it was saved"]
+    actor.layers = inner + chosen
     return doubts
+
+
+def _same_moments(first: Any, second: Any) -> bool:
+    if isinstance(first, dict):
+        return all(key in second and _same_moments(first[key], second[key]) for key in first)
+    return np.array_equal(first.mean, second.mean) and np.array_equal(first.var, second.var)
 
 
 def _take_wrap(actor: Actor, known: Background, wrap: Wrap, given: Mapping[str, Any]) -> list[str]:
     core = WatermarkEnv(**{key: getattr(actor.settings, key) for key in FIELDS})
     sample, trained = Wrapped(wrap, core), [*(known.layers or []), *known.outer]
-    actor.moments = [each for each in trained if each["kind"] == "normalize"]
+    actor.moments = [
+        each for each in (*trained, known.beside) if each and each["kind"] == "normalize"
+    ]
     sample.freeze(actor.moments)
     found = layers(sample.wrappers)
-    names = {each["name"] for each in found}
-    outer = [each for each in known.outer if each["kind"] == "normalize"]
-    actor.layers = [] if "VecNormalize" in names else outer
-    if _names(found, "changes") or _names(found, "unknown"):
+    if _names(found, "changes", "unknown"):
         actor.wrap = wrap
         if is_model(actor.source):
             _compare_spaces(actor.source, sample.env.observation_space, sample.env.action_space, "")
     else:  # we can do all that it does, and far sooner
-        actor.layers = [*found, *actor.layers]
+        actor.layers = found
+    names = [type(each).__name__ for each in sample.wrappers]
+    doubts = [] if "VecNormalize" in names else _take_normalizer(actor, known)
 
-    doubts = []
-    left_out = [each for each in trained if each["name"] not in {*names, "VecNormalize"}]
+    if {"TimeAwareObservation", "TimeFeatureWrapper"} & set(names) and "TimeLimit" not in names:
+        doubts.append(
+            "it sees the time, which a run never resets; put TimeLimit in wrap, innermost"
+        )
+    had = [("VecNormalize", None, None), *map(_with_arguments, found)]
+    left_out = [each for each in trained if _with_arguments(each) not in had]
     if missing := _names(left_out, "changes", "normalize", "watermark"):
-        doubts.append(f"it was trained behind {missing}, which wrap leaves out")
+        doubts.append(f"it was trained behind {missing}, which wrap leaves out or changes")
     if "attacker" not in given and any(isinstance(each, Attack) for each in sample.wrappers):
         doubts.append("the attacker wrapper in wrap is left out; name the attacker of the runs")
     return doubts
+
+
+def _with_arguments(layer: Layer) -> tuple[Any, ...]:
+    return layer["name"], layer.get("beta"), plain(layer.get("nu"))
 
 
 def _take_strengths(actor: Actor, given: Mapping[str, Any]) -> list[str]:
@@ -193,7 +224,7 @@ def _compare_spaces(model: Any, seen: spaces.Space, acts: spaces.Space, hint: st
         )
 
 
-def _check_last_observation(actor: Actor, known: Background) -> list[str]:
+def _check_last_observation(actor: Actor, known: Background) -> None:
     """SB3 saves the last observation of training. If we could not have given it, we lack a part."""
     misfit = None if known.settings else _misfit(actor)
     if misfit and not _names(actor.layers, "normalize"):
@@ -202,9 +233,6 @@ def _check_last_observation(actor: Actor, known: Background) -> list[str]:
             f"{actor.source._last_obs[0].round(3).tolist()}. If VecNormalize made them, put its "
             f"vecnormalize.pkl beside the .zip and give that .zip's path; else {_HAND_OVER}"
         )
-    if misfit and misfit > 0.1:
-        return ["the normalising statistics are not those that it had when it was saved"]
-    return []
 
 
 def _misfit(actor: Actor) -> float | None:

@@ -1,7 +1,5 @@
 """Asking a model or a function for its actions, in many independent runs at once."""
 
-import random
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +8,6 @@ from gymnasium import spaces
 
 from wm_gym import _checks as check
 from wm_gym.agents.copies import Copier
-from wm_gym.model.policy import MixedAction
 
 
 class ModelMind:
@@ -74,28 +71,6 @@ def probabilities(answer: Any, space: spaces.Space | None) -> np.ndarray | None:
     if len(values) != space.n:
         raise ValueError(f"expected one action, or {space.n} probabilities; got {answer!r}")
     return check.distributions("the agent's answer", values)
-
-
-def shares_state(agent: Any, seen: Sequence[Any]) -> bool:
-    """Whether two copies with one seed answer differently, so that something was not copied."""
-    copier, torch = Copier(agent, keep_logs=False), sys.modules.get("torch")
-    generators: list[Any] = [
-        (random.getstate, random.setstate),
-        (np.random.get_state, np.random.set_state),
-    ]
-    generators += [(torch.get_rng_state, torch.set_rng_state)] if torch else []
-
-    def answers() -> list[str]:
-        mind, states = FunctionMind(copier, None), [(put, get()) for get, put in generators]
-        mind.begin(0, 0)
-        found = [mind.act([each], [0])[0] for each in seen]
-        for put, state in states:  # the global generators give independent draws as they are
-            put(state)
-        return [
-            repr(each.probabilities if isinstance(each, MixedAction) else each) for each in found
-        ]
-
-    return answers() != answers()
 
 
 def _stacked(seen: list[Any]) -> Any:

@@ -43,8 +43,6 @@ class Seat(WatermarkEnv):
     def __init__(self, settings: Settings, host: Host) -> None:
         self._set_up(settings, host.simulation)
         self._host, self._running, self.over = host, True, False
-        # Some wrappers read the length of an episode here.
-        self.spec = dataclasses.replace(gym.spec("WatermarkPower-v0"), kwargs={})
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         """The observation as it stands."""
@@ -73,6 +71,8 @@ class Wrapped:
     """What `wrap` makes of an environment: another one, or an SB3 `VecEnv` of one copy."""
 
     def __init__(self, wrap: Wrap, core: WatermarkEnv) -> None:
+        # Some wrappers read the length of an episode in the spec.
+        core.spec = dataclasses.replace(gym.spec("WatermarkPower-v0"), kwargs={})
         self.env = wrap(core)
         self._vector = hasattr(self.env, "step_async")
         copies = getattr(self.env.unwrapped, "envs", []) if self._vector else [self.env]

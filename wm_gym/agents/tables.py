@@ -35,10 +35,13 @@ def table_of(actor: Actor) -> Policy:
         levels = np.append(0.0, (STATISTIC_CUTS + ends) / 2)
     reports, statistics = np.tile(np.arange(n), len(levels)), np.repeat(levels, n)
 
-    # One copy meets every observation, then a long shuffle of them; other copies meet short ones.
+    # One copy meets every observation, a long shuffle of them, and some that stay, as under
+    # `freeze`. Other copies meet short shuffles.
     visits, rng = [np.arange(len(reports))], np.random.default_rng(0)
     if actor.wrap or not _is_sb3(actor.source):
-        visits[0] = np.append(visits[0], rng.integers(len(reports), size=_LONG))
+        stays = np.repeat(rng.integers(len(reports), size=6), [8, 8, 16, 32, 64, 128])
+        shuffle = rng.integers(len(reports), size=_LONG - len(stays))
+        visits[0] = np.concatenate([visits[0], shuffle, stays])
         visits += list(rng.integers(len(reports), size=(_COPIES, _SHORT)))
     ask = _ask_wrapped if actor.wrap else _ask
     found = [ask(actor, reports[cells], statistics[cells], k) for k, cells in enumerate(visits)]

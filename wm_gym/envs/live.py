@@ -7,8 +7,9 @@ from typing import Any
 
 import cloudpickle
 
+from wm_gym import _checks as check
 from wm_gym.envs.settings import FIELDS, KEYWORDS, Settings
-from wm_gym.envs.surroundings import layers, strays, wrappers_around
+from wm_gym.envs.surroundings import Callers, layers, strays, wrappers_of
 from wm_gym.model.mdp import FiniteMDP
 
 
@@ -17,6 +18,7 @@ class Live:
 
     Both spaces carry a *record* in their attribute `wm_gym`: the keywords, and the wrappers of the
     last reset. A library that saves an agent with its spaces, as SB3 does, so saves what they mean.
+    An SB3 model gets the record too when it starts to learn here, since it keeps its first spaces.
     """
 
     mdp: FiniteMDP
@@ -36,12 +38,13 @@ class Live:
     @property
     def _origin(self) -> "Origin":
         """For `get_attr` of a vector environment, which reaches this through the wrappers."""
-        found = layers([*wrappers_around(self), self])
+        found = layers([*Callers.of(self).wrappers, self])
         return Origin(self._record | {"wrappers": found}, self._running_settings())
 
-    def _start(self, settings: Settings, *spaces: Any, wrappers: list | None = None) -> None:
+    def _start(self, settings: Settings, *spaces: Any) -> None:
         self._settings = settings
-        self._record = {"format": 1, "keywords": settings.keywords(), "wrappers": wrappers}
+        self._changed: set[str] = set()  # directly, since the last reset
+        self._record = {"format": 1, "keywords": settings.keywords(), "wrappers": None}
         self._record["statistic"] = settings.statistic_name()
         for space in spaces:
             space.wm_gym = self._record
@@ -55,14 +58,23 @@ class Live:
     def _before_reset(self, options: Mapping[str, Any] | None, own: Collection[str] = ()) -> None:
         """Take up the changes that wait on wrappers and in `options`. `own` are more keywords."""
         self.mdp._seal()  # again, in case this environment is a copy
-        wrappers, names = wrappers_around(self), {*KEYWORDS, *own}
+        (wrappers, vectors, learner), names = Callers.of(self), {*KEYWORDS, *own}
+        # `env.threshold = 9` and SB3's `set_attr` reach only the outermost wrapper.
+        for vector in vectors:
+            for name in strays(vector, names):
+                vector.unwrapped.set_attr(name, vars(vector).pop(name))
         for wrapper in reversed(wrappers):
-            # `env.threshold = 9` and SB3's `set_attr` reach only the outermost wrapper.
             for name in strays(wrapper, names):
-                wrapper.env.set_wrapper_attr(name, vars(wrapper).pop(name))
+                value = vars(wrapper).pop(name)
+                if name in self._changed and not check.same(value, getattr(self, name)):
+                    raise ValueError(f"{name} was set on {wrapper} and on the environment inside")
+                wrapper.env.set_wrapper_attr(name, value)
             names.update(vars(wrapper).get("_parameters", ()))
         if wrappers or self._record["wrappers"] is None:
             self._record["wrappers"] = layers([*wrappers, self])
+        if learner is not None:
+            self._record["outer"] = layers(wrappers_of(learner.get_env()))
+            vars(learner)["wm_gym"] = dict(self._record)
         for name in own:
             if name in (options or ()):
                 setattr(self, name, (options or {})[name])

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -122,7 +123,10 @@ class Settings:
                 )
         if self.detector is None and changes.get("threshold") not in (None, math.inf):
             raise check.FixedError("threshold can't change: the environment has no detector")
-        return self.but(**{name: changes[name] for name in CHANGEABLE if name in changes})
+        new = self.but(**{name: changes[name] for name in CHANGEABLE if name in changes})
+        if new.attack_start is not None and new.attack_probability != self.attack_probability:
+            warnings.warn("attack_probability acts only once attack_start is None", stacklevel=4)
+        return new
 
     def value(self, name: str) -> Any:
         """A keyword's value. The threshold is the one in force, which may be the detector's own."""

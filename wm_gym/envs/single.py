@@ -117,6 +117,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     _plugged: list[Plug]  # by `plug_attacker`
     _passing: list[Plug]  # of the wrappers that the call under way has passed
     _in_episode: list[Plug]
+    _changed: set[str]
 
     def __init__(
         self,
@@ -196,7 +197,6 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         self._n_choices = len(self.interface.choices)
         self._simulation, self._running = simulation, False
         self._plugged, self._passing, self._in_episode = [], [], []
-        self._changed: set[str] = set()  # since the last reset
         self._take_views()
 
     def _change(self, changes: Mapping[str, Any]) -> None:

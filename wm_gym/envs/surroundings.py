@@ -1,20 +1,20 @@
 """The wrappers around an environment: which there are, and what each does to an agent.
 
 Gymnasium gives an environment no link to its wrappers. But whenever a call reaches it through them,
-they are on the call stack, and `wrappers_around` looks there. The dynamics never rest on that.
+they are on the call stack, and `Callers.of` looks there. The dynamics never rest on that.
 It serves to notice what would otherwise go wrong in silence.
 """
 
 import inspect
 import types
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 Layer = dict[str, Any]
 
-_CALLS = ("reset", "step", "get_wrapper_attr")
+_CALLS = ("reset", "step", "step_wait", "get_wrapper_attr", "learn")
 _BEHAVIOUR = {"reset", "step", "step_async", "step_wait", "action_masks"}
 _LIBRARIES = ("gymnasium", "stable_baselines3")
 # These leave observations and actions alone.
@@ -26,16 +26,41 @@ _HARMLESS = {
 }
 
 
-def wrappers_around(core: Any) -> list[Any]:
-    """The wrappers through which the call under way has reached `core`, outermost first."""
-    outermost, frame = core, inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name in _CALLS:
-            caller = frame.f_locals.get("self")
-            if isinstance(caller, gym.Wrapper) and caller.unwrapped is core:
-                outermost = caller
-        frame = frame.f_back
-    return wrappers_of(outermost)
+class Callers(NamedTuple):
+    """What the call under way has come through.
+
+    Attributes:
+        wrappers: of a single environment, outermost first.
+        vectors: vector environments that hold it, and their wrappers.
+        learner: an SB3 model that trains with it as the first copy.
+    """
+
+    wrappers: list[Any]
+    vectors: list[Any]
+    learner: Any
+
+    @classmethod
+    def of(cls, core: Any) -> "Callers":
+        """The callers of the environment `core`."""
+        outermost, vectors, learner, frame = core, [], None, inspect.currentframe()
+        while frame is not None:
+            caller: Any = frame.f_locals.get("self") if frame.f_code.co_name in _CALLS else core
+            frame = frame.f_back
+            if caller is core:
+                continue
+            if isinstance(caller, gym.Wrapper):
+                outermost = caller if caller.unwrapped is core else outermost
+            elif hasattr(type(caller), "get_env"):
+                learner = caller if _first_copy(caller.get_env()) is core else learner
+            elif hasattr(caller, "num_envs") and hasattr(type(caller), "unwrapped"):
+                vectors.append(caller)
+        return cls(wrappers_of(outermost), vectors, learner)
+
+
+def _first_copy(venv: Any) -> Any:
+    inner = getattr(venv, "unwrapped", None)
+    held = getattr(inner, "envs", None) or [getattr(inner, "env", None)]
+    return getattr(held[0], "unwrapped", None)
 
 
 def wrappers_of(env: Any) -> list[Any]:

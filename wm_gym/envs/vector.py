@@ -59,7 +59,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         self.num_envs = int(num_envs)
         self.single_observation_space = self.interface.observation_space
         self.single_action_space = self.interface.action_space
-        self._start(settings, self.single_observation_space, self.single_action_space, wrappers=[])
+        self._start(settings, self.single_observation_space, self.single_action_space)
         self._copies = [settings] * self.num_envs
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -197,6 +197,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         return plain and actions.shape == (self.num_envs,)
 
     def _begin(self, which: np.ndarray) -> None:
+        self._before_reset(None)
         keys = [episode_keys(self._generators[i]) for i in which.tolist()]
         self._simulation.begin(which, np.array(keys, np.uint64))
 

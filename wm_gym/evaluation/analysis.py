@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wm_gym import theory
-from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.actor import Wrap
 from wm_gym.agents.plants import plant_name
 from wm_gym.agents.resolving import as_table, resolve
 from wm_gym.detectors.library import GLR
@@ -25,8 +25,6 @@ def analyze(
     as null too.
     """
     (made, doubts), settings = resolve(policy, keywords, wrap)
-    if isinstance(made, Actor) and made.wrap is None:
-        raise ValueError("exact analysis needs a table; see wm_gym.evaluation.tabulate")
     mdp, table = settings.mdp, stationary_table(settings.mdp, as_table(made))
     figures: dict[str, Any] = {
         "plant": plant_name(mdp),

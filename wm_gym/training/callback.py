@@ -7,6 +7,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from wm_gym import _checks as check
 from wm_gym.agents.actor import Wrap
 from wm_gym.agents.background import live_origins
+from wm_gym.envs.surroundings import layers, wrappers_of
 from wm_gym.training.grading import Grader
 
 
@@ -35,8 +36,9 @@ class WatermarkCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         self.grader = Grader(self.model, self._wrap)
-        # The model's spaces have the record of its first environment, and may lack the wrappers.
-        vars(self.model)["wm_gym"] = live_origins(self.training_env)[0].record
+        # An environment in another process can't leave its record with the model.
+        outer = {"outer": layers(wrappers_of(self.training_env))}
+        vars(self.model)["wm_gym"] = live_origins(self.training_env)[0].record | outer
         last = self.curve["steps"][-1] if self.curve["steps"] else math.inf
         self._due = last + self.every if last <= self.model.num_timesteps else 0
 
