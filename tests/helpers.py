@@ -140,3 +140,11 @@ def linger(marker):
     """A sweep's cell that names its process, and takes long."""
     Path(marker).write_text(str(os.getpid()))
     time.sleep(100)
+
+
+def assert_law(law, sources, targets):
+    """Each simulated row is within 4.5 standard errors of the law's."""
+    counts = np.zeros(law.shape)
+    np.add.at(counts, (sources, targets), 1)
+    expected = counts.sum(axis=1, keepdims=True) * law
+    assert (abs(counts - expected) <= 4.5 * np.sqrt(expected) + 1).all()

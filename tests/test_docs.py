@@ -8,6 +8,8 @@ import sys
 import pytest
 from helpers import ROOT
 
+from wm_gym.detectors.names import DETECTORS
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "benchmarks/README.md"]
 SHORTER = {
     "train": "--steps 1 --seeds 1",
@@ -33,11 +35,13 @@ def case(page):
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, monkeypatch, tmp_path):
-    text, names = page.read_text(encoding="utf-8"), {}
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    monkeypatch.setattr("wm_gym.detectors.names.DETECTORS", dict(DETECTORS))
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
-            exec(code, names)
+            (file := tmp_path / f"block{len(names)}.py").write_text(code, encoding="utf-8")
+            exec(compile(code, file, "exec"), names)
         for line in code.splitlines() if language == "sh" else ():
             if line.startswith("make "):
                 assert f"\n{line.split()[1]}:" in (ROOT / "Makefile").read_text()

@@ -8,6 +8,7 @@ from helpers import ROOT
 
 LAYERS = [
     "model",
+    "engine",
     "theory",
     "attacks",
     "detectors",
@@ -22,7 +23,7 @@ LAYERS = [
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_those_above_it(layer):
-    for path in (ROOT / "wm_gym" / layer).glob("*.py"):
+    for path in (ROOT / "wm_gym" / layer).rglob("*.py"):
         source = path.read_text(encoding="utf-8")
         imported = re.findall(r"^ *from wm_gym(?:\.| import )(\w+)", source, re.MULTILINE)
         assert not set(imported) & set(LAYERS[LAYERS.index(layer) + 1 :]), path

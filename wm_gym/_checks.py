@@ -87,6 +87,13 @@ def floats(name: str, value: Any) -> np.ndarray:
         raise ValueError(f"{name} must be an array of numbers with rows of equal length") from None
 
 
+def shaped(array: np.ndarray, shape: tuple[int, ...], name: str = "it") -> np.ndarray:
+    """An array of a given shape."""
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}; got {array.shape}")
+    return array
+
+
 def indices(name: str, value: Any, count: int) -> np.ndarray:
     """An array of whole numbers from 0 to `count - 1`."""
     array = np.asarray(value)

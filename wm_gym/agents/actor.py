@@ -16,8 +16,8 @@ from wm_gym.agents.minds import FunctionMind, ModelMind, probabilities
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.spaces import Interface
 from wm_gym.envs.surroundings import Layer
-from wm_gym.envs.wrappers import watermarked_modes
 from wm_gym.model.policy import MixedAction
+from wm_gym.wrappers import watermarked_modes
 
 Wrap = Callable[[gym.Env], Any]
 

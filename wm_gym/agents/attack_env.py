@@ -1,7 +1,7 @@
 """The attacker's side, as an environment."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
@@ -10,25 +10,17 @@ from wm_gym import _checks as check
 from wm_gym.agents.names import PAPER_POLICY
 from wm_gym.agents.resolving import as_table, resolve
 from wm_gym.detectors.names import make_detector
+from wm_gym.engine.lanes import episode_keys, info_dict
+from wm_gym.envs.keywords import DefenceKeywords, spelled_out
 from wm_gym.envs.live import Live
 from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
-from wm_gym.model.lanes import episode_keys, info_dict
+from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC, Interface
 from wm_gym.model.policy import Policy, PolicyLike
-from wm_gym.model.sensing import PLANT_KEYWORDS, Mode, as_sensing_node
+from wm_gym.model.sensing import Mode, as_sensing_node
 from wm_gym.theory.costs import advantages
 
-ATTACK_KEYWORDS = (
-    "defender",
-    "observe_state",
-    *PLANT_KEYWORDS,
-    "detector",
-    "threshold",
-    "min_samples",
-    "window",
-    "observe_statistic",
-)
+ATTACK_KEYWORDS = ("defender", "observe_state", *DefenceKeywords.__annotations__)
 
 
 class PowerAttackEnv(Live, Rendered, gym.Env):
@@ -64,12 +56,13 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
     own, unless they give another. Only `threshold` can change on a live environment.
     """
 
+    @spelled_out
     def __init__(
         self,
         defender: str | PolicyLike = PAPER_POLICY,
         observe_state: bool = False,
         render_mode: str | None = None,
-        **keywords: Any,
+        **keywords: Unpack[DefenceKeywords],
     ) -> None:
         check.keywords("the attack environment", keywords, ATTACK_KEYWORDS)
         resolved, settings = resolve(
@@ -85,7 +78,7 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         )
         self._harm = advantages(node, self._simulation.optimum)
         self._moves, self._coordinates = node.moves, np.stack([node.sensor, node.queue], axis=1)
-        self._running = False
+        self._running, self._interface = False, Interface(settings)
 
         high = [1, node.n_queue, 1] + [1, node.n_queue] * self.observe_state
         high += [int(MAX_OBSERVED_STATISTIC)] * self.settings.observe_statistic
@@ -149,7 +142,7 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         """Run the next step up to the point where the report is due."""
         simulation = self._simulation
         lane = simulation.lanes[0]
-        info = info_dict(lane.item())
+        info = self._interface.with_state_info(info_dict(lane.item()))
         self._remember()
         simulation.choices[0] = self.defender.cuts.searchsorted(lane["observed"])
         simulation.advance()

@@ -16,7 +16,7 @@ from wm_gym.agents.trial import function_doubts
 from wm_gym.envs.settings import FIELDS, Settings
 from wm_gym.envs.single import WatermarkEnv
 from wm_gym.envs.surroundings import Layer, layers
-from wm_gym.envs.wrappers import Attack
+from wm_gym.wrappers import Attack
 
 _HAND_OVER = "give wrap= (--wrap), a function that wraps an environment as in training"
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 from wm_gym import _checks as check
 from wm_gym.agents.actor import Actor, Wrap
@@ -12,6 +12,7 @@ from wm_gym.agents.fitting import fitted
 from wm_gym.agents.names import Rule, open_policy
 from wm_gym.agents.plants import is_home, plant_keywords, plant_name
 from wm_gym.agents.tables import is_recurrent, table_of
+from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
@@ -32,7 +33,8 @@ class Agent:
             `detector` is the one whose statistic it watches. They replace what it has on record.
     """
 
-    def __init__(self, policy: Any, wrap: Wrap | None = None, **keywords: Any) -> None:
+    @spelled_out
+    def __init__(self, policy: Any, wrap: Wrap | None = None, **keywords: Unpack[Keywords]) -> None:
         check.keywords("Agent", keywords, KEYWORDS)
         if wrap is not None and not callable(wrap):
             raise ValueError(f"wrap must be a function that wraps an environment; got {wrap!r}")
@@ -40,7 +42,7 @@ class Agent:
             policy, wrap, keywords = policy.policy, policy.wrap or wrap, policy.keywords | keywords
         self.policy: Any = policy
         self.wrap: Wrap | None = wrap
-        self.keywords: dict[str, Any] = keywords
+        self.keywords: dict[str, Any] = dict(keywords)
 
 
 class Resolved(NamedTuple):
@@ -108,7 +110,8 @@ def as_table(policy: Policy | Actor) -> Policy:
     return policy if isinstance(policy, Policy) else table_of(policy)
 
 
-def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Any) -> Policy:
+@spelled_out
+def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Unpack[Keywords]) -> Policy:
     """The table of an SB3 model's deterministic actions, or of a function of the observation.
 
     A function returns an action, a `MixedAction`, or its probabilities over the discrete actions.

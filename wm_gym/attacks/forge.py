@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym._compiled import kernel, rule
-from wm_gym.model.lanes import Index, pick, uniform
-from wm_gym.model.tables import Menu, Plant, next_state
+from wm_gym._compiled import kernel, record, rule
+from wm_gym.engine.lanes import Index, pick, uniform
+from wm_gym.engine.tables import Menu, SparseKernel, next_state
 
 
 class Kind(enum.IntEnum):
@@ -22,18 +22,17 @@ class Kind(enum.IntEnum):
     REPLAY = 5
 
 
-MEMORY = np.dtype(
-    [
-        ("recorded", np.int64),  # reports put on the tape
-        ("loop", np.int64),  # where the tape's loop starts; -1 while recording
-        ("cursor", np.int64),
-        ("before", np.uint32),  # the attacker's input a step ago: x
-        ("now", np.uint32),  # its input at this step: x'
-        ("last", np.uint32),  # its output a step ago: y
-        ("output", np.uint32),
-        ("forging", np.bool_),
-    ],
-    align=True,
+MEMORY = record(
+    {
+        "recorded": np.int64,  # reports put on the tape
+        "loop": np.int64,  # where the tape's loop starts; -1 while recording
+        "cursor": np.int64,
+        "before": np.uint32,  # the attacker's input a step ago: x
+        "now": np.uint32,  # its input at this step: x'
+        "last": np.uint32,  # its output a step ago: y
+        "output": np.uint32,
+        "forging": np.bool_,
+    }
 )
 
 
@@ -62,7 +61,7 @@ class Forger(NamedTuple):
 
 
 @kernel
-def forge(lanes: np.ndarray, plant: Plant, menu: Menu, forger: Forger) -> None:
+def forge(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forger: Forger) -> None:
     """Pass each lane's `next_report` through one attacker."""
     listens = forger.kind in (Kind.REPLAY, Kind.PYTHON)  # the others need one step's notice
     for i in range(len(lanes)):
@@ -91,7 +90,7 @@ def forge(lanes: np.ndarray, plant: Plant, menu: Menu, forger: Forger) -> None:
 
 
 @rule
-def _report(lane: np.record, plant: Plant, menu: Menu, forger: Forger, i: int) -> Index:
+def _report(lane: np.record, plant: SparseKernel, menu: Menu, forger: Forger, i: int) -> Index:
     memory, draw = forger.memory[i], uniform(lane, forger.stream)
     if forger.kind == Kind.PYTHON:
         return memory.now

@@ -17,7 +17,7 @@ from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.rates import certificate, forgery
 
 
-class BuiltIn:
+class CompiledAttacker:
     """An attacker that runs as compiled code."""
 
     kind: ClassVar[Kind] = Kind.TABLE
@@ -35,7 +35,7 @@ class BuiltIn:
 
 
 @dataclasses.dataclass(frozen=True)
-class Spoof(BuiltIn):
+class Spoof(CompiledAttacker):
     """The paper's Section V: a virtual plant, driven by the attacker's own draw from the mix."""
 
     kind = Kind.SPOOF
@@ -45,7 +45,7 @@ class Spoof(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Likely(BuiltIn):
+class Likely(CompiledAttacker):
     """A virtual plant, driven by the likeliest action."""
 
     kind = Kind.LIKELY
@@ -56,7 +56,7 @@ class Likely(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Stealth(BuiltIn):
+class Stealth(CompiledAttacker):
     """The least detectable blind attacker: it draws from `G v / (rho v)`.
 
     Args:
@@ -76,7 +76,7 @@ class Stealth(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Replay(BuiltIn):
+class Replay(CompiledAttacker):
     """Records the last `length` states, then loops them, spliced where the states match.
 
     A loop spans at least a quarter of `length`. While the tape holds no such loop, as in an attack
@@ -91,7 +91,7 @@ class Replay(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Freeze(BuiltIn):
+class Freeze(CompiledAttacker):
     """Repeats the last report."""
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
@@ -99,7 +99,7 @@ class Freeze(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Bias(BuiltIn):
+class Bias(CompiledAttacker):
     """Adds `shift` to the reported queue, within its range.
 
     With `gradual`, each report is the nearest one that the plant could have reached, so that no
@@ -125,7 +125,7 @@ class Bias(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Shadow(BuiltIn):
+class Shadow(CompiledAttacker):
     """Reports the true sensor bit, and a virtual queue fed by it. No detector can see it."""
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
@@ -136,7 +136,7 @@ class Shadow(BuiltIn):
         return ReportLaw((node.sensor[:, None] * n + np.arange(n))[None], rows)
 
 
-class TableAttacker(BuiltIn):
+class TableAttacker(CompiledAttacker):
     """The paper's Section II: reports drawn from `phi[x, x', y']` or `phi[x, x', y, y']`.
 
     `x` and `x'` are the true states before and after the step, and `y` is the last report. An axis
@@ -155,7 +155,7 @@ class TableAttacker(BuiltIn):
 
 
 @dataclasses.dataclass(frozen=True)
-class Intermittent(BuiltIn):
+class Intermittent(CompiledAttacker):
     """Any attacker, with pauses.
 
     Args:
@@ -167,7 +167,7 @@ class Intermittent(BuiltIn):
             jump back to it may give the attack away.
     """
 
-    attacker: "str | BuiltIn | Attacker" = "spoof"
+    attacker: "str | CompiledAttacker | Attacker" = "spoof"
     on: int | None = None
     off: int | None = None
     pause_above: float | None = None
@@ -187,5 +187,5 @@ class Intermittent(BuiltIn):
         return False  # what it passes on in a pause comes from the true state
 
 
-AttackerLike = str | BuiltIn | Attacker
+AttackerLike = str | CompiledAttacker | Attacker
 PAUSE_KEYWORDS = tuple(field.name for field in dataclasses.fields(Intermittent))[1:]

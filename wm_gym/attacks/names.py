@@ -10,7 +10,7 @@ from wm_gym._specs import parse_spec
 from wm_gym._zoo import PREFIX, zoo_file
 from wm_gym.attacks import library
 from wm_gym.attacks.interface import Attacker
-from wm_gym.attacks.library import PAUSE_KEYWORDS, AttackerLike, BuiltIn, Intermittent
+from wm_gym.attacks.library import PAUSE_KEYWORDS, AttackerLike, CompiledAttacker, Intermittent
 from wm_gym.attacks.trained import TrainedAttacker
 
 ATTACKERS: dict[str, Any] = {
@@ -24,7 +24,7 @@ ATTACKERS: dict[str, Any] = {
 }
 
 
-def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
+def make_attacker(attacker: AttackerLike) -> CompiledAttacker | Attacker:
     """The attacker that a name or a file stands for. An object is checked and returned."""
     if isinstance(attacker, os.PathLike):
         return TrainedAttacker.load(attacker)
@@ -36,7 +36,7 @@ def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
             raise ValueError("give the schedule and pause_above to one Intermittent, not to two")
         return dataclasses.replace(attacker, attacker=inner)
     if isinstance(attacker, type) or not (
-        isinstance(attacker, BuiltIn) or callable(getattr(attacker, "forge", None))
+        isinstance(attacker, CompiledAttacker) or callable(getattr(attacker, "forge", None))
     ):
         raise ValueError(
             f"attacker must be one of {', '.join(ATTACKERS)}, or an instance of a class with a "
@@ -45,14 +45,16 @@ def make_attacker(attacker: AttackerLike) -> BuiltIn | Attacker:
     return attacker
 
 
-def _from_spec(spec: str) -> BuiltIn:
+def _from_spec(spec: str) -> CompiledAttacker:
     # A file's name may have commas, so its options start after the last `.json`.
     file = re.fullmatch(r"(.*\.json) *(,.*)?", spec.strip(), re.IGNORECASE | re.DOTALL)
     name, options = parse_spec((file[2] or "") if file else spec)
     pauses = {key: options.pop(key) for key in PAUSE_KEYWORDS if key in options}
     if file or name.startswith(PREFIX):
         check.keywords("an attacker file", options, PAUSE_KEYWORDS)
-        attacker: BuiltIn = TrainedAttacker.load(file[1] if file else zoo_file(name, attacker=True))
+        attacker: CompiledAttacker = TrainedAttacker.load(
+            file[1] if file else zoo_file(name, attacker=True)
+        )
     else:
         kind = ATTACKERS[check.one_of("attacker", name, ATTACKERS)]
         own = [field.name for field in dataclasses.fields(kind) if field.name != "policy"]

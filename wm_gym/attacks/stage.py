@@ -11,34 +11,34 @@ from wm_gym import _checks as check
 from wm_gym._compiled import Bound
 from wm_gym.attacks.forge import MEMORY, Forger, Kind, Table, forge
 from wm_gym.attacks.interface import Attacker, Intercept
-from wm_gym.attacks.library import BuiltIn, Intermittent, Replay, Shadow, Stealth
-from wm_gym.model.batch import Batch
-from wm_gym.model.lanes import FIRST_ATTACKER, STREAMS, cumulative
+from wm_gym.attacks.library import CompiledAttacker, Intermittent, Replay, Shadow, Stealth
+from wm_gym.engine.batch import Batch
+from wm_gym.engine.lanes import FIRST_ATTACKER, STREAMS, cumulative
+from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.model.reports import ReportLaw
 from wm_gym.theory.rates import certificate
 
 MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
 
 
-class Attack(NamedTuple):
+class TimedAttacker(NamedTuple):
     """An attacker, and the step at which it starts; None follows the environment's schedule."""
 
-    attacker: BuiltIn | Attacker
+    attacker: CompiledAttacker | Attacker
     start: int | None = None
 
 
 class AttackStage:
     """Its `calls` pass every lane's next report through the attacker."""
 
-    def __init__(self, batch: Batch, attack: Attack, position: int, stack: int) -> None:
+    def __init__(self, batch: Batch, attack: TimedAttacker, position: int, stack: int) -> None:
         if position >= MAX_STACK:
             raise ValueError(f"at most {MAX_STACK} attackers can be stacked")
         attacker: Any = attack.attacker
         pauses = Intermittent(on=1, off=0)
         if isinstance(attacker, Intermittent):
             attacker, pauses = attacker.attacker, attacker
-        kind = attacker.kind if isinstance(attacker, BuiltIn) else Kind.PYTHON
+        kind = attacker.kind if isinstance(attacker, CompiledAttacker) else Kind.PYTHON
         mdp, size = batch.mdp, len(batch.lanes)
 
         steering = np.ones(mdp.n_states)
@@ -58,8 +58,8 @@ class AttackStage:
             on=int(pauses.on or 0),
             period=int(pauses.on + pauses.off) if pauses.on and pauses.off else 0,
             pause_above=math.inf if pauses.pause_above is None else float(pauses.pause_above),
-            table=_table(attacker.report_law(mdp, None) if kind == Kind.TABLE else None),
-            cover=_table(Shadow().report_law(mdp, None) if pauses.cover else None),
+            table=_table(attacker if kind == Kind.TABLE else None, mdp),
+            cover=_table(Shadow() if pauses.cover else None, mdp),
             steering=steering,
             tape=np.zeros((size, length), np.uint32),
             memory=np.zeros(size, MEMORY),
@@ -103,7 +103,8 @@ class AttackStage:
             attacker.observe(intercept)
 
 
-def _table(law: ReportLaw | None) -> Table:
-    if law is None:
+def _table(attacker: CompiledAttacker | None, mdp: FiniteMDP) -> Table:
+    if attacker is None:
         return Table(np.zeros((0, 0, 0), np.int32), np.zeros((0, 0)))
+    (law := attacker.report_law(mdp, None)).check_fits(mdp.n_states)
     return Table(np.ascontiguousarray(law.index, np.int32), cumulative(law.rows))

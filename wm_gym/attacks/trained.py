@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
-from wm_gym.attacks.library import BuiltIn
+from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.reports import ReportLaw
 from wm_gym.model.sensing import as_sensing_node
 
 
-class TrainedAttacker(BuiltIn):
+class TrainedAttacker(CompiledAttacker):
     """Moves its report as the plant could have moved, with the probabilities `moves[x', y]`."""
 
     def __init__(self, moves: ArrayLike, notes: Mapping[str, Any] | None = None) -> None:

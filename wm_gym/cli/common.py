@@ -133,7 +133,7 @@ def shown(value: Any) -> str:
 
 def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:
     """For each detector, a table of the figures with no attack, then one for each attacker."""
-    from wm_gym.evaluation.benchmarking import estimate, notes_of
+    from wm_gym.evaluation.running.benchmarking import estimate, notes_of
 
     def table(
         title: str, columns: dict[str, tuple[str, str]], detector: str, attacker: str
@@ -188,6 +188,6 @@ def stacked(estimate: Any, spec: str) -> str:
 
 
 def _worst_case(row: dict[str, Any], key: str) -> str:
-    from wm_gym.evaluation.benchmarking import estimate
+    from wm_gym.evaluation.running.benchmarking import estimate
 
     return f"{row[f'{key}_attacker']}: {stacked(estimate(row, key), '.0f')}" if key in row else "-"

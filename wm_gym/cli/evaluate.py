@@ -44,8 +44,8 @@ def benchmark(
 ) -> None:
     """Measure policies' loss, delay and false alarms."""
     from wm_gym import evaluation
-    from wm_gym.evaluation.benchmarking import labelled
-    from wm_gym.evaluation.suite import CUSTOM
+    from wm_gym.evaluation.running.benchmarking import labelled
+    from wm_gym.evaluation.suites.suite import CUSTOM
 
     keywords = common.keywords(pairs)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
@@ -97,7 +97,7 @@ def calibrate(
 ) -> None:
     """Find the threshold for a false-alarm rate."""
     from wm_gym import evaluation
-    from wm_gym.evaluation.benchmarking import flattened
+    from wm_gym.evaluation.running.benchmarking import flattened
 
     keywords: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
     keywords["wrap"] = common.wrap_function(wrap)
@@ -128,8 +128,8 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Run the paper's experiments, and draw its six panels."""
-    from wm_gym.evaluation import paper
-    from wm_gym.evaluation.benchmarking import estimate
+    from wm_gym.evaluation.running.benchmarking import estimate
+    from wm_gym.evaluation.suites import paper
 
     if full and runs is not None:
         raise ValueError("give --full or --runs, not both")

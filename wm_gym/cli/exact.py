@@ -22,7 +22,7 @@ def analyze(
     """A policy's exact costs, rates and bounds."""
     from wm_gym import evaluation
 
-    keywords = common.keywords(pairs) | ({} if attacker is None else {"attacker": attacker})
+    keywords: Any = common.keywords(pairs) | ({} if attacker is None else {"attacker": attacker})
     result = evaluation.analyze(policy, discount, wrap=common.wrap_function(wrap), **keywords)
     if as_json:
         common.print_json(result)
@@ -93,7 +93,7 @@ def design(
 
 def _frontier(mdp: Any, out: Path | None, overwrite: bool, as_json: bool) -> None:
     from wm_gym import theory
-    from wm_gym.evaluation import frontier, style
+    from wm_gym.evaluation.reports import frontier, style
 
     style.check_picture(out, overwrite=overwrite)
     with common.progress_bar("frontier") as progress:

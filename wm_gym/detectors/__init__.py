@@ -1,7 +1,10 @@
 """Online detectors of forged reports."""
 
-from wm_gym.detectors.library import GLR, Detector, Minimax, Watermark
+from wm_gym.detectors.base import Detector
+from wm_gym.detectors.combined import AnyOf as AnyOf
+from wm_gym.detectors.glr import GLR
 from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.page import Minimax, Watermark
 from wm_gym.detectors.stream import DetectorStream, Reading, Readings
 
 __all__ = [

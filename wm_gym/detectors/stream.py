@@ -7,15 +7,13 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._compiled import Bound, kernel, rule
-from wm_gym.detectors.glr import GLRBank, score_glr
-from wm_gym.detectors.library import DetectorLike, Watermark
-from wm_gym.detectors.names import make_detector
-from wm_gym.detectors.page import PageBank, score_page
-from wm_gym.detectors.stages import Detection
+from wm_gym.detectors.base import DetectorLike, score_all
+from wm_gym.detectors.detection import Detection
+from wm_gym.detectors.names import make_detector, parts_of
 from wm_gym.detectors.verdict import judge, restart
-from wm_gym.model.batch import Batch
+from wm_gym.engine.batch import Batch
+from wm_gym.engine.tables import Menu, SparseKernel, price
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.tables import Menu, Plant, price
 
 _BLOCK = 8192
 
@@ -44,7 +42,7 @@ class DetectorStream:
         detector: a name, a detector object, or a list of them.
         report_statistic: if False, a GLR statistic is given as 0 until it alarms. The alarms are
             the same, and come at a nearly constant time per step.
-        **overrides: `threshold`, `min_samples` or `window`.
+        threshold, min_samples, window: in place of the detector's own.
     """
 
     def __init__(
@@ -53,11 +51,12 @@ class DetectorStream:
         detector: DetectorLike = "glr",
         *,
         report_statistic: bool = True,
-        **overrides: Any,
+        threshold: float | None = None,
+        min_samples: int | None = None,
+        window: int | None = None,
     ) -> None:
-        check.keywords("DetectorStream", overrides, ("threshold", "min_samples", "window"))
-        made = make_detector(detector, **overrides)
-        self._needs_mixes = any(isinstance(p, Watermark) for p in getattr(made, "parts", [made]))
+        made = make_detector(detector, threshold, min_samples, window)
+        self._needs_mixes = any(part.needs_mixes for part in parts_of(made))
         self._batch = Batch(mdp, 1, np.zeros((0, *mdp.cost.shape)))
         self._detection = Detection(
             self._batch, made, check.flag("report_statistic", report_statistic)
@@ -72,7 +71,7 @@ class DetectorStream:
 
     def reset(self) -> None:
         """Forget the past."""
-        restart(self._batch.lanes.view(np.recarray)[0])
+        restart(self._batch.lanes[0])
 
     def update(
         self, state: int, action: int, next_state: int, mix: ArrayLike | None = None
@@ -96,7 +95,7 @@ class DetectorStream:
             last = min(first + _BLOCK, len(moves))
             self._detection.reserve(last - first)
             if banks := self._detection.banks():
-                arguments = (lanes, plant, menu, *banks, moves, weights, out, first, last)
+                arguments = (lanes, plant, menu, banks, moves, weights, out, first, last)
                 self._scan = self._scan or Bound(_scan, *arguments)  # the types never change
                 self._scan.func(*arguments)
                 continue
@@ -104,7 +103,7 @@ class DetectorStream:
                 _load(lanes, plant, menu, moves, weights, t)
                 for stage in self._detection.stages:
                     stage.score()
-                _read(lanes.view(np.recarray)[0], out, t)
+                _read(lanes[0], out, t)
         return out
 
     def _checked(
@@ -132,10 +131,9 @@ class DetectorStream:
 @kernel
 def _scan(
     lanes: np.ndarray,
-    plant: Plant,
+    plant: SparseKernel,
     menu: Menu,
-    glr: GLRBank | None,
-    page: PageBank | None,
+    banks: tuple,
     moves: np.ndarray,
     mixes: np.ndarray,
     out: Readings,
@@ -144,16 +142,13 @@ def _scan(
 ) -> None:
     for t in range(first, last):
         _load(lanes, plant, menu, moves, mixes, t)
-        if glr is not None:
-            score_glr(lanes, glr)
-        if page is not None:
-            score_page(lanes, plant, page)
+        score_all(lanes, plant, banks)
         _read(lanes[0], out, t)
 
 
 @kernel
 def _load(
-    lanes: np.ndarray, plant: Plant, menu: Menu, moves: np.ndarray, mixes: np.ndarray, t: int
+    lanes: np.ndarray, plant: SparseKernel, menu: Menu, moves: np.ndarray, mixes: np.ndarray, t: int
 ) -> None:
     lane = lanes[0]
     lane.report, lane.applied_action, lane.next_report = moves[t, 0], moves[t, 1], moves[t, 2]

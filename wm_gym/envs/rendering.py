@@ -59,7 +59,7 @@ class Renderer:
 
     def __init__(self, mode: str, simulation: Simulation) -> None:
         self.mode = check.one_of("render_mode", mode, RENDER_MODES)
-        self._dtype = simulation.lanes.dtype
+        self._dtype: Any = simulation.lanes.dtype
         mdp = simulation.mdp
         if isinstance(mdp, SensingNode):
             self._quantity, self._heights = "queue", mdp.queue
@@ -82,7 +82,7 @@ class Renderer:
             raise RuntimeError("call reset before render")
         size = self._dtype.itemsize
         data = b"".join(each[lane * size : (lane + 1) * size] for each in self._snapshots)
-        steps = np.frombuffer(data, self._dtype)
+        steps: Any = np.frombuffer(data, self._dtype)
         steps = steps[np.flatnonzero(steps["time"] == 0).max(initial=0) :]
         if self.mode == "ansi":
             return self._line(steps[-1])

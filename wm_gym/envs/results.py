@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym._compiled import Bound, kernel
-from wm_gym.model.lanes import INFO_FIELDS
+from wm_gym._compiled import Bound, kernel, record
+from wm_gym.engine.lanes import INFO_FIELDS
 
-_INFO = np.dtype(list(INFO_FIELDS.items()), align=True)  # a lane starts with these fields
+_INFO = record(INFO_FIELDS)  # a lane starts with these fields
 
 
 class Results(NamedTuple):

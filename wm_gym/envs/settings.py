@@ -12,11 +12,11 @@ from wm_gym import _checks as check
 from wm_gym._specs import plain
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
-from wm_gym.attacks.stage import Attack
-from wm_gym.detectors.library import BuiltIn, Detector, DetectorLike
-from wm_gym.detectors.names import make_detector, spec_of
+from wm_gym.attacks.stage import TimedAttacker
+from wm_gym.detectors.base import BaseDetector, Detector, DetectorLike
+from wm_gym.detectors.names import make_detector, parts_of, spec_of
+from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.step import OnAlarm, Reward
-from wm_gym.model.lanes import MAX_STEPS
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.theory.costs import Solution, solve
@@ -49,7 +49,7 @@ class Settings:
     observe_statistic: bool = False
     report_statistic: bool = True
     # `attacker` with the stack that it stands for, so that a file is read once, and not per copy.
-    _resolved: tuple[Any, tuple[Attack, ...]] | None = dataclasses.field(
+    _resolved: tuple[Any, tuple[TimedAttacker, ...]] | None = dataclasses.field(
         default=None, repr=False, compare=False
     )
 
@@ -98,7 +98,7 @@ class Settings:
         if self._resolved is None or self._resolved[0] is not self.attacker:
             own: Any = copy.deepcopy(self.attacker)
             stack = [] if own is None else own if isinstance(own, list | tuple) else [own]
-            resolved = own, tuple(Attack(make_attacker(attacker)) for attacker in stack)
+            resolved = own, tuple(TimedAttacker(make_attacker(attacker)) for attacker in stack)
             vars(self).update(attacker=own, _resolved=resolved)
         if self.made_detector() is None and self.observe_statistic:
             raise ValueError("observe_statistic needs a detector")
@@ -147,17 +147,17 @@ class Settings:
         """The plant's optimal policy for average cost."""
         return solve(self.mdp)
 
-    def attacks(self) -> tuple[Attack, ...]:
+    def attacks(self) -> tuple[TimedAttacker, ...]:
         """The stack of attackers, nearest the plant first."""
         assert self._resolved is not None
         return self._resolved[1]
 
-    def made_detector(self) -> BuiltIn | Detector | None:
+    def made_detector(self) -> BaseDetector | Detector | None:
         """The detector, with `threshold`, `min_samples` and `window` applied."""
         return self._detector
 
     @functools.cached_property
-    def _detector(self) -> BuiltIn | Detector | None:
+    def _detector(self) -> BaseDetector | Detector | None:
         if self.detector is None:
             return None
         made = make_detector(self.detector, self.threshold, self.min_samples, self.window)
@@ -165,15 +165,11 @@ class Settings:
 
     def observed_statistic(self) -> str:
         """The name of the detector whose statistic a policy sees, with its options."""
-        detector = self.made_detector()
-        return spec_of([getattr(detector, "parts", [detector])[0]])
+        return spec_of(parts_of(self.made_detector())[:1])
 
     def statistic_name(self) -> str | None:
         """`observed_statistic`, or None if there is no detector or it has no name."""
-        try:
-            return self.observed_statistic()
-        except ValueError:
-            return None
+        return None if self.detector is None else parts_of(self.made_detector())[0].spec()
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Settings) if field.repr)

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from wm_gym._compiled import Bound
-from wm_gym.attacks.stage import Attack, AttackStage
-from wm_gym.detectors.library import BuiltIn, Detector
-from wm_gym.detectors.stages import Detection
+from wm_gym.attacks.stage import AttackStage, TimedAttacker
+from wm_gym.detectors.base import BaseDetector, Detector
+from wm_gym.detectors.detection import Detection
+from wm_gym.engine.batch import Batch
+from wm_gym.engine.lanes import cumulative
+from wm_gym.engine.tables import make_menu
 from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
 from wm_gym.envs.step import (
     MAX_EVIDENCE,
@@ -21,10 +24,7 @@ from wm_gym.envs.step import (
     begin_lanes,
     settle,
 )
-from wm_gym.model.batch import Batch
-from wm_gym.model.lanes import cumulative
 from wm_gym.model.policy import Policy
-from wm_gym.model.tables import make_menu
 
 _RESERVE = 256
 
@@ -48,7 +48,7 @@ class Simulation(Batch):
         tables: np.ndarray,
         *,
         known_policy: Policy | None = None,
-        watched: BuiltIn | Detector | None = None,
+        watched: BaseDetector | Detector | None = None,
         on_alarm: OnAlarm | None = None,
     ) -> None:
         mdp = settings.mdp
@@ -61,7 +61,7 @@ class Simulation(Batch):
         self.world = World(
             start_cdf=cumulative(mdp.start),
             cost=mdp.cost.copy(),
-            miss_probability=mdp.miss_probability,
+            miss_probability=mdp._hook("miss_probability").copy(),
             plans=np.zeros(size, PLAN),
         )
         self.scoring = Scoring(
@@ -78,7 +78,7 @@ class Simulation(Batch):
         self._settle = Bound(settle, self.lanes, self.scoring)
         self._rest: list[Callable[[], None]] = []
         self._room = 0
-        self._stacks: dict[int, tuple[Sequence[Attack], list[AttackStage]]] = {}
+        self._stacks: dict[int, tuple[Sequence[TimedAttacker], list[AttackStage]]] = {}
         self.plan(slice(None), settings, settings.attacks())
 
     @property
@@ -86,7 +86,7 @@ class Simulation(Batch):
         """Those of every stack in use."""
         return [stage for _, stages in self._stacks.values() for stage in stages]
 
-    def plan(self, which: Any, settings: Settings, attacks: Sequence[Attack]) -> None:
+    def plan(self, which: Any, settings: Settings, attacks: Sequence[TimedAttacker]) -> None:
         """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
         known = (k for k, (stack, _) in self._stacks.items() if _same(stack, attacks))
         if (number := next(known, None)) is None:
@@ -127,5 +127,5 @@ class Simulation(Batch):
         return float(make_menu(self.plant, even).evidence.clip(max=MAX_EVIDENCE).mean() / 2)
 
 
-def _same(stack: Sequence[Attack], other: Sequence[Attack]) -> bool:
+def _same(stack: Sequence[TimedAttacker], other: Sequence[TimedAttacker]) -> bool:
     return len(stack) == len(other) and all(map(operator.is_, stack, other))

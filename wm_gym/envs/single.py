@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import struct
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
@@ -12,13 +12,14 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
-from wm_gym.attacks.stage import Attack
+from wm_gym.attacks.stage import TimedAttacker
+from wm_gym.engine.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys, info_dict
+from wm_gym.envs.keywords import Keywords, KeywordsButMDP, spelled_out
 from wm_gym.envs.live import Live
 from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys, info_dict
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction
 
@@ -33,13 +34,13 @@ _unpack_outcome = struct.Struct(
 class Plug:
     """An attacker's place on the channel, which stays the same when the attacker changes."""
 
-    attack: Attack
+    attack: TimedAttacker
 
     @classmethod
     def of(cls, attacker: AttackerLike, start: int | None) -> "Plug":
         """The plug for an attacker in any form."""
         start = None if start is None else check.integer("start", start, 0, MAX_STEPS)
-        return cls(Attack(make_attacker(attacker), start))
+        return cls(TimedAttacker(make_attacker(attacker), start))
 
 
 class WatermarkEnv(Live, Rendered, gym.Env):
@@ -77,7 +78,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.
 
     ## Information
-    `reset` and `step` return the same keys.
+    `reset` and `step` return the same keys: these, and any in the plant's `state_info`.
 
     | Key | Type | |
     |---|---|---|
@@ -119,11 +120,12 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     _in_episode: list[Plug]
     _changed: set[str]
 
+    @spelled_out
     def __init__(
         self,
         mdp: FiniteMDP | gym.Env | str | None = None,
         render_mode: str | None = None,
-        **keywords: Any,
+        **keywords: Unpack[KeywordsButMDP],
     ) -> None:
         settings = Settings.from_keywords(mdp=mdp, **keywords)
         self._set_up(settings, Simulation(settings, 1, Interface(settings).choices))
@@ -238,7 +240,10 @@ class WatermarkEnv(Live, Rendered, gym.Env):
             self._remember()
         values = _unpack_outcome(self._bytes)
         observation = self.interface.observation(self._report[0], self._observed[0])
-        return observation, values[-2], values[-1], False, info_dict(values)
+        info = info_dict(values)
+        if self.interface.state_info:
+            info = self.interface.with_state_info(info)
+        return observation, values[-2], values[-1], False, info
 
 
 def _is_one_integer(action: Any) -> bool:
@@ -273,5 +278,6 @@ class PowerMgmtWatermarkEnv(WatermarkEnv):
     those of `WatermarkEnv`, which lists the other rewards and observations too.
     """
 
-    def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
+    @spelled_out
+    def __init__(self, render_mode: str | None = None, **keywords: Unpack[Keywords]) -> None:
         super().__init__(render_mode=render_mode, **keywords)

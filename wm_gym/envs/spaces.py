@@ -21,17 +21,18 @@ class Interface:
 
     def __init__(self, settings: Settings) -> None:
         mdp = settings.mdp
-        n, m = mdp.cost.shape
+        (n, m), shape = mdp.cost.shape, mdp._hook("state_shape")
+        self.state_info: dict[str, np.ndarray] = mdp._hook("state_info")
         self.continuous, self.observe_statistic = settings.continuous, settings.observe_statistic
         self._n_actions = m
-        self._coordinates = np.stack(np.unravel_index(np.arange(n), mdp.state_shape), axis=1)
+        self._coordinates = np.stack(np.unravel_index(np.arange(n), shape), axis=1)
 
         self.observation_space: spaces.Space
         if self.observe_statistic:
-            high = np.array([*np.subtract(mdp.state_shape, 1), MAX_OBSERVED_STATISTIC], np.float32)
+            high = np.array([*np.subtract(shape, 1), MAX_OBSERVED_STATISTIC], np.float32)
             self.observation_space = spaces.Box(np.zeros_like(high), high)
-        elif len(mdp.state_shape) > 1:
-            self.observation_space = spaces.MultiDiscrete(list(mdp.state_shape))
+        elif len(shape) > 1:
+            self.observation_space = spaces.MultiDiscrete(list(shape))
         else:
             self.observation_space = spaces.Discrete(n)
             self._coordinates = self._coordinates[:, 0]
@@ -60,6 +61,10 @@ class Interface:
         observed[:, :-1] = states
         observed[:, -1] = np.minimum(np.maximum(statistics, 0), MAX_OBSERVED_STATISTIC)
         return observed
+
+    def with_state_info(self, info: dict[str, Any]) -> dict[str, Any]:
+        """One environment's info, with the plant's own keys."""
+        return info | {k: each.item(info["true_state"]) for k, each in self.state_info.items()}
 
     def checked_choices(self, actions: Any, count: int) -> np.ndarray:
         """`count` discrete actions."""

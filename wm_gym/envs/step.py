@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym._compiled import kernel, rule
+from wm_gym._compiled import kernel, record, rule
 from wm_gym.detectors.verdict import judge, restart
-from wm_gym.model.lanes import (
+from wm_gym.engine.lanes import (
     COIN,
     NEVER,
     ONSET,
@@ -19,7 +19,7 @@ from wm_gym.model.lanes import (
     second_uniform,
     uniform,
 )
-from wm_gym.model.tables import Menu, Plant, next_state
+from wm_gym.engine.tables import Menu, SparseKernel, next_state
 
 ONSET_RANGE = 1000
 # Evidence is infinite where no report suits every mixed action, and a reward must be finite.
@@ -43,13 +43,13 @@ class Reward(enum.IntEnum):
     BELIEF = 2
 
 
-PLAN = np.dtype(
-    [
-        ("attack_start", np.int64),  # -1 draws it
-        ("attack_probability", np.float64),
-        ("threshold", np.float64),
-        ("stack", np.int64),
-    ]
+PLAN = record(
+    {
+        "attack_start": np.int64,  # -1 draws it
+        "attack_probability": np.float64,
+        "threshold": np.float64,
+        "stack": np.int64,
+    }
 )
 
 
@@ -101,7 +101,9 @@ def begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
 
 
 @kernel
-def advance(lanes: np.ndarray, choices: np.ndarray, plant: Plant, menu: Menu, world: World) -> None:
+def advance(
+    lanes: np.ndarray, choices: np.ndarray, plant: SparseKernel, menu: Menu, world: World
+) -> None:
     """Flip the coin, move the plant, and put its true state on the channel."""
     for i in range(len(lanes)):
         lane = lanes[i]

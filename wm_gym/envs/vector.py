@@ -1,7 +1,7 @@
 """The native vector twin of the environment."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
@@ -10,13 +10,14 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from wm_gym import _checks as check
+from wm_gym.engine.lanes import INFO_FIELDS, episode_keys
+from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.live import Live, keywords_in
 from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Rendered, Renderer
 from wm_gym.envs.results import Reader, Results
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.lanes import INFO_FIELDS, episode_keys
 from wm_gym.model.policy import MixedAction
 
 _KEYS = dict.fromkeys([*INFO_FIELDS, *(f"_{key}" for key in INFO_FIELDS)])
@@ -44,13 +45,14 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         "autoreset_mode": AutoresetMode.NEXT_STEP,
     }
 
+    @spelled_out
     def __init__(
         self,
         num_envs: int = 1,
         max_episode_steps: int | None = 2000,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
-        **keywords: Any,
+        **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.from_keywords(**keywords)
         self.interface = Interface(settings)
@@ -136,7 +138,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         self._ended = np.setdiff1d(self._ended, which)
         self._remember()
         now = self._read()
-        return self._observations(now), _infos(now, mask.copy())
+        return self._observations(now), self._infos(now, mask.copy())
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Step every copy."""
@@ -164,11 +166,11 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
             for i in self._ended:
                 final[i] = seen[i]
             finals = {"final_obs": final, "_final_obs": ended}
-            finals |= {"final_info": _infos(last, ended.copy()), "_final_info": ended.copy()}
+            finals |= {"final_info": self._infos(last, ended.copy()), "_final_info": ended.copy()}
             self._begin(self._ended)
             self._ended, now = self._ended[:0], self._read()
         self._remember()
-        infos = _infos(now, self._everywhere.copy(), blank=False)
+        infos = self._infos(now, self._everywhere.copy(), blank=False)
         infos.update(finals)
         return self._observations(now), last.rewards, last.terminated, last.truncated, infos
 
@@ -179,7 +181,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         return tuple(renderer.render(i) for i in range(self.num_envs))
 
     def close_extras(self, **kwargs: Any) -> None:
-        """Nothing is left to close."""
+        """`close` has left nothing."""
 
     def _change(self, changes: Mapping[str, Any], which: Sequence[int] | None = None) -> None:
         alike: dict[int, list[int]] = {}
@@ -204,13 +206,14 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
     def _observations(self, results: Results) -> np.ndarray:
         return self.interface.observations(results.reports, self._lanes["observed"])
 
-
-def _infos(results: Results, mask: np.ndarray, blank: bool = True) -> dict[str, Any]:
-    """Gymnasium's vector infos. With `blank`, the copies outside the mask get zeros."""
-    records = results.info
-    if blank:
-        records[~mask] = 0
-    infos = dict.fromkeys(_KEYS, mask)
-    for key in INFO_FIELDS:
-        infos[key] = records[key]
-    return infos
+    def _infos(self, results: Results, mask: np.ndarray, blank: bool = True) -> dict[str, Any]:
+        """Gymnasium's vector infos. With `blank`, the copies outside the mask get zeros."""
+        records = results.info
+        if blank:
+            records[~mask] = 0
+        infos = dict.fromkeys(_KEYS, mask)
+        for key in INFO_FIELDS:
+            infos[key] = records[key]
+        for key, values in self.interface.state_info.items():
+            infos[key], infos[f"_{key}"] = values[records["true_state"]] * mask, mask
+        return infos

@@ -1,14 +1,14 @@
 """Monte Carlo runs, calibration and benchmarks."""
 
 from wm_gym.agents.resolving import Agent, GradingWarning, load_policy, tabulate
-from wm_gym.evaluation.analysis import analyze
-from wm_gym.evaluation.benchmarking import benchmark
-from wm_gym.evaluation.calibration import Calibration, calibrate
-from wm_gym.evaluation.intervals import Estimate
-from wm_gym.evaluation.paper import reproduce
-from wm_gym.evaluation.report import write_report
-from wm_gym.evaluation.runner import Runs, simulate
-from wm_gym.evaluation.suite import SUITES, Suite, run_suite
+from wm_gym.evaluation.reports.report import write_report
+from wm_gym.evaluation.running.analysis import analyze
+from wm_gym.evaluation.running.benchmarking import benchmark
+from wm_gym.evaluation.running.calibration import Calibration, calibrate
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.runner import Runs, simulate
+from wm_gym.evaluation.suites.paper import reproduce
+from wm_gym.evaluation.suites.suite import SUITES, Suite, run_suite
 
 __all__ = [
     "SUITES",

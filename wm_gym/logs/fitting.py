@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.detectors.library import GLR, Watermark
+from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
 from wm_gym.logs.model import (

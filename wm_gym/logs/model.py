@@ -9,11 +9,11 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
-from wm_gym.detectors.library import GLR, Watermark
-from wm_gym.detectors.names import make_detector, spec_of
-from wm_gym.envs.wrappers import core_of
+from wm_gym.detectors.names import DETECTORS, make_detector, spec_of
+from wm_gym.detectors.python import adapted
 from wm_gym.logs.coding import Coding
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.wrappers import core_of
 
 RUN_COLUMN = "run"
 
@@ -29,17 +29,9 @@ class LoggedMDP(FiniteMDP):
     def __init__(self, kernel: Any, sensor: Any = None) -> None:
         kernel = check.floats("kernel", kernel)
         super().__init__(kernel, np.zeros(kernel.shape[:2]))
-        n = self.n_states
-        self._sensor = np.arange(n) if sensor is None else check.indices("sensor", sensor, n)
-        if self._sensor.shape != (n,) or len(np.unique(self._sensor)) != self._sensor.max() + 1:
-            raise ValueError(
-                f"sensor must give each of the {n} states a label, from 0 with no gaps"
-            )
-
-    @property
-    def sensor(self) -> np.ndarray:
-        """Each state's label."""
-        return self._sensor
+        if sensor is not None:
+            self.sensor = check.indices("sensor", sensor, self.n_states)
+        self._seal()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +54,9 @@ class Channel:
             raise ValueError(f"kernel must have shape {shape}; got {self.mdp.kernel.shape}")
         check_probabilities(self.action, self.probabilities)
         for part in self.parts:
-            if not isinstance(part, GLR | Watermark):
+            if part.spec() is None:
                 raise ValueError("a log is watched by glr, glr-full or watermark")
-            if isinstance(part, Watermark) and not self.probabilities:
+            if part.needs_mixes and not self.probabilities:
                 raise ValueError(
                     f"the watermark detector needs the action probabilities of {self.name}; fit "
                     "the channel as STATE:ACTION:PROBABILITY"
@@ -83,7 +75,7 @@ class Channel:
     def watched_by(self, detector: str) -> "Channel":
         """With another detector. The bare name of one that it has keeps that one's threshold."""
         for part in self.parts:
-            if detector in (("glr", "glr-full") if isinstance(part, GLR) else ("watermark",)):
+            if detector in DETECTORS and type(DETECTORS[detector]) is type(part):
                 return dataclasses.replace(self, detector=spec_of([part]), threshold=part.threshold)
         return dataclasses.replace(
             self, detector=detector, threshold=make_detector(detector).threshold
@@ -174,11 +166,9 @@ def check_probabilities(action: Coding, columns: tuple[str, ...]) -> None:
 
 
 def _parts(detector: Any) -> list[Any]:
-    if not hasattr(detector, "parts"):
-        return [detector]
+    parts = adapted(detector).scaled_parts()
     return [
-        make_detector(part, detector.threshold / scale if scale else math.inf)
-        for part, scale in zip(detector.parts, detector.scales, strict=True)
+        make_detector(p, detector.threshold / scale if scale else math.inf) for p, scale in parts
     ]
 
 

@@ -73,7 +73,7 @@ class LogMonitor:
             channels = tuple(each.watched_by(detector) for each in self.model.channels)
             self.model = dataclasses.replace(self.model, channels=channels)
         if plot is not None:
-            from wm_gym.evaluation import style  # matplotlib loads only for a picture
+            from wm_gym.evaluation.reports import style  # matplotlib loads only for a picture
 
             style.check_picture(plot, overwrite=overwrite)
         self._decimal, self._plot, self._overwrite = decimal, plot, overwrite
@@ -119,7 +119,7 @@ class LogMonitor:
                     "log have the time step and the values of the clean one?"
                 )
         if self._plot is not None:
-            from wm_gym.evaluation import style
+            from wm_gym.evaluation.reports import style
 
             traces = [each.trace for each in self._watchers if each.trace is not None]
             style.save(trace_figure(traces), self._plot, overwrite=self._overwrite)
@@ -170,12 +170,21 @@ class LogMonitor:
         return sorted(events, key=lambda event: event.row)
 
 
-def monitor(log: Source, model: LogModel | PathLike, **options: Any) -> dict[str, Any]:
+def monitor(
+    log: Source,
+    model: LogModel | PathLike,
+    *,
+    detector: str | None = None,
+    decimal: str | None = None,
+    plot: PathLike | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
     """All `alarms` of a log, its first 1,000 `breaks`, and `LogMonitor.summary`.
 
-    `options` are those of `LogMonitor`, whose `follow` suits a log that never ends.
+    The options are those of `LogMonitor`, whose `follow` suits a log that never ends.
     """
-    watch, alarms = LogMonitor(model, **options), []
+    watch = LogMonitor(model, detector=detector, decimal=decimal, plot=plot, overwrite=overwrite)
+    alarms = []
     breaks: list[dict[str, Any]] = []
     for event in watch.follow(log):
         if isinstance(event, Alarm):

@@ -8,8 +8,8 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from wm_gym._files import PathLike, check_free, write_text
-from wm_gym.envs.wrappers import core_of
 from wm_gym.logs.model import RUN_COLUMN, probability_column
+from wm_gym.wrappers import core_of
 
 _INFO = ("alarm", "under_attack")
 _BATCH = 1000

@@ -30,7 +30,7 @@ class Trace:
 
 def trace_figure(traces: Sequence[Trace]) -> Any:
     """A panel for each channel."""
-    from wm_gym.evaluation import style
+    from wm_gym.evaluation.reports import style
 
     figure, axes = style.panels(len(traces), 1, (11, 1.3 + 1.25 * len(traces)), sharex=True)
     legend = {}

@@ -1,5 +1,6 @@
 """A finite Markov decision process with costs."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
+from wm_gym.model.hooks import checked_hooks
 
 MAX_STATES = 4096
 MAX_KERNEL_ENTRIES = 2**26
@@ -20,9 +22,19 @@ class FiniteMDP:
         kernel: `kernel[x, a, x']`, the chance of moving to `x'`. The paper's R.
         cost: `cost[x, a]`, paid for one step. The paper's h.
         start: the first state, or a distribution over states.
+
+    A subclass may define these hooks, as attributes or properties. They are read and checked once,
+    when the plant is first used.
+
+    Attributes:
+        state_shape: the sizes of a state's coordinates, which an agent observes. A state's index
+            is their row-major position.
+        sensor: the part of each state that `glr` watches, from 0. Its law must be its own.
+        miss_probability: the chance of a scene miss on entering each state.
+        state_info: more info keys, each with an array that has one value for each true state.
     """
 
-    _sealed = False
+    _hooks: dict[str, Any] | None = None  # once it is in use
     _env_id: str | None = None  # of the toy-text environment that it was read from
 
     def __init__(self, kernel: ArrayLike, cost: ArrayLike, start: int | ArrayLike = 0) -> None:
@@ -35,17 +47,13 @@ class FiniteMDP:
         n, m = kernel.shape[:2]
         _check_size(n, m)
         self.kernel = check.distributions("kernel", kernel)
-        self.cost = check.floats("cost", cost)
-        if self.cost.shape != (n, m):
-            raise ValueError(f"cost must have shape {(n, m)}; got {self.cost.shape}")
+        self.cost = check.shaped(check.floats("cost", cost), (n, m), "cost")
         if not np.isfinite(self.cost).all():
             row = np.argwhere(~np.isfinite(self.cost))[0, 0]
             raise ValueError(f"cost row [{row}] has a NaN or infinite entry")
         if np.ndim(start) == 0:
             start = np.arange(n) == check.integer("start", start, 0, n - 1)
-        self.start = check.distributions("start", start)
-        if self.start.shape != (n,):
-            raise ValueError(f"start must have shape {(n,)}; got {self.start.shape}")
+        self.start = check.shaped(check.distributions("start", start), (n,), "start")
         for array in (self.kernel, self.cost, self.start):
             array.flags.writeable = False
 
@@ -93,41 +101,50 @@ class FiniteMDP:
         """The number of actions."""
         return self.kernel.shape[1]
 
-    @property
+    @functools.cached_property
     def state_shape(self) -> tuple[int, ...]:
-        """The sizes of a state's coordinates. A state's index is their row-major position."""
         return (self.n_states,)
 
-    @property
+    @functools.cached_property
     def sensor(self) -> np.ndarray:
-        """The part of each state that `glr` watches, from 0. Its law must be its own."""
         return np.arange(self.n_states)
+
+    @functools.cached_property
+    def miss_probability(self) -> np.ndarray:
+        return np.zeros(self.n_states)
+
+    @functools.cached_property
+    def state_info(self) -> dict[str, np.ndarray]:
+        return {}
 
     def watched(self, full: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each state's label and the labels' kernel: of the whole state, or of `sensor` alone."""
-        if full or self.sensor.max() + 1 == self.n_states:
+        labels = self._hook("sensor")
+        if full or labels.max() + 1 == self.n_states:
             return np.arange(self.n_states), self.kernel
-        groups = self.sensor[:, None] == np.arange(self.sensor.max() + 1)
-        return self.sensor, self.kernel[groups.argmax(axis=0)] @ groups
-
-    @property
-    def miss_probability(self) -> np.ndarray:
-        """The chance of a scene miss on entering each state."""
-        return np.zeros(self.n_states)
+        groups = labels[:, None] == np.arange(labels.max() + 1)
+        return labels, self.kernel[groups.argmax(axis=0)] @ groups
 
     def chain(self, table: np.ndarray) -> np.ndarray:
         """The state's transition matrix under the policy `table[x, a]`. The paper's L."""
         return np.einsum("xa,xay->xy", table, self.kernel)
 
+    def _hook(self, name: str) -> Any:
+        """A hook's checked value."""
+        return (self._hooks or checked_hooks(self))[name]
+
     def _seal(self) -> None:
-        """Refuse changes from now on: an environment has built its tables from this plant."""
-        vars(self)["_sealed"] = True
+        """Check the hooks, and refuse changes from now on: tables are built from this plant."""
+        if self._hooks is None:
+            hooks = checked_hooks(self)
+            vars(self).update(hooks, _hooks=hooks)
 
     def _identity(self) -> str:
         """Equal for two plants exactly if they behave alike."""
-        digest = hashlib.sha256(repr(self.state_shape).encode())
-        for array in (self.kernel, self.cost, self.start, self.sensor, self.miss_probability):
-            digest.update(np.ascontiguousarray(array, float).data)
+        hooks = self._hooks or checked_hooks(self)
+        digest = hashlib.sha256(repr(hooks["state_shape"]).encode())
+        for name in ("kernel", "cost", "start", "sensor", "miss_probability"):
+            digest.update(np.ascontiguousarray(hooks[name], float).data)
         return digest.hexdigest()[:16]
 
     def _content(self) -> Any:
@@ -138,10 +155,10 @@ class FiniteMDP:
         return {"mdp": self._env_id or f"{self!r} #{self._identity()}"}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sealed": False}  # no environment uses a copy yet
+        return vars(self) | {"_hooks": None}  # no environment uses a copy yet
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self._sealed and name in vars(self) and not check.same(value, vars(self)[name]):
+        if self._hooks and name in vars(self) and not check.same(value, vars(self)[name]):
             raise check.FixedError(f"a plant's {name} can't change; make a new plant")
         super().__setattr__(name, value)
 

@@ -104,6 +104,7 @@ class Policy:
                 f"the policy has {states} states and {actions} actions, but the plant has "
                 f"{mdp.n_states} and {mdp.n_actions}; give the plant that it was made for"
             )
+        check.shaped(self.cuts, (len(self.tables) - 1,), "a policy's cuts")
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a policy file, in the oldest format that can hold the policy."""

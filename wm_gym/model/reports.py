@@ -40,3 +40,6 @@ class ReportLaw(NamedTuple):
         """Raise unless the law is over `n_states` states."""
         if self.rows.shape[1] != n_states:
             raise ValueError(f"phi has {self.rows.shape[1]} states, but the plant has {n_states}")
+        check.indices("a report law's index", self.index, len(self.rows))
+        if self.index.ndim != 3 or not set(self.index.shape) <= {1, n_states}:
+            raise ValueError(f"a report law's index can't have the shape {self.index.shape}")

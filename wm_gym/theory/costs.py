@@ -49,7 +49,7 @@ def control_loss(mdp: FiniteMDP, policy: PolicyLike) -> float:
 
 def scene_miss_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
     """The long-run share of steps with a scene miss."""
-    return float(occupancy(mdp, policy) @ mdp.miss_probability)
+    return float(occupancy(mdp, policy) @ mdp._hook("miss_probability"))
 
 
 def discounted_values(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> np.ndarray:

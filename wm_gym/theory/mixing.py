@@ -10,8 +10,8 @@ continuous and never more than the true one, so what is designed with it keeps i
 
 import numpy as np
 
+from wm_gym.engine.tables import sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.tables import plant_tables
 
 LOG_FLOOR = -10.0
 
@@ -24,7 +24,7 @@ class Mixer:
     """
 
     def __init__(self, mdp: FiniteMDP) -> None:
-        plant = plant_tables(mdp)
+        plant = sparse_kernel(mdp)
         possible = plant.log_kernel > -np.inf
         used = possible.any(axis=1)
         self.exact = bool((possible.all(axis=1) == used).all())

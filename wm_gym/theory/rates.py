@@ -12,9 +12,9 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
+from wm_gym.engine.tables import make_menu, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, stationary_table
-from wm_gym.model.tables import make_menu, plant_tables
 from wm_gym.theory.chains import reachable
 from wm_gym.theory.costs import average_cost, occupancy
 
@@ -29,7 +29,7 @@ class Certificate(NamedTuple):
 
 def forgery(mdp: FiniteMDP, policy: PolicyLike) -> tuple[np.ndarray, np.ndarray]:
     """The kernel `g = G / Z`, and each state's evidence `-log Z`."""
-    plant = plant_tables(mdp)
+    plant = sparse_kernel(mdp)
     menu = make_menu(plant, stationary_table(mdp, policy))
     g = np.zeros((mdp.n_states, mdp.n_states))
     np.put_along_axis(g, plant.successors, np.exp(menu.log_forgery), axis=1)

@@ -18,9 +18,9 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
+from wm_gym.engine.tables import make_menu, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.model.tables import make_menu, plant_tables
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, occupancy, solve
@@ -99,7 +99,7 @@ class _Grid:
     """The candidate mixes, and the moves of (state, statistic) under them."""
 
     def __init__(self, mdp: FiniteMDP, most_threshold: float) -> None:
-        plant, m = plant_tables(mdp), mdp.n_actions
+        plant, m = sparse_kernel(mdp), mdp.n_actions
         if (moves := int(plant.cdf.size * most_threshold / STEP)) > MAX_MOVES:
             raise TooLargeError(
                 f"a reactive design needs {moves:,} moves on its grid; the limit is {MAX_MOVES:,}"

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from wm_gym._files import atomic
 from wm_gym._specs import plain
 from wm_gym.agents.saved import saved_attributes
-from wm_gym.evaluation.runner import Progress
+from wm_gym.evaluation.running.runner import Progress
 from wm_gym.training.callback import WatermarkCallback
 
 CHECKPOINT_SECONDS = 15.0

@@ -1,21 +1,23 @@
 """The demo: a freshly trained agent beside the paper's policy."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import wm_gym
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
 from wm_gym.agents.names import PAPER_MTBFA, PAPER_POLICY
 from wm_gym.agents.resolving import load_policy
+from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import Settings
-from wm_gym.evaluation import style
-from wm_gym.evaluation.benchmarking import benchmark
-from wm_gym.evaluation.comparison import comparison_figure
-from wm_gym.evaluation.runner import Progress, part
+from wm_gym.evaluation.reports import style
+from wm_gym.evaluation.reports.comparison import comparison_figure
+from wm_gym.evaluation.running.benchmarking import benchmark
+from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
 from wm_gym.training.trainer import train
 
 
+@spelled_out
 def demo(
     out: PathLike | None = None,
     *,
@@ -24,7 +26,7 @@ def demo(
     quiet_runs: int = 400,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **keywords: Any,
+    **keywords: Unpack[Keywords],
 ) -> dict[str, Any]:
     """Train PPO, and benchmark it against `optimal` and the paper's policy at equal false alarms.
 

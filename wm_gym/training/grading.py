@@ -15,9 +15,9 @@ from wm_gym.agents.names import PAPER_MTBFA
 from wm_gym.agents.resolving import GradingWarning, Resolved, resolve
 from wm_gym.attacks.trained import TrainedAttacker
 from wm_gym.envs.settings import Settings
-from wm_gym.evaluation import intervals
-from wm_gym.evaluation.benchmarking import Pair, Sizes, flattened, measure
-from wm_gym.evaluation.runner import Runs, make_runs
+from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running.benchmarking import Pair, Sizes, flattened, measure
+from wm_gym.evaluation.running.runner import Runs, make_runs
 from wm_gym.model.policy import Policy
 
 _ATTACKS, _HORIZON = 64, 2000

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
+from wm_gym.envs.keywords import Keywords
+
 POWER, ATTACK = "WatermarkPower-v0", "WatermarkPowerAttack-v0"
+
+
+class TrainingKeywords(Keywords, total=False):
+    """The environment's keywords, with those that only the attacker's takes."""
+
+    defender: Any
+    observe_state: bool
 
 
 class Recipe(NamedTuple):

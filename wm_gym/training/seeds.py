@@ -6,22 +6,24 @@ import tempfile
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import wm_gym
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
-from wm_gym.evaluation import style
-from wm_gym.evaluation.frontier import learned_frontier_figure
-from wm_gym.evaluation.runner import Progress
-from wm_gym.evaluation.sweep import Sweep
-from wm_gym.training.recipes import ATTACK, RECIPES
+from wm_gym.envs.keywords import spelled_out
+from wm_gym.evaluation.reports import style
+from wm_gym.evaluation.reports.frontier import learned_frontier_figure
+from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.training.recipes import ATTACK, RECIPES, TrainingKeywords
 from wm_gym.training.trainer import problem_of, result_paths, train
 
 # SB3 draws from the global generators, so a worker with several threads trains one agent at a time.
 _TRAINING = threading.Lock()
 
 
+@spelled_out
 def train_seeds(
     out: PathLike,
     algo: str = "ppo",
@@ -32,7 +34,7 @@ def train_seeds(
     scheduler: str | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **keywords: Any,
+    **keywords: Unpack[TrainingKeywords],
 ) -> dict[str, Any]:
     """Train once per seed, and keep the median agent, not the best.
 

@@ -7,7 +7,7 @@ import numbers
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import gymnasium as gym
 import torch
@@ -21,13 +21,14 @@ from wm_gym._content import content_key
 from wm_gym._files import PathLike, atomic, check_free
 from wm_gym._specs import plain
 from wm_gym.agents.attack_env import ATTACK_KEYWORDS, PowerAttackEnv
+from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
-from wm_gym.evaluation.runner import Progress
+from wm_gym.evaluation.running.runner import Progress
 from wm_gym.model.sensing import SensingNode
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.features import StepFeatures
-from wm_gym.training.recipes import ATTACK, RECIPES, Recipe
+from wm_gym.training.recipes import ATTACK, RECIPES, Recipe, TrainingKeywords
 from wm_gym.training.vec_env import WatermarkVecEnv
 
 _LOOKS = 25
@@ -59,7 +60,7 @@ def keywords_of(algo: str) -> Sequence[str]:
     return ATTACK_KEYWORDS if RECIPES[algo].env_id == ATTACK else KEYWORDS
 
 
-def problem_of(algo: str, keywords: dict[str, Any]) -> Problem:
+def problem_of(algo: str, keywords: Any) -> Problem:
     """The problem that a recipe and the user's keywords pose."""
     recipe = RECIPES[algo]
     if recipe.env_id != ATTACK:
@@ -68,6 +69,7 @@ def problem_of(algo: str, keywords: dict[str, Any]) -> Problem:
     return Problem(env.settings, {"defender": env.defender, "observe_state": env.observe_state})
 
 
+@spelled_out
 def train(
     out: PathLike,
     algo: str = "ppo",
@@ -76,7 +78,7 @@ def train(
     steps: int | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **keywords: Any,
+    **keywords: Unpack[TrainingKeywords],
 ) -> Trained:
     """Train an agent from interaction alone, on one core.
 
@@ -95,17 +97,17 @@ def train(
     model_path, table_path = result_paths(out, algo)
     recipe, problem = RECIPES[algo], problem_of(algo, keywords)
     steps = recipe.steps if steps is None else check.integer("steps", steps, 1)
-    keywords = recipe.keywords | keywords
+    given: dict[str, Any] = {**recipe.keywords, **keywords}
     arguments = {"algo": algo, "seed": check.integer("seed", seed, 0, 2**32 - 1), "steps": steps}
-    arguments["keywords"] = {key: plain(value) for key, value in keywords.items()}
-    run = Run(arguments, content_key((recipe, problem)), all(map(_is_name, keywords.values())))
+    arguments["keywords"] = {key: plain(value) for key, value in given.items()}
+    run = Run(arguments, content_key((recipe, problem)), all(map(_is_name, given.values())))
     watcher = WatermarkCallback(max(1, steps // _LOOKS))
     checkpoint = Checkpoint(Path(out, "checkpoint.zip"), run, watcher, progress)
     # This run may have been stopped between its two results.
     replace = overwrite or (not table_path.exists() and checkpoint.is_ours())
     check_free(model_path, table_path, overwrite=replace)
     env = VecNormalize(
-        _make_env(recipe, keywords, problem), norm_obs=False, gamma=recipe.arguments["gamma"]
+        _make_env(recipe, given, problem), norm_obs=False, gamma=recipe.arguments["gamma"]
     )
 
     with _one_thread():

@@ -1,7 +1,7 @@
 """The native vector environment, as a Stable-Baselines3 `VecEnv`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
@@ -10,9 +10,19 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from wm_gym import _checks as check
+from wm_gym.engine.lanes import INFO_FIELDS, info_dict
+from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.live import keywords_in
 from wm_gym.envs.settings import KEYWORDS
-from wm_gym.model.lanes import INFO_FIELDS, info_dict
+
+_OURS = {*INFO_FIELDS, "final_obs", "final_info"}
+
+
+class VectorKeywords(Keywords, total=False):
+    """The environment's keywords, with those that `gym.make_vec` adds."""
+
+    max_episode_steps: int | None
+    render_mode: str | None
 
 
 class WatermarkVecEnv(VecEnv):
@@ -27,6 +37,7 @@ class WatermarkVecEnv(VecEnv):
         **keywords: the environment's.
     """
 
+    @spelled_out
     def __init__(
         self,
         env_id: str = "WatermarkPower-v0",
@@ -34,7 +45,7 @@ class WatermarkVecEnv(VecEnv):
         seed: int | None = None,
         *,
         step_infos: bool = True,
-        **keywords: Any,
+        **keywords: Unpack[VectorKeywords],
     ) -> None:
         mode = AutoresetMode.SAME_STEP
         self.env: Any = gym.make_vec(env_id, n_envs, autoreset_mode=mode, **keywords)
@@ -122,6 +133,9 @@ def _dicts(
 ) -> list[dict[str, Any]]:
     columns = [infos[key][which].tolist() for key in INFO_FIELDS]
     dicts = list(map(info_dict, zip(*columns, strict=True)))
+    for key in [key for key in infos if key[0] != "_" and key not in _OURS]:  # the plant's own
+        for each, value in zip(dicts, infos[key][which].tolist(), strict=True):
+            each[key] = value
     if cut is not None:
         for each, flag in zip(dicts, cut[which].tolist(), strict=True):
             each["TimeLimit.truncated"] = flag

@@ -1,0 +1,108 @@
+"""What a detector is: an immutable description, which makes a stage for each simulation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numba.extending import overload
+
+from wm_gym import _checks as check
+from wm_gym._compiled import OPTIONS, Bound
+from wm_gym.detectors.verdict import Role
+from wm_gym.engine.batch import Batch
+from wm_gym.engine.tables import SparseKernel
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.theory.chains import AssumptionError
+
+
+class Detector(Protocol):
+    """Any object with `threshold` and `update` is a detector.
+
+    Each episode, and each restart after an alarm, works on a fresh copy of it. If it has
+    `reset(mdp)`, that is called on the copy first.
+    """
+
+    @property
+    def threshold(self) -> float:
+        """The alarm is `statistic > threshold`."""
+
+    def update(self, state: int, action: int, next_state: int, mix: np.ndarray) -> float:
+        """The statistic after a reported transition, with the applied action drawn from `mix`."""
+
+
+class Stage:
+    """One statistic at work on a batch of lanes. `score()` adds each lane's transition.
+
+    `bank` is a named tuple with the state of all lanes. Its class has a kernel
+    `score(lanes, plant, bank)`, which ends in `submit` for each lane.
+    """
+
+    score: Callable[[], None]
+
+    def __init__(self, batch: Batch, bank: Any) -> None:
+        self.batch, self.bank = batch, bank
+        self.score = Bound(type(bank).score, batch.lanes, batch.plant, bank)
+
+    def reserve(self, steps: int) -> None:
+        """Make room for this many more transitions in every lane."""
+
+
+@dataclasses.dataclass(frozen=True)
+class BaseDetector:
+    """A detector that carries its own behaviour. Its fields are its options."""
+
+    threshold: float
+    needs_mixes: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check.number("threshold", self.threshold, 0, finite=False)
+
+    def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
+        """Its stage. Unless `exact`, a statistic under the threshold may be given as 0."""
+        raise NotImplementedError
+
+    def spec(self) -> str | None:
+        """Its name with its options but the threshold; None if a name can't say all."""
+        return None
+
+    def changed(self, **options: Any) -> Any:
+        """A copy with other options."""
+        return dataclasses.replace(self, **options)
+
+    def scaled_parts(self) -> list[tuple["BaseDetector", float]]:
+        """What it consists of, each with the factor on its statistic."""
+        return [(self, 1.0)]
+
+    def weigh(self, mdp: FiniteMDP, moves: np.ndarray) -> tuple[float, np.ndarray] | None:
+        """The statistic after `moves[t] = (x, a, x')`, and each one's nats since the likely onset.
+
+        None says that the statistic is a sum, and the onset is where that was last 0.
+        """
+        return None
+
+    def paper_constants(self) -> tuple[float, int, bool]:
+        """For the paper's bounds: its c and M, and whether the whole state is watched."""
+        raise AssumptionError("the paper's bounds need a GLR with a threshold, no window")
+
+
+DetectorLike = str | BaseDetector | Detector | list | tuple
+
+
+def score_all(lanes: np.ndarray, plant: SparseKernel, banks: tuple) -> None:
+    """The stages' `score`, for compiled loops."""
+    for bank in banks:
+        type(bank).score(lanes, plant, bank)
+
+
+@overload(score_all, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+def _score_all(lanes: Any, plant: Any, banks: Any) -> Any:
+    if not len(banks):
+        return lambda lanes, plant, banks: None
+    score = banks[0].instance_class.score
+
+    def unrolled(lanes: Any, plant: Any, banks: Any) -> None:
+        score(lanes, plant, banks[0])
+        score_all(lanes, plant, banks[1:])
+
+    return unrolled

@@ -1,0 +1,50 @@
+"""A detector at work on a batch of lanes, with one stage for each of its parts."""
+
+import math
+from typing import Any
+
+from wm_gym.detectors.python import adapted
+from wm_gym.detectors.verdict import Role
+from wm_gym.engine.batch import Batch
+
+
+class Detection:
+    """The stages of a detector.
+
+    Args:
+        batch: the lanes.
+        detector: what raises the alarms, if anything.
+        exact: whether a GLR statistic is wanted at every step, and not only at alarms.
+        watched: the detector whose statistic a policy sees, if any. If none of the parts computes
+            that statistic, it runs beside them and raises no alarms.
+    """
+
+    def __init__(self, batch: Batch, detector: Any, exact: bool, watched: Any = None) -> None:
+        parts, seen = [] if detector is None else adapted(detector).scaled_parts(), None
+        if watched is not None:
+            first = adapted(watched).scaled_parts()[0][0]
+            same = (first.spec() == p.spec() is not None or watched is detector for p, _ in parts)
+            seen = next((k for k, found in enumerate(same) if found), len(parts))
+            parts += [(first, 0.0)] * (seen == len(parts))
+        self.threshold = math.inf if detector is None else float(detector.threshold)
+        self.stages = [
+            part.stage(
+                batch,
+                Role(len(parts) == 1, float(scale), k == seen),
+                exact or k == seen or not scale,
+            )
+            for k, (part, scale) in enumerate(parts)
+        ]
+
+    def reserve(self, steps: int) -> None:
+        """Make room for this many more transitions in every lane."""
+        for stage in self.stages:
+            stage.reserve(steps)
+
+    def banks(self) -> tuple | None:
+        """The argument of `score_all`, unless a part runs in Python or is not this package's.
+
+        The loops that call it are cached on disk, for processes that may lack any other code.
+        """
+        banks = tuple(stage.bank for stage in self.stages)
+        return banks if all(type(b).__module__.startswith("wm_gym.") for b in banks) else None

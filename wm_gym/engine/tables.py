@@ -1,0 +1,105 @@
+"""A plant and the agent's mixed actions, as tables for compiled code.
+
+For a mixed action `u` at state `y`, let `G(y') = prod_a R(y' | y, a) ** u_a` and `Z = sum G`.
+The evidence is `-log Z`, and `g = G / Z` is the forgery that is hardest to tell from the truth.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym._compiled import kernel, rule
+from wm_gym.engine.lanes import Index, cumulative, pick
+from wm_gym.model.mdp import FiniteMDP
+
+
+class SparseKernel(NamedTuple):
+    """A kernel stored by slot: the states that any action can reach from a state, then padding."""
+
+    successors: np.ndarray  # [state, slot]
+    slots: np.ndarray  # [state, next state]; -1 where no action leads there
+    cdf: np.ndarray  # [state, action, slot]
+    log_kernel: np.ndarray  # [state, action, slot]
+
+
+class Menu(NamedTuple):
+    """Mixed actions, each priced at one state.
+
+    Row `choice * n_states + state` is fixed. Spare rows at the end take one new mix per lane.
+    """
+
+    mixes: np.ndarray  # [row, action]
+    cdf: np.ndarray  # [row, action]
+    evidence: np.ndarray  # [row]
+    log_forgery: np.ndarray  # [row, slot]: log g
+
+
+def sparse_kernel(mdp: FiniteMDP) -> SparseKernel:
+    """The tables of a plant."""
+    reachable = mdp.kernel.any(axis=1)
+    width = reachable.sum(axis=1).max()
+    successors = np.argsort(~reachable, axis=1, kind="stable")[:, :width]
+    slots = np.where(reachable, np.cumsum(reachable, axis=1) - 1, -1)
+    rows = np.ascontiguousarray(np.take_along_axis(mdp.kernel, successors[:, None, :], axis=2))
+    with np.errstate(divide="ignore"):
+        log_kernel = np.log(rows)
+    return SparseKernel(
+        successors.astype(np.uint32), slots.astype(np.int16), cumulative(rows), log_kernel
+    )
+
+
+def make_menu(plant: SparseKernel, tables: np.ndarray, spare: int = 0) -> Menu:
+    """The menu of `tables[choice, state, action]`."""
+    _, n_actions, width = plant.cdf.shape
+    fixed = tables.reshape(-1, n_actions)
+    rows = len(fixed) + spare
+    check.fits(f"a table of {rows:,} mixed actions", 8 * rows * (2 * n_actions + width))
+    mixes = np.concatenate([fixed, np.zeros((spare, n_actions))])
+    menu = Menu(mixes, np.zeros_like(mixes), np.zeros(rows), np.zeros((rows, width)))
+    _price_rows(plant, menu, len(fixed))
+    return menu
+
+
+@rule
+def next_state(plant: SparseKernel, state: Index, action: Index, draw: float) -> int:
+    """One move of the plant, real or virtual."""
+    return plant.successors[state, pick(plant.cdf[state, action], draw)]
+
+
+@kernel
+def price(plant: SparseKernel, menu: Menu, row: int, state: Index) -> None:
+    """Fill in a row of the menu from its mix."""
+    mix, log_kernel, log_g = menu.mixes[row], plant.log_kernel[state], menu.log_forgery[row]
+    total, used = 0.0, 0
+    for action in range(len(mix)):
+        total += mix[action]
+        used += mix[action] > 0
+        menu.cdf[row, action] = total
+    for action in range(len(mix)):
+        menu.cdf[row, action] /= total
+
+    z = 0.0
+    for slot in range(len(log_g)):
+        log_g[slot] = 0.0
+        for action in range(len(mix)):
+            if mix[action] > 0:
+                log_g[slot] += mix[action] * log_kernel[action, slot]
+        z += math.exp(log_g[slot])
+    menu.evidence[row] = max(0.0, -np.log(z)) if used > 1 else 0.0
+
+    for slot in range(len(log_g)):
+        if z > 0:
+            log_g[slot] += menu.evidence[row]
+        else:  # No report suits every action, so g is undefined; the mixture stands in for it.
+            mixture = 0.0
+            for action in range(len(mix)):
+                mixture += mix[action] * math.exp(log_kernel[action, slot])
+            log_g[slot] = np.log(mixture)
+
+
+@kernel
+def _price_rows(plant: SparseKernel, menu: Menu, count: int) -> None:
+    for row in range(count):
+        price(plant, menu, row, row % len(plant.successors))

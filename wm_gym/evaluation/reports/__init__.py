@@ -1,0 +1,1 @@
+"""Pictures, and the files of a report."""

@@ -1,0 +1,211 @@
+"""A suite's results as JSON, CSV, and one self-contained HTML page."""
+
+import base64
+import csv
+import html
+import io
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from wm_gym._files import PathLike, blaming, check_free, read_json, to_json, write_text
+from wm_gym.evaluation.running.benchmarking import Row, estimate, notes_of
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; margin: 2rem auto;
+       max-width: 78rem; padding: 0 1rem; }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd; }
+p { max-width: 52rem; }
+img { max-width: 100%; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
+th:first-child { text-align: left; }
+small { display: block; opacity: .75; font-size: 11px; white-space: nowrap; }
+summary { cursor: pointer; margin: .5rem 0; }
+"""
+_DETAILS = {
+    "mean_delay": ("mean delay", ",.0f"),
+    "median_delay": ("median", ",.0f"),
+    "p90_delay": ("90th percentile", ",.0f"),
+    "late_mean_delay": ("mean, after a quiet run", ",.0f"),
+    "late_p90_delay": ("90th, after a quiet run", ",.0f"),
+    "missed": ("missed", ".1%"),
+    "harm": ("harm", ",.0f"),
+    "attacked_scene_miss_rate": ("scene misses", ".3f"),
+}
+
+
+def report_paths(out: PathLike) -> list[Path]:
+    """The files of a report in the folder `out`."""
+    return [Path(out, name) for name in ("results.json", "results.csv", "report.html")]
+
+
+def write_report(
+    result: dict[str, Any] | PathLike, out: PathLike, *, overwrite: bool = False
+) -> None:
+    """Write the result of `run_suite`, or a stored `results.json`, to the folder `out`."""
+    check_free(*report_paths(out), overwrite=overwrite)
+    numbers, table, page = report_paths(out)
+    content = result if isinstance(result, dict) else read_json(result, "results", (1,))
+    with blaming(numbers if isinstance(result, dict) else result):
+        try:
+            texts = {table: _csv(content["rows"]), page: _page(content)}
+        finally:  # the figures took long, and are kept even if the page fails
+            write_text(numbers, to_json(content), overwrite=overwrite)
+    for path, text in texts.items():
+        write_text(path, text, overwrite=overwrite)
+
+
+def _csv(rows: Sequence[Row]) -> str:
+    text, flat = io.StringIO(), []
+    for row in rows:
+        cells: dict[str, Any] = {}
+        for key, value in row.items():
+            if key.endswith("_interval"):
+                cells |= dict(zip((f"{key[:-9]}_low", f"{key[:-9]}_high"), value, strict=True))
+            elif isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r"):
+                cells[key] = f"'{value}"  # or a spreadsheet would run the label as a formula
+            else:
+                cells[key] = value
+        flat.append({"format": 1} | {key: math.inf if v is None else v for key, v in cells.items()})
+    writer = csv.DictWriter(text, list(flat[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(flat)
+    return text.getvalue()
+
+
+def _page(result: dict[str, Any]) -> str:
+    from wm_gym.evaluation.reports import (
+        report_figures as figures,
+    )  # matplotlib loads only for a report
+
+    rows, first = result["rows"], result["rows"][0]
+    mtbfa = result["options"].get("mtbfa")
+    thresholds = (
+        f"Each policy and detector is calibrated to {mtbfa:,.0f} steps between false alarms."
+        if mtbfa
+        else "The thresholds are not calibrated, so delays compare only where the MTBFA is equal."
+    )
+    parts = [
+        f"<h1>wm-gym benchmark: {html.escape(result['suite'])}</h1>",
+        _text(
+            f"{result['plant']}, seed {result['seed']}. {thresholds} Each cell has "
+            f"{first['runs']:,} attacks, on common random numbers. One that lasts "
+            f"{first['horizon']:,} steps counts as "
+            "missed, and enters the mean with its forged reports so far. Small print is the 95% "
+            "interval; a figure without one is exact."
+        ),
+        *map(_text, notes_of(rows)),
+        "<h2>Cost against delay</h2>",
+        _text(f"Against {first['attacker']}. Lower left is better; the line is the frontier."),
+        _picture(figures.cost_against_delay(result), "Control loss against mean delay"),
+    ]
+    for detector in result["detectors"]:
+        own = [row for row in rows if row["detector"] == detector]
+        worst = [row for row in result["worst"] if row["detector"] == detector]
+        parts += [
+            f"<h2>Detector: {html.escape(detector)}</h2>",
+            _summary(own, worst),
+            "<h3>Mean delay by policy and attacker</h3>",
+            _heat_map(own, list(result["attackers"])),
+            f"<details><summary>All figures</summary>{_details(own)}</details>",
+        ]
+    if (portraits := figures.watermarks(result)) is not None:
+        parts += [
+            "<h2>The watermark by state</h2>",
+            _text("Evidence per step, in nats. A forger can hide in states that have none."),
+            _picture(portraits, "Each policy's evidence by reported state"),
+        ]
+    if (curves := figures.learning_curves(result)) is not None:
+        parts += [
+            "<h2>Learning curves</h2>",
+            _picture(curves, "Learning curves of the trained agents"),
+        ]
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>wm-gym benchmark</title><style>{_STYLE}</style></head>\n<body>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
+    )
+
+
+def _summary(rows: list[Row], worst: list[Row]) -> str:
+    own = {"control_loss": ".3f", "scene_miss_rate": ".3f", "threshold": ".2f", "mtbfa": ",.0f"}
+    header = ["policy", "control loss", "scene misses", "threshold", "MTBFA, fresh seeds"]
+    header += ["longest delay, blind attackers", "longest delay", "most harm"]
+    lines = []
+    for case in worst:
+        row = next(each for each in rows if each["policy"] == case["policy"])
+        cells = [_cell(row, key, spec) for key, spec in own.items()]
+        for key in ("blind_delay", "delay", "harm"):
+            cells.append(
+                _cell(case, key, ",.0f", case[f"{key}_attacker"]) if key in case else "<td></td>"
+            )
+        lines.append((case["policy"], cells))
+    return _table(header, lines)
+
+
+def _heat_map(rows: list[Row], attackers: list[str]) -> str:
+    from matplotlib import colormaps, colors
+
+    lines: dict[str, list[str]] = {}
+    for row in rows:
+        depth = math.log(max(row["mean_delay"], 10) / 10) / math.log(max(row["horizon"], 20) / 10)
+        depth = max(depth, row["missed"])
+        shade = colors.to_hex(colormaps["OrRd"](0.9 * depth**2))
+        style = f"background:{shade};color:{'#fff' if depth > 0.85 else '#000'}"
+        note = f"{row['missed']:.0%} missed" if row["missed"] >= 0.005 else ""
+        lines.setdefault(row["policy"], []).append(_cell(row, "mean_delay", ",.0f", note, style))
+    return _table(["policy", *attackers], lines.items())
+
+
+def _details(rows: list[Row]) -> str:
+    columns = {key: column for key, column in _DETAILS.items() if key in rows[0]}
+    lines = (
+        (
+            f"{row['policy']} / {row['attacker']}",
+            [_cell(row, key, f) for key, (_, f) in columns.items()],
+        )
+        for row in rows
+    )
+    return _table(["policy / attacker", *(title for title, _ in columns.values())], lines)
+
+
+def _cell(row: Row, key: str, spec: str, note: str = "", style: str = "") -> str:
+    value, _, interval = format(estimate(row, key), spec).partition(" [")
+    small = (text for text in (interval.rstrip("]").replace(", ", " to "), note) if text)
+    content = html.escape(value) + "".join(f"<small>{html.escape(text)}</small>" for text in small)
+    return f'<td style="{style}">{content}</td>' if style else f"<td>{content}</td>"
+
+
+def _table(header: Sequence[str], lines: Iterable[tuple[str, list[str]]]) -> str:
+    head = "".join(f'<th scope="col">{html.escape(title)}</th>' for title in header)
+    body = "\n".join(
+        f'<tr><th scope="row">{html.escape(label)}</th>{"".join(cells)}</tr>'
+        for label, cells in lines
+    )
+    table = f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table>"
+    return f'<div class="scroll">{table}</div>'
+
+
+def _text(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def _picture(figure: Any, description: str) -> str:
+    import matplotlib
+
+    data = io.BytesIO()
+    # The browser sets the text, in any script; the salt makes the same results give the same page.
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "wm-gym"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
+    source = base64.b64encode(data.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{source}">'

@@ -1,0 +1,1 @@
+"""Measuring one policy: Monte Carlo runs, calibration, exact figures and benchmark rows."""

@@ -1,0 +1,130 @@
+"""The threshold that gives a stated mean time between false alarms.
+
+Each run goes on without restarts, and notes every new record of the statistic. The first alarm at
+threshold `c` would have come at the first record above `c`, so one set of runs gives the MTBFA at
+every threshold: all steps up to those alarms, or to the horizon, over the number of alarms.
+"""
+
+import math
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.resolving import resolve
+from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.settings import Settings
+from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
+from wm_gym.evaluation.running.runner import Progress, collect
+from wm_gym.model.policy import Policy
+
+MAX_MTBFA = 10**7
+_PILOT_RUNS = 100
+
+
+class Calibration(NamedTuple):
+    """A threshold with its interval, the MTBFA of these same runs at it, and their size.
+
+    If the statistic never left 0, as for the `watermark` detector with no watermark, the threshold
+    is the detector's own and the MTBFA is infinite.
+    """
+
+    threshold: Estimate
+    mtbfa: Estimate
+    runs: int
+    horizon: int
+
+
+@spelled_out
+def calibrate(
+    policy: Any,
+    mtbfa: float,
+    *,
+    runs: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    wrap: Wrap | None = None,
+    **keywords: Unpack[Keywords],
+) -> Calibration:
+    """The least threshold at which false alarms are `mtbfa` steps apart on average.
+
+    Args:
+        policy: as for `simulate`.
+        mtbfa: the target, from 10 to 10 million.
+        runs: of twice `mtbfa` steps each. The achieved MTBFA has a standard error of about
+            `1.1 / sqrt(runs)`. By default 2,400, or 100 for an agent in Python.
+        seed: of all the draws.
+        threads: as for `simulate`.
+        progress: as for `simulate`.
+        wrap: as for `simulate`.
+        **keywords: the environment's, such as `detector`.
+    """
+    resolved, settings = resolve(policy, keywords, wrap)
+    return find_threshold(resolved.policy, settings, mtbfa, runs, seed, threads, progress)
+
+
+def find_threshold(
+    policy: Policy | Actor,
+    settings: Settings,
+    mtbfa: float,
+    runs: int | None,
+    seed: int,
+    threads: int | None,
+    progress: Progress | None,
+) -> Calibration:
+    """`calibrate`, for what is resolved already."""
+    mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
+    detector = settings.made_detector()
+    if detector is None:
+        raise ValueError("calibration needs a detector")
+    if runs is None:
+        runs = 100 if isinstance(policy, Actor) else 2400
+    horizon = math.ceil(2 * mtbfa)
+    quiet = settings.but(attacker=None, threshold=0.0)
+
+    def attempt(count: int, target: float, top: float, bar: Progress | None) -> Calibration:
+        events = collect(policy, quiet, count, horizon, seed, threads, bar, rise_to=top)
+        if not events["alarm"].any():
+            never = mean_time_between(count * horizon, 0)
+            return Calibration(Estimate.exact(float(detector.threshold)), never, count, horizon)
+        return _read_off(events[events["alarm"]], target, count, horizon)
+
+    # A run has told all that it can once its record is above the answer. A pilot finds a level that
+    # is almost surely above it, which saves nearly half the steps and changes nothing.
+    if check.integer("runs", runs, 1) >= 8 * _PILOT_RUNS:
+        top = attempt(_PILOT_RUNS, 1.6 * mtbfa, math.inf, None).threshold.value
+        found = attempt(runs, mtbfa, top, progress)
+        if found.threshold.high <= top:
+            return found
+    return attempt(runs, mtbfa, math.inf, progress)
+
+
+def _read_off(records: np.ndarray, mtbfa: float, runs: int, horizon: int) -> Calibration:
+    thresholds, exposure, alarms = _ladder(records, runs, horizon)
+
+    def least(factor: float) -> int:
+        return int(np.argmax(exposure >= mtbfa * factor * alarms))
+
+    at = least(1.0)
+    achieved = mean_time_between(float(exposure[at]), int(alarms[at]))
+    spread = mean_time_between(max(1, alarms[at]), max(1, alarms[at]))
+    ends = (float(thresholds[least(1 / factor)]) for factor in (spread.high, spread.low))
+    return Calibration(Estimate(float(thresholds[at]), *ends), achieved, runs, horizon)
+
+
+def _ladder(records: np.ndarray, runs: int, horizon: int) -> tuple[np.ndarray, ...]:
+    """Rising thresholds, with the steps that all runs take and the alarms that they raise."""
+    times = records["time"]
+    last = np.append(np.diff(records["replicate"]) != 0, True)
+    first = np.roll(last, 1)
+    # Once the threshold reaches a record, that run goes on to its next one, or to the horizon.
+    extra = np.where(last, horizon, np.roll(times, -1)) - times
+    order = np.argsort(records["cusum"])
+    values = records["cusum"][order]
+    exposure = times[first].sum() + (runs - first.sum()) * horizon + np.cumsum(extra[order])
+    alarms = first.sum() - np.cumsum(last[order])
+    # Records that differ by rounding alone are one step of the ladder; a threshold clears it.
+    step = np.append(np.diff(values) > 2e-6, True)
+    return values[step] + 1e-6, exposure[step], alarms[step]

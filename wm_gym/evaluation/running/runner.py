@@ -1,0 +1,198 @@
+"""Monte Carlo runs of a policy, each up to its first alarm or a horizon."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import math
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, Unpack
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.resolving import resolve
+from wm_gym.engine.lanes import MAX_STEPS, episode_keys
+from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.settings import Settings
+from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.workers import Job, Worker, WrappedWorker, onset_of
+from wm_gym.model.policy import Policy
+
+MAX_RUNS = 10**7
+Progress = Callable[[float], None]
+
+_COMPILED_LANES, _PYTHON_LANES = 64, 256
+_PORTIONS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Runs:
+    """One entry per run. No run is left out: those that reach the horizon have `alarmed` False.
+
+    Attributes:
+        steps: steps up to and including the alarm, or the horizon; under attack, from its start.
+        alarmed: whether the run ended in an alarm; under attack, a true one.
+        delays: the forged reports among those steps.
+        harm: the cost of those steps above the optimum, as the sum of the actions' advantages
+            under the optimal policy. That counts the queue left behind, and has little noise.
+        evidence: the total of those steps.
+        scene_misses: in those steps.
+        false_alarms: in the whole run.
+    """
+
+    steps: np.ndarray
+    alarmed: np.ndarray
+    delays: np.ndarray
+    harm: np.ndarray
+    evidence: np.ndarray
+    scene_misses: np.ndarray
+    false_alarms: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    @property
+    def cut_mean(self) -> Estimate:
+        """The mean of `steps`. It understates the time to an alarm if any run was cut off."""
+        return intervals.mean(self.steps)
+
+    @property
+    def alarm_share(self) -> Estimate:
+        """The share of runs that ended in an alarm."""
+        return intervals.share(int(self.alarmed.sum()), len(self))
+
+    @property
+    def mtbfa(self) -> Estimate:
+        """With no attack, the mean time between false alarms: all steps over all alarms."""
+        return intervals.mean_time_between(float(self.steps.sum()), int(self.alarmed.sum()))
+
+    @property
+    def mean_delay(self) -> Estimate:
+        """The mean of `delays`, with runs that were cut off counted as they stood."""
+        return intervals.mean(self.delays)
+
+    def delay_quantile(self, level: float) -> Estimate:
+        """A quantile of the delay; infinite if it lies among the runs that were cut off."""
+        level = check.number("level", level, 1e-9, 1)
+        return intervals.quantile(np.where(self.alarmed, self.delays, np.inf), level)
+
+
+@spelled_out
+def simulate(
+    policy: Any,
+    *,
+    runs: int = 1000,
+    horizon: int = 10_000,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    wrap: Wrap | None = None,
+    **keywords: Unpack[Keywords],
+) -> Runs:
+    """Run a policy to its first alarm, many times.
+
+    Run `i` depends only on the seed and `i`. It is episode `i` of an environment that was reset
+    with `seed`, so different policies and attackers meet the same plant noise.
+
+    Args:
+        policy: a POLICY, a `Policy`, an SB3 model, an `Agent`, or a function from an observation
+            to an action, or to its probabilities over the discrete actions.
+        runs: how many.
+        horizon: the most steps in a run; under attack, counted from its start.
+        seed: of all the draws.
+        threads: by default one per core. Python attackers, detectors and agents use one.
+        progress: called with the share of the runs that are done.
+        wrap: a function that wraps an environment as in training, to run the agent through.
+        **keywords: the environment's. The attack is certain, and starts at `attack_start` or 0.
+            False alarms before it restart the detector. `attacker=None` measures false alarms.
+    """
+    resolved, settings = resolve(policy, keywords, wrap)
+    return make_runs(resolved.policy, settings, runs, horizon, seed, threads, progress)
+
+
+def make_runs(
+    policy: Policy | Actor,
+    settings: Settings,
+    runs: int,
+    horizon: int,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> Runs:
+    """`simulate`, for what is resolved already."""
+    events = collect(policy, settings, runs, horizon, seed, threads, progress)
+    return Runs(
+        steps=events["time"] - onset_of(settings),
+        alarmed=events["alarm"].copy(),
+        delays=events["forged"].copy(),
+        harm=events["regret"].copy(),
+        evidence=events["evidence"].copy(),
+        scene_misses=events["scene_misses"].copy(),
+        false_alarms=events["false_alarms"].copy(),
+    )
+
+
+def collect(
+    policy: Policy | Actor,
+    settings: Settings,
+    runs: int,
+    horizon: int,
+    seed: int,
+    threads: int | None,
+    progress: Progress | None,
+    rise_to: float | None = None,
+) -> np.ndarray:
+    """The events of all runs, in order of run and time.
+
+    With `rise_to`, an alarm only raises the threshold to the statistic, up to that value.
+    """
+    runs = check.integer("runs", runs, 1, MAX_RUNS)
+    horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
+    keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
+    threads = min(runs, cores() if threads is None else check.integer("threads", threads, 1, 1024))
+
+    job = Job(policy, settings, keys, horizon, rise_to)
+    lanes = min(_COMPILED_LANES, math.ceil(runs / threads))
+    workers: list[Any]
+    if isinstance(policy, Actor) and policy.wrap is not None:
+        workers = [WrappedWorker(job)]
+    elif (first := Worker(job, lanes)).compiled:
+        workers = [first, *(Worker(job, lanes) for _ in range(threads - 1))]
+    else:
+        workers = [Worker(job, _PYTHON_LANES)]
+    # Threads claim small portions as they go, so that a slow core holds nobody up.
+    portion = math.ceil(runs / threads / _PORTIONS) if len(workers) > 1 else runs
+    portions = collections.deque((k, min(k + portion, runs)) for k in range(0, runs, portion))
+
+    stop = threading.Event()
+
+    def look() -> bool:
+        if progress is not None:
+            progress(sum(each.done for each in workers) / runs)
+        return not stop.is_set()
+
+    with concurrent.futures.ThreadPoolExecutor(len(workers)) as pool:
+        others = [
+            pool.submit(each.work, portions, lambda: not stop.is_set()) for each in workers[1:]
+        ]
+        try:
+            parts = [workers[0].work(portions, look), *(future.result() for future in others)]
+        finally:
+            stop.set()
+    look()
+    events = np.concatenate(parts)
+    return events[np.argsort(events["replicate"], kind="stable")]
+
+
+def part(progress: Progress | None, start: float, end: float) -> Progress | None:
+    """Progress for a step that takes the whole from `start` to `end`."""
+    return progress and (lambda share: progress(start + share * (end - start)))
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

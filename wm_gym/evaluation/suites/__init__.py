@@ -1,0 +1,1 @@
+"""Fixed sets of experiments, and the sweeps that run them."""

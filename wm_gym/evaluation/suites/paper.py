@@ -1,0 +1,134 @@
+"""The paper's experiments."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+import wm_gym
+from wm_gym import _checks as check
+from wm_gym import theory
+from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
+from wm_gym.engine.lanes import episode_keys
+from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.settings import Settings
+from wm_gym.envs.simulation import Simulation
+from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running.benchmarking import flattened
+from wm_gym.evaluation.running.runner import Progress, make_runs, part
+from wm_gym.model.policy import Policy
+from wm_gym.model.sensing import as_sensing_node, threshold_policy
+
+BETAS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2)
+FULL_RUNS = 100_000
+HORIZON = 10_000
+DISCOUNT = 0.5
+TRACE_BETA, TRACE_ONSET = 0.05, 5000
+
+
+@spelled_out
+def reproduce(
+    out: PathLike | None = None,
+    *,
+    runs: int = 2000,
+    betas: Sequence[float] = BETAS,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **keywords: Unpack[Keywords],
+) -> dict[str, Any]:
+    """Run the paper's Section V, and write `paper.png` and `paper.json` to the folder `out`.
+
+    For each beta there are `runs` attacks from the first step, and as many runs with no attack.
+    The paper has 100,000. The result is the content of `paper.json`.
+    """
+    from wm_gym.evaluation.reports import paper_figure, style  # matplotlib loads only for a picture
+
+    settings = Settings.from_keywords(**keywords)
+    node, detector = as_sensing_node(settings.mdp, "the paper"), settings.made_detector()
+    if detector is None or not settings.attacks():
+        raise ValueError("the paper's experiments need an attacker and a detector")
+    betas = sorted({check.number("beta", beta, 0, 1) for beta in betas})
+    out = new_folder("paper") if out is None else out
+    picture, numbers = Path(out, "paper.png"), Path(out, "paper.json")
+    check_free(picture, numbers, overwrite=overwrite)
+
+    levels = [
+        {
+            "level": level,
+            "average_cost": theory.average_cost(node, threshold_policy(node, level)),
+            "discounted_cost": theory.discounted_cost(
+                node, threshold_policy(node, level), DISCOUNT
+            ),
+        }
+        for level in range(1, 11)
+    ]
+    best = int(min(levels, key=lambda row: row["average_cost"])["level"])
+    plain = threshold_policy(node, best)
+    slope = theory.control_loss_slope(node, plain, DISCOUNT)
+
+    rows = []
+    for k, beta in enumerate(betas):
+        policy, own = plain.watermarked(beta), part(progress, k / len(betas), (k + 1) / len(betas))
+        attacked = make_runs(policy, settings, runs, HORIZON, seed, progress=part(own, 0, 0.3))
+        calm = settings.but(attacker=None)
+        quiet = make_runs(policy, calm, runs, HORIZON, seed, progress=part(own, 0.3, 1))
+        figures = {
+            "mean_delay": attacked.mean_delay,
+            "missed": intervals.share(int((~attacked.alarmed).sum()), runs),
+            "false_alarm_share": quiet.alarm_share,
+            "cut_mean": quiet.cut_mean,
+            "mtbfa": quiet.mtbfa,
+        }
+        exact = {
+            "beta": beta,
+            "control_loss": theory.control_loss(node, policy),
+            "average_cost": theory.average_cost(node, policy),
+            "discounted_cost": theory.discounted_cost(node, policy, DISCOUNT),
+        }
+        box = np.percentile(attacked.delays, [5, 25, 50, 75, 95]).tolist()
+        rows.append(exact | flattened(figures) | {"delay_percentiles_5_25_50_75_95": box})
+
+    result = {
+        "format": 1,
+        "version": wm_gym.__version__,
+        "keywords": settings.keywords(),
+        "runs": runs,
+        "horizon": HORIZON,
+        "seed": seed,
+        "threshold": detector.threshold,
+        "picture": str(picture),
+        "levels": levels,
+        "best_level": best,
+        "printed_slope": float(node.start @ slope.printed),
+        "full_slope": float(node.start @ slope.full),
+        "betas": rows,
+    }
+    marked = plain.watermarked(TRACE_BETA)
+    traces = {
+        "watermark, no attack": (_trace(settings, marked, None, seed), None),
+        "watermark and attack": (_trace(settings, marked, TRACE_ONSET, seed), TRACE_ONSET),
+        "attack, no watermark": (_trace(settings, plain, TRACE_ONSET, seed), TRACE_ONSET),
+    }
+    write_text(numbers, to_json(result), overwrite=overwrite)
+    style.save(paper_figure.draw(result, traces), picture, overwrite=overwrite)
+    return result
+
+
+def _trace(settings: Settings, policy: Policy, onset: int | None, seed: int) -> np.ndarray:
+    """One run's statistic, with no threshold to stop it."""
+    settings = settings.but(
+        attack_start=onset,
+        attack_probability=0,
+        threshold=math.inf,
+        report_statistic=True,
+    )
+    simulation = Simulation(settings, 1, policy.tables, known_policy=policy)
+    simulation.begin([0], episode_keys(np.random.default_rng(seed), 1))
+    statistics = np.zeros(HORIZON)
+    for t in range(HORIZON):
+        simulation.step()
+        statistics[t] = simulation.lanes["cusum"][0]
+    return statistics

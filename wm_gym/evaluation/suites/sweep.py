@@ -1,0 +1,182 @@
+"""Independent cells of work, on local cores or on a Dask cluster, with nothing done twice."""
+
+import concurrent.futures
+import contextlib
+import json
+import multiprocessing
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from wm_gym._content import content_key, release
+from wm_gym._files import PathLike, write_text
+from wm_gym.evaluation.running.runner import Progress, cores, part
+
+Cell = dict[str, Any]
+Arrivals = Generator[tuple[int, Any], None, None]
+_POOL_RESTARTS = 3
+_CLUSTER_WAIT = 20.0
+
+
+class Sweep:
+    """Calls `function(**cell)` for each cell. A cell's result must depend on its arguments alone.
+
+    With a `folder`, each result is stored there as it arrives, and a later sweep of the same cells
+    by the same release takes it from there. Call `clear` once the results are safe elsewhere. A
+    cell is known by its content, or by its entry in `contents`; one with a user's code is not kept.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        cells: Sequence[Cell],
+        folder: PathLike | None,
+        contents: Sequence[Any] | None = None,
+    ) -> None:
+        self._function, self._cells = function, list(cells)
+        known = (contents or cells) if folder else ()
+        keys = (content_key((release(), function, content)) for content in known)
+        self._paths = {k: Path(folder or "", f"{key}.json") for k, key in enumerate(keys) if key}
+
+    def was_writing(self, results: Iterable[Path]) -> bool:
+        """Whether this very sweep had finished, and was stopped with only some results written."""
+        finished = self._paths and len(self._stored()) == len(self._paths)
+        return bool(finished) and not all(path.exists() for path in results)
+
+    def run(
+        self,
+        *,
+        scheduler: str | None = None,
+        processes: bool = False,
+        progress: Progress | None = None,
+    ) -> list[Any]:
+        """The results, in the cells' order.
+
+        Args:
+            scheduler: the address of a Dask scheduler, whose workers have the same wm-gym.
+            processes: with no scheduler, use a process per core. Otherwise the cells run here, one
+                after another, and get a `progress` argument; that suits cells with own threads.
+            progress: called with the share of the work that is done.
+        """
+        results = self._stored()
+        todo = {k: cell for k, cell in enumerate(self._cells) if k not in results}
+        count = len(self._cells)
+        if scheduler is not None:
+            arrivals = _on_cluster(self._function, todo, scheduler)
+        elif processes:
+            arrivals = _in_processes(self._function, todo)
+        else:
+            arrivals = (
+                (
+                    k,
+                    self._function(
+                        **cell, progress=part(progress, done / count, (done + 1) / count)
+                    ),
+                )
+                for done, (k, cell) in enumerate(todo.items(), start=len(results))
+            )
+        with contextlib.closing(arrivals):
+            for k, result in arrivals:
+                # This JSON keeps infinities. The round trip makes a fresh result like a stored one.
+                text = json.dumps({"format": 1, "result": result})
+                results[k] = json.loads(text)["result"]
+                if k in self._paths:
+                    write_text(self._paths[k], text, overwrite=True)
+                if progress is not None:
+                    progress(len(results) / count)
+        return [results[k] for k in range(count)]
+
+    def clear(self) -> None:
+        """Delete the stored cells, and their folder if that leaves it empty."""
+        for path in self._paths.values():
+            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                path.parent.rmdir()
+
+    def _stored(self) -> dict[int, Any]:
+        """The results on disk. One that is damaged is computed again."""
+        results = {}
+        for k, path in self._paths.items():
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+                results[k] = json.loads(path.read_bytes())["result"]
+        return results
+
+
+def _in_processes(function: Callable[..., Any], todo: dict[int, Cell]) -> Arrivals:
+    todo, context = dict(todo), multiprocessing.get_context("spawn")
+    for _ in range(_POOL_RESTARTS):
+        if not todo:
+            return
+        lifeline, held = context.Pipe(duplex=False)
+        workers = min(cores(), len(todo))
+        with concurrent.futures.ProcessPoolExecutor(workers, context, _follow, (lifeline,)) as pool:
+            try:
+                futures = {
+                    pool.submit(_call, function, cloudpickle.dumps(cell), release()): k
+                    for k, cell in todo.items()
+                }
+                for future in concurrent.futures.as_completed(futures):
+                    yield futures[future], future.result()
+                    del todo[futures[future]]
+                pool.shutdown()
+            except concurrent.futures.process.BrokenProcessPool:
+                continue
+            finally:
+                held.close()
+    if todo:
+        raise ChildProcessError(
+            "the sweep's processes keep dying. A script that starts one needs the guard "
+            "`if __name__ == '__main__':`; otherwise memory may be short"
+        )
+
+
+def _follow(lifeline: Any) -> None:
+    """End this worker once its parent lets go of the pipe, as it does when it stops or dies."""
+
+    def wait() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(1)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _on_cluster(function: Callable[..., Any], todo: dict[int, Cell], scheduler: str) -> Arrivals:
+    try:
+        import distributed
+    except ImportError as error:
+        raise ImportError(
+            "a scheduler needs Dask: install wm-gym with its cluster extra, as in "
+            "pip install '.[cluster]' in a checkout"
+        ) from error
+    patience = float(os.environ.get("WM_GYM_CLUSTER_WAIT", _CLUSTER_WAIT))
+    with distributed.Client(scheduler, timeout=15, set_as_default=False) as client:
+        # Dask runs a lost worker's cells again elsewhere.
+        futures = {
+            client.submit(_call, function, cloudpickle.dumps(cell), release(), pure=False): k
+            for k, cell in todo.items()
+        }
+        staffed = time.monotonic()
+        while futures:
+            for future in [future for future in futures if future.done()]:
+                yield futures.pop(future), future.result()
+            if client.nthreads():
+                staffed = time.monotonic()
+            elif futures and time.monotonic() - staffed > patience:
+                raise ConnectionError(
+                    f"the cluster at {scheduler} has had no workers for {patience:g} s; start one "
+                    f"with `dask worker {scheduler}`, or set WM_GYM_CLUSTER_WAIT to more seconds"
+                )
+            time.sleep(0.1)
+
+
+def _call(function: Callable[..., Any], cell: bytes, wanted: str) -> Any:
+    """The cell travels as bytes, since Dask would look for tasks inside its lists and tuples."""
+    if release() != wanted:
+        raise ValueError(f"a worker has wm-gym {release()}, but this process has {wanted}")
+    return function(**cloudpickle.loads(cell))
