@@ -1,5 +1,6 @@
 """A new plant or built-in detector plugs in, and its options show."""
 
+import copy
 import dataclasses
 import inspect
 import json
@@ -85,7 +86,9 @@ def test_a_plants_info_is_in_every_environment():
 
     keywords = {"mdp": Mine(), "attack_start": 0, "max_episode_steps": 5}
     env, vec = gym.make(MDP, **keywords), training.WatermarkVecEnv(MDP, 2, **keywords)
-    first = env.reset(seed=0)[1]
+    with pytest.raises(TypeError):
+        keywords["mdp"].state_info["cost"] = np.zeros(4)
+    first = copy.deepcopy(env).reset(seed=0)[1]
     assert (type(first["level"]), type(first["full"])) == (float, bool)
     assert right(first) and right(rollout(env, 5, act=lambda _: 3)[2])
     envs = gym.make_vec(MDP, 8, autoreset_mode="SameStep", **keywords)

@@ -24,7 +24,9 @@ class CompiledAttacker:
 
     def is_blind(self, mdp: FiniteMDP) -> bool:
         """Whether its reports ignore the coin, even through the true state."""
-        return self.kind != Kind.TABLE or self.report_law(mdp, None).index.shape[:2] == (1, 1)
+        if self.kind == Kind.TABLE:
+            return self.report_law(mdp, None).index.shape[:2] == (1, 1)
+        return self.kind in (Kind.SPOOF, Kind.LIKELY, Kind.STEALTH, Kind.REPLAY)
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
         """Its reports against a stationary policy, for exact analysis.

@@ -29,11 +29,11 @@ def make_detector(
     """The detector that a name, an object or a list of them stands for, with any overrides."""
     parts = _parts(detector)
     given = {"min_samples": min_samples, "window": window}
-    if options := {key: value for key, value in given.items() if value is not None}:
-        takes = [set(options) <= set(vars(adapted(part))) for part in parts]
-        if not any(takes):
-            raise ValueError(f"{' and '.join(options)} is for glr and glr-full, not {detector!r}")
-        parts = [p.changed(**options) if it else p for p, it in zip(parts, takes, strict=True)]
+    options = {key: value for key, value in given.items() if value is not None}
+    takes = [{key: options[key] for key in options if key in vars(adapted(p))} for p in parts]
+    if unused := [key for key in options if not any(key in each for each in takes)]:
+        raise ValueError(f"{' and '.join(unused)} is for glr and glr-full, not {detector!r}")
+    parts = [p.changed(**own) if own else p for p, own in zip(parts, takes, strict=True)]
     made = parts[0]
     if len(parts) > 1:
         thresholds = [float(part.threshold) for part in parts]

@@ -35,7 +35,7 @@ def checked_hooks(mdp: Any) -> dict[str, Any]:
         except (ValueError, TypeError) as error:
             raise ValueError(f"{type(mdp).__name__}.{hook}: {error}") from None
         if isinstance(found[hook], np.ndarray):
-            found[hook].flags.writeable = False
+            _fixed(found[hook])
     return found
 
 
@@ -46,6 +46,8 @@ def _finite(array: np.ndarray) -> np.ndarray:
 
 
 def _state_shape(value: Any, n: int) -> tuple[int, ...]:
+    if np.ndim(value) != 1:
+        raise ValueError(f"it must be a tuple of sizes, such as {(n,)}; got {value!r}")
     sizes = tuple(check.integer("each size", size, 1) for size in value)
     if math.prod(sizes) != n or not sizes:
         raise ValueError(f"the sizes {sizes} must multiply to the number of states, {n}")
@@ -83,6 +85,11 @@ def _state_info(value: Any, n: int) -> dict[str, np.ndarray]:
         if not isinstance(key, str) or key in INFO_KEYS or key.startswith("_"):
             raise ValueError(f"the key {key!r} is taken, or is no plain name")
         if array.shape != (n,) or array.dtype.kind not in "biuf" or not np.isfinite(array).all():
-            raise ValueError(f"{key!r} needs a finite number for each of the {n} states")
+            raise ValueError(f"{key!r} must have shape {(n,)}, with finite numbers")
     kinds = {"b": bool, "i": np.int64, "u": np.int64, "f": float}
-    return {key: array.astype(kinds[array.dtype.kind]) for key, array in arrays.items()}
+    return {key: _fixed(array.astype(kinds[array.dtype.kind])) for key, array in arrays.items()}
+
+
+def _fixed(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

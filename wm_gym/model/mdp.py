@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from types import MappingProxyType
 from typing import Any
 
 import gymnasium as gym
@@ -137,7 +138,7 @@ class FiniteMDP:
         """Check the hooks, and refuse changes from now on: tables are built from this plant."""
         if self._hooks is None:
             hooks = checked_hooks(self)
-            vars(self).update(hooks, _hooks=hooks)
+            vars(self).update(hooks, _hooks=hooks, state_info=MappingProxyType(hooks["state_info"]))
 
     def _identity(self) -> str:
         """Equal for two plants exactly if they behave alike."""
@@ -155,7 +156,11 @@ class FiniteMDP:
         return {"mdp": self._env_id or f"{self!r} #{self._identity()}"}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_hooks": None}  # no environment uses a copy yet
+        free = {
+            "_hooks": None,
+            "state_info": dict(self.state_info),
+        }  # no environment uses a copy yet
+        return vars(self) | free
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._hooks and name in vars(self) and not check.same(value, vars(self)[name]):
@@ -163,7 +168,7 @@ class FiniteMDP:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"FiniteMDP({self.n_states} states, {self.n_actions} actions)"
+        return f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions)"
 
 
 def _check_size(n: int, m: int) -> None:

@@ -15,7 +15,7 @@ from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.live import keywords_in
 from wm_gym.envs.settings import KEYWORDS
 
-_OURS = {*INFO_FIELDS, "final_obs", "final_info"}
+_OURS = 2 * len(INFO_FIELDS)  # these keys and their masks come first
 
 
 class VectorKeywords(Keywords, total=False):
@@ -133,9 +133,10 @@ def _dicts(
 ) -> list[dict[str, Any]]:
     columns = [infos[key][which].tolist() for key in INFO_FIELDS]
     dicts = list(map(info_dict, zip(*columns, strict=True)))
-    for key in [key for key in infos if key[0] != "_" and key not in _OURS]:  # the plant's own
-        for each, value in zip(dicts, infos[key][which].tolist(), strict=True):
-            each[key] = value
+    for key in list(infos)[_OURS:]:  # the keys that only some environments have
+        if f"_{key}" in infos and not key.startswith("final_"):
+            for each, value in zip(dicts, infos[key][which].tolist(), strict=True):
+                each[key] = value
     if cut is not None:
         for each, flag in zip(dicts, cut[which].tolist(), strict=True):
             each["TimeLimit.truncated"] = flag

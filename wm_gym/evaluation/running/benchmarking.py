@@ -151,6 +151,11 @@ def measure(pair: Pair, progress: Progress | None = None) -> list[Row]:
     quiet = make_runs(policy, base, size, quiet_horizon, seed + 2, threads, bar)
     shared = {"threshold": threshold} | _quiet_figures(policy, base.mdp, quiet)
     about = {"runs": runs, "horizon": horizon, "quiet_runs": size, "quiet_horizon": quiet_horizon}
+    if mtbfa is not None and not quiet.mtbfa.low / 2 <= mtbfa <= quiet.mtbfa.high * 2:
+        notes = [
+            *notes,
+            f"no threshold gives {pair.detector} this MTBFA, so its delays do not compare",
+        ]
     facts = {"plant": plant_name(base.mdp), "notes": "; ".join(notes)}
 
     rows = []
