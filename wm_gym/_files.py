@@ -72,7 +72,7 @@ def read_json(path: PathLike, kind: str, formats: Collection[int]) -> dict[str, 
     if isinstance(content["format"], bool) or content["format"] not in list(formats):
         raise ValueError(
             f"{path}: {kind} format {content['format']!r} is unknown to this release, which reads "
-            f"format {' and '.join(map(str, formats))}; a newer wm-gym may read it"
+            f"format {' or '.join(map(str, formats))}; a newer wm-gym may read it"
         )
     kinds = [name for key, name in _KINDS.items() if key in content]
     if kinds and kind in _KINDS.values() and kind not in kinds:

@@ -34,6 +34,7 @@ __all__ = [
     "SpoofingAttack",
     "StealthAttack",
     "TableAttack",
+    "WorstAttack",
 ]
 _NO_PAUSES = {key: getattr(library.Intermittent, key) for key in library.PAUSE_KEYWORDS}
 
@@ -186,7 +187,7 @@ class LikelyAttack(_NamedAttack):
 class StealthAttack(_NamedAttack):
     """The least detectable blind attacker. Give it the `policy` to steer against."""
 
-    attacker_type = library.Stealth
+    attacker_type: ClassVar[Any] = library.Stealth
 
     @spelled_out
     def __init__(
@@ -194,10 +195,16 @@ class StealthAttack(_NamedAttack):
         env: gym.Env,
         start: int | None = None,
         *,
-        policy: PolicyLike | None = None,
+        policy: PolicyLike | str | None = None,
         **pauses: Unpack[Pauses],
     ) -> None:
         self._record_and_attach(env, start=start, policy=policy, **pauses)
+
+
+class WorstAttack(StealthAttack):
+    """The best response to `policy`, and to the environment's detector at its threshold."""
+
+    attacker_type = library.Worst
 
 
 class ReplayAttack(_NamedAttack):

@@ -52,7 +52,8 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
     | `observe_state` | False | see Observation Space |
 
     It also takes the plant's keywords, and `detector`, `threshold`, `min_samples`, `window`,
-    `observe_statistic` and `render_mode`, as `WatermarkEnv` does. The plant is the defender's
+    `observe_statistic`, `audit_rate`, `audit_cost` and `render_mode`,
+    as `WatermarkEnv` does. The plant is the defender's
     own, unless they give another. Only `threshold` can change on a live environment.
     """
 
@@ -142,7 +143,7 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         """Run the next step up to the point where the report is due."""
         simulation = self._simulation
         lane = simulation.lanes[0]
-        info = self._interface.with_state_info(info_dict(lane.item()))
+        info = self._interface.with_extras(info_dict(lane.item()), simulation.lanes)
         self._remember()
         simulation.choices[0] = self.defender.cuts.searchsorted(lane["observed"])
         simulation.advance()

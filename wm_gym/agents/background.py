@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from wm_gym._content import content_key
 from wm_gym._specs import plain
 from wm_gym.agents.plants import Home, noted_plant, plant_name, plant_of
 from wm_gym.envs.live import Origin
@@ -81,8 +82,13 @@ def _looks(known: Background) -> Any:
     """What must be equal for an agent to act alike."""
     found = [(each["name"], each.get("beta")) for each in (*(known.layers or ()), *known.outer)]
     watched = known.keywords.get("observe_statistic") and known.keywords.get("detector")
-    watched = known.settings.statistic_name() if watched and known.settings else watched
-    return plant_name(known.plant), plain(known.keywords.get("strengths")), watched, found
+    watched = known.settings.statistic_record() if watched and known.settings else watched
+    return (
+        plant_name(known.plant),
+        plain(known.keywords.get("strengths")),
+        content_key(watched),
+        found,
+    )
 
 
 def live_origins(venv: Any) -> list[Origin]:

@@ -11,7 +11,7 @@ from wm_gym.agents.background import OWN_KEYWORDS, Background, background, is_mo
 from wm_gym.agents.fitting import fitted
 from wm_gym.agents.names import Rule, open_policy
 from wm_gym.agents.plants import is_home, plant_keywords, plant_name
-from wm_gym.agents.tables import is_recurrent, table_of
+from wm_gym.agents.tables import has_table, table_of
 from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.model.mdp import FiniteMDP
@@ -166,8 +166,7 @@ def _ready(
         table.check_fits(run.mdp)
         return table, []
     actor, doubts = fitted(source, known, run, given, wrap)
-    nameless = actor.settings.observe_statistic and actor.settings.statistic_name() is None
-    if not is_model(source) or actor.wrap or nameless or is_recurrent(actor):
+    if not has_table(actor):
         return actor, doubts
     table = table_of(actor)
     table.plant = None if known.plant is None else run.mdp

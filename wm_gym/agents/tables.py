@@ -53,14 +53,25 @@ def table_of(actor: Actor) -> Policy:
             "memory, and no table. Benchmark it as a function, or let it return its probabilities"
         )
 
-    base, *others = tables = mixes[: len(reports)].reshape(len(levels), n, -1)
+    tables = mixes[: len(reports)].reshape(len(levels), n, -1)
     changes = np.flatnonzero((tables[1:] != tables[:-1]).any(axis=(1, 2)))
-    return Policy(
-        base,
-        [(STATISTIC_CUTS[k], others[k]) for k in changes],
-        detector=settings.observed_statistic() if settings.observe_statistic else "watermark",
-        notes={"caveat": BLENDED} if any(blended for _, blended in found) else {},
-    )
+    policy = _filed(actor, STATISTIC_CUTS[changes], tables[np.append(0, changes + 1)])
+    if policy is None:
+        raise ValueError(f"a policy file can't name the statistic of {settings.detector!r}")
+    policy.notes = {"caveat": BLENDED} if any(blended for _, blended in found) else {}
+    return policy
+
+
+def has_table(actor: Actor) -> bool:
+    """Whether it is a model that can be read off, and whose statistic a policy can name."""
+    if not is_model(actor.source) or actor.wrap or is_recurrent(actor):
+        return False
+    return _filed(actor, np.zeros(0), np.ones((1, actor.settings.mdp.n_states, 1))) is not None
+
+
+def _filed(actor: Actor, cuts: np.ndarray, tables: np.ndarray) -> Policy | None:
+    watched = actor.settings.statistic() if actor.settings.observe_statistic else None
+    return Policy(tables[0]) if watched is None else watched.reactive_policy(cuts, tables)
 
 
 def is_recurrent(actor: Actor) -> bool:

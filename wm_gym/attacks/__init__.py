@@ -11,6 +11,7 @@ from wm_gym.attacks.library import (
     Spoof,
     Stealth,
     TableAttacker,
+    Worst,
 )
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.trained import TrainedAttacker
@@ -28,5 +29,6 @@ __all__ = [
     "Stealth",
     "TableAttacker",
     "TrainedAttacker",
+    "Worst",
     "make_attacker",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from wm_gym._compiled import kernel, record, rule
 from wm_gym.engine.lanes import Index, pick, uniform
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
+from wm_gym.theory.exploitation import Responses
 
 
 class Kind(enum.IntEnum):
@@ -20,6 +21,7 @@ class Kind(enum.IntEnum):
     STEALTH = 3
     TABLE = 4
     REPLAY = 5
+    WORST = 6
 
 
 MEMORY = record(
@@ -56,6 +58,8 @@ class Forger(NamedTuple):
     table: Table
     cover: Table  # what it reports during a pause, if not the truth
     steering: np.ndarray  # [state]: the Perron vector
+    responses: Responses
+    statistics: np.ndarray  # [lane]: the detector's, which follows from the past coins
     tape: np.ndarray  # [lane, position]
     memory: np.ndarray  # [lane]
 
@@ -96,6 +100,10 @@ def _report(lane: np.record, plant: SparseKernel, menu: Menu, forger: Forger, i:
         return memory.now
     if forger.kind == Kind.TABLE:
         return _look_up(forger.table, memory, draw)
+    if forger.kind == Kind.WORST:
+        reports, statistic = forger.responses.reports, forger.statistics[i] if lane.scored else 0.0
+        bins = min(statistic * forger.responses.per_nat, reports.shape[1] - 1.0)
+        return reports[lane.report, math.ceil(bins)]
     if forger.kind == Kind.STEALTH:
         successors = plant.successors[lane.report]
         return _steer(successors, menu.log_forgery[lane.row], forger.steering, draw)

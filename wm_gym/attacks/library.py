@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
+from wm_gym._files import PathLike
 from wm_gym.attacks.forge import Kind
 from wm_gym.attacks.interface import Attacker
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.policy import PolicyLike, stationary_table
+from wm_gym.model.policy import PolicyLike, as_policy, stationary_table
 from wm_gym.model.reports import ReportLaw
 from wm_gym.model.sensing import MAX_QUEUE, as_sensing_node
 from wm_gym.theory.chains import AssumptionError
@@ -26,7 +27,7 @@ class CompiledAttacker:
         """Whether its reports ignore the coin, even through the true state."""
         if self.kind == Kind.TABLE:
             return self.report_law(mdp, None).index.shape[:2] == (1, 1)
-        return self.kind in (Kind.SPOOF, Kind.LIKELY, Kind.STEALTH, Kind.REPLAY)
+        return self.kind in (Kind.SPOOF, Kind.LIKELY, Kind.STEALTH, Kind.REPLAY, Kind.WORST)
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
         """Its reports against a stationary policy, for exact analysis.
@@ -75,6 +76,26 @@ class Stealth(CompiledAttacker):
             return ReportLaw.of_last_report(certificate(mdp, policy).kernel)
         rows = forgery(mdp, policy)[0] * certificate(mdp, self.policy).vector
         return ReportLaw.of_last_report(rows / rows.sum(axis=1, keepdims=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class Worst(CompiledAttacker):
+    """The best response to a table policy and its detector: no blind attacker lasts longer.
+
+    It knows the statistic and the past coins, and never this step's coin. The detector must be
+    `watermark`, `minimax` or `tilted`, alone.
+
+    Args:
+        policy: a `Policy`, a table, a policy file or `zoo:NAME`. The runner supplies the one under
+            test, and `minimax` and `tilted` their own.
+    """
+
+    policy: PolicyLike | PathLike | None = None
+    kind = Kind.WORST
+
+    def __post_init__(self) -> None:
+        if self.policy is not None:  # so that a file is read once
+            vars(self)["policy"] = as_policy(self.policy)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,6 +17,7 @@ ATTACKERS: dict[str, Any] = {
     "spoof": library.Spoof,
     "likely": library.Likely,
     "stealth": library.Stealth,
+    "worst": library.Worst,
     "replay": library.Replay,
     "bias": library.Bias,
     "freeze": library.Freeze,
@@ -48,6 +49,7 @@ def make_attacker(attacker: AttackerLike) -> CompiledAttacker | Attacker:
 def _from_spec(spec: str) -> CompiledAttacker:
     # A file's name may have commas, so its options start after the last `.json`.
     file = re.fullmatch(r"(.*\.json) *(,.*)?", spec.strip(), re.IGNORECASE | re.DOTALL)
+    file = None if spec.split(",")[0].strip() in ATTACKERS and "=" in spec else file
     name, options = parse_spec((file[2] or "") if file else spec)
     pauses = {key: options.pop(key) for key in PAUSE_KEYWORDS if key in options}
     if file or name.startswith(PREFIX):
@@ -57,7 +59,11 @@ def _from_spec(spec: str) -> CompiledAttacker:
         )
     else:
         kind = ATTACKERS[check.one_of("attacker", name, ATTACKERS)]
-        own = [field.name for field in dataclasses.fields(kind) if field.name != "policy"]
+        own = [
+            field.name
+            for field in dataclasses.fields(kind)
+            if (name, field.name) != ("stealth", "policy")
+        ]
         check.keywords(f"the {name} attacker", options, [*own, *PAUSE_KEYWORDS])
         attacker = kind(**options)
     return Intermittent(attacker, **pauses) if pauses else attacker

@@ -11,11 +11,12 @@ from wm_gym import _checks as check
 from wm_gym._compiled import Bound
 from wm_gym.attacks.forge import MEMORY, Forger, Kind, Table, forge
 from wm_gym.attacks.interface import Attacker, Intercept
-from wm_gym.attacks.library import CompiledAttacker, Intermittent, Replay, Shadow, Stealth
+from wm_gym.attacks.library import CompiledAttacker, Intermittent, Replay, Shadow, Stealth, Worst
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import FIRST_ATTACKER, STREAMS, cumulative
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
+from wm_gym.theory.exploitation import Responses, responses
 from wm_gym.theory.rates import certificate
 
 MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
@@ -27,11 +28,25 @@ class TimedAttacker(NamedTuple):
     attacker: CompiledAttacker | Attacker
     start: int | None = None
 
+    @property
+    def adapts(self) -> bool:
+        """Whether it is made for one threshold."""
+        return isinstance(getattr(self.attacker, "attacker", self.attacker), Worst)
+
+
+class Defence(NamedTuple):
+    """What the worst attacker plays against: a `Detection`, at a threshold."""
+
+    detection: Any
+    threshold: float
+
 
 class AttackStage:
     """Its `calls` pass every lane's next report through the attacker."""
 
-    def __init__(self, batch: Batch, attack: TimedAttacker, position: int, stack: int) -> None:
+    def __init__(
+        self, batch: Batch, attack: TimedAttacker, position: int, stack: int, defence: Defence
+    ) -> None:
         if position >= MAX_STACK:
             raise ValueError(f"at most {MAX_STACK} attackers can be stacked")
         attacker: Any = attack.attacker
@@ -47,6 +62,11 @@ class AttackStage:
             if isinstance(policy, Policy):  # it means to keep a reactive one at its first level
                 policy = policy.probabilities
             steering = steering if policy is None else certificate(mdp, policy).vector
+        best, statistics = Responses(np.zeros((0, 0), np.uint32), 0.0), np.zeros(0)
+        if isinstance(attacker, Worst):
+            loop = defence.detection.detector.loop(mdp, attacker.policy or batch.known_policy)
+            best = responses(loop, check.number("the threshold, for worst,", defence.threshold))
+            statistics = defence.detection.stages[0].bank.sums
         length = attacker.length if isinstance(attacker, Replay) else 0
         check.fits("the replay attacker's tape", 4 * size * length)
 
@@ -61,6 +81,8 @@ class AttackStage:
             table=_table(attacker if kind == Kind.TABLE else None, mdp),
             cover=_table(Shadow() if pauses.cover else None, mdp),
             steering=steering,
+            responses=best,
+            statistics=statistics,
             tape=np.zeros((size, length), np.uint32),
             memory=np.zeros(size, MEMORY),
         )

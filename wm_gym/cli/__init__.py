@@ -36,6 +36,7 @@ for command in (
     learn.demo,
     learn.train,
     evaluate.benchmark,
+    exact.exploit,
     exact.analyze,
     evaluate.reproduce,
     exact.design,

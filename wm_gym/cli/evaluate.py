@@ -18,14 +18,15 @@ def benchmark(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="spoof (default), likely, stealth, replay, bias, freeze, shadow, zoo:NAME or a "
-            "file. Repeatable; a suite adds them to its own.",
+            help="spoof (default), likely, stealth, worst, replay, bias, freeze, shadow, "
+            "zoo:NAME or a file. Repeatable; a suite adds them to its own.",
         ),
     ] = None,
     detector: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="glr (default), glr-full, watermark, minimax or A+B. Repeatable."
+            metavar="NAME",
+            help="glr (default), glr-full, watermark, minimax, tilted or A+B. Repeatable.",
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
@@ -90,6 +91,7 @@ def calibrate(
     mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = 140_000,
     detector: Annotated[str | None, typer.Option(help="Default glr.")] = None,
     runs: Annotated[int | None, typer.Option(help="Quiet runs; default 2,400.")] = None,
+    method: Annotated[str, typer.Option(help="simulate, or chain for no sampling.")] = "simulate",
     seed: Seed = 0,
     pairs: Set = None,
     wrap: Wrap = None,
@@ -100,7 +102,7 @@ def calibrate(
     from wm_gym.evaluation.running.benchmarking import flattened
 
     keywords: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
-    keywords["wrap"] = common.wrap_function(wrap)
+    keywords |= {"wrap": common.wrap_function(wrap), "method": method}
     with common.progress_bar("calibrate") as progress:
         found = evaluation.calibrate(
             policy, mtbfa, runs=runs, seed=seed, progress=progress, **keywords
@@ -110,7 +112,10 @@ def calibrate(
         common.print_json(figures | {"runs": found.runs, "horizon": found.horizon})
         return
     common.print_values({"threshold": f"{found.threshold:.4f}", "MTBFA": f"{found.mtbfa:,.0f}"})
-    print(f"95% intervals, from {found.runs:,} runs of {found.horizon:,} steps with no attack.")
+    sampled = f"95% intervals, from {found.runs:,} runs of {found.horizon:,} steps with no attack."
+    print(
+        sampled if found.runs else "Computed on a grid; the ranges are its error, and not chance."
+    )
     if found.threshold.low == found.threshold.high and found.mtbfa.high == float("inf"):
         print("No run raised a false alarm at this threshold. Does the policy have a watermark?")
 

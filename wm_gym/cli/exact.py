@@ -34,6 +34,44 @@ def analyze(
         print(f"note on {note}")
 
 
+def exploit(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    detector: Annotated[
+        str | None, typer.Option(help="watermark, minimax or tilted; default the policy's own.")
+    ] = None,
+    mtbfa: Annotated[
+        float | None, typer.Option(help="Between false alarms; default 140,000.")
+    ] = None,
+    cells: Annotated[int, typer.Option(help="Of the grid over the statistic.")] = 480,
+    out: Annotated[Path | None, typer.Option(help="Draw where the attacker hides.")] = None,
+    pairs: Set = None,
+    wrap: Wrap = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Compute the worst attacker, and the policy's score."""
+    from wm_gym import evaluation
+
+    options: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
+    options |= {"cells": cells, "picture": out, "overwrite": overwrite}
+    result = evaluation.exploit(policy, mtbfa, wrap=common.wrap_function(wrap), **options)
+    if as_json:
+        common.print_json(result)
+        return
+    errors = result["grid_error"]
+    common.print_table(
+        ["", "value", "grid error"],
+        ([key.replace("_", " "), f"{result[key]:,.6g}", f"{errors[key]:,.2g}"] for key in errors),
+    )
+    print(
+        f"\nDetector {result['detector']}, on {result['plant']}.\nNothing is sampled. The grid has "
+        f"{cells} cells, and the error is the change from half as many.\nA delay of inf is above "
+        "100,000 steps: the attacker can hide.",
+        *(f"note: {note}" for note in result["notes"]),
+        sep="\n",
+    )
+
+
 def design(
     weight: Annotated[float | None, typer.Option(help="Price of a nat of evidence.")] = None,
     certified_rate: Annotated[float | None, typer.Option(help="Cheapest policy for it.")] = None,
@@ -41,8 +79,14 @@ def design(
     reactive: Annotated[
         bool, typer.Option("--reactive", help="With --loss: react to suspicion, for least delay.")
     ] = False,
-    mtbfa: Annotated[float, typer.Option(help="With --reactive: the false alarms.")] = 140_000,
-    frontier: Annotated[bool, typer.Option("--frontier", help="All rates, as a picture.")] = False,
+    robust: Annotated[
+        bool, typer.Option("--robust", help="With --loss: least delay of the worst attacker.")
+    ] = False,
+    mtbfa: Annotated[float, typer.Option(help="For --reactive and --robust.")] = 140_000,
+    steps: Annotated[int, typer.Option(help="Of the descent of --robust.")] = 2000,
+    frontier: Annotated[
+        bool, typer.Option("--frontier", help="All rates, or with --robust all losses.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(help="The policy file, or the picture.")] = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
@@ -54,16 +98,19 @@ def design(
 
     goals = {"weight": weight, "certified_rate": certified_rate, "loss": loss}
     goal = {name: value for name, value in goals.items() if value is not None}
-    if len(goal) + frontier != 1 or (reactive and loss is None):
+    misplaced = (reactive and (robust or loss is None)) or (
+        robust and loss is None and not frontier
+    )
+    if len(goal) + frontier != 1 or misplaced:
         raise ValueError(
-            "give exactly one of --weight, --certified-rate, --loss (with or without --reactive) "
-            "and --frontier"
+            "give exactly one of --weight, --certified-rate, --loss (alone, --reactive or "
+            "--robust) and --frontier (alone or --robust)"
         )
     keywords = common.keywords(pairs)
-    mdp = Settings.from_keywords(**keywords).mdp
+    mdp = (settings := Settings.from_keywords(**keywords)).mdp
     check_free(out, overwrite=overwrite)
     if frontier:
-        _frontier(mdp, out, overwrite, as_json)
+        _frontier(mdp, (mtbfa, steps) if robust else None, out, overwrite, as_json)
         return
 
     found: Any
@@ -73,14 +120,19 @@ def design(
     elif certified_rate is not None:
         found = theory.design_for_rate(mdp, certified_rate)
         figures = found.figures
-    elif reactive and loss is not None:
+    elif (reactive or robust) and loss is not None:
         with common.progress_bar("design") as progress:
-            found = theory.design_reactive(mdp, loss, mtbfa, progress)
+            if robust:
+                found = theory.design_robust(mdp, loss, mtbfa, progress, steps=steps)
+            else:
+                found = theory.design_reactive(mdp, loss, mtbfa, progress)
         goal["mtbfa"] = mtbfa
         figures = found.figures
     else:
         found = theory.design_for_loss(mdp, goal["loss"])
         figures = found.figures
+    if settings.audit_rate:
+        figures["further_loss_to_audits"] = settings.audit_loss
     if out is not None:
         found.policy.notes = {"designed_for": goal, "keywords": keywords, "version": __version__}
         found.policy.notes |= figures
@@ -91,22 +143,31 @@ def design(
         common.print_values(figures | {"policy_file": out or "not saved; give --out FILE"})
 
 
-def _frontier(mdp: Any, out: Path | None, overwrite: bool, as_json: bool) -> None:
+def _frontier(
+    mdp: Any, robust: tuple[float, int] | None, out: Path | None, overwrite: bool, as_json: bool
+) -> None:
     from wm_gym import theory
     from wm_gym.evaluation.reports import frontier, style
 
     style.check_picture(out, overwrite=overwrite)
+    designs: Any
     with common.progress_bar("frontier") as progress:
-        designs = theory.frontier(mdp, progress=progress)
+        if robust:
+            designs = theory.robust_frontier(mdp, robust[0], progress, steps=robust[1])
+        else:
+            designs = theory.frontier(mdp, progress=progress)
     if out is not None:
-        style.save(frontier.frontier_figure(mdp, designs), out, overwrite=overwrite)
+        drawn = (
+            frontier.robust_figure(mdp, designs, robust[0])
+            if robust
+            else frontier.frontier_figure(mdp, designs)
+        )
+        style.save(drawn, out, overwrite=overwrite)
     if as_json:
         common.print_json([each.figures for each in designs])
         return
+    keys = ("late_worst_delay" if robust else "certified_rate", "control_loss")
     common.print_table(
-        ["optimum", "certified rate", "control loss"],
-        (
-            [each.optimum, f"{each.certified_rate:.4f}", f"{each.control_loss:.4f}"]
-            for each in designs
-        ),
+        ["optimum", *(key.replace("_", " ") for key in keys)],
+        ([each.figures["optimum"], *(f"{each.figures[k]:.4f}" for k in keys)] for each in designs),
     )

@@ -4,7 +4,7 @@ from wm_gym.detectors.base import Detector
 from wm_gym.detectors.combined import AnyOf as AnyOf
 from wm_gym.detectors.glr import GLR
 from wm_gym.detectors.names import make_detector
-from wm_gym.detectors.page import Minimax, Watermark
+from wm_gym.detectors.page import Minimax, Tilted, Watermark
 from wm_gym.detectors.stream import DetectorStream, Reading, Readings
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "Minimax",
     "Reading",
     "Readings",
+    "Tilted",
     "Watermark",
     "make_detector",
 ]

@@ -13,7 +13,9 @@ from wm_gym.detectors.verdict import Role
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.statistic import Loop
 
 
 class Detector(Protocol):
@@ -80,6 +82,18 @@ class BaseDetector:
         None says that the statistic is a sum, and the onset is where that was last 0.
         """
         return None
+
+    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
+        """It and a table policy, as a chain over (report, statistic). None asks for its own."""
+        raise AssumptionError(
+            "only watermark, minimax and tilted, each alone, have a chain over (report, "
+            "statistic); other detectors have to be simulated"
+        )
+
+    def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy | None:
+        """The policy whose levels follow its statistic; None if a policy file can't hold that."""
+        levels, spec = list(zip(cuts, tables[1:], strict=True)), self.spec()
+        return None if spec is None else Policy(tables[0], levels, detector=spec)
 
     def paper_constants(self) -> tuple[float, int, bool]:
         """For the paper's bounds: its c and M, and whether the whole state is watched."""

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from wm_gym import _checks as check
+from wm_gym.detectors.base import BaseDetector
 from wm_gym.detectors.python import adapted
 from wm_gym.detectors.verdict import Role
 from wm_gym.engine.batch import Batch
@@ -23,10 +25,11 @@ class Detection:
         parts, seen = [] if detector is None else adapted(detector).scaled_parts(), None
         if watched is not None:
             first = adapted(watched).scaled_parts()[0][0]
-            same = (first.spec() == p.spec() is not None or watched is detector for p, _ in parts)
+            same = (watched is detector or _same_statistic(first, part) for part, _ in parts)
             seen = next((k for k, found in enumerate(same) if found), len(parts))
             parts += [(first, 0.0)] * (seen == len(parts))
-        self.threshold = math.inf if detector is None else float(detector.threshold)
+        self.detector = BaseDetector(math.inf) if detector is None else adapted(detector)
+        self.threshold = float(self.detector.threshold)
         self.stages = [
             part.stage(
                 batch,
@@ -48,3 +51,8 @@ class Detection:
         """
         banks = tuple(stage.bank for stage in self.stages)
         return banks if all(type(b).__module__.startswith("wm_gym.") for b in banks) else None
+
+
+def _same_statistic(first: Any, second: Any) -> bool:
+    options = (vars(each) | {"threshold": 0} for each in (first, second))
+    return type(first) is type(second) and all(map(check.same, *(o.values() for o in options)))

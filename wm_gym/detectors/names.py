@@ -8,7 +8,7 @@ from wm_gym._specs import parse_spec
 from wm_gym.detectors.base import BaseDetector, Detector, DetectorLike
 from wm_gym.detectors.combined import AnyOf, unit_threshold
 from wm_gym.detectors.glr import GLR
-from wm_gym.detectors.page import Minimax, Watermark
+from wm_gym.detectors.page import Minimax, Tilted, Watermark
 from wm_gym.detectors.python import adapted
 
 DETECTORS: dict[str, BaseDetector] = {
@@ -17,6 +17,7 @@ DETECTORS: dict[str, BaseDetector] = {
     "glr-full": GLR(threshold=60.0, full=True),
     "watermark": Watermark(),
     "minimax": Minimax(),
+    "tilted": Tilted(),
 }
 
 
@@ -70,6 +71,6 @@ def _parts(detector: Any) -> list[Any]:
 def _from_spec(spec: str) -> BaseDetector:
     name, options = parse_spec(spec)
     default = DETECTORS[check.one_of("detector", name, DETECTORS)]
-    valid = [key for key in vars(default) if key not in ("full", "policy")]
+    valid = [key for key in vars(default) if key != "full"]
     check.keywords(f"the {name} detector", options, valid)
     return default.changed(**options)

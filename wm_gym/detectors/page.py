@@ -1,18 +1,32 @@
-"""Page's recursion, `W = max(0, W + log forgery(y') / R(y' | y, a))`."""
+"""One rule for `watermark`, `minimax` and `tilted`: Page's recursion against a tilted forgery.
+
+    q(y') = g(y') tilt(y, y') / its sum          W = max(0, W + log q(y') / R(y' | y, a))
+
+`q` is fixed before the report arrives. So under any policy and any tilt, the mean time between
+false alarms is at least `exp(threshold)`.
+"""
 
 import dataclasses
 import math
-from typing import NamedTuple
+import os
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym._compiled import kernel
+from wm_gym._compiled import kernel, rule
+from wm_gym._files import PathLike
 from wm_gym.detectors.base import BaseDetector, Stage
 from wm_gym.detectors.verdict import Role, submit
 from wm_gym.engine.batch import Batch
+from wm_gym.engine.lanes import level_of
 from wm_gym.engine.tables import SparseKernel
-from wm_gym.model.policy import PolicyLike
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy, PolicyLike, as_policy, levels_at, stationary_table
+from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.rates import certificate
+from wm_gym.theory.statistic import Loop, tilted_forgery, tilts_by_slot
+
+_NO_TILTS = np.zeros(0), np.zeros((0, 0, 0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,45 +40,126 @@ class Watermark(BaseDetector):
     needs_mixes = True
 
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
-        return Stage(
-            batch, PageBank(role, False, batch.menu.log_forgery, np.zeros(len(batch.lanes)))
-        )
+        return _stage(batch, role, None, *_NO_TILTS)
 
     def spec(self) -> str:
         return "watermark"
 
+    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
+        return Loop.of(mdp, _following(policy, "watermark"))
+
 
 @dataclasses.dataclass(frozen=True)
-class Minimax(BaseDetector):
+class _Tailored(BaseDetector):
+    """A detector that is made for one policy."""
+
+    threshold: float = 12.0
+    policy: PolicyLike | PathLike | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.policy, str | os.PathLike):  # so that the file is read once
+            vars(self)["policy"] = as_policy(self.policy)
+
+    def _own(self, running: Policy | None) -> Policy:
+        if self.policy is None and running is None:
+            name = type(self).__name__
+            raise ValueError(
+                f"the {name.lower()} detector needs the policy that will run: name it as "
+                f"{name.lower()},policy=FILE, pass wm_gym.detectors.{name}(policy=...), or use the "
+                "watermark detector"
+            )
+        return as_policy(running if self.policy is None else self.policy)  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True)
+class Minimax(_Tailored):
     """Page's recursion against the `stealth` attacker's kernel: it drifts at the certified rate.
+
+    Its tilt is the Perron vector, and its `g` is that of its own policy, whatever is announced.
 
     Args:
         threshold: the mean time between false alarms is at least `exp(threshold)`.
         policy: the stationary policy that runs. The runner supplies the one under test.
     """
 
-    threshold: float = 12.0
-    policy: PolicyLike | None = None
+    def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
+        log_q = self._log_q(batch.mdp, batch.plant, batch.known_policy)
+        return _stage(batch, role, log_q[0], *_NO_TILTS)
+
+    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
+        loop = Loop.of(mdp, _following(policy or self._own(None), "minimax"))
+        return loop._replace(
+            log_q=self._log_q(mdp, loop.plant, policy).repeat(len(loop.mixes), axis=0)
+        )
+
+    def _log_q(self, mdp: FiniteMDP, plant: SparseKernel, running: Policy | None) -> np.ndarray:
+        table = stationary_table(mdp, self._own(running))
+        perron = certificate(mdp, table).vector[plant.successors]
+        return tilted_forgery(plant, table[None], np.log(perron))
+
+
+@dataclasses.dataclass(frozen=True)
+class Tilted(_Tailored):
+    """Page's recursion with the tilts of a policy, which follow the level of the statistic.
+
+    Args:
+        threshold: the mean time between false alarms is at least `exp(threshold)`.
+        policy: a `Policy` with tilts, its file, or `zoo:robust`. The runner supplies the one under
+            test.
+    """
+
+    needs_mixes = True
 
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
-        policy = batch.known_policy if self.policy is None else self.policy
-        if policy is None:
-            raise ValueError(
-                "the minimax detector needs the stationary policy that will run: pass "
-                "wm_gym.detectors.Minimax(policy=...), or use the watermark detector"
-            )
-        forgery = certificate(batch.mdp, policy).kernel
-        with np.errstate(divide="ignore"):
-            logs = np.log(np.take_along_axis(forgery, batch.plant.successors, axis=1))
-        return Stage(batch, PageBank(role, True, logs.copy(), np.zeros(len(batch.lanes))))
+        own = self._own(batch.known_policy)
+        return _stage(batch, role, None, own.cuts, tilts_by_slot(batch.mdp, batch.plant, own))
+
+    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
+        own = self._own(policy)
+        loop = Loop.of(mdp, policy := policy or own, own)
+        if _following(policy, "tilted").reactive:
+            watched = Loop.of(mdp, policy, policy).log_q[levels_at(policy.cuts, loop.cuts)]
+            _following(policy, "tilted" if np.allclose(watched, loop.log_q) else "another tilted")
+        return loop
+
+    def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy:
+        own: Any = self._own(None)
+        both = np.union1d(cuts, own.cuts)
+        first, *others = tables[levels_at(cuts, both)]
+        levels = list(zip(both, others, strict=True))
+        return Policy(first, levels, tilts=own.tilts[levels_at(own.cuts, both)])
+
+
+def _following(policy: Policy | None, name: str) -> Policy:
+    """The policy, if it reacts to no statistic but that of the detector `name`."""
+    if policy is None:
+        raise ValueError(
+            "the worst attacker needs the table of the policy that will run: name it as "
+            "worst,policy=FILE, or pass policy=. For a function, see wm_gym.evaluation.tabulate"
+        )
+    if policy.reactive and policy.detector.split(",")[0] != name:
+        raise AssumptionError(
+            f"the policy reacts to the statistic of {policy.detector}, and the detector is {name}; "
+            "a chain holds one statistic, so this has to be simulated"
+        )
+    return policy
+
+
+def _stage(batch: Batch, role: Role, by_state: Any, cuts: np.ndarray, tilts: np.ndarray) -> Stage:
+    logs = batch.menu.log_forgery if by_state is None else np.ascontiguousarray(by_state)
+    tables = logs, cuts.copy(), np.ascontiguousarray(tilts)
+    return Stage(batch, PageBank(role, by_state is not None, *tables, np.zeros(len(batch.lanes))))
 
 
 class PageBank(NamedTuple):
-    """A `watermark` or `minimax` detector for a batch of lanes."""
+    """One of these detectors, for a batch of lanes."""
 
     role: Role
     by_state: bool  # `log_forgery` has a row per state, and not per row of the menu
     log_forgery: np.ndarray  # [row, slot]
+    cuts: np.ndarray
+    tilts: np.ndarray  # [level, state, slot]; empty if `log_forgery` is `log q` already
     sums: np.ndarray  # [lane]
 
     @staticmethod
@@ -87,5 +182,18 @@ class PageBank(NamedTuple):
                 bank.sums[i] = math.inf
             else:
                 row = lane.report if bank.by_state else lane.row
-                bank.sums[i] = max(0.0, before + (bank.log_forgery[row, np.uint64(slot)] - honest))
+                log_q = bank.log_forgery[row, np.uint64(slot)]
+                if len(bank.tilts):
+                    tilt = bank.tilts[level_of(bank.cuts, before), lane.report]
+                    log_q += _tilting(bank.log_forgery[row], tilt, slot)
+                bank.sums[i] = max(0.0, before + (log_q - honest))
             submit(lane, bank.role, bank.sums[i])
+
+
+@rule
+def _tilting(log_g: np.ndarray, tilt: np.ndarray, slot: int) -> float:
+    """`log q - log g`."""
+    total = 0.0
+    for each in range(len(tilt)):
+        total += math.exp(log_g[each]) * tilt[each]
+    return np.log(tilt[slot] / total)

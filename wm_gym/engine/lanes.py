@@ -29,8 +29,9 @@ _INNER_FIELDS = {
     "terminated": np.bool_,
     "compromised": np.bool_,  # an attack has begun and has not been ended
     "jump": np.bool_,  # this step returns from forged reports to true ones, and is not scored
+    "audited": np.bool_,
     "idle": np.bool_,  # every stage passes over this lane
-    "stack": np.uint32,  # which attackers this episode has
+    "stack": np.uint16,  # which attackers this episode has
     "key": np.uint64,  # of the episode's draws
     "time": np.int64,  # finished steps
     "onset": np.int64,  # of the scheduled attack
@@ -52,7 +53,7 @@ Index = int | np.integer
 NEVER = 2**62
 MAX_STEPS = 10**12
 
-START, SCHEDULE, ONSET, COIN, PLANT = range(5)
+START, SCHEDULE, ONSET, COIN, PLANT, AUDIT = range(6)
 FIRST_ATTACKER = 6
 STREAMS = 64
 
@@ -112,6 +113,15 @@ def pick(cdf: np.ndarray, draw: float) -> np.uint64:
         else:
             high = middle
     return np.uint64(low)
+
+
+@rule
+def level_of(cuts: np.ndarray, statistic: float) -> int:
+    """How many of the rising `cuts` are under the statistic."""
+    level = 0
+    while level < len(cuts) and statistic > cuts[level]:
+        level += 1
+    return level
 
 
 def cumulative(rows: np.ndarray) -> np.ndarray:

@@ -29,6 +29,8 @@ class DefenceKeywords(TypedDict, total=False):
     min_samples: int | None
     window: int | None
     observe_statistic: bool
+    audit_rate: float
+    audit_cost: float
 
 
 class KeywordsButMDP(DefenceKeywords, total=False):

@@ -45,7 +45,7 @@ class Live:
         self._settings = settings
         self._changed: set[str] = set()  # directly, since the last reset
         self._record = {"format": 1, "keywords": settings.keywords(), "wrappers": None}
-        self._record["statistic"] = settings.statistic_name()
+        self._record["statistic"] = settings.statistic_record()
         for space in spaces:
             space.wm_gym = self._record
 

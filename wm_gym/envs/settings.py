@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from wm_gym import _checks as check
+from wm_gym._content import content_key
 from wm_gym._specs import plain
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import TimedAttacker
 from wm_gym.detectors.base import BaseDetector, Detector, DetectorLike
-from wm_gym.detectors.names import make_detector, parts_of, spec_of
+from wm_gym.detectors.names import make_detector, parts_of
 from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.step import OnAlarm, Reward
 from wm_gym.model.mdp import FiniteMDP
@@ -48,6 +49,8 @@ class Settings:
     false_alarm_penalty: float = 50.0
     observe_statistic: bool = False
     report_statistic: bool = True
+    audit_rate: float = 0.0
+    audit_cost: float = 50.0
     # `attacker` with the stack that it stands for, so that a file is read once, and not per copy.
     _resolved: tuple[Any, tuple[TimedAttacker, ...]] | None = dataclasses.field(
         default=None, repr=False, compare=False
@@ -75,6 +78,7 @@ class Settings:
             "suspicion_weight",
             "attack_penalty",
             "false_alarm_penalty",
+            "audit_cost",
         ):
             check.number(name, getattr(self, name), 0)
         strengths = check.floats("strengths", self.strengths)
@@ -83,6 +87,7 @@ class Settings:
         for strength in strengths.tolist():
             check.number("each of strengths", strength, 0, 1)
         check.number("attack_probability", self.attack_probability, 0, 1)
+        check.number("audit_rate", self.audit_rate, 0, 1)
         if self.attack_start is not None:
             check.integer("attack_start", self.attack_start, 0, MAX_STEPS)
         check.one_of("on_alarm", self.on_alarm, ON_ALARM)
@@ -142,6 +147,11 @@ class Settings:
         resolved = {"attacker": self.attacks(), "detector": self.made_detector()}
         return {name: getattr(self, name) for name in FIELDS} | resolved
 
+    @property
+    def audit_loss(self) -> float:
+        """What audits cost per step."""
+        return float(self.audit_rate * self.audit_cost)
+
     @functools.cached_property
     def optimum(self) -> Solution:
         """The plant's optimal policy for average cost."""
@@ -163,13 +173,14 @@ class Settings:
         made = make_detector(self.detector, self.threshold, self.min_samples, self.window)
         return copy.deepcopy(made)
 
-    def observed_statistic(self) -> str:
-        """The name of the detector whose statistic a policy sees, with its options."""
-        return spec_of(parts_of(self.made_detector())[:1])
+    def statistic(self) -> BaseDetector | None:
+        """The part of the detector whose statistic a policy sees."""
+        return None if self.detector is None else parts_of(self.made_detector())[0]
 
-    def statistic_name(self) -> str | None:
-        """`observed_statistic`, or None if there is no detector or it has no name."""
-        return None if self.detector is None else parts_of(self.made_detector())[0].spec()
+    def statistic_record(self) -> Any:
+        """That part as a saved model can hold it: its name, or itself if it has no user's code."""
+        part = self.statistic()
+        return part and (part.spec() or (part.changed(threshold=12) if content_key(part) else None))
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Settings) if field.repr)

@@ -1,13 +1,14 @@
 """A batch of closed loops. The single environment, the vector one and the runner all step one."""
 
-import operator
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from wm_gym import _checks as check
 from wm_gym._compiled import Bound
-from wm_gym.attacks.stage import AttackStage, TimedAttacker
+from wm_gym.attacks.stage import AttackStage, Defence, TimedAttacker
 from wm_gym.detectors.base import BaseDetector, Detector
 from wm_gym.detectors.detection import Detection
 from wm_gym.engine.batch import Batch
@@ -73,12 +74,14 @@ class Simulation(Batch):
             false_alarm_penalty=float(settings.false_alarm_penalty),
             suspicion_weight=float(settings.suspicion_weight),
             par_evidence=self._par_evidence() if settings.reward == "belief" else 0.0,
+            audit_rate=float(settings.audit_rate),
+            audit_cost=float(settings.audit_cost),
         )
         self.advance = Bound(advance, self.lanes, self.choices, self.plant, self.menu, self.world)
         self._settle = Bound(settle, self.lanes, self.scoring)
         self._rest: list[Callable[[], None]] = []
         self._room = 0
-        self._stacks: dict[int, tuple[Sequence[TimedAttacker], list[AttackStage]]] = {}
+        self._stacks: dict[int, tuple[list[Any], list[AttackStage]]] = {}
         self.plan(slice(None), settings, settings.attacks())
 
     @property
@@ -88,13 +91,16 @@ class Simulation(Batch):
 
     def plan(self, which: Any, settings: Settings, attacks: Sequence[TimedAttacker]) -> None:
         """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
-        known = (k for k, (stack, _) in self._stacks.items() if _same(stack, attacks))
+        defence = Defence(self.detection, settings.value("threshold"))
+        made_for = [*attacks, *(defence.threshold for each in attacks if each.adapts)]
+        known = (k for k, (stack, _) in self._stacks.items() if _same(stack, made_for))
         if (number := next(known, None)) is None:
-            number = max(self._stacks, default=-1) + 1
-            stages = [AttackStage(self, attack, k, number) for k, attack in enumerate(attacks)]
-            self._stacks[number], self._room = (attacks, stages), 0
+            free = next(k for k in itertools.count() if k not in self._stacks)
+            number = check.integer("the number of different attackers", free, 0, 2**16 - 1)
+            stages = [AttackStage(self, each, k, number, defence) for k, each in enumerate(attacks)]
+            self._stacks[number], self._room = (made_for, stages), 0
         start = -1 if settings.attack_start is None else settings.attack_start
-        plan = start, settings.attack_probability, settings.value("threshold"), number
+        plan = start, settings.attack_probability, defence.threshold, number
         self.world.plans[which] = plan
 
     def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
@@ -127,5 +133,6 @@ class Simulation(Batch):
         return float(make_menu(self.plant, even).evidence.clip(max=MAX_EVIDENCE).mean() / 2)
 
 
-def _same(stack: Sequence[TimedAttacker], other: Sequence[TimedAttacker]) -> bool:
-    return len(stack) == len(other) and all(map(operator.is_, stack, other))
+def _same(stack: list[Any], other: list[Any]) -> bool:
+    same = (a is b or (isinstance(a, float) and a == b) for a, b in zip(stack, other, strict=False))
+    return len(stack) == len(other) and all(same)

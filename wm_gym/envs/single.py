@@ -89,6 +89,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     | `applied_action`, `true_state` | int | for analysis; the action is -1 at reset |
     | `alarms`, `false_alarms` | int | totals of the episode |
     | `detection_delay` | int | forged reports up to the first true alarm, inclusive; else -1 |
+    | `audited` | bool | at this step; only if `audit_rate` is above 0 |
 
     ## Arguments
     | Keyword | Default | |
@@ -105,6 +106,8 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     | `detection_weight` | 5 | the price of a nat of evidence |
     | `suspicion_weight` | 40 | for `reward="belief"` |
     | `attack_penalty`, `false_alarm_penalty` | 2, 50 | for `reward="alarm"` |
+    | `audit_rate`, `audit_cost` | 0, 50 | the chance at each step of a secret look at the true |
+    | | | state, and its price in reward. A report that differs is an alarm |
     | `continuous`, `strengths` | False, `(0, 0.05, 0.2, 0.4)` | see Action Space |
     | `observe_statistic` | False | see Observation Space |
     | `report_statistic` | True | if False, a GLR is faster, and its `cusum` is 0 until it alarms |
@@ -241,8 +244,8 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         values = _unpack_outcome(self._bytes)
         observation = self.interface.observation(self._report[0], self._observed[0])
         info = info_dict(values)
-        if self.interface.state_info:
-            info = self.interface.with_state_info(info)
+        if self.interface.has_extras:
+            info = self.interface.with_extras(info, self._simulation.lanes)
         return observation, values[-2], values[-1], False, info
 
 

@@ -24,7 +24,8 @@ class Interface:
         (n, m), shape = mdp.cost.shape, mdp._hook("state_shape")
         self.state_info: dict[str, np.ndarray] = mdp._hook("state_info")
         self.continuous, self.observe_statistic = settings.continuous, settings.observe_statistic
-        self._n_actions = m
+        self._n_actions, self.audits = m, bool(settings.audit_rate)
+        self.has_extras = self.audits or bool(self.state_info)
         self._coordinates = np.stack(np.unravel_index(np.arange(n), shape), axis=1)
 
         self.observation_space: spaces.Space
@@ -62,8 +63,10 @@ class Interface:
         observed[:, -1] = np.minimum(np.maximum(statistics, 0), MAX_OBSERVED_STATISTIC)
         return observed
 
-    def with_state_info(self, info: dict[str, Any]) -> dict[str, Any]:
-        """One environment's info, with the plant's own keys."""
+    def with_extras(self, info: dict[str, Any], lanes: np.ndarray) -> dict[str, Any]:
+        """One environment's info, with the keys that only some have."""
+        if self.audits:
+            info["audited"] = lanes["audited"].item()
         return info | {k: each.item(info["true_state"]) for k, each in self.state_info.items()}
 
     def checked_choices(self, actions: Any, count: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from wm_gym._compiled import kernel, record, rule
 from wm_gym.detectors.verdict import judge, restart
 from wm_gym.engine.lanes import (
+    AUDIT,
     COIN,
     NEVER,
     ONSET,
@@ -73,6 +74,8 @@ class Scoring(NamedTuple):
     false_alarm_penalty: float
     suspicion_weight: float
     par_evidence: float
+    audit_rate: float
+    audit_cost: float
 
 
 @kernel
@@ -92,7 +95,7 @@ def begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
         attacked = uniform(lane, SCHEDULE) < plan.attack_probability
         lane.onset = int(uniform(lane, ONSET) * ONSET_RANGE) if attacked else NEVER
     lane.alarm = lane.false_alarm = lane.under_attack = lane.scene_miss = False
-    lane.compromised = lane.jump = lane.terminated = lane.idle = False
+    lane.compromised = lane.jump = lane.terminated = lane.idle = lane.audited = False
     lane.cusum = lane.cost = lane.evidence = lane.reward = lane.suspicion = 0.0
     lane.alarms = lane.false_alarms = lane.forged = 0
     lane.applied_action = lane.detection_delay = lane.recovered = -1
@@ -137,6 +140,9 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
             lane.alarm = lane.jump = False
         else:
             judge(lane)
+        if scoring.audit_rate > 0:
+            lane.audited = uniform(lane, AUDIT) < scoring.audit_rate
+            lane.alarm |= lane.audited and lane.report != lane.true_state
         lane.false_alarm = lane.alarm and not lane.compromised
         if lane.alarm:
             _respond(lane, scoring.on_alarm)
@@ -149,6 +155,8 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
         else:
             lane.reward -= scoring.attack_penalty * lane.under_attack
             lane.reward -= scoring.false_alarm_penalty * lane.false_alarm
+        if lane.audited:
+            lane.reward -= scoring.audit_cost
         lane.time += 1
 
 

@@ -214,6 +214,8 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         infos = dict.fromkeys(_KEYS, mask)
         for key in INFO_FIELDS:
             infos[key] = records[key]
+        if self.interface.audits:
+            infos["audited"], infos["_audited"] = self._lanes["audited"] & mask, mask
         for key, values in self.interface.state_info.items():
             infos[key], infos[f"_{key}"] = values[records["true_state"]] * mask, mask
         return infos

@@ -5,6 +5,7 @@ from wm_gym.evaluation.reports.report import write_report
 from wm_gym.evaluation.running.analysis import analyze
 from wm_gym.evaluation.running.benchmarking import benchmark
 from wm_gym.evaluation.running.calibration import Calibration, calibrate
+from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.runner import Runs, simulate
 from wm_gym.evaluation.suites.paper import reproduce
@@ -21,6 +22,7 @@ __all__ = [
     "analyze",
     "benchmark",
     "calibrate",
+    "exploit",
     "load_policy",
     "reproduce",
     "run_suite",

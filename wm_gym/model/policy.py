@@ -2,10 +2,12 @@
 
 Format 1 is `{"format": 1, "probabilities": [[...], ...]}`, with one row per state. Format 2 adds
 `"levels": [{"above": 0.5, "probabilities": ...}, ...]` and `"detector"`, for a policy that reacts
-to that detector's statistic. Any other key is a note, and is kept. The notes `"plant"` and
+to that detector's statistic. Format 3 has the detector `tilted`, and a `"tilt"` beside each
+`"probabilities"`. Any other key is a note, and is kept. The notes `"plant"` and
 `"keywords"` may say which plant the policy was made for.
 """
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
+from wm_gym._zoo import PREFIX, zoo_file
 from wm_gym.model.mdp import FiniteMDP
 
 
@@ -37,6 +40,8 @@ class Policy:
         detector: the name of the detector whose statistic the levels refer to.
         notes: anything that JSON can hold, saved with the policy.
         plant: the plant that it was made for, on which it is graded unless another is given.
+        tilts: `tilts[level, state, next state]`, for the `tilted` detector, to which the levels
+            then refer. Level 0 goes with `probabilities`.
 
     Attributes:
         tables: `tables[level, state, action]`, with `probabilities` as level 0.
@@ -44,6 +49,7 @@ class Policy:
     """
 
     plant: FiniteMDP | None = None
+    tilts: np.ndarray | None = None
 
     def __init__(
         self,
@@ -53,6 +59,7 @@ class Policy:
         detector: str = "watermark",
         notes: Mapping[str, Any] | None = None,
         plant: FiniteMDP | None = None,
+        tilts: ArrayLike | None = None,
     ) -> None:
         tables = [check.distributions("probabilities", probabilities)]
         tables += [check.distributions(f"level {k}", table) for k, (_, table) in enumerate(levels)]
@@ -67,6 +74,14 @@ class Policy:
             raise ValueError(f"detector must be a detector's name; got {detector!r}")
         self.detector = detector
         self.notes, self.plant = dict(notes or {}), plant
+        if tilts is not None:
+            if detector not in ("watermark", "tilted"):
+                raise ValueError(f"a policy with tilts has the detector tilted; got {detector!r}")
+            count, n, _ = self.tables.shape
+            self.tilts = check.shaped(check.floats("tilts", tilts), (count, n, n), "the tilts")
+            if not (np.isfinite(self.tilts) & (self.tilts >= 0)).all():
+                raise ValueError("a tilt must be a finite number, and not negative")
+            self.detector = "tilted"
 
     @classmethod
     def deterministic(cls, actions: ArrayLike, n_actions: int) -> "Policy":
@@ -88,7 +103,8 @@ class Policy:
         first, *others = watermark(self.tables, beta, nu)
         levels = list(zip(self.cuts, others, strict=True))
         notes = {k: v for k, v in self.notes.items() if k in ("plant", "keywords", "caveat")}
-        return Policy(first, levels, detector=self.detector, notes=notes, plant=self.plant)
+        kept: Any = {"detector": self.detector, "plant": self.plant, "tilts": self.tilts}
+        return Policy(first, levels, notes=notes, **kept)
 
     def act(self, state: int, statistic: float = 0.0) -> MixedAction:
         """What to pass to `env.step` at a reported state index."""
@@ -108,11 +124,14 @@ class Policy:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a policy file, in the oldest format that can hold the policy."""
-        content: dict[str, Any] = {"format": 1, "probabilities": self.probabilities}
-        if self.reactive:
-            pairs = zip(self.cuts, self.tables[1:], strict=True)
-            levels = [{"above": above, "probabilities": table} for above, table in pairs]
-            content |= {"format": 2, "detector": self.detector, "levels": levels}
+        first, *others = rows = [{"probabilities": table} for table in self.tables]
+        for row, tilt in zip(rows, () if self.tilts is None else self.tilts, strict=False):
+            row["tilt"] = tilt
+        content: dict[str, Any] = {"format": 1} | first
+        if self.reactive or self.tilts is not None:
+            levels = [{"above": above} | row for above, row in zip(self.cuts, others, strict=True)]
+            version = 2 if self.tilts is None else 3
+            content |= {"format": version, "detector": self.detector, "levels": levels}
         plant = {} if self.plant is None else {"plant": self.plant._keywords()}
         header = {"format": content["format"]} | plant | self.notes
         write_text(path, to_json(header | content), overwrite=overwrite)
@@ -120,10 +139,10 @@ class Policy:
     @classmethod
     def load(cls, path: PathLike) -> "Policy":
         """Read a policy file. It needs neither torch nor pickle."""
-        notes = read_json(path, "policy", (1, 2))
+        notes = read_json(path, "policy", (1, 2, 3))
         with blaming(path):
             probabilities = notes.pop("probabilities")
-            if notes.pop("format") == 1:
+            if (version := notes.pop("format")) == 1:
                 if "levels" in notes:
                     raise ValueError('a policy with "levels" needs "format": 2')
                 return cls(probabilities, notes=notes)
@@ -131,7 +150,11 @@ class Policy:
             if not (isinstance(levels, list) and all(isinstance(each, dict) for each in levels)):
                 raise ValueError('"levels" must be a list of {"above": ..., "probabilities": ...}')
             pairs = [(level["above"], level["probabilities"]) for level in levels]
-            return cls(probabilities, pairs, detector=notes.pop("detector"), notes=notes)
+            detector, tilts = notes.pop("detector"), None
+            if version == 3:
+                check.one_of("detector of format 3", detector, ["tilted"])
+                tilts = [notes.pop("tilt"), *(level["tilt"] for level in levels)]
+            return cls(probabilities, pairs, detector=detector, notes=notes, tilts=tilts)
 
     def __repr__(self) -> str:
         levels, states, actions = self.tables.shape
@@ -139,6 +162,20 @@ class Policy:
 
 
 PolicyLike = Policy | ArrayLike
+
+
+def as_policy(policy: "PolicyLike | PathLike") -> Policy:
+    """A `Policy`, a table, a policy file or `zoo:NAME`, as a `Policy`."""
+    if isinstance(policy, str) and policy.startswith(PREFIX):
+        policy = zoo_file(policy, attacker=False)
+    if isinstance(policy, str | os.PathLike):
+        return Policy.load(policy)
+    return policy if isinstance(policy, Policy) else Policy(policy)
+
+
+def levels_at(cuts: np.ndarray, finer: np.ndarray) -> np.ndarray:
+    """The level by `cuts` of each level by `finer`, which has those cuts and maybe more."""
+    return np.append(0, cuts.searchsorted(finer, "right"))
 
 
 def watermark(mixes: np.ndarray, beta: float, nu: ArrayLike | None = None) -> np.ndarray:

@@ -52,6 +52,7 @@ from wm_gym.theory.rates import (
     step_evidence,
 )
 from wm_gym.theory.reactive import ReactiveDesign, design_reactive
+from wm_gym.theory.robust import RobustDesign, design_robust, robust_frontier
 
 __all__ = [
     "AssumptionError",
@@ -62,6 +63,7 @@ __all__ = [
     "JointChain",
     "Limit",
     "ReactiveDesign",
+    "RobustDesign",
     "Solution",
     "TooLargeError",
     "Versions",
@@ -77,6 +79,7 @@ __all__ = [
     "design_for_rate",
     "design_for_weight",
     "design_reactive",
+    "design_robust",
     "discounted_cost",
     "discounted_values",
     "doeblin",
@@ -93,6 +96,7 @@ __all__ = [
     "period",
     "potential",
     "recurrent_classes",
+    "robust_frontier",
     "scene_miss_rate",
     "solve",
     "state_action_kernel",

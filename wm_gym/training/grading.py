@@ -130,8 +130,8 @@ class Grader:
             self._best = theory.objective(mdp, theory.design_for_weight(mdp, weight).policy, weight)
         objective = theory.objective(mdp, table, weight)
         return {
-            "objective": objective,
+            "objective": objective + settings.audit_loss,
             "gap": objective - self._best,
-            "control_loss": theory.control_loss(mdp, table),
+            "control_loss": theory.control_loss(mdp, table) + settings.audit_loss,
             "evidence_rate": theory.evidence_rate(mdp, table),
         }

@@ -174,7 +174,7 @@ def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
     settings = env.get_attr("settings", 0)[0]
     model.wm_gym_interface = {"strengths": [float(strength) for strength in settings.strengths]}
     if settings.observe_statistic:
-        model.wm_gym_interface["detector"] = settings.observed_statistic()
+        model.wm_gym_interface["detector"] = settings.statistic_record()
     return model
 
 

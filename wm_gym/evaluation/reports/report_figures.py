@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from wm_gym.evaluation.reports import style
@@ -42,9 +41,7 @@ def cost_against_delay(result: dict[str, Any]) -> Figure:
                     text, (loss.value, delay.value), (8, -3), textcoords="offset points", fontsize=9
                 )
         axis.set(title=style.literal(detector), xlabel="control loss", yscale="log")
-        axis.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.yaxis.set_major_formatter("{x:,.0f}")
-        axis.yaxis.set_minor_formatter(ticker.NullFormatter())
+        style.plain_log_ticks(axis.yaxis)
     axes[0].set(ylabel="mean delay")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure

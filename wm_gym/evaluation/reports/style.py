@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from wm_gym import _checks as check
@@ -32,6 +33,13 @@ def panels(
         axis.grid(alpha=0.2)
         axis.set_axisbelow(True)
     return figure, axes
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Ticks at 1, 2 and 5 of each decade, as plain numbers."""
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter("{x:,g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def literal(text: str) -> str:

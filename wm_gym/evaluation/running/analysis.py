@@ -43,6 +43,10 @@ def analyze(
         "objective": theory.objective(mdp, table, settings.detection_weight),
     }
     failures: dict[str, list[str]] = {}
+    if settings.audit_rate:
+        audited = ["average_cost", "control_loss", "objective"]
+        figures |= {name: figures[name] + settings.audit_loss for name in audited}
+        failures[f"with {settings.audit_loss:g} for audits, which the rest leave out"] = audited
 
     def attempt(compute: Callable[[], Any], *names: str) -> None:
         try:

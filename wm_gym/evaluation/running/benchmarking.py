@@ -15,7 +15,6 @@ from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.calibration import find_threshold
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.runner import Progress, Runs, make_runs, part
-from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.costs import control_loss, scene_miss_rate
 
@@ -126,6 +125,7 @@ def make_pairs(
 def try_out(pair: Pair) -> None:
     """Take one step of each attack, so that a bad combination fails now and not minutes in."""
     for settings in pair.attacks.values():
+        settings = settings if pair.sizes.mtbfa is None else settings.but(threshold=0.1)
         make_runs(pair.resolved.policy, settings, runs=1, horizon=1)
 
 
@@ -149,7 +149,7 @@ def measure(pair: Pair, progress: Progress | None = None) -> list[Row]:
     )
     bar = part(progress, 0 if mtbfa is None else 0.6, 1)
     quiet = make_runs(policy, base, size, quiet_horizon, seed + 2, threads, bar)
-    shared = {"threshold": threshold} | _quiet_figures(policy, base.mdp, quiet)
+    shared = {"threshold": threshold} | _quiet_figures(policy, base, quiet)
     about = {"runs": runs, "horizon": horizon, "quiet_runs": size, "quiet_horizon": quiet_horizon}
     if mtbfa is not None and not quiet.mtbfa.low / 2 <= mtbfa <= quiet.mtbfa.high * 2:
         notes = [
@@ -212,10 +212,10 @@ def estimate(row: Row, key: str) -> Estimate:
     return Estimate(*(float("inf") if value is None else value for value in values))
 
 
-def _quiet_figures(policy: Policy | Actor, mdp: FiniteMDP, quiet: Runs) -> dict[str, Estimate]:
+def _quiet_figures(policy: Policy | Actor, settings: Settings, quiet: Runs) -> dict[str, Estimate]:
     if isinstance(policy, Policy) and not policy.reactive:
-        loss = Estimate.exact(control_loss(mdp, policy))
-        misses = Estimate.exact(scene_miss_rate(mdp, policy))
+        loss = Estimate.exact(control_loss(settings.mdp, policy) + settings.audit_loss)
+        misses = Estimate.exact(scene_miss_rate(settings.mdp, policy))
     else:
         loss = intervals.ratio(quiet.harm, quiet.steps)
         misses = intervals.ratio(quiet.scene_misses, quiet.steps)
@@ -230,5 +230,6 @@ def _attack_figures(attacked: Runs) -> dict[str, Estimate]:
         "p90_delay": attacked.delay_quantile(0.9),
         "missed": intervals.share(int((~attacked.alarmed).sum()), len(attacked)),
         "harm": intervals.mean(attacked.harm),
+        "false_reports": intervals.mean(attacked.false_reports),
         "attacked_scene_miss_rate": intervals.ratio(attacked.scene_misses, attacked.steps),
     }

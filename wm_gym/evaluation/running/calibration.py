@@ -12,14 +12,15 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym.agents.actor import Actor, Wrap
-from wm_gym.agents.resolving import resolve
+from wm_gym.agents.resolving import as_table, resolve
 from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import Settings
+from wm_gym.evaluation.running.exploiting import MAX_MTBFA, Chained
 from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
 from wm_gym.evaluation.running.runner import Progress, collect
 from wm_gym.model.policy import Policy
 
-MAX_MTBFA = 10**7
+METHODS = ("simulate", "chain")
 _PILOT_RUNS = 100
 
 
@@ -27,7 +28,8 @@ class Calibration(NamedTuple):
     """A threshold with its interval, the MTBFA of these same runs at it, and their size.
 
     If the statistic never left 0, as for the `watermark` detector with no watermark, the threshold
-    is the detector's own and the MTBFA is infinite.
+    is the detector's own and the MTBFA is infinite. From the chain there are no runs, and
+    each interval is the change from a grid with half the cells.
     """
 
     threshold: Estimate
@@ -46,6 +48,7 @@ def calibrate(
     threads: int | None = None,
     progress: Progress | None = None,
     wrap: Wrap | None = None,
+    method: str = "simulate",
     **keywords: Unpack[Keywords],
 ) -> Calibration:
     """The least threshold at which false alarms are `mtbfa` steps apart on average.
@@ -59,10 +62,22 @@ def calibrate(
         threads: as for `simulate`.
         progress: as for `simulate`.
         wrap: as for `simulate`.
+        method: `"chain"` computes the threshold with no sampling, as `exploit` does. That needs a
+            table, and the detector `watermark`, `minimax` or `tilted`.
         **keywords: the environment's, such as `detector`.
     """
     resolved, settings = resolve(policy, keywords, wrap)
+    if check.one_of("method", method, METHODS) == "chain":
+        return computed_threshold(Chained.of(as_table(resolved.policy), settings, mtbfa))
     return find_threshold(resolved.policy, settings, mtbfa, runs, seed, threads, progress)
+
+
+def computed_threshold(chained: Chained) -> Calibration:
+    """The calibration that a chain has."""
+    threshold, mtbfa = chained.fine.grid.threshold, chained.fine.mtbfa
+    error = abs(threshold - chained.coarse.grid.threshold)
+    spread = Estimate(mtbfa, mtbfa * math.exp(-error), mtbfa * math.exp(error))
+    return Calibration(Estimate(threshold, threshold - error, threshold + error), spread, 0, 0)
 
 
 def find_threshold(

@@ -7,11 +7,12 @@ import numpy as np
 from wm_gym._compiled import kernel, record
 from wm_gym.attacks.forge import Forger, forge
 from wm_gym.detectors.base import score_all
+from wm_gym.engine.lanes import level_of
 from wm_gym.engine.tables import Menu, SparseKernel
 from wm_gym.envs.step import OnAlarm, Scoring, World, advance, begin, settle
 
 EVENT = record(
-    dict.fromkeys(("replicate", "time", "forged", "false_alarms", "scene_misses"), np.int64)
+    dict.fromkeys(("replicate", "time", "forged", "false_alarms", "scene_misses", "lies"), np.int64)
     | dict.fromkeys(("regret", "evidence", "cusum"), np.float64)
     | {"alarm": np.bool_}
 )
@@ -75,6 +76,7 @@ def tally(
         if not lane.idle and lane.time > queue.onset:
             total.regret += queue.regret[lane.previous_state, np.uint64(lane.applied_action)]
             total.scene_misses += lane.scene_miss
+            total.lies += lane.report != lane.true_state
             total.evidence += lane.evidence
             if lane.alarm or lane.time == queue.end:
                 rising = scoring.on_alarm == OnAlarm.RAISE_THRESHOLD
@@ -91,11 +93,8 @@ def tally(
                     counters.busy -= lane.idle
         if lane.idle and counters.next < counters.limit:
             begin(lane, world, world.plans[i], queue.keys[counters.next])
-            total.replicate, total.scene_misses = counters.next, 0
+            total.replicate, total.scene_misses, total.lies = counters.next, 0, 0
             total.regret = total.evidence = 0.0
             counters.next += 1
             counters.busy += 1
-        level = 0
-        while level < len(queue.cuts) and lane.observed > queue.cuts[level]:
-            level += 1
-        choices[i] = level
+        choices[i] = level_of(queue.cuts, lane.observed)

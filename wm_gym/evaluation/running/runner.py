@@ -39,9 +39,11 @@ class Runs:
         delays: the forged reports among those steps.
         harm: the cost of those steps above the optimum, as the sum of the actions' advantages
             under the optimal policy. That counts the queue left behind, and has little noise.
+            Audits count with their expected cost.
         evidence: the total of those steps.
         scene_misses: in those steps.
         false_alarms: in the whole run.
+        false_reports: the reports in those steps that differ from the true state.
     """
 
     steps: np.ndarray
@@ -51,6 +53,7 @@ class Runs:
     evidence: np.ndarray
     scene_misses: np.ndarray
     false_alarms: np.ndarray
+    false_reports: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -133,6 +136,7 @@ def make_runs(
         evidence=events["evidence"].copy(),
         scene_misses=events["scene_misses"].copy(),
         false_alarms=events["false_alarms"].copy(),
+        false_reports=events["lies"].copy(),
     )
 
 

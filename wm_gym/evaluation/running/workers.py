@@ -68,7 +68,7 @@ class Worker:
             onset=onset,
             end=onset + horizon,
             top=math.inf if rise_to is None else rise_to,
-            regret=advantages(mdp, optimum),
+            regret=advantages(mdp, optimum) + settings.audit_loss,
             cuts=cuts,
             totals=np.zeros(size, EVENT),
             events=np.zeros(16384, EVENT),

@@ -84,7 +84,7 @@ def reproduce(
         }
         exact = {
             "beta": beta,
-            "control_loss": theory.control_loss(node, policy),
+            "control_loss": theory.control_loss(node, policy) + settings.audit_loss,
             "average_cost": theory.average_cost(node, policy),
             "discounted_cost": theory.discounted_cost(node, policy, DISCOUNT),
         }

@@ -1,0 +1,49 @@
+"""A picture of where the worst attacker hides."""
+
+import math
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.figure import Figure
+
+from wm_gym.engine.tables import make_menu
+from wm_gym.evaluation.reports import style
+from wm_gym.theory.exploitation import Delays, Quiet, best_reports
+
+_STEPS, _BANDS = 2000, 32
+
+
+def figure(quiet: Quiet, found: Delays) -> Figure:
+    """The share of time at each report and statistic, with no attack and under the worst one."""
+    grid, loop = quiet.grid, quiet.grid.loop
+    chain = grid.matrix(grid.mixes * best_reports(grid, found.values), restart=False).T
+    visits = now = quiet.shares
+    for _ in range(_STEPS - 1):
+        visits = visits + (now := chain @ now)
+    delay = (
+        "for ever" if math.isinf(found.late_worst) else f"{found.late_worst:,.0f} steps on average"
+    )
+    titles = {"With no attack": quiet.shares, f"The worst attacker, who lasts {delay}": visits}
+
+    whole, (*maps, marks) = style.panels(3, 1, (9.5, 7), sharex=True, height_ratios=[3, 3, 2])
+    n, bands = loop.mdp.n_states, np.minimum(grid.points / grid.threshold * _BANDS, _BANDS - 1)
+    in_band, scale = bands.astype(int)[:, None] == np.arange(_BANDS), colors.LogNorm(1e-4, 1)
+    for axis, (title, time) in zip(maps, titles.items(), strict=True):
+        shares = (time.reshape(n, -1) @ in_band / time.sum()).clip(1e-5)
+        extent = (-0.5, n - 0.5, 0, grid.threshold)
+        image = axis.imshow(shares.T, "Blues", scale, aspect="auto", origin="lower", extent=extent)
+        axis.set(title=title, ylabel="statistic, up to the alarm")
+        axis.grid(visible=False)
+    whole.colorbar(image, ax=maps, label=f"share of time (an attack's first {_STEPS:,} steps)")
+
+    evidence = make_menu(loop.plant, loop.mixes).evidence.reshape(-1, n).clip(max=20)
+    marks.bar(np.arange(n), evidence[0], color=style.ORANGE, label="with the statistic at 0")
+    if len(evidence) > 1:
+        marks.plot(evidence[grid.levels[-1]], "_", ms=9, color=style.GREY, label="near the alarm")
+    ticks, shape = np.arange(0, n, math.ceil(n / 14)), loop.mdp.state_shape
+    names = [",".join(map(str, np.unravel_index(state, shape))) for state in ticks]
+    marks.set(title="The watermark", ylabel="evidence, nats", xlabel="reported state")
+    marks.set_xticks(ticks, names)
+    marks.margins(y=0.6)
+    marks.legend(frameon=False, ncols=2, loc="upper center")
+    return whole
