@@ -187,7 +187,7 @@ class LikelyAttack(_NamedAttack):
 class StealthAttack(_NamedAttack):
     """The least detectable blind attacker. Give it the `policy` to steer against."""
 
-    attacker_type: ClassVar[Any] = library.Stealth
+    attacker_type = library.Stealth
 
     @spelled_out
     def __init__(
@@ -201,10 +201,22 @@ class StealthAttack(_NamedAttack):
         self._record_and_attach(env, start=start, policy=policy, **pauses)
 
 
-class WorstAttack(StealthAttack):
+class WorstAttack(_NamedAttack):
     """The best response to `policy`, and to the environment's detector at its threshold."""
 
     attacker_type = library.Worst
+
+    @spelled_out
+    def __init__(
+        self,
+        env: gym.Env,
+        start: int | None = None,
+        *,
+        policy: PolicyLike | str | None = None,
+        cells: int = library.Worst.cells,
+        **pauses: Unpack[Pauses],
+    ) -> None:
+        self._record_and_attach(env, start=start, policy=policy, cells=cells, **pauses)
 
 
 class ReplayAttack(_NamedAttack):

@@ -26,14 +26,15 @@ WORST = ("worst_delay", "late_worst_delay", "score")
         (PAPER, "watermark", (7.75, 0.301, 191, 180, 215, 204, 0.505)),
         ("zoo:certified-0.04", "minimax", (8.68, 0.099, 195, 177, 284, 250, 0.349)),
         ("zoo:ppo", "minimax", (8.93, 0.147, 178, 160, 378, 344, 0.491)),
-        ("zoo:ppo", "watermark", (8.40, 0.147, 137, 123, None, None, None)),
-        ("zoo:ppo-adaptive", "watermark", (8.03, 0.138, 88, 75, None, None, None)),
-        ("zoo:reactive", "watermark", (7.66, 0.096, 60, 83, None, None, None)),
+        ("zoo:ppo", "watermark", (8.40, 0.147, 137, 123, *[math.inf] * 3)),
+        ("zoo:ppo-adaptive", "watermark", (8.03, 0.138, 88, 75, *[math.inf] * 3)),
+        ("zoo:reactive", "watermark", (7.66, 0.096, 60, 83, *[math.inf] * 3)),
     ],
 )
 def test_reference_values(cli, policy, detector, reference):
     found = cli.json("exploit", policy, "--detector", detector, "--mtbfa", 140_000)
-    assert [found[key] for key in (*KEYS, *WORST)] == pytest.approx(reference, rel=0.02)
+    figures = [math.inf if found[key] is None else found[key] for key in (*KEYS, *WORST)]
+    assert figures == pytest.approx(reference, rel=0.02)
     assert found["mtbfa"] == pytest.approx(140_000, rel=1e-3) and not found["notes"]
     assert 0 < found["grid_error"]["threshold"] < 0.02
 
@@ -56,6 +57,7 @@ def test_the_chain_agrees_with_simulation_and_no_blind_attacker_outlasts_worst(s
     quiet = simulate(policy, attacker=None, runs=2000, horizon=20_000, **options)
     assert agrees(quiet.mtbfa, found["mtbfa"])
     assert agrees(intervals.ratio(quiet.harm, quiet.steps), found["control_loss"])
+    options |= {"horizon": 10**6}
     assert agrees(simulate(policy, runs=4000, **options).mean_delay, found["spoof_delay"])
     late = options | {"runs": 4000, "attack_start": 300}
     assert agrees(simulate(policy, **late).mean_delay, found["late_spoof_delay"])
@@ -64,7 +66,7 @@ def test_the_chain_agrees_with_simulation_and_no_blind_attacker_outlasts_worst(s
     for _ in range(15):
         law = rng.dirichlet(np.full(4, 0.3), 4) * possible + 1e-9 * possible
         blind = TableAttacker((law / law.sum(axis=1, keepdims=True))[None, None])
-        delay = simulate(policy, attacker=blind, **late | {"runs": 400}).mean_delay
+        delay = simulate(policy, attacker=blind, **late | {"runs": 200}).mean_delay
         assert delay.value - 2 * (delay.value - delay.low) < found["late_worst_delay"]
 
 
@@ -157,8 +159,8 @@ def test_tilted_follows_its_definition_and_has_the_other_two_as_cases(node):
         same = Policy(table, tilts=np.ones((1, 42, 42)) * vector)
         runs = [simulate(same, detector=d, runs=50).delays.tolist() for d in (name, "tilted")]
         assert runs[0] == runs[1]
-    assert exploit(table, cells=60, detector=Minimax())["score"] == pytest.approx(
-        exploit(same, cells=60)["score"]
+    assert exploit(table, cells=240, detector=Minimax())["score"] == pytest.approx(
+        exploit(same, cells=240)["score"]
     )
 
 

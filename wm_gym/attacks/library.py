@@ -15,6 +15,7 @@ from wm_gym.model.policy import PolicyLike, as_policy, stationary_table
 from wm_gym.model.reports import ReportLaw
 from wm_gym.model.sensing import MAX_QUEUE, as_sensing_node
 from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.exploitation import CELLS
 from wm_gym.theory.rates import certificate, forgery
 
 
@@ -88,12 +89,15 @@ class Worst(CompiledAttacker):
     Args:
         policy: a `Policy`, a table, a policy file or `zoo:NAME`. The runner supplies the one under
             test, and `minimax` and `tilted` their own.
+        cells: of the grid on which it is computed.
     """
 
     policy: PolicyLike | PathLike | None = None
+    cells: int = CELLS
     kind = Kind.WORST
 
     def __post_init__(self) -> None:
+        check.integer("cells", self.cells, 8)
         if self.policy is not None:  # so that a file is read once
             vars(self)["policy"] = as_policy(self.policy)
 

@@ -65,7 +65,8 @@ class AttackStage:
         best, statistics = Responses(np.zeros((0, 0), np.uint32), 0.0), np.zeros(0)
         if isinstance(attacker, Worst):
             loop = defence.detection.detector.loop(mdp, attacker.policy or batch.known_policy)
-            best = responses(loop, check.number("the threshold, for worst,", defence.threshold))
+            threshold = check.number("the threshold, for worst,", defence.threshold)
+            best = responses(loop, threshold, attacker.cells)
             statistics = defence.detection.stages[0].bank.sums
         length = attacker.length if isinstance(attacker, Replay) else 0
         check.fits("the replay attacker's tape", 4 * size * length)
