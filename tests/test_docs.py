@@ -23,6 +23,8 @@ def shortened(line):
     words = [word for word in shlex.split(line, comments=True)[1:] if word != "--full"]
     if "reactive.json" in line or "--frontier" in line:
         words += ["--set", "n_queue=4"]
+    if "--robust" in line:
+        words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]
     return words + SHORTER.get(words[0], "").split()
 
 

@@ -12,7 +12,10 @@ attacker's `values`, its `visits`, and the honest loop's `bias` for the Lagrangi
 They give the gradient. The price is steered to spend the loss budget, and the threshold to meet
 the MTBFA; the toll is what the threshold is worth. The attacker's max is soft, and hardens slowly.
 
-A design can exploit its own grid, so its figures come from one that is three times finer.
+A design can exploit its own grid, so its figures come from one that is three times finer. A
+hiding place can also be narrower than a cell, and open at once when a move crosses a change of
+level. So several stages of the descent are graded, and the best that a still finer grid confirms is
+the result.
 """
 
 import copy
@@ -32,7 +35,7 @@ from wm_gym.theory.costs import advantages, control_loss, solve
 from wm_gym.theory.design import design_for_loss
 from wm_gym.theory.exploitation import CELLS, Quiet, calibrated, delays, dot
 from wm_gym.theory.rates import certificate
-from wm_gym.theory.statistic import Grid, Loop, check_size, tilted_forgery
+from wm_gym.theory.statistic import MAX_MOVES, Grid, Loop, check_size, tilted_forgery
 
 DESIGN_CELLS = CELLS // 3
 STEPS = 2000
@@ -84,15 +87,20 @@ def design_robust(
             descent, pace = copy.deepcopy(kept), pace / 2
         elif t % 50 == 0 and descent.delay < 1.05 * kept.delay:
             kept = copy.deepcopy(descent)
-        report(0.95 * done)
+        if done > 0.5 and (t + 1) % math.ceil(steps / 10) == 0:
+            candidates.append(descent.policy())
+        report(0.85 * done)
 
-    found = [_graded(mdp, each, loss, mtbfa) for each in (*candidates, descent.policy())]
-    best = min(filter(None, found), key=lambda each: each.late_worst_delay, default=None)
-    if best is None or math.isinf(best.late_worst_delay):
-        raise AssumptionError(
-            f"no policy was found that exposes every attacker at a loss of {loss:g}"
-        )
-    return best
+    found = filter(None, (_graded(mdp, each, loss, mtbfa) for each in candidates))
+    for design in sorted(found, key=lambda each: each.late_worst_delay):
+        loop = Loop.of(mdp, design.policy, design.policy)
+        cells = min(4 * CELLS, MAX_MOVES // loop.plant.cdf.size - 2 * len(_CUTS))
+        if (
+            delays(Quiet.of(loop, design.threshold, cells)).late_worst
+            < 1.03 * design.late_worst_delay
+        ):
+            return design
+    raise AssumptionError(f"no policy was found that exposes every attacker at a loss of {loss:g}")
 
 
 def robust_frontier(
