@@ -13,7 +13,7 @@ from typing import Any
 from wm_gym._files import write_text
 from wm_gym.cli.common import progress_bar
 from wm_gym.evaluation import run_suite
-from wm_gym.evaluation.running.benchmarking import estimate
+from wm_gym.evaluation.running.rows import estimate
 
 HERE = Path(__file__).parent
 AGENTS = HERE.parent / "agents"

@@ -80,6 +80,16 @@ def wrapped():
     return wrappers.DynamicWatermark(env, 0.4, [0.5, 0.5])
 
 
+def suite_v1():
+    from wm_gym.evaluation import SUITES, run_suite
+
+    options = {"mtbfa": 300, "runs": 10, "quiet_runs": 20, "horizon": 200, "late_start": 50}
+    keys = ["threshold", "mtbfa", "mean_delay", "mean_delay_interval", "late_harm"]
+    rows = run_suite("threshold:3,beta=0.05", SUITES["v1"]._replace(options=options))["rows"]
+    figures = [np.hstack([row[key] for key in keys]).round(7).tolist() for row in rows]
+    return {"options": options, "keys": keys, "rows": figures}
+
+
 def store(folder):
     from stable_baselines3 import PPO
 
@@ -99,6 +109,7 @@ def store(folder):
     classes = {name: each for name, each in things.items() if inspect.isclass(each)}
     write("paths.json", {name: f"{c.__module__}:{c.__name__}" for name, c in classes.items()})
     write("flags.json", flags())
+    write("suite-v1.json", suite_v1())
     traces = {f"{k} {id}": trace(gym.make(id, **given)) for k, (id, given) in enumerate(TRACES)}
     write("traces.json", traces | {"wrapped": trace(wrapped())})
     (folder / "spec.json").write_text(wrapped().spec.to_json() + "\n")

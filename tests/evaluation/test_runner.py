@@ -97,7 +97,9 @@ def test_benchmark_rows():
 
 def test_each_figure_of_a_row_comes_from_its_own_runs():
     options = {"detector": "watermark", "runs": 200, "horizon": 2000}
-    (row,) = benchmark(PAPER, mtbfa=500, quiet_runs=50, late_start=300, seed=7, **options)
+    (row,) = benchmark(
+        PAPER, mtbfa=500, quiet_runs=50, late_start=300, seed=7, method="simulate", **options
+    )
     found = calibrate(PAPER, 500, runs=50, seed=8, detector="watermark")
     assert row["threshold"] == found.threshold.value
     options["threshold"] = row["threshold"]

@@ -113,7 +113,7 @@ def test_worst_hides_from_a_policy_with_a_hole():
 @pytest.mark.parametrize(
     ("job", "message"),
     [
-        (lambda: exploit(PAPER, detector="glr"), "have to be simulated"),
+        (lambda: exploit(PAPER, detector="glr"), "detector is glr.*has to be simulated"),
         (lambda: exploit("zoo:robust", detector="watermark"), "a chain holds one statistic"),
         (lambda: exploit(PAPER, detector="tilted"), "this one has none"),
         (lambda: exploit(PAPER, cells=10**6), "give fewer cells"),
@@ -131,9 +131,25 @@ def test_what_has_no_chain_is_refused(job, message):
 
 def test_no_watermark_gives_no_threshold_and_a_coarse_grid_is_reported():
     found = exploit("optimal", cells=32)
-    assert found["mtbfa"] == found["score"] == math.inf and "watermark?" in found["notes"][0]
+    assert found["mtbfa"] == found["score"] == math.inf and "no watermark" in found["notes"][0]
     with pytest.warns(UserWarning, match="grid is too coarse"):
         exploit(PAPER, cells=16)
+
+
+@pytest.mark.parametrize("target", [12, 40, 1000])
+def test_a_statistic_with_few_values_gets_the_mtbfa_that_it_really_has(target):
+    mdp, even = FiniteMDP([[[0.8, 0.2], [0.2, 0.8]]] * 2, np.zeros((2, 2))), np.full((2, 2), 0.5)
+    found = exploit(even, target, mdp=mdp)
+    options = {"mdp": mdp, "detector": "watermark", "threshold": found["threshold"], "runs": 20_000}
+    assert agrees(simulate(even, attacker=None, **options).mtbfa, found["mtbfa"], 0.005 * target)
+    assert agrees(simulate(even, **options).mean_delay, found["worst_delay"])
+
+
+def test_a_threshold_in_the_detector_counts_and_two_classes_have_no_mtbfa():
+    assert exploit(PAPER, detector="minimax,threshold=3", cells=240)["threshold"] == 3
+    kernel = np.kron(np.eye(2)[:, None], random_mdp(0, n=2, m=2).kernel)
+    with pytest.raises(theory.AssumptionError, match="2 recurrent classes"):
+        exploit(np.full((4, 2), 0.5), mdp=FiniteMDP(kernel, np.zeros((4, 2)), [0.5, 0, 0.5, 0]))
 
 
 def test_calibration_from_the_chain(cli):

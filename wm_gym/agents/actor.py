@@ -119,9 +119,16 @@ def transformed(seen: Any, layers: Sequence[Layer], shape: Sequence[int] = ()) -
             columns = seen.reshape(len(seen), -1) + sizes.cumsum() - sizes
             seen = np.zeros((len(seen), sizes.sum()), np.int64)
             np.put_along_axis(seen, columns, 1, axis=1)
+        elif layer["kind"] == "flag":
+            seen = np.pad(seen, ((0, 0), (0, 1)))
         elif layer["kind"] == "normalize":
             seen = _normalized(seen, layer["moments"], layer)
     return seen
+
+
+def with_flag(space: Any) -> spaces.Box:
+    """The space with a last entry from 0 to 1, which only a critic may use."""
+    return spaces.Box(np.append(space.low, np.float32(0)), np.append(space.high, np.float32(1)))
 
 
 def _normalized(seen: Any, moments: Any, layer: Layer) -> Any:

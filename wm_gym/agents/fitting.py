@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from wm_gym._specs import plain
-from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.actor import Actor, Wrap, with_flag
 from wm_gym.agents.background import OWN_KEYWORDS, Background, is_model
 from wm_gym.agents.seats import Wrapped, takes_masks
 from wm_gym.agents.trial import function_doubts
@@ -94,7 +94,10 @@ def _take_layers(actor: Actor, known: Background) -> list[str]:
         if one_hot and isinstance(model.observation_space, spaces.Box):
             inner.insert(0, {"name": "FlattenObservation", "kind": "flatten"})
     doubts = require_known(inner + known.outer)
-    actor.layers = inner
+    flags = [each for each in known.outer if each["kind"] == "flag"]
+    if flags and not hasattr(getattr(model, "policy", model), "ignores_flag"):
+        raise ValueError("an AttackPool shows whether an attack is on, so it needs RobustPolicy")
+    actor.layers = inner + flags
     return doubts + _take_normalizer(actor, known)
 
 
@@ -205,6 +208,8 @@ def _check_spaces(actor: Actor, known: Background) -> None:
     space, kinds = actor.interface.observation_space, [each["name"] for each in actor.layers]
     if "FlattenObservation" in kinds:
         space = spaces.flatten_space(space)
+    if _names(actor.layers, "flag"):
+        space = with_flag(space)
     if "NormalizeObservation" in kinds:
         space = spaces.Box(-np.inf, np.inf, space.shape)
     hint = (
@@ -238,7 +243,7 @@ def _check_last_observation(actor: Actor, known: Background) -> None:
 def _misfit(actor: Actor) -> float | None:
     """How far a saved model's last observation is from any of ours, the statistic aside."""
     last, n = getattr(actor.source, "_last_obs", None), actor.settings.mdp.n_states
-    if not isinstance(last, np.ndarray):
+    if not isinstance(last, np.ndarray) or _names(actor.layers, "flag"):
         return None
     ours = actor.sees(np.arange(n), np.zeros(n)).reshape(n, -1)
     if ours.shape[1] != last[0].size:

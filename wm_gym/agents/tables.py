@@ -54,7 +54,7 @@ def table_of(actor: Actor) -> Policy:
         )
 
     tables = mixes[: len(reports)].reshape(len(levels), n, -1)
-    changes = np.flatnonzero((tables[1:] != tables[:-1]).any(axis=(1, 2)))
+    changes = np.flatnonzero(abs(np.diff(tables, axis=0)).max(axis=(1, 2)) > 1e-6)
     policy = _filed(actor, STATISTIC_CUTS[changes], tables[np.append(0, changes + 1)])
     if policy is None:
         raise ValueError(f"a policy file can't name the statistic of {settings.detector!r}")

@@ -133,7 +133,7 @@ def shown(value: Any) -> str:
 
 def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:
     """For each detector, a table of the figures with no attack, then one for each attacker."""
-    from wm_gym.evaluation.running.benchmarking import estimate, notes_of
+    from wm_gym.evaluation.running.rows import coverage_of, estimate, notes_of
 
     def table(
         title: str, columns: dict[str, tuple[str, str]], detector: str, attacker: str
@@ -171,15 +171,48 @@ def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] 
             ),
             labels=2,
         )
-    quiet_runs = " or ".join(f"{n:,}" for n in sorted({row["quiet_runs"] for row in rows}))
+    quiet_runs = " or ".join(f"{n:,}" for n in sorted({row["quiet_runs"] for row in rows} - {0}))
+    sampled = f"; if simulated, from {quiet_runs} quiet runs" * bool(quiet_runs)
     footer = (
-        f"Ranges are 95% intervals; a figure without one is exact. Each delay is from "
-        f"{rows[0]['runs']:,} attacks, cut at {rows[0]['horizon']:,} steps (these count as missed, "
-        f"and in the mean). The mean time between false alarms (MTBFA) is from {quiet_runs} quiet "
-        "runs. Harm is the cost above the optimum until the alarm. The plant is "
-        f"{rows[0]['plant']}."
+        f"Each delay is from {rows[0]['runs']:,} attacks, cut at {rows[0]['horizon']:,} steps "
+        f"(these count as missed, and in the mean). {' '.join(coverage_of(rows))} The MTBFA is the "
+        f"mean time between false alarms{sampled}. Harm is the cost above the optimum until the "
+        f"alarm. The plant is {rows[0]['plant']}."
     )
-    print("", *(textwrap.fill(text, 80) for text in (footer, *notes_of(rows))), sep="\n")
+    _print_paragraphs(footer, *notes_of(rows))
+
+
+def print_ranking(result: dict[str, Any]) -> None:
+    """A ranked suite's verdict, its ranking, and the most harm that audits leave."""
+    from wm_gym.evaluation.reports import verdict
+    from wm_gym.evaluation.running.rows import coverage_of, estimate, notes_of
+
+    _print_paragraphs(verdict.verdict(result), "")
+    print_table(verdict.RANKING_HEADER, verdict.ranking_cells(result), labels=3)
+    _print_paragraphs(verdict.ranking_method(result), *notes_of(result["ranking"]))
+    if audited := result["audited"]:
+        rate = result["options"]["audits"]
+        print(f"\nattackers who see the true state, with audits at the rate {rate:g}")
+        keys = ("mean_delay", "false_reports", "harm")
+        print_table(
+            ["policy", "detector", "attacker", *(key.replace("_", " ") for key in keys)],
+            (
+                [
+                    r["policy"],
+                    r["detector"],
+                    r["attacker"],
+                    *(f"{estimate(r, k):,.0f}" for k in keys),
+                ]
+                for r in audited
+            ),
+            labels=3,
+        )
+        sizes = f"Each is from {audited[0]['runs']:,} attacks. The plant is {result['plant']}."
+        _print_paragraphs(" ".join([sizes, *coverage_of(audited)]))
+
+
+def _print_paragraphs(*texts: str) -> None:
+    print("", *(textwrap.fill(text, 80) for text in texts), sep="\n")
 
 
 def stacked(estimate: Any, spec: str) -> str:
@@ -188,6 +221,9 @@ def stacked(estimate: Any, spec: str) -> str:
 
 
 def _worst_case(row: dict[str, Any], key: str) -> str:
-    from wm_gym.evaluation.running.benchmarking import estimate
+    from wm_gym.evaluation.running.rows import estimate, worst_key
 
-    return f"{row[f'{key}_attacker']}: {stacked(estimate(row, key), '.0f')}" if key in row else "-"
+    if key not in row:
+        return "-"
+    key = worst_key(row, key)
+    return f"{row[f'{key}_attacker']}: {stacked(estimate(row, key), '.0f')}"

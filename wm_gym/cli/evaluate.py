@@ -30,11 +30,14 @@ def benchmark(
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
-    suite: Annotated[str | None, typer.Option(help="A versioned suite: v1.")] = None,
+    suite: Annotated[str | None, typer.Option(help="v2, which ranks by score, or v1.")] = None,
     runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
     quiet_runs: Annotated[int | None, typer.Option(help="For false alarms; default 1,000.")] = None,
     horizon: Annotated[int | None, typer.Option(help="Steps to a miss; default 10,000.")] = None,
     late_start: Annotated[int | None, typer.Option(help="Also attack after a quiet run.")] = None,
+    method: Annotated[
+        str | None, typer.Option(help="Of calibration: auto (default), chain or simulate.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Folder for JSON, CSV and HTML.")] = None,
     scheduler: Scheduler = None,
     seed: Seed = 0,
@@ -50,7 +53,11 @@ def benchmark(
 
     keywords = common.keywords(pairs)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
-    options = {key: value for key, value in (sizes | {"mtbfa": mtbfa}).items() if value is not None}
+    options = {
+        key: value
+        for key, value in (sizes | {"mtbfa": mtbfa, "method": method}).items()
+        if value is not None
+    }
     if suite is None:
         attackers = labelled(attacker or [keywords.get("attacker", "spoof")])
         detectors = labelled(detector or [keywords.get("detector", "glr")])
@@ -73,14 +80,17 @@ def benchmark(
             **keywords,
         )
     if as_json:
-        common.print_json(result["rows"])
+        common.print_json(result.get("ranking", result["rows"]))
         return
-    common.print_benchmark(result["rows"], result["worst"])
+    if "ranking" in result:
+        common.print_ranking(result)
+    else:
+        common.print_benchmark(result["rows"], result["worst"])
     if suite is not None:
         print(f"The suite is {result['suite']}.")
     if "mtbfa" not in chosen.options and len(result["rows"]) > 1:
         print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
-    if any(row["mtbfa"] == float("inf") for row in result["rows"]):
+    if any(row["mtbfa"] == float("inf") and row["quiet_runs"] for row in result["rows"]):
         print("An MTBFA of '> N' saw no false alarm. With no watermark, `watermark` never has one.")
     if out is not None:
         print(f"The report is {out / 'report.html'}, and all figures are beside it.")
@@ -99,7 +109,7 @@ def calibrate(
 ) -> None:
     """Find the threshold for a false-alarm rate."""
     from wm_gym import evaluation
-    from wm_gym.evaluation.running.benchmarking import flattened
+    from wm_gym.evaluation.running.rows import flattened
 
     keywords: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
     keywords |= {"wrap": common.wrap_function(wrap), "method": method}
@@ -133,7 +143,7 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Run the paper's experiments, and draw its six panels."""
-    from wm_gym.evaluation.running.benchmarking import estimate
+    from wm_gym.evaluation.running.rows import estimate
     from wm_gym.evaluation.suites import paper
 
     if full and runs is not None:

@@ -47,7 +47,8 @@ def demo(
 def train(
     out: Annotated[Path | None, typer.Option(help="Folder; default runs/ALGO.")] = None,
     algo: Annotated[
-        str, typer.Option(help="ppo, a2c, dqn, sac, ppo-adaptive, ppo-alarm or attacker.")
+        str,
+        typer.Option(help="ppo, a2c, dqn, sac, ppo-adaptive, ppo-alarm, ppo-robust or attacker."),
     ] = "ppo",
     seed: Seed = 0,
     seeds: Annotated[int, typer.Option(min=1, help="Train this many; keep the median.")] = 1,

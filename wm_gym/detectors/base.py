@@ -86,8 +86,8 @@ class BaseDetector:
     def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
         """It and a table policy, as a chain over (report, statistic). None asks for its own."""
         raise AssumptionError(
-            "only watermark, minimax and tilted, each alone, have a chain over (report, "
-            "statistic); other detectors have to be simulated"
+            f"the detector is {self.spec() or type(self).__name__}, which has no chain and has "
+            "to be simulated. Give watermark, minimax or tilted, alone, as the detector"
         )
 
     def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy | None:

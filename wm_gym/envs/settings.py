@@ -99,6 +99,8 @@ class Settings:
                 "reward='belief' needs observe_statistic=True, and a detection_weight above 0 and "
                 "at most suspicion_weight"
             )
+        if self.reward == "rise" and not self.observe_statistic:
+            raise ValueError("reward='rise' needs observe_statistic=True")
         self.mdp._seal()
         if self._resolved is None or self._resolved[0] is not self.attacker:
             own: Any = copy.deepcopy(self.attacker)

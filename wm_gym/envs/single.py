@@ -73,6 +73,8 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     | `"alarm"` | `-attack_penalty` under attack, and `-false_alarm_penalty` at a false alarm |
     | `"belief"` | evidence, priced from `detection_weight` up to `suspicion_weight` as the |
     | | observed statistic rises; for agents that react to suspicion |
+    | `"rise"` | nothing; but under attack the whole reward is `detection_weight` times the |
+    | | observed statistic's rise, less `attack_penalty` |
 
     ## Episode End
     Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.

@@ -25,6 +25,7 @@ from wm_gym.engine.tables import Menu, SparseKernel, next_state
 ONSET_RANGE = 1000
 # Evidence is infinite where no report suits every mixed action, and a reward must be finite.
 MAX_EVIDENCE = 20.0
+MAX_RISEN = 1000.0  # likewise for a statistic, if there is no threshold to cut it
 
 
 class OnAlarm(enum.IntEnum):
@@ -42,6 +43,7 @@ class Reward(enum.IntEnum):
     EVIDENCE = 0
     ALARM = 1
     BELIEF = 2
+    RISE = 3  # which takes its place under attack
 
 
 PLAN = record(
@@ -144,6 +146,7 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
             lane.audited = uniform(lane, AUDIT) < scoring.audit_rate
             lane.alarm |= lane.audited and lane.report != lane.true_state
         lane.false_alarm = lane.alarm and not lane.compromised
+        reached = lane.observed
         if lane.alarm:
             _respond(lane, scoring.on_alarm)
 
@@ -152,6 +155,11 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
             lane.reward += scoring.detection_weight * lane.evidence
         elif scoring.reward == Reward.BELIEF:
             lane.reward += _belief_bonus(lane, scoring)
+        elif scoring.reward == Reward.RISE:
+            if lane.under_attack:
+                rise = min(reached, lane.threshold, MAX_RISEN) - lane.suspicion
+                lane.reward = scoring.detection_weight * rise - scoring.attack_penalty
+            lane.suspicion = min(lane.observed, MAX_RISEN)
         else:
             lane.reward -= scoring.attack_penalty * lane.under_attack
             lane.reward -= scoring.false_alarm_penalty * lane.false_alarm

@@ -83,8 +83,9 @@ def strays(wrapper: Any, names: Collection[str]) -> list[str]:
 def layers(wrappers: list[Any]) -> list[Layer]:
     """What the wrappers do to an agent, innermost first. Harmless ones are left out.
 
-    The `kind` of a layer is `flatten`, `normalize` or `watermark`, which it describes in full;
-    or `changes`, if it changes observations or actions in some other way; or else `unknown`.
+    The `kind` of a layer is `flatten`, `normalize`, `watermark` or `flag`, which it describes in
+    full; or `changes`, if it changes observations or actions in some other way; or else
+    `unknown`.
     """
     found = ({"name": type(each).__name__} | _describe(each) for each in reversed(wrappers))
     return [layer for layer in found if "kind" in layer]

@@ -99,6 +99,7 @@ def design_robust(
             delays(Quiet.of(loop, design.threshold, cells)).late_worst
             < 1.03 * design.late_worst_delay
         ):
+            report(1.0)
             return design
     raise AssumptionError(f"no policy was found that exposes every attacker at a loss of {loss:g}")
 
@@ -146,7 +147,9 @@ class _Descent:
         self._spread = np.array([np.interp(middles, _KNOTS, k) for k in np.eye(len(_KNOTS))]).T
         self._threshold, self._count = math.log(mtbfa) / 2, 0
         if (quiet := calibrated(self._loop(), mtbfa, DESIGN_CELLS)) is None:
-            raise AssumptionError("on this plant no watermark leaves any evidence")
+            raise AssumptionError(
+                "no watermark has false alarms here: its evidence is 0, or infinite"
+            )
         self._threshold = quiet.grid.threshold
         quiet = Quiet.of(self._loop(), self._threshold, DESIGN_CELLS)
         self._shares, self._values = quiet.shares, delays(quiet).values.clip(max=10_000)

@@ -9,6 +9,7 @@ except ImportError as error:
     ) from error
 
 from wm_gym.agents.saved import load_model
+from wm_gym.training.adversarial import AttackPool, RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.demonstration import demo
 from wm_gym.training.features import StepFeatures
@@ -18,6 +19,8 @@ from wm_gym.training.trainer import Trained, train
 from wm_gym.training.vec_env import WatermarkVecEnv
 
 __all__ = [
+    "AttackPool",
+    "RobustPolicy",
     "StepFeatures",
     "Trained",
     "WatermarkCallback",

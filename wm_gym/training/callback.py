@@ -21,6 +21,8 @@ class WatermarkCallback(BaseCallback):
     else with `spoof` and `watermark` at threshold 8. In the attack environment it logs `harm`,
     `delay` and `alarms`.
 
+    `score` is that of `exploit`, on 120 cells. It is NaN for an agent that has none.
+
     Args:
         every: the steps between two looks. There is one more at the end.
         wrap: a function that wraps an environment as in training, to run the agent through.

@@ -1,5 +1,7 @@
 """What a model has learned: its table, and that table's figures."""
 
+import contextlib
+import math
 import warnings
 from typing import Any
 
@@ -16,11 +18,16 @@ from wm_gym.agents.resolving import GradingWarning, Resolved, resolve
 from wm_gym.attacks.trained import TrainedAttacker
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.benchmarking import Pair, Sizes, flattened, measure
+from wm_gym.evaluation.running.exploiting import SCORE_MTBFA, Chained, loop_of, score, scored
+from wm_gym.evaluation.running.measuring import Pair, Sizes, measure
+from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, make_runs
 from wm_gym.model.policy import Policy
+from wm_gym.theory.exploitation import calibrated, delays
+from wm_gym.theory.statistic import check_size
 
 _ATTACKS, _HORIZON = 64, 2000
+_SCORE_CELLS = 120
 
 
 def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
@@ -92,7 +99,7 @@ class Grader:
             "alarms": attacked.alarmed.mean(),
             "false_alarms": quiet.alarmed.mean(),
         }
-        return figures | self._exact(table, settings)
+        return figures | self._exact(table, settings) | {"score": _rough_score(table, settings)}
 
     def final(self, table: Any) -> dict[str, Any]:
         """Exact figures for a stationary policy, and else measured ones with their intervals."""
@@ -103,10 +110,14 @@ class Grader:
         settings = self._settings()
         if exact := self._exact(table, settings):
             return exact
+        if settings.reward == "rise" and isinstance(table, Policy):
+            found = scored(Chained.of(table, settings, SCORE_MTBFA), settings)[0]
+            kept = ("score", "control_loss", "late_worst_delay", "late_spoof_delay", "threshold")
+            return {key: found[key] for key in kept} | {"grid_error": found["grid_error"]["score"]}
         sizes = Sizes(PAPER_MTBFA, quiet_runs=200, threads=1)
         (row,) = measure(Pair("", Resolved(table, []), "", {"": settings}, sizes))
-        kept = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
-        return {key: value for key, value in row.items() if key.startswith(kept)}
+        keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
+        return {key: value for key, value in row.items() if key.startswith(keys)}
 
     def _core(self) -> PowerAttackEnv:
         return self._model.get_env().get_attr("unwrapped", 0)[0]
@@ -135,3 +146,19 @@ class Grader:
             "control_loss": theory.control_loss(mdp, table) + settings.audit_loss,
             "evidence_rate": theory.evidence_rate(mdp, table),
         }
+
+
+def _rough_score(table: Any, settings: Settings) -> float:
+    """Under the environment's detector if that has a chain, else the policy's own; else NaN."""
+    for each in (
+        settings,
+        settings.but(
+            detector=getattr(table, "detector", "watermark"), min_samples=None, window=None
+        ),
+    ):
+        with contextlib.suppress(ValueError):
+            check_size(loop := loop_of(table, each), 16 * _SCORE_CELLS)  # or a look would take long
+            if (quiet := calibrated(loop, SCORE_MTBFA, _SCORE_CELLS)) is None:
+                return math.inf
+            return score(quiet.control_loss + each.audit_loss, delays(quiet).late_worst)
+    return math.nan

@@ -31,6 +31,7 @@ class Recipe(NamedTuple):
     arguments: dict[str, Any]
     keywords: dict[str, Any]
     env_id: str = POWER
+    adversarial: bool = False  # it trains behind an `AttackPool`
 
 
 _PPO = {
@@ -82,6 +83,19 @@ _ATTACKER = _PPO | {
     "ent_coef": 0.0,
 }
 _SUSPICIOUS = {"observe_statistic": True, "detector": "watermark", "threshold": 8.0}
+_ROBUST = _PPO | {"policy_kwargs": {"net_arch": {"pi": [32], "vf": [64]}}}
+# An attack's steps cost `attack_penalty` each. Paying for the rise only brings that news sooner.
+_ATTACKED = {
+    "continuous": True,
+    "observe_statistic": True,
+    "detector": "tilted,policy=zoo:robust",
+    "threshold": 8.4,
+    "attack_start": 0,
+    "on_alarm": "terminate",
+    "reward": "rise",
+    "detection_weight": 3.6,
+    "attack_penalty": 0.3,
+}
 
 RECIPES = {
     "ppo": Recipe(PPO, 10_000_000, 512, 0.01, _PPO, {}),
@@ -97,6 +111,7 @@ RECIPES = {
         _SUSPICIOUS | {"reward": "belief", "detection_weight": 3.0},
     ),
     "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _SUSPICIOUS | {"reward": "alarm"}),
+    "ppo-robust": Recipe(PPO, 16_000_000, 512, 0.01, _ROBUST, _ATTACKED, adversarial=True),
     "attacker": Recipe(
         PPO,
         400_000,

@@ -40,8 +40,9 @@ def train_seeds(
 
     Each agent goes to `out/seed-N`, the median one's files to `out` too, and all grades to
     `out/sweep.json`, which is also the result. Agents are ranked by their objective; one that
-    reacts to suspicion by its delay, and an attacker by its harm. Finished agents survive an
-    interrupt. Local runs use processes, so a script needs `if __name__ == "__main__":`.
+    reacts to suspicion by its delay, a robust one by its score, and an attacker by its harm.
+    Finished agents survive an interrupt. Local runs use processes, so a script needs
+    `if __name__ == "__main__":`.
 
     Args:
         out: the folder.
@@ -89,7 +90,9 @@ def train_seeds(
     for folder, extra in groups.items():
         own = {seed: next(results) for seed in seeds}
         rank = next(
-            key for key in ("objective", "harm", "mean_delay") if key in own[seeds[0]]["grades"]
+            key
+            for key in ("score", "objective", "harm", "mean_delay")
+            if key in own[seeds[0]]["grades"]
         )
         median = sorted(seeds, key=lambda seed: own[seed]["grades"][rank])[len(seeds) // 2]
         for seed, result in own.items():

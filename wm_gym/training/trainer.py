@@ -25,6 +25,7 @@ from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.model.sensing import SensingNode
+from wm_gym.training.adversarial import AttackPool, RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.features import StepFeatures
@@ -106,9 +107,8 @@ def train(
     # This run may have been stopped between its two results.
     replace = overwrite or (not table_path.exists() and checkpoint.is_ours())
     check_free(model_path, table_path, overwrite=replace)
-    env = VecNormalize(
-        _make_env(recipe, given, problem), norm_obs=False, gamma=recipe.arguments["gamma"]
-    )
+    pool: Any = _make_env(recipe, given, problem)
+    env = VecNormalize(pool, norm_obs=False, gamma=recipe.arguments["gamma"])
 
     with _one_thread():
         model = checkpoint.resume(recipe.algorithm, env, overwrite) or _fresh(recipe, env, seed)
@@ -119,7 +119,8 @@ def train(
         model.set_logger(log)
         try:
             left = max(0, steps - model.num_timesteps)
-            model.learn(left, [watcher, checkpoint], log_interval=None, reset_num_timesteps=False)
+            callbacks = [watcher, checkpoint, *([pool.callback()] if recipe.adversarial else [])]
+            model.learn(left, callbacks, log_interval=None, reset_num_timesteps=False)
         except KeyboardInterrupt:
             checkpoint.save(model)
             raise
@@ -151,9 +152,16 @@ def _make_env(recipe: Recipe, keywords: dict[str, Any], problem: Problem) -> Vec
     if recipe.env_id == ATTACK:
         read = problem.attacker_side
         return DummyVecEnv([lambda: gym.make(ATTACK, **keywords | read)] * recipe.n_envs)
+    if recipe.adversarial:
+        if "attacker" in keywords or problem.settings.mdp.n_actions != 2:
+            raise ValueError(
+                "ppo-robust brings its own attackers, and needs a plant with 2 actions"
+            )
+        short: Any = {"attacker": None, "step_infos": False, "max_episode_steps": 500}
+        return AttackPool(WatermarkVecEnv(recipe.env_id, recipe.n_envs, **short | keywords))
     # Leave out what the reward does not need: an attack only adds noise to the cost of an action.
     settings, unneeded = problem.settings, dict[str, Any](report_statistic=False)
-    if settings.reward != "alarm":
+    if settings.reward not in ("alarm", "rise"):
         unneeded["attacker"] = None
         if not (
             settings.observe_statistic or {"threshold", "min_samples", "window"} & set(keywords)
@@ -167,10 +175,17 @@ def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
     if isinstance(env.observation_space, gym.spaces.Box):
         arguments["policy_kwargs"]["features_extractor_class"] = StepFeatures
     probe = recipe.algorithm.__name__, isinstance(env.action_space, gym.spaces.Box)
-    if probe in (("DQN", True), ("SAC", False)):
+    if probe in (("DQN", True), ("SAC", False)) or (recipe.adversarial and not probe[1]):
         raise ValueError(f"{probe[0]} can't run with continuous={probe[1]}")
     rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
-    model = recipe.algorithm("MlpPolicy", env, rate, seed=seed, device="cpu", **arguments)
+    model = recipe.algorithm(
+        RobustPolicy if recipe.adversarial else "MlpPolicy",
+        env,
+        rate,
+        seed=seed,
+        device="cpu",
+        **arguments,
+    )
     settings = env.get_attr("settings", 0)[0]
     model.wm_gym_interface = {"strengths": [float(strength) for strength in settings.strengths]}
     if settings.observe_statistic:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wm_gym.evaluation.reports import style
-from wm_gym.evaluation.running.benchmarking import Row, estimate
+from wm_gym.evaluation.running.rows import Row, estimate
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import Mode, SensingNode
 from wm_gym.theory.costs import occupancy
@@ -30,13 +30,21 @@ def comparison_figure(
         mean = estimate(row, "mean_delay")
         if row in found:
             delay.barh(k, mean.value, xerr=mean.high - mean.value, color=colours[k])
-            delay.text(mean.high + 0.02 * longest, k, f"{mean.value:.0f}", va="center")
+            delay.text(mean.high + 0.02 * longest, k, f"{mean:.0f}", va="center")
         else:
             text = f"{row['missed']:.0%} not found in {row['horizon']:,} steps"
             delay.text(0.02 * longest, k, text, va="center")
-    delay.set(title="Mean detection delay", xlabel="forged reports until the alarm", yticks=[])
+    first = rows[0]
+    delay.set(
+        title=style.literal(f"Delay of {first['attacker']} under the {first['detector']} detector"),
+        yticks=[],
+    )
+    delay.set(xlabel=f"forged reports until the alarm ({first['runs']:,} attacks)")
     for axis in (loss, delay):
-        axis.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, axis.get_xlim()[1] * 1.15))
+        axis.set(
+            ylim=(len(rows) - 0.4, -0.6),
+            xlim=(0, axis.get_xlim()[1] * (1.15 if axis is loss else 1.55)),
+        )
         axis.grid(axis="y", visible=False)
 
     for row, name, colour in zip(rows, names, colours, strict=True):

@@ -11,13 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike, blaming, check_free, read_json, to_json, write_text
-from wm_gym.evaluation.running.benchmarking import Row, estimate, notes_of
+from wm_gym.evaluation.reports import verdict
+from wm_gym.evaluation.running.rows import Row, coverage_of, estimate, notes_of, worst_key
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; margin: 2rem auto;
        max-width: 78rem; padding: 0 1rem; }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd; }
 p { max-width: 52rem; }
+.verdict { font-size: 18px; border-left: 4px solid #0072b2; padding-left: 1rem; }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; font-size: 14px; }
+dt { font-weight: 600; }
+dd { margin: 0; }
 img { max-width: 100%; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
@@ -33,6 +38,7 @@ _DETAILS = {
     "late_mean_delay": ("mean, after a quiet run", ",.0f"),
     "late_p90_delay": ("90th, after a quiet run", ",.0f"),
     "missed": ("missed", ".1%"),
+    "false_reports": ("false reports", ",.0f"),
     "harm": ("harm", ",.0f"),
     "attacked_scene_miss_rate": ("scene misses", ".3f"),
 }
@@ -52,11 +58,23 @@ def write_report(
     content = result if isinstance(result, dict) else read_json(result, "results", (1,))
     with blaming(numbers if isinstance(result, dict) else result):
         try:
-            texts = {table: _csv(content["rows"]), page: _page(content)}
+            texts = {table: _csv(_all_rows(content)), page: _page(content)}
         finally:  # the figures took long, and are kept even if the page fails
             write_text(numbers, to_json(content), overwrite=overwrite)
     for path, text in texts.items():
         write_text(path, text, overwrite=overwrite)
+
+
+def _all_rows(result: dict[str, Any]) -> list[Row]:
+    if "ranking" not in result:
+        return result["rows"]
+    scores = {(x["policy"], x["detector"]): x.get("score", "") for x in result["ranking"]}
+    rates = {"rows": result["keywords"]["audit_rate"], "audited": result["options"]["audits"]}
+    return [
+        row | {"score": scores[row["policy"], row["detector"]], "audit_rate": rate}
+        for part, rate in rates.items()
+        for row in result[part]
+    ]
 
 
 def _csv(rows: Sequence[Row]) -> str:
@@ -83,35 +101,60 @@ def _page(result: dict[str, Any]) -> str:
     )  # matplotlib loads only for a report
 
     rows, first = result["rows"], result["rows"][0]
-    mtbfa = result["options"].get("mtbfa")
-    thresholds = (
-        f"Each policy and detector is calibrated to {mtbfa:,.0f} steps between false alarms."
-        if mtbfa
-        else "The thresholds are not calibrated, so delays compare only where the MTBFA is equal."
+    terms = (
+        f"<dt>{term}</dt><dd>{html.escape(text)}</dd>" for term, text in verdict.GLOSSARY.items()
     )
     parts = [
         f"<h1>wm-gym benchmark: {html.escape(result['suite'])}</h1>",
-        _text(
-            f"{result['plant']}, seed {result['seed']}. {thresholds} Each cell has "
-            f"{first['runs']:,} attacks, on common random numbers. One that lasts "
-            f"{first['horizon']:,} steps counts as "
-            "missed, and enters the mean with its forged reports so far. Small print is the 95% "
-            "interval; a figure without one is exact."
-        ),
-        *map(_text, notes_of(rows)),
-        "<h2>Cost against delay</h2>",
-        _text(f"Against {first['attacker']}. Lower left is better; the line is the frontier."),
-        _picture(figures.cost_against_delay(result), "Control loss against mean delay"),
+        f'<p class="verdict">{html.escape(verdict.verdict(result))}</p>',
+        f"<dl>{''.join(terms)}</dl>",
+        *map(_text, notes_of(result.get("ranking", rows))),
     ]
-    for detector in result["detectors"]:
+    method = _text(
+        f"{result['plant']}, seed {result['seed']}. Each cell has {first['runs']:,} attacks, on "
+        f"common random numbers. One that lasts {first['horizon']:,} steps counts as missed, and "
+        f"enters the mean with its forged reports so far. {' '.join(coverage_of(rows))}"
+    )
+    if "ranking" in result:
+        lines = (
+            (rank, [f"<td>{html.escape(cell)}</td>" for cell in rest])
+            for rank, *rest in verdict.ranking_cells(result)
+        )
+        parts += [
+            "<h2>Ranking</h2>",
+            _table(verdict.RANKING_HEADER, lines),
+            _text(verdict.ranking_method(result)),
+            _picture(figures.scores(result), "Control loss against the worst attacker's delay"),
+            "<h2>Blind attackers, simulated: mean delay</h2>",
+            method,
+            *_attacks(_in_rank(rows, result), "mean_delay"),
+        ]
+    if result.get("audited"):
+        rate, audited = result["options"]["audits"], _in_rank(result["audited"], result)
+        parts += [
+            "<h2>Attackers who see the true state, with audits: harm</h2>",
+            _text(
+                f"Audits at the rate {rate:g} add {rate * result['keywords']['audit_cost']:g} to "
+                "each control loss, and that is part of the harm. No attacker gets more than "
+                f"{1 / rate:,.0f} false reports on average, whatever the watermark."
+            ),
+            *_attacks(audited, "harm"),
+        ]
+    if "ranking" not in result:
+        parts += [
+            "<h2>Cost against delay</h2>",
+            method,
+            _text(f"Against {first['attacker']}. Lower left is better; the line is the frontier."),
+            _picture(figures.cost_against_delay(result), "Control loss against mean delay"),
+        ]
+    for detector in () if "ranking" in result else result["detectors"]:
         own = [row for row in rows if row["detector"] == detector]
         worst = [row for row in result["worst"] if row["detector"] == detector]
         parts += [
             f"<h2>Detector: {html.escape(detector)}</h2>",
             _summary(own, worst),
             "<h3>Mean delay by policy and attacker</h3>",
-            _heat_map(own, list(result["attackers"])),
-            f"<details><summary>All figures</summary>{_details(own)}</details>",
+            *_attacks(own, "mean_delay"),
         ]
     if (portraits := figures.watermarks(result)) is not None:
         parts += [
@@ -142,25 +185,42 @@ def _summary(rows: list[Row], worst: list[Row]) -> str:
         row = next(each for each in rows if each["policy"] == case["policy"])
         cells = [_cell(row, key, spec) for key, spec in own.items()]
         for key in ("blind_delay", "delay", "harm"):
-            cells.append(
-                _cell(case, key, ",.0f", case[f"{key}_attacker"]) if key in case else "<td></td>"
-            )
+            key = worst_key(case, key) if key in case else ""
+            cells.append(_cell(case, key, ",.0f", case[f"{key}_attacker"]) if key else "<td></td>")
         lines.append((case["policy"], cells))
     return _table(header, lines)
 
 
-def _heat_map(rows: list[Row], attackers: list[str]) -> str:
+def _in_rank(rows: list[Row], result: dict[str, Any]) -> list[Row]:
+    """The rows in the ranking's order, with the detector in each policy's label."""
+    return [
+        row | {"policy": f"{row['policy']} with {row['detector']}"}
+        for line in result["ranking"]
+        for row in rows
+        if (row["policy"], row["detector"]) == (line["policy"], line["detector"])
+    ]
+
+
+def _attacks(rows: list[Row], key: str) -> list[str]:
+    """A heat map of one figure by policy and attacker, and all figures under it."""
     from matplotlib import colormaps, colors
 
-    lines: dict[str, list[str]] = {}
+    lines: dict[str, dict[str, str]] = {}
     for row in rows:
-        depth = math.log(max(row["mean_delay"], 10) / 10) / math.log(max(row["horizon"], 20) / 10)
-        depth = max(depth, row["missed"])
+        depth = math.log(max(row[key], 10) / 10) / math.log(max(row["horizon"], 20) / 10)
+        depth = min(1, max(depth, row["missed"]))
         shade = colors.to_hex(colormaps["OrRd"](0.9 * depth**2))
         style = f"background:{shade};color:{'#fff' if depth > 0.85 else '#000'}"
         note = f"{row['missed']:.0%} missed" if row["missed"] >= 0.005 else ""
-        lines.setdefault(row["policy"], []).append(_cell(row, "mean_delay", ",.0f", note, style))
-    return _table(["policy", *attackers], lines.items())
+        lines.setdefault(row["policy"], {})[row["attacker"]] = _cell(row, key, ",.0f", note, style)
+    attackers = list(
+        dict.fromkeys(
+            name for line in sorted(lines.values(), key=len, reverse=True) for name in line
+        )
+    )
+    cells = ((name, [line.get(a, "<td></td>") for a in attackers]) for name, line in lines.items())
+    details = f"<details><summary>All figures</summary>{_details(rows)}</details>"
+    return [_table(["policy", *attackers], cells), details]
 
 
 def _details(rows: list[Row]) -> str:

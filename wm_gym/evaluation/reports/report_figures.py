@@ -2,18 +2,21 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from wm_gym.evaluation.reports import style
-from wm_gym.evaluation.running.benchmarking import estimate
+from wm_gym.evaluation.running.rows import estimate
 
 _CURVES = {
     "gap": "gap to the exact optimum",
     "control_loss": "control loss",
     "delay": "mean delay, 64 attacks",
+    "score": "score, where it is finite",
 }
 
 
@@ -43,8 +46,38 @@ def cost_against_delay(result: dict[str, Any]) -> Figure:
         axis.set(title=style.literal(detector), xlabel="control loss", yscale="log")
         style.plain_log_ticks(axis.yaxis)
     axes[0].set(ylabel="mean delay")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    _legend(figure, looks.values())
     return figure
+
+
+def scores(result: dict[str, Any]) -> Figure:
+    """Each ranked line's loss against the worst attacker's delay, over lines of equal score."""
+    figure, (axis,) = style.panels(1, 1, (9, 4.4))
+    lines = [
+        x for x in result["ranking"] if x.get("score") is not None and math.isfinite(x["score"])
+    ]
+    looks = _looks(result)
+    shown = [
+        looks[x["policy"]] | {"label": style.literal(f"{x['policy']} with {x['detector']}")}
+        for x in lines
+    ]
+    for k, line in enumerate(lines):
+        if [each["policy"] for each in lines[:k]].count(line["policy"]):
+            shown[k] |= {"mfc": "none"}
+        axis.plot(line["control_loss"], line["late_worst_delay"], ls="", ms=8, **shown[k])
+    axis.set(xlabel="control loss", ylabel="delay of the worst attacker", xlim=0, ylim=0)
+    axis.set(title="Lower left is better. Along a dashed line the score is equal")
+    axis.set(xlim=(0, 1.1 * axis.get_xlim()[1]), ylim=(0, 1.1 * axis.get_ylim()[1]))
+    for score in np.linspace(0, 1.3 * max((x["score"] for x in lines), default=1), 8)[1:]:
+        axis.plot([0, score], [1000 * score, 0], "--", color=style.GREY, lw=0.6, alpha=0.5)
+    _legend(figure, shown)
+    return figure
+
+
+def _legend(figure: Figure, looks: Iterable[dict[str, Any]]) -> None:
+    """Bare markers, since error bars and lines would change their shapes."""
+    if handles := [Line2D([], [], ls="", ms=7, **look) for look in looks]:
+        figure.legend(handles=handles, loc="outside right center", frameon=False)
 
 
 def watermarks(result: dict[str, Any]) -> Figure | None:
@@ -83,16 +116,16 @@ def learning_curves(result: dict[str, Any]) -> Figure | None:
     if not curves:
         return None
     figure, axes = style.panels(1, len(_CURVES), (12.5, 3.4))
-    looks, legend = _looks(result), {}
+    looks, legend = _looks(result), dict[str, Any]()
     for axis, (key, title) in zip(axes, _CURVES.items(), strict=True):
         for name, curve in curves.items():
             steps, values = curve.get("steps", []), curve.get(key, [])
             if len(values) == len(steps) > 0:
                 points = np.array(steps) / 1e6, np.maximum(np.array(values, dtype=float), 1e-3)
-                (legend[name],) = axis.plot(*points, ms=3, lw=1.2, **looks[name])
+                axis.plot(*points, ms=4, lw=1.2, **legend.setdefault(name, looks[name]))
         axis.set(title=title, xlabel="million steps", yscale="log")
         axis.yaxis.set_major_formatter("{x:g}")
-    figure.legend(handles=list(legend.values()), loc="outside right center", frameon=False)
+    _legend(figure, legend.values())
     return figure
 
 

@@ -77,7 +77,7 @@ def computed_threshold(chained: Chained) -> Calibration:
     threshold, mtbfa = chained.fine.grid.threshold, chained.fine.mtbfa
     error = abs(threshold - chained.coarse.grid.threshold)
     spread = Estimate(mtbfa, mtbfa * math.exp(-error), mtbfa * math.exp(error))
-    return Calibration(Estimate(threshold, threshold - error, threshold + error), spread, 0, 0)
+    return Calibration(Estimate.around(threshold, error), spread, 0, 0)
 
 
 def find_threshold(

@@ -21,6 +21,21 @@ class Estimate(NamedTuple):
         """A value that is known without simulation."""
         return cls(value, value, value)
 
+    @classmethod
+    def around(cls, value: float, error: float) -> "Estimate":
+        """A value with the same error on either side."""
+        return cls(float(value), float(value - error), float(value + error))
+
+    def widened(self, others: list[float]) -> "Estimate":
+        """With an independent error, which could move the value to each of `others`."""
+        value, low, high = self
+        least, most = min([value, *others]), max([value, *others])
+        if math.isinf(value):
+            return Estimate(value, min(low, least), high)
+        low = low if least == value else value - math.hypot(value - low, value - least)
+        high = high if most == value else value + math.hypot(high - value, most - value)
+        return Estimate(value, low, high)
+
     def __format__(self, spec: str) -> str:
         value, low, high = (format(number, spec or ".4g") for number in self)
         if self.low == self.high == self.value:

@@ -16,7 +16,7 @@ from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.benchmarking import flattened
+from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress, make_runs, part
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import as_sensing_node, threshold_policy

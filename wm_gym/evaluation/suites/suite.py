@@ -10,19 +10,14 @@ from wm_gym._files import PathLike, check_free
 from wm_gym._specs import plain
 from wm_gym.agents.actor import Wrap
 from wm_gym.agents.plants import plant_name
-from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.reports.report import report_paths, write_report
-from wm_gym.evaluation.running.benchmarking import (
-    Row,
-    Sizes,
-    labelled,
-    make_pairs,
-    measure,
-    try_out,
-)
+from wm_gym.evaluation.running.benchmarking import labelled, make_pairs
+from wm_gym.evaluation.running.measuring import Sizes, measure, try_out
+from wm_gym.evaluation.running.rows import Row
 from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.suites.ranking import candidates, enter, is_blind, ranked, without_worst
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
@@ -30,7 +25,11 @@ from wm_gym.theory.rates import step_evidence
 
 
 class Suite(NamedTuple):
-    """Attackers and detectors by label, and the other arguments of `benchmark`."""
+    """Attackers and detectors by label, and the other arguments of `benchmark`.
+
+    A suite with the option `audits` is ranked. Each policy then brings its own detector, unless
+    there are `detectors`, and attackers that are not blind meet audits at that rate.
+    """
 
     name: str
     attackers: Mapping[str, Any]
@@ -67,7 +66,30 @@ SUITES = {
             "horizon": 5000,
             "late_start": 2000,
         },
-    )
+    ),
+    "v2": Suite(
+        "v2",
+        attackers={
+            "worst": "worst",
+            "spoof": "spoof",
+            "likely": "likely",
+            "stealth": "stealth",
+            "replay": "replay,length=200",
+            "freeze": "freeze",
+            "shadow": "shadow",
+            "pausing": "spoof,pause_above=0.02,cover=true",
+            "bias": "bias,shift=3,gradual=true",
+        },
+        detectors={},
+        options={
+            "mtbfa": 140_000,
+            "runs": 1000,
+            "quiet_runs": 300,
+            "horizon": 5000,
+            "attack_start": 2000,
+            "audits": 0.01,
+        },
+    ),
 }
 
 
@@ -89,7 +111,7 @@ def run_suite(
 
     Args:
         policies: one, a list, or a dict by label: POLICY names, `Policy`s, SB3 models, callables.
-        suite: its name, or a `Suite` of your own.
+        suite: `"v2"`, which is ranked, `"v1"`, or a `Suite` of your own.
         more_attackers: to run beside the suite's, such as trained ones.
         out: a folder for `results.json`, `results.csv` and `report.html`. Finished cells wait there
             too, so the same call resumes after an interrupt. Cells with code of yours are redone.
@@ -102,6 +124,7 @@ def run_suite(
 
     Returns:
         The content of `results.json`: `rows` as from `benchmark`, and each pair's `worst` cases.
+        A ranked suite also has its `ranking`, and the rows with audits as `audited`.
     """
     suite = suite if isinstance(suite, Suite) else SUITES[check.one_of("suite", suite, SUITES)]
     attackers = dict(suite.attackers)
@@ -109,18 +132,26 @@ def run_suite(
         if label in attackers:
             raise ValueError(f"the suite has an attacker {label!r} already")
         attackers[label] = attacker
-    sizes = Sizes(**{k: v for k, v in suite.options.items() if k in Sizes._fields} | {"seed": seed})
-    own = {key: value for key, value in suite.options.items() if key not in Sizes._fields}
-    pairs = [
-        pair
-        for pair in make_pairs(policies, attackers, suite.detectors, sizes, own | keywords, wrap)
-        if _is_stationary(pair.resolved.policy)  # minimax is tailored to one table
-        or suite.detectors[pair.detector] != "minimax"
-        or len(suite.detectors) == 1
-    ]
-    if not (pairs and attackers):
+    options: dict[str, Any] = dict(suite.options) | {"seed": seed}
+    audits, first = options.pop("audits", None), suite.name.split(",")[0] == "v1"
+    if first:  # its thresholds are simulated, and its intervals take them as given
+        options = {"method": "simulate", "threshold_error": False} | options
+    sizes = Sizes(**{key: options.pop(key) for key in Sizes._fields if key in options})
+    given, detectors = labelled(policies), suite.detectors or None
+    pairs = make_pairs(given, attackers, detectors, sizes, options | keywords, wrap)
+    if len(suite.detectors) > 1:
+        pairs = [
+            pair for pair in pairs if _suits(suite.detectors[pair.detector], pair.resolved.policy)
+        ]
+    if not (pairs and attackers and (detectors or audits is not None)):
         raise ValueError("a suite needs a policy, an attacker and a detector")
-    sweep = Sweep(measure, [{"pair": pair} for pair in pairs], out and Path(out, "cells"))
+    cells: list[dict[str, Any]] = [{"pair": pair} for pair in pairs]
+    if audits is not None:
+        own = detectors is None and "detector" not in keywords
+        entries = [candidates(pair, given[pair.name]) if own else [pair] for pair in pairs]
+        cells = [{"pairs": entry, "audits": audits} for entry in entries]
+        pairs = [without_worst(entry[0]) for entry in entries]
+    sweep = Sweep(measure if audits is None else enter, cells, out and Path(out, "cells"))
     if out is not None:
         overwrite = overwrite or sweep.was_writing(report_paths(out))
         check_free(*report_paths(out), overwrite=overwrite)
@@ -128,36 +159,46 @@ def run_suite(
         try_out(pair)
     by_cell = sweep.run(scheduler=scheduler, progress=progress)
 
-    settings = next(iter(pairs[0].attacks.values()))
-    mdp, stacks = settings.mdp, {k: each.attacks() for k, each in pairs[0].attacks.items()}
-    lone = {label: stack[0].attacker for label, stack in stacks.items() if len(stack) == 1}
-    blind = {
-        k for k, each in lone.items() if isinstance(each, CompiledAttacker) and each.is_blind(mdp)
+    more = {}
+    if audits is not None:
+        more["ranking"] = ranked([cell["line"] for cell in by_cell])
+        more["audited"] = [row for cell in by_cell for row in cell["audited"]]
+        by_cell = [cell["rows"] for cell in by_cell]
+    attacks = cells[0]["pairs"][0].attacks if more else pairs[0].attacks
+    mdp, used = pairs[0].quiet.mdp, _shared_keywords(pairs[0].quiet)
+    lone = {
+        k: each.attacks()[0].attacker for k, each in attacks.items() if len(each.attacks()) == 1
     }
-    used = _shared_keywords(settings)
+    blind, labels = (
+        {k for k in attacks if is_blind(attacks[k])},
+        [rows[0]["detector"] for rows in by_cell],
+    )
     result = {
         "format": 1,
         "version": wm_gym.__version__,
-        "suite": suite.name + ", modified" * _is_modified(suite, used, own),
+        "suite": suite.name + ", modified" * _is_modified(suite, used, options),
         "seed": seed,
         "options": {key: plain(value) for key, value in suite.options.items()},
         "keywords": used,
         "plant": plant_name(mdp),
         "state_shape": list(mdp.state_shape),
         "attackers": {k: str(plain(lone.get(k, each))) for k, each in attackers.items()},
-        "detectors": {pair.detector: str(plain(suite.detectors[pair.detector])) for pair in pairs},
+        "detectors": {k: str(plain(suite.detectors.get(k, k))) for k in labels},
         "policies": {pair.name: _portrait(pair.resolved.policy, mdp) for pair in pairs},
         "rows": [row for rows in by_cell for row in rows],
-        "worst": [_worst(rows, blind) for rows in by_cell],
-    }
+        "worst": [_worst(rows, blind, first) for rows in by_cell],
+    } | more
     if out is not None:
         write_report(result, out, overwrite=overwrite)
         sweep.clear()
     return result
 
 
-def _is_stationary(policy: Any) -> bool:
-    return isinstance(policy, Policy) and not policy.reactive
+def _suits(detector: Any, policy: Any) -> bool:
+    """`minimax` is tailored to one table, and `tilted` needs tilts."""
+    if detector == "minimax":
+        return isinstance(policy, Policy) and not policy.reactive
+    return detector != "tilted" or getattr(policy, "tilts", None) is not None
 
 
 def _shared_keywords(settings: Settings) -> dict[str, Any]:
@@ -170,21 +211,31 @@ def _is_modified(suite: Suite, used: dict[str, Any], own: dict[str, Any]) -> boo
     if suite.name == CUSTOM or suite.name.endswith("modified"):
         return False
     released = SUITES.get(suite.name, suite)
+    if "audits" in suite.options:  # where the detector belongs to the entry
+        suite = suite._replace(detectors=released.detectors)
     return suite != released or used != _shared_keywords(Settings.from_keywords(**own))
 
 
-def _worst(rows: list[Row], blind: set[str]) -> Row:
-    """A pair's longest delay, the same among blind attackers, and the most harm."""
+def _worst(rows: list[Row], blind: set[str], apart: bool) -> Row:
+    """A pair's longest delay, the same among blind attackers, and the most harm.
+
+    They are over early and late attacks. With `apart`, as in suite v1, the late ones are `late_*`.
+    """
     worst = {key: rows[0][key] for key in ("policy", "detector")}
-    for name, key, among in (
-        ("delay", "mean_delay", rows),
-        ("blind_delay", "mean_delay", [row for row in rows if row["attacker"] in blind]),
-        ("harm", "harm", rows),
-    ):
-        if among:
-            row = max(among, key=lambda each: each[key])
-            worst |= {name: row[key], f"{name}_interval": row[f"{key}_interval"]}
-            worst |= {f"{name}_attacker": row["attacker"], f"{name}_missed": row["missed"]}
+    starts = ["", "late_"] if "late_harm" in rows[0] else [""]
+    for prefix, included in ({s: [s] for s in starts} if apart else {"": starts}).items():
+        for name, key, among in (
+            (f"{prefix}delay", "mean_delay", rows),
+            (f"{prefix}blind_delay", "mean_delay", [r for r in rows if r["attacker"] in blind]),
+            (f"{prefix}harm", "harm", rows),
+        ):
+            if cases := [(row[start + key], row, start) for row in among for start in included]:
+                value, row, start = max(cases, key=lambda case: case[0])
+                worst |= {name: value, f"{name}_interval": row[f"{start}{key}_interval"]}
+                worst |= {
+                    f"{name}_attacker": row["attacker"],
+                    f"{name}_missed": row[f"{start}missed"],
+                }
     return worst
 
 

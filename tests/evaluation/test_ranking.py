@@ -1,0 +1,160 @@
+"""Suite v2, and figures that say what they cover."""
+
+import csv
+import json
+import math
+
+import numpy as np
+import pytest
+from helpers import PAPER, ROOT, agrees, paper_action
+
+from wm_gym.evaluation import (
+    SUITES,
+    Agent,
+    Estimate,
+    benchmark,
+    exploit,
+    run_suite,
+    simulate,
+    write_report,
+)
+from wm_gym.evaluation.reports import report_figures
+from wm_gym.evaluation.running.rows import estimate
+
+SIZES = {"mtbfa": 1000, "runs": 100, "quiet_runs": 30, "horizon": 400, "attack_start": 100}
+SMALL = SUITES["v2"]._replace(options=SUITES["v2"].options | SIZES)
+POLICIES = {
+    "robust": "zoo:robust",
+    "certified": "zoo:certified-0.04",
+    "<b>holed": "zoo:ppo-adaptive",
+    "paper": Agent(PAPER, detector="glr"),
+    "function": paper_action,
+}
+
+
+@pytest.fixture(scope="module")
+def ranked(tmp_path_factory):
+    out = tmp_path_factory.mktemp("v2")
+    return run_suite(POLICIES, SMALL, out=out), out
+
+
+def test_each_policy_is_ranked_with_its_own_detector(ranked):
+    lines = ranked[0]["ranking"]
+    assert [(x["rank"], x["policy"], x["detector"]) for x in lines] == [
+        (1, "robust", "tilted"),
+        (2, "certified", "minimax"),
+        (3, "<b>holed", "watermark"),
+        (None, "function", "watermark"),
+        (None, "paper", "glr"),
+    ]
+    assert lines[1]["score"] == exploit("zoo:certified-0.04", 1000, detector="minimax")["score"]
+    assert lines[2]["score"] == math.inf and ranked[0]["suite"] == "v2, modified"
+
+
+def test_a_line_with_no_score_shows_the_librarys_worst_as_a_bound(ranked):
+    line = ranked[0]["ranking"][3]
+    delays = {
+        r["attacker"]: r["mean_delay"] for r in ranked[0]["rows"] if r["policy"] == "function"
+    }
+    assert set(delays) == {"spoof", "likely", "stealth", "replay", "freeze"} and "score" not in line
+    assert line["score_at_least"] == line["control_loss"] + max(delays.values()) / 1000
+
+
+def test_attacks_are_late_and_those_that_see_the_state_meet_audits(ranked):
+    result, best = ranked[0], ranked[0]["ranking"][0]
+    options = {"detector": "tilted", "threshold": best["threshold"], "attack_start": 100}
+    options |= {"runs": 100, "horizon": 400}
+    worst, shadow = result["rows"][0], result["audited"][0]
+    assert worst["mean_delay"] == simulate("zoo:robust", attacker="worst", **options).delays.mean()
+    assert agrees(estimate(worst, "mean_delay"), best["late_worst_delay"])
+    runs = simulate("zoo:robust", attacker="shadow", audit_rate=0.01, **options)
+    assert (shadow["harm"], shadow["control_loss"]) == (
+        runs.harm.mean(),
+        best["control_loss"] + 0.5,
+    )
+    assert {row["attacker"] for row in result["audited"]} == {"shadow", "pausing", "bias"}
+
+
+def test_the_report_opens_with_its_verdict_and_can_be_made_again(ranked, tmp_path):
+    result, out = ranked
+    page = (out / "report.html").read_text()
+    assert (
+        page.index("robust with tilted has the best score")
+        < page.index("<dl>")
+        < page.index("<h2>")
+    )
+    assert "<b>" not in page
+    with (out / "results.csv").open() as file:
+        assert {row["audit_rate"] for row in csv.DictReader(file)} == {"0.0", "0.01"}
+    write_report(out / "results.json", tmp_path)
+    assert (tmp_path / "report.html").read_text() == page
+    figure = report_figures.scores(result)
+    points = [line for line in figure.axes[0].lines if line.get_marker() != "None"]
+    looks = [
+        [(x.get_marker(), x.get_color()) for x in xs]
+        for xs in (points, figure.legends[0].legend_handles)
+    ]
+    assert looks[0] == looks[1] and len(points) == 2
+
+
+def test_the_command_ranks_a_policy_with_each_detector_that_is_named(cli, monkeypatch):
+    monkeypatch.setitem(SUITES, "v2", SMALL)
+    text = cli(
+        "benchmark",
+        PAPER,
+        "--suite",
+        "v2",
+        "--detector",
+        "watermark",
+        "--detector",
+        "glr",
+        "--out",
+        "o",
+    )
+    assert "has the best score" in text and ">=" in text and "The suite is v2." in text
+
+
+def test_a_computed_threshold_is_used_where_there_is_one():
+    computed, sampled = benchmark(
+        PAPER, "freeze", ["watermark", "glr"], mtbfa=500, runs=200, quiet_runs=20
+    )
+    assert computed["mtbfa"] == pytest.approx(500, rel=1e-3) and computed["quiet_runs"] == 0
+    assert "grid's error" in computed["intervals"] and "threshold's error" in sampled["intervals"]
+
+
+def test_a_delays_interval_has_the_error_of_a_simulated_threshold():
+    """`freeze` meets this pair at a state with no coin, so its delay follows from the threshold."""
+    options = {"runs": 5, "quiet_runs": 30, "method": "simulate"}
+    rows = [
+        benchmark("zoo:certified-0.04", "freeze", "minimax", mtbfa=500, seed=3 * k, **options)[0]
+        for k in range(12)
+    ]
+    threshold = exploit("zoo:certified-0.04", 500, detector="minimax")["threshold"]
+    truth = simulate(
+        "zoo:certified-0.04", attacker="freeze", detector="minimax", threshold=threshold
+    ).delays
+    assert truth.min() == truth.max() and len({row["mean_delay"] for row in rows}) > 5
+    assert (
+        sum(low <= truth[0] <= high for low, high in (r["mean_delay_interval"] for r in rows)) >= 10
+    )
+    assert Estimate(10, 7, 13).widened([6, 10]) == (10, 5, 13)
+
+
+def test_the_worst_case_includes_late_attacks():
+    options = {"runs": 200, "quiet_runs": 1, "horizon": 500, "late_start": 500}
+    suite = SUITES["v1"]._replace(
+        attackers={"s": "spoof"}, detectors={"w": "watermark"}, options=options
+    )
+    first, other = (
+        run_suite("zoo:reactive", each) for each in (suite, suite._replace(name="mine"))
+    )
+    row = first["rows"][0]
+    assert other["worst"][0]["delay"] == row["late_mean_delay"] > row["mean_delay"]
+    assert first["worst"][0]["late_delay"] == row["late_mean_delay"]
+
+
+def test_suite_v1_gives_the_figures_of_the_first_release():
+    stored = json.loads((ROOT / "tests/data/release-0.1.0/suite-v1.json").read_text())
+    rows = run_suite(PAPER, SUITES["v1"]._replace(options=stored["options"]))["rows"]
+    for row, old in zip(rows, stored["rows"], strict=True):
+        np.testing.assert_allclose(np.hstack([row[key] for key in stored["keys"]]), old, atol=1e-6)

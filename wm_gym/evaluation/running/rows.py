@@ -1,0 +1,54 @@
+"""A benchmark's rows, which are flat so that JSON and CSV can hold them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from wm_gym.evaluation.running.intervals import Estimate
+
+Row = dict[str, Any]
+
+# What a row's intervals cover, by the way in which its threshold was found.
+COMPUTED = (
+    "95%, of the attacks' sampling. The threshold, the MTBFA and the control loss are computed, "
+    "and their ranges are the grid's error"
+)
+SIMULATED = "95%, of the attacks' sampling and of the simulated threshold's error"
+GIVEN = "95%, of the sampling at this threshold alone; they leave out any error of the threshold"
+
+
+def notes_of(rows: Sequence[Row]) -> list[str]:
+    """What the rows say of their policies, once for each."""
+    return list(
+        {f"Note on {row['policy']}: {row['notes']}.": 0 for row in rows if row.get("notes")}
+    )
+
+
+def flattened(figures: Mapping[str, Estimate]) -> Row:
+    """Each estimate as `key` and `key_interval`."""
+    row: Row = {}
+    for key, figure in figures.items():
+        row |= {key: figure.value, f"{key}_interval": [figure.low, figure.high]}
+    return row
+
+
+def estimate(row: Row, key: str) -> Estimate:
+    """The estimate `key` of a row. JSON's null stands for infinity."""
+    values = (row[key], *row[f"{key}_interval"])
+    return Estimate(*(float("inf") if value is None else value for value in values))
+
+
+def coverage_of(rows: Sequence[Row]) -> list[str]:
+    """What the rows' intervals cover, as sentences."""
+    kinds: dict[str, dict[str, None]] = {}
+    for row in rows:
+        kinds.setdefault(row.get("intervals", GIVEN), {})[row["detector"]] = None
+    sentences = [
+        f"Intervals{f' under {names}' * (len(kinds) > 1)} are {kind}."
+        for kind, names in ((kind, " or ".join(names)) for kind, names in kinds.items())
+    ]
+    return [*sentences, "A figure with no range is computed, or was the same in every run."]
+
+
+def worst_key(case: Row, key: str) -> str:
+    """`key` of a pair's worst cases, or its `late_*` twin if that is worse."""
+    return max((each for each in (key, f"late_{key}") if each in case), key=case.__getitem__)
