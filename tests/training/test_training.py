@@ -101,7 +101,7 @@ def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
     model = runpy.run_path(str(script))["model"]
     name = script.stem.removeprefix("train_")
-    recipe = RECIPES["ppo-adaptive" if name == "adaptive" else name]
+    recipe = RECIPES.get(name) or RECIPES[f"ppo-{name}"]
     assert (type(model), model.n_envs) == (recipe.algorithm, recipe.n_envs)
     assert (
         model.lr_schedule(1.0) == recipe.learning_rate and f"{recipe.steps:_}" in script.read_text()

@@ -39,6 +39,14 @@ def demo(
         common.print_json(result)
         return
     common.print_benchmark(result["rows"])
+    print("\nthe worst blind attacker, under minimax; computed")
+    common.print_table(
+        ["policy", "late worst delay", "score"],
+        (
+            [k, f"{v['late_worst_delay']:,.0f}", f"{v['score']:.3f}"]
+            for k, v in result["worst"].items()
+        ),
+    )
     if "objective" in result:
         print(f"\nThe agent's exact objective is {result['objective']:.4f} (lower is better).")
     print(f"The picture is {result['picture']}, and the agent is beside it.")

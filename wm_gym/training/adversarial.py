@@ -93,7 +93,7 @@ class RobustPolicy(ActorCriticPolicy):
     ignores_flag = True
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
-        own = {"features_extractor_class": _Features, "share_features_extractor": False}
+        own: Any = {"features_extractor_class": _Features, "share_features_extractor": False}
         super().__init__(*arguments, **options | own)
         self.pi_features_extractor.sees_flag = False  # type: ignore[assignment]
 

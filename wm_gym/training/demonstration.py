@@ -1,5 +1,6 @@
 """The demo: a freshly trained agent beside the paper's policy."""
 
+import contextlib
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -12,6 +13,7 @@ from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.comparison import comparison_figure
 from wm_gym.evaluation.running.benchmarking import benchmark
+from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
 from wm_gym.training.trainer import train
@@ -31,7 +33,8 @@ def demo(
     """Train PPO, and benchmark it against `optimal` and the paper's policy at equal false alarms.
 
     The agent, `demo.json` and `demo.png` go to `out`, by default the first free `runs/demo-N`.
-    The result is the content of `demo.json`: the agent's exact grades, and the benchmark's `rows`.
+    The result is the content of `demo.json`: the agent's exact grades, the benchmark's `rows`,
+    and each policy's figures against the `worst` attacker under `minimax`.
     """
     settings = Settings.from_keywords(**keywords)
     node = as_sensing_node(settings.mdp, "the demo")
@@ -59,8 +62,13 @@ def demo(
         progress=part(progress, 0.6, 1),
         **keywords,
     )
+    worst = {}
+    for name, policy in policies.items():
+        with contextlib.suppress(ValueError):  # a policy that reacts has no minimax
+            found = exploit(policy, mdp=node, detector="minimax")
+            worst[name] = {key: found[key] for key in ("late_worst_delay", "score")}
     about = {"format": 1, "version": wm_gym.__version__, "keywords": settings.keywords()}
-    result = {**about, **trained.grades, "picture": str(picture), "rows": rows}
+    result = {**about, **trained.grades, "picture": str(picture), "rows": rows, "worst": worst}
     write_text(result_path, to_json(result), overwrite=overwrite)
-    style.save(comparison_figure(rows, policies, node), picture, overwrite=overwrite)
+    style.save(comparison_figure(rows, worst, policies, node), picture, overwrite=overwrite)
     return result

@@ -111,7 +111,7 @@ RECIPES = {
         _SUSPICIOUS | {"reward": "belief", "detection_weight": 3.0},
     ),
     "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _SUSPICIOUS | {"reward": "alarm"}),
-    "ppo-robust": Recipe(PPO, 16_000_000, 512, 0.01, _ROBUST, _ATTACKED, adversarial=True),
+    "ppo-robust": Recipe(PPO, 20_000_000, 512, 0.01, _ROBUST, _ATTACKED, adversarial=True),
     "attacker": Recipe(
         PPO,
         400_000,

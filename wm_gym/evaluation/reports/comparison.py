@@ -13,10 +13,10 @@ from wm_gym.theory.costs import occupancy
 
 
 def comparison_figure(
-    rows: Sequence[Row], policies: Mapping[str, Policy], node: SensingNode
+    rows: Sequence[Row], worst: Mapping[str, Row], policies: Mapping[str, Policy], node: SensingNode
 ) -> Figure:
-    """Control loss, delay, and the chance of performance mode by queue, for one row per policy."""
-    figure, (loss, delay, modes) = style.panels(1, 3, (11, 3.3), width_ratios=[1, 1, 1.25])
+    """Control loss, both delays, and the chance of performance mode, for one row per policy."""
+    figure, (loss, delay, hidden, modes) = style.panels(2, 2, (10, 5.2))
     names = [style.literal(row["policy"]) for row in rows]
     colours = [style.GREY, style.ORANGE, style.BLUE, *style.COLOURS[2:]][: len(rows)]
 
@@ -35,16 +35,23 @@ def comparison_figure(
             text = f"{row['missed']:.0%} not found in {row['horizon']:,} steps"
             delay.text(0.02 * longest, k, text, va="center")
     first = rows[0]
-    delay.set(
-        title=style.literal(f"Delay of {first['attacker']} under the {first['detector']} detector"),
-        yticks=[],
+    delay.set(title=style.literal(f"Delay of {first['attacker']}, under {first['detector']}"))
+    delay.set(xlabel=f"forged reports until the alarm; {first['runs']:,} attacks, 95% interval")
+
+    steps = [worst.get(row["policy"], {}).get("late_worst_delay", np.nan) for row in rows]
+    labels = [
+        "for ever" if np.isinf(x) else "no chain" if np.isnan(x) else f"{x:,.0f}" for x in steps
+    ]
+    hidden.bar_label(
+        hidden.barh(names, np.nan_to_num(steps, posinf=0), color=colours), labels, padding=3
     )
-    delay.set(xlabel=f"forged reports until the alarm ({first['runs']:,} attacks)")
-    for axis in (loss, delay):
-        axis.set(
-            ylim=(len(rows) - 0.4, -0.6),
-            xlim=(0, axis.get_xlim()[1] * (1.15 if axis is loss else 1.55)),
-        )
+    hidden.set(
+        title="Delay of the worst blind attacker, under minimax",
+        xlabel="on a running system; computed",
+    )
+    for axis, room in ((loss, 1.15), (delay, 1.4), (hidden, 1.15)):
+        axis.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, axis.get_xlim()[1] * room))
+        axis.set_yticks(range(len(rows)), names)
         axis.grid(axis="y", visible=False)
 
     for row, name, colour in zip(rows, names, colours, strict=True):
