@@ -98,7 +98,7 @@ def _describe(wrapper: Any) -> Layer:
         return {"kind": "flatten"}
     if name in ("NormalizeObservation", "VecNormalize"):
         return normalizer(wrapper)
-    if hasattr(wrapper, "_layer"):
+    if hasattr(type(wrapper), "_layer"):
         return wrapper._layer()
     if all(_library_name(b) in _HARMLESS or b.__module__.startswith("wm_gym.") for b in acting):
         return {}
