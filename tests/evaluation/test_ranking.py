@@ -85,7 +85,17 @@ def test_the_report_opens_with_its_verdict_and_can_be_made_again(ranked, tmp_pat
     )
     assert "<b>" not in page
     with (out / "results.csv").open() as file:
-        assert {row["audit_rate"] for row in csv.DictReader(file)} == {"0.0", "0.01"}
+        cells = {
+            (r["policy"], r["audit_rate"], r["rank"], bool(r["score"]), bool(r["score_at_least"]))
+            for r in csv.DictReader(file)
+        }
+    assert {each for each in cells if each[0] in ("robust", "paper")} == {
+        ("robust", "0.0", "1", True, False),
+        ("paper", "0.0", "", False, True),
+        ("robust", "0.01", "", False, False),
+        ("paper", "0.01", "", False, False),
+    }
+    assert "under glr with paper or watermark with function are" in page
     write_report(out / "results.json", tmp_path)
     assert (tmp_path / "report.html").read_text() == page
     figure = report_figures.scores(result)
@@ -158,3 +168,11 @@ def test_suite_v1_gives_the_figures_of_the_first_release():
     rows = run_suite(PAPER, SUITES["v1"]._replace(options=stored["options"]))["rows"]
     for row, old in zip(rows, stored["rows"], strict=True):
         np.testing.assert_allclose(np.hstack([row[key] for key in stored["keys"]]), old, atol=1e-6)
+
+
+def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
+    monkeypatch.setitem(SUITES, "v2", SMALL)
+    pairs = ("--detector", "watermark", "--detector", "minimax", "--set", "audit_rate=0.05")
+    text = " ".join(cli("benchmark", "zoo:reactive", PAPER, "--suite", "v2", *pairs).split())
+    assert "lasts at most" in text and "leave audits out" in text
+    assert "zoo:reactive can't run with minimax" in text

@@ -97,3 +97,13 @@ def test_the_shipped_agent_is_the_median_seed_and_meets_its_target():
         np.median(scores), rel=1e-3
     )
     assert exploit("zoo:ppo-robust", cells=1440)["score"] <= 0.30
+
+
+def test_what_would_train_the_wrong_thing_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="for the default plant"):
+        train(tmp_path, "ppo-robust", p0=0.3)
+    with pytest.raises(ValueError, match="needs attacker=None"):
+        AttackPool(WatermarkVecEnv(n_envs=4, **RECIPES["ppo-robust"].keywords))
+    discrete = RECIPES["ppo-robust"].keywords | {"continuous": False, "attacker": None}
+    with pytest.raises(ValueError, match="needs continuous actions"):
+        PPO(RobustPolicy, AttackPool(WatermarkVecEnv(n_envs=4, **discrete)))

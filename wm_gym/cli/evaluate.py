@@ -86,6 +86,10 @@ def benchmark(
         common.print_ranking(result)
     else:
         common.print_benchmark(result["rows"], result["worst"])
+    for policy in result["policies"]:
+        run = {row["detector"] for row in result["rows"] if row["policy"] == policy}
+        if len(detectors) > 1 and (unfit := [each for each in detectors if each not in run]):
+            print(f"{policy} can't run with {' or '.join(unfit)}, so that is left out.")
     if suite is not None:
         print(f"The suite is {result['suite']}.")
     if "mtbfa" not in chosen.options and len(result["rows"]) > 1:

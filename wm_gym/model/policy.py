@@ -200,6 +200,6 @@ def stationary_table(mdp: FiniteMDP, policy: PolicyLike) -> np.ndarray:
     if policy.reactive:
         raise ValueError(
             "this needs a stationary policy, and this one reacts to the detector's statistic; "
-            "benchmark it, or take one of its tables"
+            "benchmark it with its own detector, or take one of its tables"
         )
     return policy.probabilities

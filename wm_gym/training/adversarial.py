@@ -31,11 +31,14 @@ class AttackPool(VecEnvWrapper):
 
     Args:
         venv: with `attacker=None`, `attack_start=0` and `observe_statistic=True`.
-        share: of the copies.
+        share: of the copies; at least one is attacked.
         size: how many of the latest best responses share those copies.
     """
 
     def __init__(self, venv: VecEnv, share: float = 0.25, size: int = 4) -> None:
+        settings = venv.get_attr("settings", 0)[0]
+        if settings.attacks() or settings.attack_start != 0 or not settings.observe_statistic:
+            raise ValueError("the pool needs attacker=None, attack_start=0, observe_statistic=True")
         super().__init__(venv, with_flag(venv.observation_space))
         honest = self.num_envs - max(1, round(check.number("share", share, 0, 1) * self.num_envs))
         attacked, size = range(honest, self.num_envs), check.integer("size", size, 1)
@@ -98,6 +101,8 @@ class RobustPolicy(ActorCriticPolicy):
         self.pi_features_extractor.sees_flag = False  # type: ignore[assignment]
 
     def _build(self, lr_schedule: Any) -> None:
+        if not isinstance(self.action_space, gym.spaces.Box):
+            raise ValueError("RobustPolicy needs continuous actions")
         self.action_dist = _Blend(len(MIXES))
         super()._build(lr_schedule)
 

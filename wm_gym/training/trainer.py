@@ -21,10 +21,11 @@ from wm_gym._content import content_key
 from wm_gym._files import PathLike, atomic, check_free
 from wm_gym._specs import plain
 from wm_gym.agents.attack_env import ATTACK_KEYWORDS, PowerAttackEnv
+from wm_gym.agents.plants import is_home
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.model.sensing import SensingNode
+from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.training.adversarial import AttackPool, RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
@@ -64,6 +65,13 @@ def keywords_of(algo: str) -> Sequence[str]:
 def problem_of(algo: str, keywords: Any) -> Problem:
     """The problem that a recipe and the user's keywords pose."""
     recipe = RECIPES[algo]
+    if recipe.adversarial and "detector" not in keywords:
+        plant = {key: keywords[key] for key in ("mdp", *PLANT_KEYWORDS) if key in keywords}
+        if not is_home(SensingNode(), Settings.from_keywords(**plant).mdp):
+            raise ValueError(
+                f"the tilts of {algo}'s detector are for the default plant; for this one, make a "
+                "robust design, and give detector=tilted,policy=FILE"
+            )
     if recipe.env_id != ATTACK:
         return Problem(Settings.from_keywords(**recipe.keywords | keywords), {})
     env = PowerAttackEnv(**recipe.keywords | keywords)

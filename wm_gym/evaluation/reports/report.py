@@ -31,6 +31,7 @@ th:first-child { text-align: left; }
 small { display: block; opacity: .75; font-size: 11px; white-space: nowrap; }
 summary { cursor: pointer; margin: .5rem 0; }
 """
+_RANKING = ("rank", "score", "late_worst_delay", "score_at_least")
 _DETAILS = {
     "mean_delay": ("mean delay", ",.0f"),
     "median_delay": ("median", ",.0f"),
@@ -68,13 +69,14 @@ def write_report(
 def _all_rows(result: dict[str, Any]) -> list[Row]:
     if "ranking" not in result:
         return result["rows"]
-    scores = {(x["policy"], x["detector"]): x.get("score", "") for x in result["ranking"]}
-    rates = {"rows": result["keywords"]["audit_rate"], "audited": result["options"]["audits"]}
-    return [
-        row | {"score": scores[row["policy"], row["detector"]], "audit_rate": rate}
-        for part, rate in rates.items()
-        for row in result[part]
-    ]
+    lines = {(line["policy"], line["detector"]): line for line in result["ranking"]}
+    rows = []
+    for row in result["rows"]:
+        line = lines[row["policy"], row["detector"]]
+        ranking = {key: line.get(key, "") for key in _RANKING} | {"rank": line["rank"] or ""}
+        rows.append(row | ranking | {"audit_rate": result["keywords"]["audit_rate"]})
+    audited = dict.fromkeys(_RANKING, "") | {"audit_rate": result["options"]["audits"]}
+    return rows + [row | audited for row in result["audited"]]
 
 
 def _csv(rows: Sequence[Row]) -> str:

@@ -37,10 +37,11 @@ def verdict(result: dict[str, Any]) -> str:
         found = "The worst attacker hides for ever from every policy that has a score."
         return found if scores else "No score can be computed here; the figures are lower bounds."
     best, hides = held[0], len(scores) - len(held)
+    bound = "at most " * bool(result["keywords"]["audit_rate"])  # the chain has no audits
     return (
-        f"{best['policy']} with {best['detector']} has the best score, {best['score']:.3f}: at a "
-        f"control loss of {best['control_loss']:.3f}, the worst blind attacker lasts "
-        f"{best['late_worst_delay']:,.0f} steps on average."
+        f"{best['policy']} with {best['detector']} has the best score, {bound}{best['score']:.3f}: "
+        f"at a control loss of {best['control_loss']:.3f}, the worst blind attacker lasts "
+        f"{bound}{best['late_worst_delay']:,.0f} steps on average."
         + f" That attacker hides for ever from {hides} of the {len(scores)} ranked." * bool(hides)
         + " Attackers who see the true state are another matter, and need audits."
     )
@@ -80,17 +81,18 @@ def ranking_method(result: dict[str, Any]) -> str:
     """How the ranking's figures were found."""
     errors = [x["grid_error"]["score"] for x in result["ranking"] if _finite(x.get("score"))]
     first, options = result["rows"][0], result["options"]
-    grid = f" Halving the grid moves a score by {max(errors):.4f} at most." if errors else ""
+    ranks = [line["rank"] for line in result["ranking"]]
+    grid = f" Halving the grid moves a score by {max(errors):.1g} at most." if errors else ""
     bounds = (
         f" A line with no rank has no computed score. It shows the library's longest delay as a "
         f"lower bound, from {first['runs']:,} attacks cut at {first['horizon']:,} steps, with 95% "
         "intervals that include the threshold's error."
     )
     return (
-        f"All have {options['mtbfa']:,.0f} steps between false alarms, and delays are of attacks "
-        f"on a running system. Ranked lines are computed, with no sampling.{grid}"
-        + bounds
-        * any(line["rank"] is None for line in result["ranking"])
+        f"Thresholds are set for {options['mtbfa']:,.0f} steps between false alarms, and delays "
+        "are of attacks on a running system."
+        + f" Ranked lines are computed, with no sampling.{grid}" * any(ranks)
+        + bounds * (not all(ranks))
     )
 
 

@@ -40,8 +40,11 @@ def estimate(row: Row, key: str) -> Estimate:
 def coverage_of(rows: Sequence[Row]) -> list[str]:
     """What the rows' intervals cover, as sentences."""
     kinds: dict[str, dict[str, None]] = {}
+    cases = {(row["detector"], row.get("intervals", GIVEN)) for row in rows}
+    mixed = len(cases) > len(dict(cases))  # a detector's rows are of two kinds
     for row in rows:
-        kinds.setdefault(row.get("intervals", GIVEN), {})[row["detector"]] = None
+        name = f"{row['detector']} with {row['policy']}" if mixed else row["detector"]
+        kinds.setdefault(row.get("intervals", GIVEN), {})[name] = None
     sentences = [
         f"Intervals{f' under {names}' * (len(kinds) > 1)} are {kind}."
         for kind, names in ((kind, " or ".join(names)) for kind, names in kinds.items())

@@ -8,7 +8,7 @@ from wm_gym.agents.actor import Actor
 from wm_gym.agents.resolving import Agent
 from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.envs.settings import Settings
-from wm_gym.evaluation.running.exploiting import score, scored
+from wm_gym.evaluation.running.exploiting import AUDITED, score, scored
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import Pair, attack_rows, chain_of, computed, simulated
 from wm_gym.evaluation.running.rows import Row, estimate, flattened
@@ -70,7 +70,8 @@ def enter(pairs: Sequence[Pair], audits: float, progress: Progress | None = None
     audited = baseline._replace(figures=baseline.figures | {"control_loss": loss})
     sighted = attack_rows(pair._replace(attacks=others), audited) if others else []
 
-    notes = "; ".join(filter(None, [rows[0]["notes"], *figures.pop("doubts", ())]))
+    doubts = figures.pop("doubts", []) + [AUDITED] * bool(figures and pair.quiet.audit_rate)
+    notes = "; ".join(filter(None, [rows[0]["notes"], *doubts]))
     line = {"policy": pair.name, "detector": pair.detector, "rank": None}
     return {
         "line": line | (figures or _bound(rows)) | {"notes": notes},
@@ -80,10 +81,10 @@ def enter(pairs: Sequence[Pair], audits: float, progress: Progress | None = None
 
 
 def ranked(lines: Sequence[Row]) -> list[Row]:
-    """The best score first, and the lines without one last. Equal scores share a rank."""
-    scores = [line["score"] for line in lines if "score" in line]
+    """The best score first, and the lines without one last. Ranks go by three decimals."""
+    scores = [round(line["score"], 3) for line in lines if "score" in line]
     ranks = (
-        line | {"rank": 1 + sum(each < line["score"] for each in scores)}
+        line | {"rank": 1 + sum(each < round(line["score"], 3) for each in scores)}
         if "score" in line
         else line
         for line in lines
