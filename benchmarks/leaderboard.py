@@ -43,6 +43,13 @@ def audits(result: dict[str, Any]) -> str:
     return markdown(["policy", *attackers], lines)
 
 
+def with_tables(page: str, result: dict[str, Any]) -> str:
+    """The page, with the result in its two marked places."""
+    tables = iter([ranking(result), audits(result)])
+    marked = r"(?s)(<!-- table -->\n).*?(<!-- end -->)"
+    return re.sub(marked, lambda found: found[1] + next(tables) + found[2], page)
+
+
 def main() -> None:
     """Run the suite, and store the results."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -61,10 +68,7 @@ def main() -> None:
             progress=progress,
         )
     page = HERE / "README.md"
-    before, _, between, _, after = re.split(
-        r"(?s)(?<=<!-- table -->\n)(.*?)(?=<!-- end -->)", page.read_text("utf-8")
-    )
-    write_text(page, before + ranking(result) + between + audits(result) + after, overwrite=True)
+    write_text(page, with_tables(page.read_text("utf-8"), result), overwrite=True)
 
 
 if __name__ == "__main__":

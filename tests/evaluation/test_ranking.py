@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from wm_gym.evaluation import (
     simulate,
     write_report,
 )
-from wm_gym.evaluation.reports import report_figures
+from wm_gym.evaluation.reports import report_figures, verdict
 from wm_gym.evaluation.running.rows import estimate
 
 SIZES = {"mtbfa": 1000, "runs": 100, "quiet_runs": 30, "horizon": 400, "attack_start": 100}
@@ -176,3 +177,13 @@ def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
     text = " ".join(cli("benchmark", "zoo:reactive", PAPER, "--suite", "v2", *pairs).split())
     assert "lasts at most" in text and "leave audits out" in text
     assert "zoo:reactive can't run with minimax" in text
+
+
+def test_the_published_scores_are_those_of_the_leaderboards_run():
+    stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
+    board, readme = ((ROOT / page).read_text() for page in ("benchmarks/README.md", "README.md"))
+    lines = {cells[1]: cells for cells in verdict.ranking_cells(stored)}
+    assert all(" | ".join(cells) in board for cells in lines.values())
+    headlines = re.findall(r"(?m)^\| zoo:(\S+),[^|]*\| (.*) \|$", re.sub("[`*]", "", readme))
+    assert len(headlines) == 4
+    assert all(figures == " | ".join(lines[name][2:6]) for name, figures in headlines)

@@ -16,7 +16,7 @@ def comparison_figure(
     rows: Sequence[Row], worst: Mapping[str, Row], policies: Mapping[str, Policy], node: SensingNode
 ) -> Figure:
     """Control loss, both delays, and the chance of performance mode, for one row per policy."""
-    figure, (loss, delay, hidden, modes) = style.panels(2, 2, (10, 5.2))
+    figure, (loss, delay, hidden, modes) = style.panels(2, 2, (10, 5.6))
     names = [style.literal(row["policy"]) for row in rows]
     colours = [style.GREY, style.ORANGE, style.BLUE, *style.COLOURS[2:]][: len(rows)]
 
@@ -36,7 +36,7 @@ def comparison_figure(
             delay.text(0.02 * longest, k, text, va="center")
     first = rows[0]
     delay.set(title=style.literal(f"Delay of {first['attacker']}, under {first['detector']}"))
-    delay.set(xlabel=f"forged reports until the alarm; {first['runs']:,} attacks, 95% interval")
+    delay.set(xlabel=f"steps; {first['runs']:,} attacks, 95% interval")
 
     steps = [worst.get(row["policy"], {}).get("late_worst_delay", np.nan) for row in rows]
     labels = [
@@ -47,9 +47,9 @@ def comparison_figure(
     )
     hidden.set(
         title="Delay of the worst blind attacker, under minimax",
-        xlabel="on a running system; computed",
+        xlabel="steps, on a running system; computed",
     )
-    for axis, room in ((loss, 1.15), (delay, 1.4), (hidden, 1.15)):
+    for axis, room in ((loss, 1.15), (delay, 1.5), (hidden, 1.15)):
         axis.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, axis.get_xlim()[1] * room))
         axis.set_yticks(range(len(rows)), names)
         axis.grid(axis="y", visible=False)
@@ -61,7 +61,11 @@ def comparison_figure(
         busy = np.bincount(node.queue, shares * policy.probabilities[:, Mode.PERFORMANCE])
         seen = np.flatnonzero(time > 1e-3)
         modes.plot(seen, busy[seen] / time[seen], "o-", color=colour, label=name)
-    modes.set(title="What the policy does", xlabel="reported queue", ylabel="P(performance mode)")
+    modes.set(
+        title="What each policy does",
+        xlabel="reported queue",
+        ylabel="P(performance mode)",
+    )
     modes.xaxis.get_major_locator().set_params(integer=True)
-    modes.legend(frameon=False, fontsize=9, loc="lower left")
+    modes.legend(frameon=False, fontsize=8, handlelength=1, loc="upper right")
     return figure

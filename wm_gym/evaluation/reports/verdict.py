@@ -91,7 +91,7 @@ def ranking_method(result: dict[str, Any]) -> str:
     return (
         f"Thresholds are set for {options['mtbfa']:,.0f} steps between false alarms, and delays "
         "are of attacks on a running system."
-        + f" Ranked lines are computed, with no sampling.{grid}" * any(ranks)
+        + f" Ranked lines are computed, and 'for ever' is above 100,000 steps.{grid}" * any(ranks)
         + bounds * (not all(ranks))
     )
 
