@@ -16,6 +16,12 @@ def node():
 
 
 @pytest.fixture
+def rough_scores(monkeypatch):
+    """The callback's score would take most of a short run's time."""
+    monkeypatch.setattr("wm_gym.training.grading._SCORE_CELLS", 16)
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Command(capsys)

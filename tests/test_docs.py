@@ -21,7 +21,7 @@ SHORTER = {
 
 def shortened(line):
     words = [word for word in shlex.split(line, comments=True)[1:] if word != "--full"]
-    if "reactive.json" in line or "--frontier" in line:
+    if "reactive.json" in line or "frontier" in line:
         words += ["--set", "n_queue=4"]
     if "--robust" in line:
         words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]

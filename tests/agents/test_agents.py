@@ -37,6 +37,8 @@ from wm_gym.training import (
 )
 from wm_gym.wrappers import DynamicWatermark, ShadowAttack
 
+pytestmark = pytest.mark.usefixtures("rough_scores")
+
 STORED = ROOT / "tests/data/release-0.1.0"
 STEPS = 150
 RUN = {"attack_start": 0, "threshold": np.inf}

@@ -17,6 +17,8 @@ from wm_gym import Policy, SensingNode, threshold_policy
 from wm_gym.evaluation import SUITES, Suite, run_suite
 from wm_gym.training import checkpoints, train
 
+pytestmark = pytest.mark.usefixtures("rough_scores")
+
 TINY = {"mtbfa": 100, "runs": 10, "quiet_runs": 10, "horizon": 100}
 SMALL = Suite("small", {"spoof": "spoof"}, {"w": "watermark", "g": "glr"}, TINY)
 SHORT = {"steps": 3 * 16_384}

@@ -154,7 +154,7 @@ def test_a_shifted_queue_needs_the_combination():
 
 
 def test_detectors_say_what_they_lack(node):
-    with pytest.raises(ValueError, match="needs the stationary policy"):
+    with pytest.raises(ValueError, match="needs the policy that will run"):
         gym.make(POWER, detector="minimax")
     with pytest.raises(ValueError, match="needs the mix"):
         DetectorStream(node, "watermark").update(0, 0, 0)

@@ -17,6 +17,8 @@ from wm_gym.evaluation import benchmark, simulate, tabulate
 from wm_gym.training import WatermarkCallback, load_model, train
 from wm_gym.training.recipes import RECIPES
 
+pytestmark = pytest.mark.usefixtures("rough_scores")
+
 TRAINED = ROOT / "agents" / "trained"
 
 

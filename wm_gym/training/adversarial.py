@@ -1,5 +1,6 @@
 """Training against attackers that adapt: a pool of best responses, and a policy that suits it."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
@@ -95,6 +96,7 @@ class RobustPolicy(ActorCriticPolicy):
 
     ignores_flag = True
 
+    @functools.wraps(ActorCriticPolicy.__init__, assigned=())  # type: ignore[misc]
     def __init__(self, *arguments: Any, **options: Any) -> None:
         own: Any = {"features_extractor_class": _Features, "share_features_extractor": False}
         super().__init__(*arguments, **options | own)

@@ -67,5 +67,5 @@ def comparison_figure(
         ylabel="P(performance mode)",
     )
     modes.xaxis.get_major_locator().set_params(integer=True)
-    modes.legend(frameon=False, fontsize=8, handlelength=1, loc="upper right")
+    figure.legend(frameon=False, ncols=len(rows), loc="outside lower right")
     return figure

@@ -69,6 +69,8 @@ def measure(pair: Pair, progress: Progress | None = None) -> list[Row]:
     """A pair's rows."""
     if not pair.attacks:
         return []
+    if progress is not None:
+        progress(0.0)
     chained = chain_of(pair)
     found = computed(pair, chained) if chained else simulated(pair, part(progress, 0, 0.9))
     return attack_rows(pair, found, part(progress, 0 if chained else 0.9, 1))
