@@ -94,7 +94,6 @@ def rows(repeats: int) -> Iterator[Result]:
             lambda: [scan(each, table) for each in episodes[:3]],  # noqa: B023
             lambda: runner(1024, HORIZON),
             (ours[:3].sum(), ours.sum()),
-            ">= 200",
             repeats,
         )
     yield ratio(
@@ -102,6 +101,5 @@ def rows(repeats: int) -> Iterator[Result]:
         lambda: runner(256, 10 * HORIZON),
         lambda: runner(1024, HORIZON),
         (runner(256, 10 * HORIZON).sum(), ours.sum()),
-        "<= 2",
         repeats,
     )

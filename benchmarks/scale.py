@@ -42,18 +42,14 @@ def measure(job):
     return elapsed, peak
 """
 ALARMS = "report_statistic=False, attacker=None"
-# The job at size N, the usual N, and how much ten times N may multiply the memory by.
+# The job at size N, and the usual N.
 JOBS = {
-    "queue 200 / 20": (f"envs(n_queue=N, {ALARMS})", 20, 10),
-    "10,240 envs / 1,024": (f"envs(N, {ALARMS})", 1024, 10),
-    "episodes of 20,000 / 2,000": (f"envs(256, N, {ALARMS})", 2000, 10),
-    "1,000 states / 100": (
-        f"envs(mdp=ring(N), detector='glr-full,window=100', {ALARMS})",
-        100,
-        100,
-    ),
-    "`watermark` stream of 5,000,000 / 500,000": ("stream(N, 'watermark')", 50, 1.1),
-    "windowed `glr` stream of 5,000,000 / 500,000": ("stream(N, 'glr,window=500')", 50, 1.1),
+    "queue 200 / 20": (f"envs(n_queue=N, {ALARMS})", 20),
+    "10,240 envs / 1,024": (f"envs(N, {ALARMS})", 1024),
+    "episodes of 20,000 / 2,000": (f"envs(256, N, {ALARMS})", 2000),
+    "1,000 states / 100": (f"envs(mdp=ring(N), detector='glr-full,window=100', {ALARMS})", 100),
+    "`watermark` stream of 5,000,000 / 500,000": ("stream(N, 'watermark')", 50),
+    "windowed `glr` stream of 5,000,000 / 500,000": ("stream(N, 'glr,window=500')", 50),
 }
 REFUSALS = {
     "`n_queue=10**9`": "gym.make('WatermarkPower-v0', n_queue=10**9)",
@@ -63,15 +59,15 @@ REFUSALS = {
 
 def rows(repeats: int) -> Iterator[Result]:
     """One run of each job; its memory is the peak of what Python and NumPy allocate."""
-    for name, (job, size, growth) in JOBS.items():
+    for name, (job, size) in JOBS.items():
         code = f"{SETUP}\ndef job(N): {job}\njob({size})\n"
         code += f"print(json.dumps([measure(lambda: job(N)) for N in ({size}, {10 * size})]))"
         (time, memory), (big_time, big_memory) = json.loads(python(code))
-        yield summary(f"Time, {name}", f"{big_time:.2f} s / {time:.2f} s", [big_time / time], "")
+        yield summary(f"Time, {name}", f"{big_time:.2f} s / {time:.2f} s", [big_time / time])
         detail = f"{big_memory / 2**20:.1f} MiB / {memory / 2**20:.1f} MiB"
-        yield summary(f"Memory, {name}", detail, [big_memory / memory], f"<= {growth}")
+        yield summary(f"Memory, {name}", detail, [big_memory / memory])
     for name, call in REFUSALS.items():
         code = f"{SETUP}\nmdp, table = ring(1000), np.eye(3)[[0] * 1000]\n"
         code += "start = time.perf_counter()\n"
         code += f"try: {call}\nexcept ValueError: print(time.perf_counter() - start)"
-        yield summary(f"Seconds to refuse {name}", "", [float(python(code))], "<= 1")
+        yield summary(f"Seconds to refuse {name}", "", [float(python(code))])

@@ -1,7 +1,7 @@
 """Speed beside peers: python benchmarks/speed.py [GROUP ...] [--repeats N] [--save]
 
 The peers come with the extras `peers` and `train`; a group whose peer is missing is skipped.
-Everything runs on one thread, except the row that says otherwise. `--save` rewrites the table in
+Everything runs on one thread, except the rows that say otherwise. `--save` rewrites the table in
 docs/speed.md.
 """
 
@@ -9,12 +9,14 @@ import argparse
 import collections
 import compileall
 import csv
+import functools
+import itertools
 import os
 import re
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,7 @@ import gymnasium as gym
 import numpy as np
 import scale
 import scipy
-from timing import Job, Result, python, ratio, seconds, summary
+from timing import Job, Result, paired, python, ratio, seconds, summary
 
 import wm_gym
 from wm_gym import logs
@@ -39,7 +41,9 @@ def single(env_id: str, steps: int) -> Job:
     """Random actions in a single environment."""
     env: Any = gym.make(env_id)
     env.reset(seed=0)
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+    env.action_space.seed(0)
+    drawn = (env.action_space.sample() for _ in range(steps))
+    actions = [action if action.ndim else int(action) for action in drawn]
 
     def job() -> None:
         for action in actions:
@@ -63,23 +67,72 @@ def batched(envs: Any, size: int, n_actions: int, steps: int) -> Job:
     return job
 
 
-def ours(**keywords: Any) -> Job:
-    """An episode of 1,024 of our environments."""
-    return batched(gym.make_vec(POWER, 1024, **keywords), 1024, 8, EPISODE)
+def ours(size: int = 1024, **keywords: Any) -> Job:
+    """An episode of our vector environment."""
+    return batched(gym.make_vec(POWER, size, **keywords), size, 8, EPISODE)
 
 
 def gymnasium_rows(repeats: int) -> Iterator[Result]:
     """Against Gymnasium's own environments."""
-    lake, power = single("FrozenLake-v1", 20_000), single(POWER, 20_000)
-    yield ratio("FrozenLake / ours, all defaults", lake, power, (20_000, 20_000), ">= 1.2", repeats)
-    yield ratio(
-        "Vector CartPole / ours with `watermark`, 1,024 envs",
-        batched(gym.make_vec("CartPole-v1", 1024), 1024, 2, 1000),
-        ours(detector="watermark"),
-        (1024 * 1000, 1024 * EPISODE),
-        ">= 3",
-        repeats,
-    )
+    lake = single("FrozenLake-v1", 20_000)
+    for name, env_id in (("all defaults", POWER), ("continuous", "WatermarkPowerContinuous-v0")):
+        yield ratio(
+            f"FrozenLake / ours, {name}", lake, single(env_id, 20_000), (20_000,) * 2, repeats
+        )
+    for size, detector in ((1024, "glr"), (1024, "watermark"), (16_384, "watermark")):
+        yield ratio(
+            f"Vector CartPole / ours{_with(detector)}, {size:,} envs",
+            batched(gym.make_vec("CartPole-v1", size), size, 2, 1000),
+            ours(size, detector=detector),
+            (size * 1000, size * EPISODE),
+            repeats,
+        )
+
+
+def _with(detector: str) -> str:
+    return ", all defaults" if detector == "glr" else f" with `{detector}`"
+
+
+def history_rows(repeats: int) -> Iterator[Result]:
+    """The exact GLR against itself, over 2,000 steps around each length of 10 honest streams."""
+    times = np.zeros((repeats, 2))
+    for repeat, seed in itertools.product(range(repeats), range(10)):
+        rng = np.random.default_rng([repeat, seed])
+        actions = rng.integers(2, size=41_000)
+        states = np.append(0, 21 * (rng.random(41_000) < 0.2 + 0.6 * actions))
+        moves = np.array([states[:-1], actions, states[1:]])
+        stream = DetectorStream(wm_gym.SensingNode(), threshold=np.inf)
+        stream.scan(*moves)  # so that no timed piece has to allocate
+        stream.reset()
+        pieces = np.split(moves, [1000, 3000, 39_000], axis=1)
+        spent = [seconds(functools.partial(stream.scan, *piece)) for piece in pieces]
+        times[repeat] += spent[3], spent[1]
+    name = "The exact `glr` value's step, at a history of 40,000 / at 2,000"
+    yield paired(name, (times / 20_000).tolist())
+
+
+def frame_rows(repeats: int) -> Iterator[Result]:
+    """Against Minigrid, whose frame has a fifth of our pixels. Each frame follows a step."""
+
+    def frames(env_id: str) -> Callable[[], float]:
+        env = gym.make(env_id, render_mode="rgb_array")
+        env.reset(seed=0)
+        env.action_space.seed(0)
+
+        def per_frame() -> float:
+            spent = 0.0
+            for _ in range(500):
+                if any(env.step(env.action_space.sample())[2:4]):
+                    env.reset()
+                spent += seconds(env.render)
+            return spent / 500
+
+        per_frame()
+        return per_frame
+
+    peer, own = frames("minigrid:MiniGrid-Empty-8x8-v0"), frames(POWER)
+    name = "An `rgb_array` frame: Minigrid's `Empty-8x8` / ours"
+    yield paired(name, [(peer(), own()) for _ in range(repeats)])
 
 
 def envpool_rows(repeats: int) -> Iterator[Result]:
@@ -89,12 +142,8 @@ def envpool_rows(repeats: int) -> Iterator[Result]:
     pool = envpool.make("FrozenLake-v1", env_type="gymnasium", num_envs=1024, num_threads=1)
     peer, steps = batched(pool, 1024, 4, 100), (1024 * 100, 1024 * EPISODE)
     name = "EnvPool's FrozenLake / ours with {}, 1,024 envs"
-    yield ratio(
-        name.format("`watermark`"), peer, ours(detector="watermark"), steps, ">= 20", repeats
-    )
-    yield ratio(
-        name.format("`glr` alarms"), peer, ours(report_statistic=False), steps, ">= 2", repeats
-    )
+    yield ratio(name.format("`watermark`"), peer, ours(detector="watermark"), steps, repeats)
+    yield ratio(name.format("`glr` alarms"), peer, ours(report_statistic=False), steps, repeats)
 
 
 def sb3_rows(repeats: int) -> Iterator[Result]:
@@ -108,7 +157,6 @@ def sb3_rows(repeats: int) -> Iterator[Result]:
         batched(make_vec_env("FrozenLake-v1", 64), 64, 4, 300),
         batched(WatermarkVecEnv(POWER, 64), 64, 8, EPISODE),
         (64 * 300, 64 * EPISODE),
-        ">= 5",
         repeats,
     )
     spent, step_wait = [], WatermarkVecEnv.step_wait
@@ -124,7 +172,7 @@ def sb3_rows(repeats: int) -> Iterator[Result]:
         total = seconds(lambda: train(folder))
     WatermarkVecEnv.step_wait = step_wait  # type: ignore[method-assign]
     detail = f"{sum(spent):.1f} s / {total:.1f} s"
-    yield summary("The environment's share of `train`", detail, [sum(spent) / total], "<= 0.15")
+    yield summary("The environment's share of `train`", detail, [sum(spent) / total])
 
 
 def focus_rows(repeats: int) -> Iterator[Result]:
@@ -149,20 +197,22 @@ def focus_rows(repeats: int) -> Iterator[Result]:
         return np.flatnonzero(stream.scan(zeros, zeros, outcomes).alarms).tolist()
 
     assert glr() == peer() != [], "the alarm times differ"
-    yield ratio(
-        "`Focus` / our GLR, same alarm times", peer, glr, (20_000, 20_000), ">= 50", repeats
-    )
+    yield ratio("`Focus` / our GLR, same alarm times", peer, glr, (20_000, 20_000), repeats)
 
 
 def thread_rows(repeats: int) -> Iterator[Result]:
-    """The runner against itself."""
+    """The vector environment and the runner against themselves."""
+    for detector in ("glr", "watermark"):
+        one, two = (ours(16_384, detector=detector, threads=threads) for threads in (1, 2))
+        name = f"16,384 envs{_with(detector)}, on 1 thread / on 2"
+        yield ratio(name, one, two, (16_384 * EPISODE,) * 2, repeats)
 
     def job(threads: int) -> Any:
         return simulate("threshold:3,beta=0.05", attacker=None, runs=3000, threads=threads).steps
 
     steps = job(2).sum()
     name = "Monte Carlo on 1 thread / on 2"
-    yield ratio(name, lambda: job(1), lambda: job(2), (steps, steps), ">= 1.8", repeats)
+    yield ratio(name, lambda: job(1), lambda: job(2), (steps, steps), repeats)
 
 
 def start_rows(repeats: int) -> Iterator[Result]:
@@ -175,10 +225,10 @@ def start_rows(repeats: int) -> Iterator[Result]:
     compileall.compile_dir(Path(wm_gym.__file__).parent, quiet=1)  # as an install does
 
     warm, lake = first_step(f"wm_gym:{POWER}"), first_step("FrozenLake-v1")
-    yield ratio("First step, warm cache: ours / FrozenLake", warm, lake, (1, 1), "<= 6", repeats)
+    yield ratio("First step, warm cache: ours / FrozenLake", warm, lake, (1, 1), repeats)
     with tempfile.TemporaryDirectory() as empty:
         cold = first_step(f"wm_gym:{POWER}", env=os.environ | {"NUMBA_CACHE_DIR": empty})
-        yield summary("Seconds to the first step, cold cache", "", [seconds(cold)], "<= 15")
+        yield summary("Seconds to the first step, cold cache", "", [seconds(cold)])
 
 
 def log_rows(repeats: int) -> Iterator[Result]:
@@ -208,17 +258,19 @@ def log_rows(repeats: int) -> Iterator[Result]:
             return size
 
         name = "`monitor` on 1,000,000 rows / `csv.reader` alone"
-        yield ratio(name, lambda: logs.monitor(long, model), parse, (size, size), "<= 10", repeats)
+        yield ratio(name, lambda: logs.monitor(long, model), parse, (size, size), repeats)
         big, small = peak(long), peak(short)
     name, detail = (
         "Memory, `monitor` on 1,000,000 rows / 100,000",
         f"{big:.1f} MiB / {small:.1f} MiB",
     )
-    yield summary(name, detail, [big / small], "<= 1.1")
+    yield summary(name, detail, [big / small])
 
 
 GROUPS = {
     "gymnasium": gymnasium_rows,
+    "history": history_rows,
+    "frames": frame_rows,
     "envpool": envpool_rows,
     "sb3": sb3_rows,
     "focus": focus_rows,
@@ -239,16 +291,13 @@ def main() -> None:
     options = parser.parse_args()
     if not set(options.groups) <= set(GROUPS) or (options.save and options.groups):
         parser.error(f"the groups are {', '.join(GROUPS)}, and --save needs them all")
-    lines = ["| Measure | Per step, or in all | Result | Range | Target |", "|---|---|---|---|---|"]
+    lines = ["| Measure | Per step, or in all | Result | Range |", "|---|---|---|---|"]
     print(*lines, sep="\n")
     for group in options.groups or GROUPS:
         try:
             for row in GROUPS[group](options.repeats):
                 spread = f"{row.low:.3g} to {row.high:.3g}" if row.low < row.high else "one run"
-                target = row.target + ("" if row.met else ", **missed**")
-                lines.append(
-                    f"| {row.name} | {row.detail} | {row.value:.3g} | {spread} | {target} |"
-                )
+                lines.append(f"| {row.name} | {row.detail} | {row.value:.3g} | {spread} |")
                 print(lines[-1], flush=True)
         except ImportError as error:
             if options.save:

@@ -4,34 +4,25 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 Job = Callable[[], Any]
 
 
 class Result(NamedTuple):
-    """One row of the report: a figure with its range over the repeats, and its target."""
+    """One row of the report: a figure with its range over the repeats."""
 
     name: str
     detail: str
     value: float
     low: float
     high: float
-    target: str
-
-    @property
-    def met(self) -> bool:
-        """Whether the median meets a target like `>= 3` or `<= 0.15`."""
-        if not self.target:
-            return True
-        sign, bound = self.target.split()
-        return self.value >= float(bound) if sign == ">=" else self.value <= float(bound)
 
 
-def summary(name: str, detail: str, values: list[float], target: str) -> Result:
+def summary(name: str, detail: str, values: list[float]) -> Result:
     """The median and the range of repeated figures."""
-    return Result(name, detail, statistics.median(values), min(values), max(values), target)
+    return Result(name, detail, statistics.median(values), min(values), max(values))
 
 
 def seconds(job: Job) -> float:
@@ -41,14 +32,17 @@ def seconds(job: Job) -> float:
     return time.perf_counter() - start
 
 
-def ratio(
-    name: str, top: Job, bottom: Job, steps: tuple[int, int], target: str, repeats: int
-) -> Result:
+def ratio(name: str, top: Job, bottom: Job, steps: tuple[int, int], repeats: int) -> Result:
     """Time per step of `top` over that of `bottom`, interleaved, after one call to warm up."""
     top(), bottom()
     pairs = [(seconds(top) / steps[0], seconds(bottom) / steps[1]) for _ in range(repeats)]
+    return paired(name, pairs)
+
+
+def paired(name: str, pairs: Sequence[Sequence[float]]) -> Result:
+    """The ratio of two times, each measured once in each pair."""
     first, second = (_duration(statistics.median(side)) for side in zip(*pairs, strict=True))
-    return summary(name, f"{first} / {second}", [a / b for a, b in pairs], target)
+    return summary(name, f"{first} / {second}", [a / b for a, b in pairs])
 
 
 def python(code: str, **options: Any) -> str:

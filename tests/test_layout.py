@@ -59,7 +59,7 @@ def test_every_import_is_declared_and_every_floor_is_tested():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("wm_gym/**/*.py"))
     imported = set(re.findall(r"(?m)^ *(?:from (?=\S+ import )|import )(\w+)", source))
     names = {re.split(r"[>\[]", each)[0].replace("-", "_") for each in declared}
-    assert imported - sys.stdlib_module_names <= names
+    assert imported - sys.stdlib_module_names <= {"PIL" if n == "pillow" else n for n in names}
     pins = (ROOT / "constraints-oldest.txt").read_text()
     for name, floor in (each.split(">=") for each in declared if ">=" in each):
         assert re.search(rf"(?m)^{name}=={floor}(\.0)*$", pins), name

@@ -93,3 +93,55 @@ def test_a_ruled_out_transition_alarms_at_once(node):
     readings = deaf.scan(np.zeros(60), np.zeros(60), [9] + [0] * 59)
     assert not readings.alarms.any()
     assert np.isinf(readings.statistics).tolist() == [True] * 40 + [False] * 20
+
+
+def drifting_moves(mdp, count, rng):
+    """Stretches of honest moves, and stretches from a plant that is a little or very different."""
+    pieces = []
+    while sum(piece.shape[1] for piece in pieces) < count:
+        share = rng.choice([0, 0, 0.02, 0.5])
+        other = (mdp.kernel > 0) * rng.random(mdp.kernel.shape)
+        kernel = (1 - share) * mdp.kernel + share * other / other.sum(axis=2, keepdims=True)
+        pieces.append(np.array(honest_moves(FiniteMDP(kernel, mdp.cost), rng.integers(1500), rng)))
+    return np.hstack(pieces)[:, :count]
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "count", "min_samples", "window"),
+    [
+        (2, 2, 36_000, 10, None),  # past two changes of the segments' length
+        (2, 1, 12_000, 1, 5000),
+        (3, 2, 6000, 100, 700),
+        (2, 1, 3000, 3, 20),
+        (9, 2, 3000, 10, None),
+        (14, 3, 1500, 10, None),  # too many cells for segments
+    ],
+)
+def test_the_value_is_the_largest_of_all_candidates_on_long_histories(
+    n, m, count, min_samples, window
+):
+    mdp = random_mdp(n, n, m)
+    moves = drifting_moves(mdp, count, np.random.default_rng(count))
+    options = {"min_samples": min_samples, "window": window, "threshold": math.inf}
+    found = DetectorStream(mdp, **options).scan(*moves).statistics
+    counts = np.zeros((count + 1, *mdp.kernel.shape))
+    counts[(np.arange(1, count + 1), *moves)] = 1
+    counts = counts.cumsum(axis=0)
+    for t in {*np.linspace(min_samples, count, 60, dtype=int), *range(8190, min(count, 8196))}:
+        cells = counts[t] - counts[max(0, t - (window or t)) : t - min_samples + 1]
+        expected = cells.sum(axis=3, keepdims=True) * mdp.kernel
+        ratio = np.divide(cells, expected, out=np.ones_like(cells), where=cells > 0)
+        assert found[t - 1] == pytest.approx((cells * np.log(ratio)).sum(axis=(1, 2, 3)).max())
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_value_agrees_with_the_other_search_at_every_step(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    chance = [0.3, 0.02, 1e-30][seed % 3]
+    mdp = FiniteMDP([[[1 - chance, chance, 0], [0.2, 0.3, 0.5]]] * 3, np.zeros((3, 2)))
+    moves = drifting_moves(mdp, 9000, rng)
+    moves[1:, 2000 + seed] = 0, 2 if seed > 2 else 1  # impossible, or just unlikely
+    options = {"window": (None, 900)[seed > 1], "threshold": (math.inf, 12.0)[seed == 5]}
+    found = DetectorStream(mdp, **options).scan(*moves).statistics
+    monkeypatch.setattr("wm_gym.detectors.glr.MAX_CELLS", 0)
+    np.testing.assert_allclose(found, DetectorStream(mdp, **options).scan(*moves)[0], atol=1e-8)

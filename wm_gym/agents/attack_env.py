@@ -129,7 +129,8 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
             raise ValueError(f"expected one action; got shape {move.shape}")
         lane = self._simulation.lanes[0]
         lane["next_report"], lane["under_attack"] = self._moves[lane["report"], move.item()], True
-        self._simulation.finish_step()
+        for stage in self._simulation.prepare():
+            stage()
         observation, harm, info = self._let_the_defender_act()
         return observation, 0.0 if info["alarm"] else harm, bool(lane["terminated"]), False, info
 

@@ -68,12 +68,13 @@ class Forger(NamedTuple):
 def forge(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forger: Forger) -> None:
     """Pass each lane's `next_report` through one attacker."""
     listens = forger.kind in (Kind.REPLAY, Kind.PYTHON)  # the others need one step's notice
-    for i in range(len(lanes)):
-        lane, memory = lanes[i], forger.memory[i]
+    for k in range(len(lanes)):
+        lane = lanes[k]
         onset = forger.start if forger.start >= 0 else lane.onset
         due = listens | ((lane.recovered < onset) & (onset <= lane.time + 1))
         if not due or lane.idle or lane.stack != forger.stack:
             continue
+        memory = forger.memory[lane.index]
         if lane.time == 0:
             memory.recorded, memory.now, memory.output = 0, lane.report, lane.report
         memory.before, memory.now, memory.last = memory.now, lane.next_report, memory.output
@@ -83,18 +84,19 @@ def forge(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forger: Forger) ->
             resting = forger.period > 0 and (lane.time - onset) % forger.period >= forger.on
             memory.forging = not resting and menu.evidence[lane.row] <= forger.pause_above
             if memory.forging:
-                memory.output = _report(lane, plant, menu, forger, i)
+                memory.output = _report(lane, plant, menu, forger)
                 lane.under_attack = True
             elif len(forger.cover.cdf):
                 memory.output = _look_up(forger.cover, memory, uniform(lane, forger.stream))
                 lane.under_attack = True
             lane.next_report = memory.output
         if forger.kind == Kind.REPLAY and not memory.forging:
-            _record(forger.tape[i], memory)
+            _record(forger.tape[lane.index], memory)
 
 
 @rule
-def _report(lane: np.record, plant: SparseKernel, menu: Menu, forger: Forger, i: int) -> Index:
+def _report(lane: np.record, plant: SparseKernel, menu: Menu, forger: Forger) -> Index:
+    i = lane.index
     memory, draw = forger.memory[i], uniform(lane, forger.stream)
     if forger.kind == Kind.PYTHON:
         return memory.now

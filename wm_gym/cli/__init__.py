@@ -41,6 +41,7 @@ for command in (
     evaluate.reproduce,
     exact.design,
     evaluate.calibrate,
+    evaluate.film,
     logs.fit,
     logs.monitor,
 ):

@@ -178,3 +178,18 @@ def reproduce(
         f"\nEach figure is from {result['runs']:,} runs of {result['horizon']:,} steps; ranges are "
         f"95% intervals.\nThe picture is {result['picture']}, and the numbers are beside it."
     )
+
+
+def film(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    out: Annotated[Path, typer.Option(help="The GIF.")] = Path("attack.gif"),
+    seed: Seed = 0,
+    pairs: Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Film an attack and its alarm."""
+    from wm_gym import evaluation
+
+    delay = evaluation.film(policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs))
+    found = "no attack that is found" if delay is None else f"an alarm after {delay} forged reports"
+    print(f"{out} shows {found}.")

@@ -11,6 +11,7 @@ from wm_gym import _checks as check
 from wm_gym._compiled import OPTIONS, Bound
 from wm_gym.detectors.verdict import Role
 from wm_gym.engine.batch import Batch
+from wm_gym.engine.lanes import NEVER
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
@@ -46,8 +47,13 @@ class Stage:
         self.batch, self.bank = batch, bank
         self.score = Bound(type(bank).score, batch.lanes, batch.plant, bank)
 
-    def reserve(self, steps: int) -> None:
-        """Make room for this many more transitions in every lane."""
+    def reserve(self, steps: int) -> int:
+        """Make room for at least this many more transitions in every lane, and say how many."""
+        return NEVER
+
+    def own_bank(self) -> Any:
+        """The bank for one more thread: the same lanes' state, with scratch of its own."""
+        return self.bank
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,6 +8,7 @@ from wm_gym.detectors.base import BaseDetector
 from wm_gym.detectors.python import adapted
 from wm_gym.detectors.verdict import Role
 from wm_gym.engine.batch import Batch
+from wm_gym.engine.lanes import NEVER
 
 
 class Detection:
@@ -39,17 +40,16 @@ class Detection:
             for k, (part, scale) in enumerate(parts)
         ]
 
-    def reserve(self, steps: int) -> None:
-        """Make room for this many more transitions in every lane."""
-        for stage in self.stages:
-            stage.reserve(steps)
+    def reserve(self, steps: int) -> int:
+        """Make room for at least this many more transitions in every lane, and say how many."""
+        return min((stage.reserve(steps) or steps for stage in self.stages), default=NEVER)
 
-    def banks(self) -> tuple | None:
+    def banks(self, own_scratch: bool = False) -> tuple | None:
         """The argument of `score_all`, unless a part runs in Python or is not this package's.
 
         The loops that call it are cached on disk, for processes that may lack any other code.
         """
-        banks = tuple(stage.bank for stage in self.stages)
+        banks = tuple(stage.own_bank() if own_scratch else stage.bank for stage in self.stages)
         return banks if all(type(b).__module__.startswith("wm_gym.") for b in banks) else None
 
 

@@ -166,10 +166,11 @@ class PageBank(NamedTuple):
     @kernel
     def score(lanes: np.ndarray, plant: SparseKernel, bank: "PageBank") -> None:
         """Add each lane's transition, and submit the statistic."""
-        for i in range(len(lanes)):
-            lane = lanes[i]
+        for k in range(len(lanes)):
+            lane = lanes[k]
             if lane.idle or lane.jump:
                 continue
+            i = lane.index
             before = bank.sums[i] if lane.scored > 0 else 0.0
             slot, action = (
                 plant.slots[lane.report, lane.next_report],

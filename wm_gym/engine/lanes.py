@@ -41,6 +41,7 @@ _INNER_FIELDS = {
     "threshold": np.float64,
     "observed": np.float64,  # the statistic that a policy may see, after any restart
     "suspicion": np.float64,  # `observed`, as it was when this step's action was chosen
+    "index": np.uint32,  # in the batch; a stage may be given any slice of the lanes
     "row": np.uint32,  # of the menu, for this step's mixed action
     "previous_state": np.uint32,
     "report": np.uint32,  # what the agent acts on

@@ -62,6 +62,32 @@ def make_menu(plant: SparseKernel, tables: np.ndarray, spare: int = 0) -> Menu:
     return menu
 
 
+def box_width(n_actions: int) -> int:
+    """How many numbers a continuous action has."""
+    return 1 if n_actions == 2 else n_actions
+
+
+@kernel
+def unbox(values: np.ndarray, mixes: np.ndarray) -> bool:
+    """Put continuous actions into the last rows of `mixes`, if all are from -1 to 1."""
+    for i in range(len(values)):
+        for k in range(values.shape[1]):
+            if not abs(values[i, k]) <= 1:
+                return False
+    for i in range(len(values)):
+        box, mix = values[i], mixes[len(mixes) - len(values) + i]
+        if len(mix) == 2:
+            mix[1] = (box[0] + 1) / 2
+            mix[0] = 1 - mix[1]
+            continue
+        total = 0.0
+        for action in range(len(mix)):
+            total += box[action] + 1
+        for action in range(len(mix)):
+            mix[action] = (box[action] + 1) / total if total > 0 else 1 / len(mix)
+    return True
+
+
 @rule
 def next_state(plant: SparseKernel, state: Index, action: Index, draw: float) -> int:
     """One move of the plant, real or virtual."""

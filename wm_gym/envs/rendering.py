@@ -1,4 +1,4 @@
-"""Text and pictures of the last steps: true against reported state, the mode, the statistic."""
+"""The render modes, and the memory of the last steps that they show."""
 
 import collections
 from typing import Any
@@ -7,12 +7,11 @@ import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym.envs.look import SHOWN, Look
 from wm_gym.envs.simulation import Simulation
-from wm_gym.model.sensing import Mode, SensingNode
 
 RENDER_MODES = ["ansi", "rgb_array", "human"]
 RENDER_FPS = 15
-_SHOWN = 200
 
 
 class Rendered:
@@ -34,7 +33,7 @@ class Rendered:
             self._renderer = Renderer(mode, self._simulation) if mode else None
 
     def render(self) -> Any:
-        """True against reported state, the applied action, and the statistic."""
+        """The true and the reported state, the attacker, the coin and the statistic."""
         if self._renderer is None:
             gym.logger.warn("render needs a render_mode, such as gym.make(..., render_mode='ansi')")
             return None
@@ -51,28 +50,23 @@ class Rendered:
 
     def _remember(self) -> None:
         if self._renderer is not None:
-            self._renderer.record(self._simulation.lanes)
+            self._renderer.record()
 
 
 class Renderer:
-    """Remembers the lanes' last steps and draws them. matplotlib loads at the first picture."""
+    """Remembers the lanes' last steps and shows them."""
 
     def __init__(self, mode: str, simulation: Simulation) -> None:
         self.mode = check.one_of("render_mode", mode, RENDER_MODES)
-        self._dtype: Any = simulation.lanes.dtype
-        mdp = simulation.mdp
-        if isinstance(mdp, SensingNode):
-            self._quantity, self._heights = "queue", mdp.queue
-            self._actions = [mode.name.lower() for mode in Mode]
-        else:
-            self._quantity, self._heights = "state", np.arange(mdp.n_states)
-            self._actions = [f"action {action}" for action in range(mdp.n_actions)]
-        self._snapshots: collections.deque[bytes] = collections.deque(maxlen=_SHOWN)
-        self._figure: Any = None
+        self._lanes, self._mixes = simulation.lanes, simulation.menu.mixes
+        self._look = Look.of(simulation.mdp)
+        # The lanes, and their spare rows of the menu.
+        self._snapshots: collections.deque[tuple[bytes, bytes]] = collections.deque(maxlen=SHOWN)
+        self._image: Any = None
 
-    def record(self, lanes: np.ndarray) -> None:
+    def record(self) -> None:
         """Remember a step. The `human` mode shows it at once."""
-        self._snapshots.append(lanes.tobytes())
+        self._snapshots.append((self._lanes.tobytes(), self._mixes[-len(self._lanes) :].tobytes()))
         if self.mode == "human":
             self.render(0)
 
@@ -80,87 +74,57 @@ class Renderer:
         """One lane's frame."""
         if not self._snapshots:
             raise RuntimeError("call reset before render")
-        size = self._dtype.itemsize
-        data = b"".join(each[lane * size : (lane + 1) * size] for each in self._snapshots)
-        steps: Any = np.frombuffer(data, self._dtype)
-        steps = steps[np.flatnonzero(steps["time"] == 0).max(initial=0) :]
-        if self.mode == "ansi":
-            return self._line(steps[-1])
         if self.mode == "rgb_array":
-            return self._picture(steps)
-        self._show(steps)
+            return self._picture(lane)
+        line = self._line(np.frombuffer(self._snapshots[-1][0], self._lanes.dtype)[lane])
+        if self.mode == "ansi":
+            return line
+        import matplotlib.pyplot as plt
+
+        if self._image is None:
+            self._image = plt.figure(dpi=100).figimage(self._picture(lane), resize=True)
+        if self._image.figure.canvas.required_interactive_framework is None:  # there is no screen
+            print(line)
+        else:
+            self._image.set_data(self._picture(lane))
+            plt.pause(1 / RENDER_FPS)
         return None
 
     def close(self) -> None:
-        """Drop the figure, and close its window."""
-        if self._figure is not None and self.mode == "human":
+        """Close the window."""
+        if self._image is not None:
             import matplotlib.pyplot as plt
 
-            plt.close(self._figure)
-        self._figure = None
+            plt.close(self._image.figure)
+        self._image = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_figure": None}
+        return vars(self) | {"_image": None}
 
     def _line(self, step: np.void) -> str:
-        action = self._actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
+        quantity, heights, _, actions, _ = self._look
+        action = actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
         return (
-            f"step {step['time']:4d} | {self._quantity} true {self._heights[step['true_state']]:2d}"
-            f" reported {self._heights[step['report']]:2d} | {action:11s}"
+            f"step {step['time']:4d} | {quantity} true {heights[step['true_state']]:2d}"
+            f" reported {heights[step['report']]:2d} | {action:11s}"
             f" | statistic {step['cusum']:6.2f} / {step['threshold']:g}"
             + " | attack" * bool(step["under_attack"])
             + " | ALARM" * bool(step["alarm"])
         )
 
-    def _picture(self, steps: np.ndarray) -> np.ndarray:
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
+    def _picture(self, lane: int) -> np.ndarray:
+        from wm_gym.envs import frame  # which loads Pillow
 
-        self._draw(steps, Figure)
-        canvas = FigureCanvasAgg(self._figure)
-        canvas.draw()
-        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+        lanes, spares = zip(*self._snapshots, strict=True)
+        steps, own = _past(lanes, self._lanes, lane), _past(spares, self._mixes, lane)
+        fixed = steps["row"] < len(self._mixes) - len(self._lanes)
+        mixes = np.where(fixed[:, None], self._mixes[steps["row"]], own)
+        start = np.flatnonzero(steps["time"] == 0).max(initial=0)
+        return frame.draw(self._look, steps[start:], mixes[start:])
 
-    def _show(self, steps: np.ndarray) -> None:
-        import matplotlib.pyplot as plt
 
-        if self._figure is None:
-            self._draw(steps, plt.figure)
-        if self._figure.canvas.required_interactive_framework is None:  # there is no screen
-            print(self._line(steps[-1]))
-        else:
-            self._draw(steps, plt.figure)
-            plt.pause(1 / RENDER_FPS)
-
-    def _draw(self, steps: np.ndarray, new_figure: Any) -> None:
-        if self._figure is None:
-            self._figure = new_figure(figsize=(6.4, 4.8), dpi=100)
-            self._figure.subplots(3, sharex=True, height_ratios=[3, 1, 3])
-            self._figure.subplots_adjust(left=0.17, right=0.96, top=0.97)
-        states, modes, statistic = axes = self._figure.axes
-        for axis in axes:
-            axis.clear()
-        time, threshold = steps["time"], steps["threshold"][-1]
-        states.step(time, self._heights[steps["true_state"]], color="#222222", label="true")
-        states.step(time, self._heights[steps["report"]], color="#e69f00", label="reported")
-        band = {"color": "#d55e00", "alpha": 0.1, "transform": states.get_xaxis_transform()}
-        states.fill_between(time, 0, 1, where=steps["under_attack"], label="attack", **band)
-        states.set(ylabel=self._quantity, ylim=(-0.5, self._heights.max() + 0.5))
-        states.yaxis.get_major_locator().set_params(integer=True)
-        states.legend(loc="upper left", ncols=3, frameon=False)
-
-        acted = steps[steps["applied_action"] >= 0]
-        modes.plot(acted["time"], acted["applied_action"], "|", color="#0072b2")
-        modes.set(ylim=(-0.5, len(self._actions) - 0.5))
-        modes.set_yticks(range(len(self._actions)), self._actions)
-
-        finite = steps["cusum"][np.isfinite(steps["cusum"])].max(initial=1.0)
-        top = 1.25 * max(finite, threshold if np.isfinite(threshold) else 0)
-        shown = np.minimum(steps["cusum"], top)
-        statistic.plot(time, shown, color="#0072b2")
-        statistic.axhline(min(threshold, 2 * top), color="#d55e00", ls="--", label="threshold")
-        alarms = steps["alarm"]
-        statistic.plot(time[alarms], shown[alarms], "o", color="#d55e00", label="alarm")
-        statistic.set(xlabel="step", ylabel="statistic", ylim=(0, top * 1.04))
-        statistic.set(xlim=(time[0], time[0] + _SHOWN))
-        statistic.legend(loc="upper left", ncols=2, frameon=False)
+def _past(snapshots: tuple[bytes, ...], array: np.ndarray, row: int) -> np.ndarray:
+    """One row of each snapshot, where rows are like those of `array`."""
+    part = slice(row * array.strides[0], (row + 1) * array.strides[0])
+    data = b"".join([each[part] for each in snapshots])
+    return np.frombuffer(data, array.dtype).reshape(-1, *array.shape[1:])

@@ -20,6 +20,7 @@ from wm_gym.envs.step import (
     PLAN,
     OnAlarm,
     Scoring,
+    Stages,
     World,
     advance,
     begin_lanes,
@@ -27,7 +28,8 @@ from wm_gym.envs.step import (
 )
 from wm_gym.model.policy import Policy
 
-_RESERVE = 256
+_RESERVE = 32
+MAX_COMPILED_ATTACKERS = 8  # a loop is compiled for each number of them
 
 
 class Simulation(Batch):
@@ -113,19 +115,29 @@ class Simulation(Batch):
     def step(self) -> None:
         """One step of every lane that is not idle."""
         self.advance()
-        self.finish_step()
-
-    def finish_step(self) -> None:
-        """The part of a step that follows `advance`: attackers, detector, alarm and reward."""
-        if self._room == 0:
-            self.detection.reserve(_RESERVE)
-            self._room = _RESERVE
-            # A GLR whose history has grown has a new `score`.
-            self._rest = [call for stage in self.attack_stages for call in stage.calls]
-            self._rest += [*(stage.score for stage in self.detection.stages), self._settle]
-        self._room -= 1
-        for stage in self._rest:
+        for stage in self.prepare():
             stage()
+
+    def prepare(self) -> list[Callable[[], None]]:
+        """Make room for a step, and give its stages after `advance`: a new list if they change."""
+        if self._room == 0:
+            self._room = self.detection.reserve(_RESERVE)
+            # A GLR whose history has grown has a new `score`.
+            rest = [call for stage in self.attack_stages for call in stage.calls]
+            rest += [*(stage.score for stage in self.detection.stages), self._settle]
+            self._rest = self._rest if rest == self._rest else rest
+        self._room -= 1
+        return self._rest
+
+    def stages(self, own_scratch: bool = False) -> Stages | None:
+        """The argument of the compiled `step`; None if a stage has to be called from Python."""
+        attacks, banks = self.attack_stages, self.detection.banks(own_scratch)
+        if banks is None or sum(each.compiled for each in attacks[:MAX_COMPILED_ATTACKERS]) < len(
+            attacks
+        ):
+            return None
+        forgers = tuple(each.forger for each in attacks) or None
+        return Stages(self.plant, self.menu, self.world, self.scoring, forgers, banks)
 
     def _par_evidence(self) -> float:
         """Half the evidence of an even mix, averaged over the states."""

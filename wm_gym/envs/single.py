@@ -21,7 +21,6 @@ from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.policy import MixedAction
 
 _NUMPY = (np.generic, np.ndarray)
 # A lane starts with the info's fields, then the reward and the flag of termination.
@@ -182,10 +181,8 @@ class WatermarkEnv(Live, Rendered, gym.Env):
             action = int(action)
         if type(action) is int and 0 <= action < self._n_choices:
             self._choice[0] = action
-        elif self.interface.continuous or isinstance(action, MixedAction):
-            self._simulation.announce(self.interface.mixes(action, 1))
         else:
-            self._choice[0] = self.interface.checked_choices(action, 1)[0]
+            self.interface.give(self._simulation, action, self.interface.action_shape)
         self._simulation.step()
         return self._result()
 

@@ -6,6 +6,8 @@ import numpy as np
 from gymnasium import spaces
 
 from wm_gym import _checks as check
+from wm_gym.engine.batch import Batch
+from wm_gym.engine.tables import box_width, unbox
 from wm_gym.envs.settings import Settings
 from wm_gym.model.policy import MixedAction, watermark
 
@@ -26,7 +28,8 @@ class Interface:
         self.continuous, self.observe_statistic = settings.continuous, settings.observe_statistic
         self._n_actions, self.audits = m, bool(settings.audit_rate)
         self.has_extras = self.audits or bool(self.state_info)
-        self._coordinates = np.stack(np.unravel_index(np.arange(n), shape), axis=1)
+        self.coordinates = np.stack(np.unravel_index(np.arange(n), shape), axis=1)
+        self._plain = self.coordinates if len(shape) > 1 else self.coordinates[:, 0]
 
         self.observation_space: spaces.Space
         if self.observe_statistic:
@@ -36,28 +39,31 @@ class Interface:
             self.observation_space = spaces.MultiDiscrete(list(shape))
         else:
             self.observation_space = spaces.Discrete(n)
-            self._coordinates = self._coordinates[:, 0]
 
         self.action_space: spaces.Space
         if self.continuous:
             self._mixes = np.zeros((0, m))
-            self.action_space = spaces.Box(-1, 1, (1 if m == 2 else m,), np.float32)
+            self.action_space = spaces.Box(-1, 1, (box_width(m),), np.float32)
         else:
             self._mixes = np.concatenate([watermark(np.eye(m), s) for s in settings.strengths])
             self.action_space = spaces.Discrete(len(self._mixes))
+        self.action_shape = self.action_space.shape or ()
         self.choices = np.broadcast_to(self._mixes[:, None], (len(self._mixes), n, m))
 
     def observation(self, report: int, statistic: float) -> Any:
         """The observation for one report."""
         if self.observe_statistic:
             return self.observations(np.array([report]), np.array([statistic]))[0]
-        return self._coordinates[report].copy()
+        return self._plain[report].copy()
 
     def observations(self, reports: np.ndarray, statistics: np.ndarray) -> np.ndarray:
         """A new array with the observation for each report."""
-        states = self._coordinates.take(reports, axis=0, mode="clip")  # the mode skips a check
+        return self.shown(self.coordinates.take(reports, axis=0), statistics)
+
+    def shown(self, states: np.ndarray, statistics: np.ndarray) -> np.ndarray:
+        """The same, from the reports' coordinates."""
         if not self.observe_statistic:
-            return states
+            return states if states.shape[1] > 1 else states[:, 0]
         observed = np.empty((len(states), states.shape[1] + 1), np.float32)
         observed[:, :-1] = states
         observed[:, -1] = np.minimum(np.maximum(statistics, 0), MAX_OBSERVED_STATISTIC)
@@ -68,6 +74,15 @@ class Interface:
         if self.audits:
             info["audited"] = lanes["audited"].item()
         return info | {k: each.item(info["true_state"]) for k, each in self.state_info.items()}
+
+    def give(self, batch: Batch, actions: Any, shape: tuple[int, ...]) -> None:
+        """Set the lanes' next actions. Arrays of the action space's `shape` take a short cut."""
+        kind = actions.dtype.kind if type(actions) is np.ndarray and actions.shape == shape else ""
+        if self.continuous or isinstance(actions, MixedAction):
+            if not (kind == "f" and batch.announce_boxes(actions)):
+                batch.announce(self.mixes(actions, len(batch.lanes)))
+        elif not (kind == "i" and batch.choose(actions)):
+            batch.choices[:] = self.checked_choices(actions, len(batch.lanes))
 
     def checked_choices(self, actions: Any, count: int) -> np.ndarray:
         """`count` discrete actions."""
@@ -87,16 +102,12 @@ class Interface:
         if not self.continuous:
             return self._mixes[self.checked_choices(actions, count)]
 
-        values, width = check.floats("action", actions), 1 if m == 2 else m
+        values, width = check.floats("action", actions), box_width(m)
         if values.size != count * width:
             raise ValueError(f"expected {_actions(count)} of {width}; got shape {values.shape}")
-        if not (abs(values) <= 1).all():
+        if not unbox(values.reshape(count, width), mixes := np.empty((count, m))):
             raise ValueError(f"action must be from -1 to 1; got {values[~(abs(values) <= 1)][0]}")
-        weights = (values.reshape(count, width) + 1) / 2
-        if m == 2:
-            return np.concatenate([1 - weights, weights], axis=1)
-        weights[~weights.any(axis=1)] = 1
-        return weights / weights.sum(axis=1, keepdims=True)
+        return mixes
 
 
 def _actions(count: int) -> str:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._compiled import kernel, record, rule
+from wm_gym.attacks.forge import forge
+from wm_gym.detectors.base import score_all
 from wm_gym.detectors.verdict import judge, restart
 from wm_gym.engine.lanes import (
     AUDIT,
@@ -78,6 +80,33 @@ class Scoring(NamedTuple):
     par_evidence: float
     audit_rate: float
     audit_cost: float
+
+
+class Stages(NamedTuple):
+    """What a step needs, if all its stages are compiled."""
+
+    plant: SparseKernel
+    menu: Menu
+    world: World
+    scoring: Scoring
+    forgers: tuple | None
+    banks: tuple
+
+
+@rule
+def step(lanes: np.ndarray, choices: np.ndarray, stages: Stages) -> None:
+    """`Simulation.step`, for compiled loops."""
+    advance(lanes, choices, stages.plant, stages.menu, stages.world)
+    _forge_all(lanes, stages.plant, stages.menu, stages.forgers)
+    score_all(lanes, stages.plant, stages.banks)
+    settle(lanes, stages.scoring)
+
+
+@rule
+def _forge_all(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forgers: tuple | None) -> None:
+    if forgers is not None:  # numba can't loop over an empty tuple
+        for forger in forgers:
+            forge(lanes, plant, menu, forger)
 
 
 @kernel

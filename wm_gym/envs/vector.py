@@ -11,14 +11,14 @@ from gymnasium.vector.utils import batch_space
 
 from wm_gym import _checks as check
 from wm_gym.engine.lanes import INFO_FIELDS, episode_keys
+from wm_gym.engine.threads import MAX_THREADS
 from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.live import Live, keywords_in
 from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Rendered, Renderer
-from wm_gym.envs.results import Reader, Results
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.policy import MixedAction
+from wm_gym.envs.stepper import Results, Stepper
 
 _KEYS = dict.fromkeys([*INFO_FIELDS, *(f"_{key}" for key in INFO_FIELDS)])
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
@@ -36,6 +36,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         max_episode_steps: where episodes are truncated; None or -1 for never.
         autoreset_mode: any of Gymnasium's three.
         render_mode: as for the single environment.
+        threads: how many share each step. The results are the same for any number.
         **keywords: those of the single environment.
     """
 
@@ -52,6 +53,8 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         max_episode_steps: int | None = 2000,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
+        *,
+        threads: int = 1,
         **keywords: Unpack[Keywords],
     ) -> None:
         settings = Settings.from_keywords(**keywords)
@@ -65,6 +68,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         self._copies = [settings] * self.num_envs
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._action_shape = (self.num_envs, *self.interface.action_shape)
 
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         self.autoreset_mode = _AUTORESET_MODES[
@@ -74,7 +78,9 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         horizon = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             horizon = check.integer("max_episode_steps", max_episode_steps, 1, horizon)
-        self._read, self._max_episode_steps = Reader(self._lanes, horizon), max_episode_steps
+        threads = min(check.integer("threads", threads, 1, MAX_THREADS), self.num_envs)
+        self._stepper = Stepper(self._simulation, self.interface.coordinates, horizon, threads)
+        self._max_episode_steps = max_episode_steps
         self._everywhere = np.ones(self.num_envs, bool)
         self.render_mode = render_mode
         self._generators: dict[int, np.random.Generator] = {}
@@ -137,7 +143,7 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         self._begin(which)
         self._ended = np.setdiff1d(self._ended, which)
         self._remember()
-        now = self._read()
+        now = self._stepper.read()[0]
         return self._observations(now), self._infos(now, mask.copy())
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
@@ -146,29 +152,27 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
             raise gym.error.ResetNeeded("call reset before step")
         if len(self._ended) and self.autoreset_mode == AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(f"autoreset is off, and copies {self._ended} have ended")
-        if self.interface.continuous or isinstance(actions, MixedAction):
-            self._simulation.announce(self.interface.mixes(actions, self.num_envs))
-        elif not (self._is_integer_array(actions) and self._simulation.choose(actions)):
-            self._simulation.choices[:] = self.interface.checked_choices(actions, self.num_envs)
+        self.interface.give(self._simulation, actions, self._action_shape)
         if len(self._ended):
             self._lanes["idle"][self._ended] = True
-        self._simulation.step()
+        last, count = self._stepper.step()
         if len(self._ended):
             self._begin(self._ended)
+            last, count = self._stepper.read()
 
-        now = last = self._read()
+        now = last
         finals: dict[str, Any] = {}
-        if last.ended or len(self._ended):
+        if count or len(self._ended):
             ended = last.terminated | last.truncated
             self._ended = np.flatnonzero(ended)
-        if last.ended and self.autoreset_mode == AutoresetMode.SAME_STEP:
+        if count and self.autoreset_mode == AutoresetMode.SAME_STEP:
             seen, final = self._observations(last), np.full(self.num_envs, None, object)
             for i in self._ended:
                 final[i] = seen[i]
             finals = {"final_obs": final, "_final_obs": ended}
             finals |= {"final_info": self._infos(last, ended.copy()), "_final_info": ended.copy()}
             self._begin(self._ended)
-            self._ended, now = self._ended[:0], self._read()
+            self._ended, now = self._ended[:0], self._stepper.read()[0]
         self._remember()
         infos = self._infos(now, self._everywhere.copy(), blank=False)
         infos.update(finals)
@@ -194,17 +198,13 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
                 self._copies[i] = settings
         self._settings = self._copies[0]
 
-    def _is_integer_array(self, actions: Any) -> bool:
-        plain = type(actions) is np.ndarray and actions.dtype.kind == "i"
-        return plain and actions.shape == (self.num_envs,)
-
     def _begin(self, which: np.ndarray) -> None:
         self._before_reset(None)
         keys = [episode_keys(self._generators[i]) for i in which.tolist()]
         self._simulation.begin(which, np.array(keys, np.uint64))
 
     def _observations(self, results: Results) -> np.ndarray:
-        return self.interface.observations(results.reports, self._lanes["observed"])
+        return self.interface.shown(results.states["coordinates"], self._lanes["observed"])
 
     def _infos(self, results: Results, mask: np.ndarray, blank: bool = True) -> dict[str, Any]:
         """Gymnasium's vector infos. With `blank`, the copies outside the mask get zeros."""

@@ -1,6 +1,7 @@
 """Monte Carlo runs, calibration and benchmarks."""
 
 from wm_gym.agents.resolving import Agent, GradingWarning, load_policy, tabulate
+from wm_gym.evaluation.reports.filming import film
 from wm_gym.evaluation.reports.report import write_report
 from wm_gym.evaluation.running.analysis import analyze
 from wm_gym.evaluation.running.benchmarking import benchmark
@@ -23,6 +24,7 @@ __all__ = [
     "benchmark",
     "calibrate",
     "exploit",
+    "film",
     "load_policy",
     "reproduce",
     "run_suite",

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from wm_gym import _palette as palette
+
 _POINTS = 4096
 
 
@@ -39,15 +41,15 @@ def trace_figure(traces: Sequence[Trace]) -> Any:
         top = 1.3 * trace.threshold if 0 < trace.threshold < math.inf else highest
         rows = np.arange(_POINTS) * trace.stretch
         (legend["statistic"],) = axis.plot(
-            rows, np.minimum(trace.peaks, top), color=style.BLUE, lw=0.8
+            rows, np.minimum(trace.peaks, top), color=palette.BLUE, lw=0.8
         )
         level = min(trace.threshold, top)
-        legend["threshold"] = axis.axhline(level, color=style.GREY, ls="--", lw=1)
+        legend["threshold"] = axis.axhline(level, color=palette.GREY, ls="--", lw=1)
         if trace.alarms:
             spans = [(onset, row - onset) for onset, row in trace.alarms]
-            band = axis.broken_barh(spans, (0, top), color=style.RED, alpha=0.15, lw=0)
+            band = axis.broken_barh(spans, (0, top), color=palette.RED, alpha=0.15, lw=0)
             at = [row for _, row in trace.alarms]
-            (dots,) = axis.plot(at, [level] * len(at), "o", color=style.RED, ms=5)
+            (dots,) = axis.plot(at, [level] * len(at), "o", color=palette.RED, ms=5)
             legend |= {"alarm": dots, "from its estimated onset": band}
         axis.set(ylim=(0, top), xmargin=0.005)
         axis.set_ylabel(style.literal(trace.name), rotation=0, ha="right", va="center")

@@ -23,6 +23,7 @@ class VectorKeywords(Keywords, total=False):
 
     max_episode_steps: int | None
     render_mode: str | None
+    threads: int
 
 
 class WatermarkVecEnv(VecEnv):

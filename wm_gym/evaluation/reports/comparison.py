@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from wm_gym import _palette as palette
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.running.rows import Row, estimate
 from wm_gym.model.policy import Policy
@@ -18,7 +19,7 @@ def comparison_figure(
     """Control loss, both delays, and the chance of performance mode, for one row per policy."""
     figure, (loss, delay, hidden, modes) = style.panels(2, 2, (10, 5.6))
     names = [style.literal(row["policy"]) for row in rows]
-    colours = [style.GREY, style.ORANGE, style.BLUE, *style.COLOURS[2:]][: len(rows)]
+    colours = [palette.GREY, palette.ORANGE, palette.BLUE, *palette.COLOURS[2:]][: len(rows)]
 
     bars = loss.barh(names, [row["control_loss"] for row in rows], color=colours)
     loss.bar_label(bars, fmt="%.3f", padding=3)

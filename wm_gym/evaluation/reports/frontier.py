@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from wm_gym import _palette as palette
 from wm_gym import theory
 from wm_gym.evaluation.reports import style
 from wm_gym.model.mdp import FiniteMDP
@@ -21,7 +22,7 @@ def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
     figure, axes = style.panels(1, 2, (10, 3.8))
     bases = _bases(mdp)
     betas = np.linspace(0, 1, 26) ** 2 * (1 - 1 / mdp.n_actions)
-    for (label, base), colour in zip(bases.items(), (style.GREY, style.ORANGE), strict=False):
+    for (label, base), colour in zip(bases.items(), (palette.GREY, palette.ORANGE), strict=False):
         marked = [base.watermarked(beta) for beta in betas]
         rates = [theory.certified_rate(mdp, policy) for policy in marked]
         losses = [theory.control_loss(mdp, policy) for policy in marked]
@@ -29,7 +30,7 @@ def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
             axis.plot(rates, losses, color=colour, label=label)
     rates, losses = [d.certified_rate for d in designs], [d.control_loss for d in designs]
     for axis in axes:
-        axis.plot(rates, losses, "o-", color=style.BLUE, label="designed (local optima)")
+        axis.plot(rates, losses, "o-", color=palette.BLUE, label="designed (local optima)")
         axis.set(xlabel="certified rate, nats per step", ylabel="control loss")
     axes[0].set(title="The whole frontier")
     axes[0].legend(frameon=False)
@@ -43,7 +44,9 @@ def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
 def robust_figure(mdp: FiniteMDP, designs: Sequence[theory.RobustDesign], mtbfa: float) -> Figure:
     """The designs' loss against the worst attacker's late delay, beside that of a uniform beta."""
     figure, (axis,) = style.panels(1, 1, (7, 4.4))
-    for (label, base), colour in zip(_bases(mdp).items(), (style.GREY, style.ORANGE), strict=False):
+    for (label, base), colour in zip(
+        _bases(mdp).items(), (palette.GREY, palette.ORANGE), strict=False
+    ):
         loops = (
             Loop.of(mdp, base.watermarked(beta))
             for beta in (0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15)
@@ -52,7 +55,7 @@ def robust_figure(mdp: FiniteMDP, designs: Sequence[theory.RobustDesign], mtbfa:
         points = np.reshape([(q.control_loss, delays(q).late_worst) for q in found], (-1, 2))
         axis.plot(*points.T, ".-", color=colour, label=label)
     points = np.array([(each.control_loss, each.late_worst_delay) for each in designs])
-    axis.plot(*points.T, "o-", color=style.BLUE, label="robust designs (local optima)")
+    axis.plot(*points.T, "o-", color=palette.BLUE, label="robust designs (local optima)")
     axis.set(xlabel="control loss", ylabel="late delay of the worst attacker", yscale="log")
     axis.set(title=f"At {mtbfa:,.0f} steps between false alarms; lower left is better", xlim=0)
     style.plain_log_ticks(axis.yaxis)
@@ -77,8 +80,8 @@ def learned_frontier_figure(mdp: FiniteMDP, agents: Sequence[dict[str, Any]]) ->
     sweep = np.linspace(0, 1, 30) ** 2 * 1.2 * max(weights)
     exact = [theory.design_for_weight(mdp, weight) for weight in sweep]
     rates, losses = [d.evidence_rate for d in exact], [d.control_loss for d in exact]
-    axis.plot(rates, losses, color=style.GREY, label="exact optima")
-    for weight, colour in zip(weights, itertools.cycle(style.COLOURS)):
+    axis.plot(rates, losses, color=palette.GREY, label="exact optima")
+    for weight, colour in zip(weights, itertools.cycle(palette.COLOURS)):
         best = theory.design_for_weight(mdp, weight)
         axis.plot(best.evidence_rate, best.control_loss, "+", ms=14, color=colour)
         own = [agent for agent in agents if agent["detection_weight"] == weight]

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
 
+from wm_gym import _palette as palette
 from wm_gym.engine.tables import make_menu
 from wm_gym.evaluation.reports import style
 from wm_gym.theory.exploitation import Delays, Quiet, best_reports
@@ -37,9 +38,9 @@ def figure(quiet: Quiet, found: Delays) -> Figure:
     whole.colorbar(image, ax=maps, label=f"share of time (an attack's first {_STEPS:,} steps)")
 
     evidence = make_menu(loop.plant, loop.mixes).evidence.reshape(-1, n).clip(max=20)
-    marks.bar(np.arange(n), evidence[0], color=style.ORANGE, label="with the statistic at 0")
+    marks.bar(np.arange(n), evidence[0], color=palette.ORANGE, label="with the statistic at 0")
     if len(evidence) > 1:
-        marks.plot(evidence[grid.levels[-1]], "_", ms=9, color=style.GREY, label="near the alarm")
+        marks.plot(evidence[grid.levels[-1]], "_", ms=9, color=palette.GREY, label="near the alarm")
     ticks, shape = np.arange(0, n, math.ceil(n / 14)), loop.mdp.state_shape
     names = [",".join(map(str, np.unravel_index(state, shape))) for state in ticks]
     marks.set(title="The watermark", ylabel="evidence, nats", xlabel="reported state")

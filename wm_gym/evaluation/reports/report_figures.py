@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from wm_gym import _palette as palette
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.running.rows import estimate
 
@@ -31,7 +32,7 @@ def cost_against_delay(result: dict[str, Any]) -> Figure:
         for row in sorted(rows, key=lambda each: each["control_loss"]):
             if row["missed"] < 0.5 and (not front or row["mean_delay"] < front[-1][1]):
                 front.append((row["control_loss"], row["mean_delay"]))
-        axis.plot(*np.reshape(front, (-1, 2)).T, color=style.GREY, lw=1, alpha=0.6)
+        axis.plot(*np.reshape(front, (-1, 2)).T, color=palette.GREY, lw=1, alpha=0.6)
         for row in rows:
             loss, delay = estimate(row, "control_loss"), estimate(row, "mean_delay")
             across, up = (
@@ -69,7 +70,7 @@ def scores(result: dict[str, Any]) -> Figure:
     axis.set(title="Lower left is better. Along a dashed line the score is equal")
     axis.set(xlim=(0, 1.1 * axis.get_xlim()[1]), ylim=(0, 1.1 * axis.get_ylim()[1]))
     for score in np.linspace(0, 1.3 * max((x["score"] for x in lines), default=1), 8)[1:]:
-        axis.plot([0, score], [1000 * score, 0], "--", color=style.GREY, lw=0.6, alpha=0.5)
+        axis.plot([0, score], [1000 * score, 0], "--", color=palette.GREY, lw=0.6, alpha=0.5)
     _legend(figure, shown)
     return figure
 
@@ -97,7 +98,7 @@ def watermarks(result: dict[str, Any]) -> Figure | None:
     for axis, (name, levels) in zip(axes, tables.items(), strict=False):
         for level, line, suffix in zip(levels, ("-", ":"), ("", ", most suspicious"), strict=False):
             values = np.array(level, dtype=float).reshape(-1, shape[-1])
-            for row, part, colour in zip(values, parts, style.COLOURS, strict=False):
+            for row, part, colour in zip(values, parts, palette.COLOURS, strict=False):
                 (legend[part + suffix],) = axis.plot(row, line, color=colour, marker=".", ms=4)
         axis.set(title=style.literal(name), xlabel="reported queue" if len(shape) == 2 else "state")
         axis.xaxis.get_major_locator().set_params(integer=True)
@@ -131,7 +132,7 @@ def learning_curves(result: dict[str, Any]) -> Figure | None:
 
 def _looks(result: dict[str, Any]) -> dict[str, dict[str, str]]:
     """Each policy's colour, marker and label, the same in every picture."""
-    pairs = zip(itertools.cycle(style.COLOURS), itertools.cycle("osD^vP*Xh<>"))
+    pairs = zip(itertools.cycle(palette.COLOURS), itertools.cycle("osD^vP*Xh<>"))
     return {
         name: {"color": colour, "marker": marker, "label": style.literal(name)}
         for name, (colour, marker) in zip(result["policies"], pairs, strict=False)

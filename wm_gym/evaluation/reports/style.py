@@ -9,18 +9,6 @@ from matplotlib.figure import Figure
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, atomic, check_free
 
-# Okabe and Ito's palette, which readers with colour blindness can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#d55e00",
-    "#cc79a7",
-    "#56b4e9",
-)
-GREY = "#555555"
-COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY)
-
 
 def panels(
     rows: int, columns: int, size: tuple[float, float], **options: Any

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._compiled import kernel, record
-from wm_gym.attacks.forge import Forger, forge
-from wm_gym.detectors.base import score_all
 from wm_gym.engine.lanes import level_of
-from wm_gym.engine.tables import Menu, SparseKernel
-from wm_gym.envs.step import OnAlarm, Scoring, World, advance, begin, settle
+from wm_gym.envs.step import OnAlarm, Scoring, Stages, World, begin, step
 
 EVENT = record(
     dict.fromkeys(("replicate", "time", "forged", "false_alarms", "scene_misses", "lies"), np.int64)
@@ -37,19 +34,8 @@ class Queue(NamedTuple):
 
 
 @kernel
-def run(
-    lanes: np.ndarray,
-    choices: np.ndarray,
-    plant: SparseKernel,
-    menu: Menu,
-    world: World,
-    scoring: Scoring,
-    forger: Forger | None,
-    banks: tuple,
-    queue: Queue,
-    steps: int,
-) -> None:
-    """`Simulation.step` and `tally`, up to `steps` times, until the thread needs attention."""
+def run(lanes: np.ndarray, choices: np.ndarray, stages: Stages, queue: Queue, steps: int) -> None:
+    """`step` and `tally`, up to `steps` times, until the thread needs attention."""
     counters = queue.counters[0]
     for _ in range(steps):
         exhausted = counters.next == counters.limit
@@ -57,12 +43,8 @@ def run(
             return
         if counters.events + len(lanes) > len(queue.events):
             return
-        advance(lanes, choices, plant, menu, world)
-        if forger is not None:
-            forge(lanes, plant, menu, forger)
-        score_all(lanes, plant, banks)
-        settle(lanes, scoring)
-        tally(lanes, choices, world, scoring, queue)
+        step(lanes, choices, stages)
+        tally(lanes, choices, stages.world, stages.scoring, queue)
 
 
 @kernel

@@ -15,6 +15,7 @@ from wm_gym import _checks as check
 from wm_gym.agents.actor import Actor, Wrap
 from wm_gym.agents.resolving import resolve
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
+from wm_gym.engine.threads import MAX_THREADS
 from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals
@@ -157,7 +158,9 @@ def collect(
     runs = check.integer("runs", runs, 1, MAX_RUNS)
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
-    threads = min(runs, cores() if threads is None else check.integer("threads", threads, 1, 1024))
+    threads = min(
+        runs, cores() if threads is None else check.integer("threads", threads, 1, MAX_THREADS)
+    )
 
     job = Job(policy, settings, keys, horizon, rise_to)
     lanes = min(_COMPILED_LANES, math.ceil(runs / threads))

@@ -76,11 +76,7 @@ class Worker:
         )
         self._tally = Bound(tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue)
         self._run: Bound | None = None
-        self.compiled = (
-            self._driver is None
-            and sim.detection.banks() is not None
-            and [stage.compiled for stage in sim.attack_stages] in ([], [True])
-        )
+        self.compiled = self._driver is None and sim.stages() is not None
 
     @property
     def done(self) -> float:
@@ -115,9 +111,7 @@ class Worker:
     def _run_compiled(self) -> None:
         sim = self.simulation
         sim.detection.reserve(_BLOCK)
-        forger = sim.attack_stages[0].forger if sim.attack_stages else None
-        tables = (sim.lanes, sim.choices, sim.plant, sim.menu, sim.world, sim.scoring)
-        arguments = (*tables, forger, sim.detection.banks(), self._queue, _BLOCK)
+        arguments = sim.lanes, sim.choices, sim.stages(), self._queue, _BLOCK
         self._run = self._run or Bound(run, *arguments)  # the types never change
         self._run.func(*arguments)
 

@@ -1,0 +1,189 @@
+"""The picture of an environment: the loop as it is now, above charts of the last steps."""
+
+import functools
+import math
+
+import numpy as np
+
+from wm_gym._palette import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+from wm_gym.envs import sprites
+from wm_gym.envs.look import SHOWN, Look
+from wm_gym.envs.sprites import CARD, INK, PALE, WHITE, fill, put, write
+
+WIDTH, HEIGHT = 640, 480
+_PLANT, _CONTROLLER, _CARD_WIDTH = 20, 440, 180  # the cards' left edges
+_CHARTS, _STEP = 60, 3  # the charts' left edge, and the pixels of a step
+_NEWS = 25  # steps for which an alarm stays in the banner
+
+_INKS = (WHITE, "#fbe3d4", "#8fbfdc", ORANGE, "#ecd0e0", PURPLE, GREY, RED)
+_PAPER, _ATTACK, _TRUE, _REPORTED, _CHANCE, _FLIP, _STATISTIC, _ALARM = range(len(_INKS))
+_PALETTE = np.array([sprites.rgb(ink) * _STEP for ink in _INKS], np.uint8)
+
+
+def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+    """The frame after the last of `steps`, which are a lane's records, with their mixes."""
+    frame, now = _background(look.quantity).copy(), steps[-1]
+    acted = steps["applied_action"] >= 0
+    flips = acted & (steps["applied_action"] != mixes.argmax(axis=1))
+    _banner(frame, steps)
+    card = _grid_card if look.sensor is None else _node_card
+    card(frame, look, _PLANT, int(now["true_state"]), BLUE)
+    card(frame, look, _CONTROLLER, int(now["report"]), ORANGE)
+    _channel(frame, bool(now["under_attack"]))
+    put(frame, 302, 160, sprites.coin(bool(flips[-1])))
+    if acted[-1]:
+        action = look.actions[now["applied_action"]] + ", by a flip" * bool(flips[-1])
+        write(frame, 320, 200, action, PURPLE if flips[-1] else INK, anchor=0.5)
+    _states(frame, look, steps)
+    _coin(frame, steps, acted * (1 - mixes.max(axis=1)), flips)
+    _statistic(frame, steps)
+    return frame
+
+
+@functools.cache
+def _background(quantity: str) -> np.ndarray:
+    frame = np.full((HEIGHT, WIDTH, 3), 255, np.uint8)
+    for left, title, colour in (
+        (_PLANT, "The plant: true", BLUE),
+        (_CONTROLLER, "The controller: reported", ORANGE),
+    ):
+        fill(frame, left, 46, left + _CARD_WIDTH, 222, CARD)
+        fill(frame, left, 46, left + _CARD_WIDTH, 70, colour)
+        write(
+            frame,
+            left + _CARD_WIDTH // 2,
+            50,
+            title,
+            WHITE if colour == BLUE else INK,
+            colour,
+            anchor=0.5,
+        )
+    put(frame, 204, 171, sprites.arrow(232, GREY, leftwards=True))
+    write(frame, 228, 154, "action", GREY, size=12)
+    write(frame, 346, 154, "secret coin", GREY, size=12)
+    for y, title in (
+        (232, quantity),
+        (330, "the coin's flips, and their chance"),
+        (376, "the detector's statistic"),
+    ):
+        write(frame, _CHARTS, y, title, size=13)
+    for x, name, ink in (
+        (370, "true", _TRUE),
+        (432, "reported", _REPORTED),
+        (524, "under attack", _ATTACK),
+    ):
+        fill(frame, x - 16, 235, x - 4, 246, _INKS[ink])
+        write(frame, x, 233, name, GREY, size=12)
+    for y in (322, 368, 468):
+        fill(frame, _CHARTS, y, _CHARTS + SHOWN * _STEP, y + 1, PALE)
+    return frame
+
+
+def _banner(frame: np.ndarray, steps: np.ndarray) -> None:
+    now, alarms = steps[-1], np.flatnonzero(steps["alarm"][-_NEWS:])
+    if len(alarms):
+        false = steps["false_alarm"][-_NEWS:][alarms[-1]]
+        text, colour = ("FALSE ALARM", GREY) if false else ("ALARM: the attack is found", RED)
+    elif now["compromised"]:
+        text, colour = f"under attack; forged reports: {now['forged']}", INK
+    else:
+        text, colour = "no attack", GREEN
+    fill(frame, 0, 0, WIDTH, 34, colour)
+    write(frame, 20, 7, f"step {now['time']}", WHITE, colour, 17)
+    write(frame, WIDTH - 20, 7, text, WHITE, colour, 17, anchor=1)
+
+
+def _node_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
+    """A sensor beside its queue."""
+    assert look.sensor is not None
+    awake, queue, slots = bool(look.sensor[state]), int(look.heights[state]), look.top
+    put(frame, left + 16, 100, sprites.eye(awake))
+    write(frame, left + 52, 200, "sensor " + ("on" if awake else "off"), ground=CARD, anchor=0.5)
+    fill(frame, left + 116, 76, left + 160, 196, PALE)
+    fill(frame, left + 116, 196 - math.ceil(120 * queue / slots), left + 160, 196, colour)
+    if slots <= 40:
+        frame[196 - 120 * np.arange(1, slots + 1) // slots, left + 116 : left + 160] = 255
+    write(frame, left + 138, 200, f"queue {queue}", ground=CARD, anchor=0.5)
+
+
+def _grid_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
+    """All states in rows, with the present one lit."""
+    count = len(look.heights)
+    columns = math.ceil(math.sqrt(count))
+    side = max(1, 120 // columns)
+    x, y = left + (_CARD_WIDTH - columns * side) // 2, 76
+    put(frame, x, y, _grid(count, columns, side))
+    x, y, lit = x + state % columns * side, y + state // columns * side, max(4, side - 1)
+    fill(frame, x, y, x + lit, y + lit, colour)
+    write(frame, left + _CARD_WIDTH // 2, 200, f"state {state}", ground=CARD, anchor=0.5)
+
+
+@functools.lru_cache(8)
+def _grid(count: int, columns: int, side: int) -> np.ndarray:
+    grid = np.full((columns * side, columns * side, 3), sprites.rgb(CARD), np.uint8)
+    for state in range(count):
+        x, y, drawn = state % columns * side, state // columns * side, max(1, side - 1)
+        fill(grid, x, y, x + drawn, y + drawn, PALE)
+    return grid
+
+
+def _channel(frame: np.ndarray, forging: bool) -> None:
+    """The reports' way. An attacker waits above it, or sits on it."""
+    if forging:
+        put(frame, 204, 109, sprites.arrow(86, BLUE))
+        put(frame, 350, 109, sprites.arrow(86, RED))
+    else:
+        put(frame, 204, 109, sprites.arrow(232, BLUE))
+    put(frame, 292, 80 if forging else 52, sprites.attacker(forging))
+    write(
+        frame, 320, 64 if forging else 37, "attacker", RED if forging else GREY, size=12, anchor=0.5
+    )
+    write(frame, 212, 92, "true state", BLUE, size=12)
+    write(frame, 358, 92, "forged" if forging else "report", RED if forging else BLUE, size=12)
+
+
+def _states(frame: np.ndarray, look: Look, steps: np.ndarray) -> None:
+    true, reported = look.heights[steps["true_state"]], look.heights[steps["report"]]
+    top = max(1, min(look.top, 5 * math.ceil(max(true.max(), reported.max(), 1) / 5)))
+    chart, rows = _chart(steps, 72)
+    chart[rows <= true * 70 // top] = _TRUE
+    level = reported * 70 // top
+    chart[(rows >= level) & (rows <= level + 1)] = _REPORTED
+    _show(frame, 250, chart, str(top))
+
+
+def _coin(frame: np.ndarray, steps: np.ndarray, chances: np.ndarray, flips: np.ndarray) -> None:
+    chart, rows = _chart(steps, 20)
+    chart[:] = np.where(rows < 40 * chances, _CHANCE, _PAPER)
+    chart[:, flips] = _FLIP
+    _show(frame, 348, chart)
+
+
+def _statistic(frame: np.ndarray, steps: np.ndarray) -> None:
+    values, threshold = steps["cusum"], float(steps["threshold"][-1])
+    limited = 0 < threshold < math.inf
+    top = threshold if limited else max(1.0, values[np.isfinite(values)].max(initial=0))
+    chart, rows = _chart(steps, 74)
+    chart[rows < values / top * 64] = _STATISTIC
+    chart[:, steps["alarm"]] = _ALARM
+    _show(frame, 394, chart)
+    right = _CHARTS + SHOWN * _STEP
+    if limited:
+        fill(frame, _CHARTS, 402, right, 404, RED)
+    write(frame, _CHARTS - 6, 395, f"{top:.3g}", RED if limited else GREY, size=12, anchor=1)
+    against = f", alarm above {threshold:.3g}" if threshold < math.inf else ", no threshold"
+    write(frame, right, 376, f"now {values[-1]:.1f}{against}", size=13, anchor=1)
+
+
+def _chart(steps: np.ndarray, height: int) -> tuple[np.ndarray, np.ndarray]:
+    """A blank chart with a column for each step, and each row's height above the axis."""
+    chart = np.empty((height, len(steps)), np.uint8)
+    chart[:] = np.where(steps["under_attack"], _ATTACK, _PAPER)
+    return chart, np.arange(height - 1, -1, -1)[:, None]
+
+
+def _show(frame: np.ndarray, y: int, chart: np.ndarray, top: str = "") -> None:
+    put(frame, _CHARTS, y, _PALETTE.take(chart, axis=0).reshape(len(chart), -1, 3))
+    if top:
+        write(frame, _CHARTS - 6, y - 4, top, GREY, size=12, anchor=1)
+        write(frame, _CHARTS - 6, y + len(chart) - 10, "0", GREY, size=12, anchor=1)
