@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CONTINUOUS, PAPER, POWER, random_mdp
+from helpers import CONTINUOUS, PAPER, POWER, random_mdp, rollout
 from PIL import Image, ImageColor
 
 from wm_gym import _palette as palette
@@ -72,3 +72,23 @@ def test_a_film_shows_the_runners_first_attack(tmp_path, cli):
         film(PAPER, path)
     with pytest.raises(ValueError, match="suffix"):
         film(PAPER, tmp_path / "attack.mp4")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "text"),
+    [
+        ({"attacker": "bias", "audit_rate": 1}, ", by an audit"),
+        ({"attacker": "spoof,on=2,off=50"}, "the attack pauses"),
+        ({"attacker": None, "threshold": 0}, "FALSE ALARM at step 20"),
+        ({"report_statistic": False}, "hidden, by report_statistic"),
+        ({"detector": None}, "there is no detector"),
+    ],
+)
+def test_a_frame_says_what_its_picture_would_leave_open(keywords, text, monkeypatch):
+    env = gym.make(POWER, render_mode="rgb_array", attack_start=0, **keywords)
+    rollout(env, 20, act=lambda _: 7)
+    env.render()
+    written = []
+    monkeypatch.setattr("wm_gym.envs.frame.write", lambda *args, **_: written.append(args[3]))
+    env.render()
+    assert text in " ".join(written)

@@ -186,10 +186,15 @@ def film(
     seed: Seed = 0,
     pairs: Set = None,
     overwrite: Overwrite = False,
+    as_json: Json = False,
 ) -> None:
     """Film an attack and its alarm."""
     from wm_gym import evaluation
 
     delay = evaluation.film(policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs))
-    found = "no attack that is found" if delay is None else f"an alarm after {delay} forged reports"
+    found = (
+        "an attack that goes unnoticed"
+        if delay is None
+        else f"an alarm after {delay} forged reports"
+    )
     print(f"{out} shows {found}.")

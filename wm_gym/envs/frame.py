@@ -30,13 +30,13 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     card(frame, look, _PLANT, int(now["true_state"]), BLUE)
     card(frame, look, _CONTROLLER, int(now["report"]), ORANGE)
     _channel(frame, bool(now["under_attack"]))
-    put(frame, 302, 160, sprites.coin(bool(flips[-1])))
+    put(frame, 302, 160, sprites.coin(("flip" if flips[-1] else "keep") * bool(acted[-1])))
     if acted[-1]:
         action = look.actions[now["applied_action"]] + ", by a flip" * bool(flips[-1])
         write(frame, 320, 200, action, PURPLE if flips[-1] else INK, anchor=0.5)
     _states(frame, look, steps)
     _coin(frame, steps, acted * (1 - mixes.max(axis=1)), flips)
-    _statistic(frame, steps)
+    _statistic(frame, steps, look.no_statistic)
     return frame
 
 
@@ -62,8 +62,8 @@ def _background(quantity: str) -> np.ndarray:
     write(frame, 228, 154, "action", GREY, size=12)
     write(frame, 346, 154, "secret coin", GREY, size=12)
     for y, title in (
-        (232, quantity),
-        (330, "the coin's flips, and their chance"),
+        (232, f"the {quantity}, over the last {SHOWN} steps"),
+        (330, "the coin's flips (dark), and their chance (pale)"),
         (376, "the detector's statistic"),
     ):
         write(frame, _CHARTS, y, title, size=13)
@@ -82,10 +82,13 @@ def _background(quantity: str) -> np.ndarray:
 def _banner(frame: np.ndarray, steps: np.ndarray) -> None:
     now, alarms = steps[-1], np.flatnonzero(steps["alarm"][-_NEWS:])
     if len(alarms):
-        false = steps["false_alarm"][-_NEWS:][alarms[-1]]
-        text, colour = ("FALSE ALARM", GREY) if false else ("ALARM: the attack is found", RED)
+        alarm = steps[-_NEWS:][alarms[-1]]
+        text = f"ALARM at step {alarm['time']}"
+        text += ", by an audit" * bool(alarm["cusum"] <= alarm["threshold"])
+        text, colour = (f"FALSE {text}", GREY) if alarm["false_alarm"] else (text, RED)
     elif now["compromised"]:
-        text, colour = f"under attack; forged reports: {now['forged']}", INK
+        state = "under attack" if now["under_attack"] else "the attack pauses"
+        text, colour = f"{state}; forged reports: {now['forged']}", INK
     else:
         text, colour = "no attack", GREEN
     fill(frame, 0, 0, WIDTH, 34, colour)
@@ -134,9 +137,9 @@ def _channel(frame: np.ndarray, forging: bool) -> None:
         put(frame, 350, 109, sprites.arrow(86, RED))
     else:
         put(frame, 204, 109, sprites.arrow(232, BLUE))
-    put(frame, 292, 80 if forging else 52, sprites.attacker(forging))
+    put(frame, 292, 80 if forging else 54, sprites.attacker(forging))
     write(
-        frame, 320, 64 if forging else 37, "attacker", RED if forging else GREY, size=12, anchor=0.5
+        frame, 320, 64 if forging else 39, "attacker", RED if forging else GREY, size=12, anchor=0.5
     )
     write(frame, 212, 92, "true state", BLUE, size=12)
     write(frame, 358, 92, "forged" if forging else "report", RED if forging else BLUE, size=12)
@@ -159,7 +162,7 @@ def _coin(frame: np.ndarray, steps: np.ndarray, chances: np.ndarray, flips: np.n
     _show(frame, 348, chart)
 
 
-def _statistic(frame: np.ndarray, steps: np.ndarray) -> None:
+def _statistic(frame: np.ndarray, steps: np.ndarray, instead: str) -> None:
     values, threshold = steps["cusum"], float(steps["threshold"][-1])
     limited = 0 < threshold < math.inf
     top = threshold if limited else max(1.0, values[np.isfinite(values)].max(initial=0))
@@ -172,7 +175,7 @@ def _statistic(frame: np.ndarray, steps: np.ndarray) -> None:
         fill(frame, _CHARTS, 402, right, 404, RED)
     write(frame, _CHARTS - 6, 395, f"{top:.3g}", RED if limited else GREY, size=12, anchor=1)
     against = f", alarm above {threshold:.3g}" if threshold < math.inf else ", no threshold"
-    write(frame, right, 376, f"now {values[-1]:.1f}{against}", size=13, anchor=1)
+    write(frame, right, 376, instead or f"now {values[-1]:.1f}{against}", size=13, anchor=1)
 
 
 def _chart(steps: np.ndarray, height: int) -> tuple[np.ndarray, np.ndarray]:

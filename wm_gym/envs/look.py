@@ -18,6 +18,7 @@ class Look(NamedTuple):
     top: int  # the largest
     actions: list[str]
     sensor: np.ndarray | None = None  # [state], for the sensing node
+    no_statistic: str = ""  # why `cusum` says nothing, if so
 
     @classmethod
     def of(cls, mdp: FiniteMDP) -> "Look":

@@ -59,7 +59,10 @@ class Renderer:
     def __init__(self, mode: str, simulation: Simulation) -> None:
         self.mode = check.one_of("render_mode", mode, RENDER_MODES)
         self._lanes, self._mixes = simulation.lanes, simulation.menu.mixes
-        self._look = Look.of(simulation.mdp)
+        banks = [stage.bank for stage in simulation.detection.stages]
+        hidden = not all(getattr(bank, "exact", True) for bank in banks)
+        why = "hidden, by report_statistic=False" * hidden if banks else "there is no detector"
+        self._look = Look.of(simulation.mdp)._replace(no_statistic=why)
         # The lanes, and their spare rows of the menu.
         self._snapshots: collections.deque[tuple[bytes, bytes]] = collections.deque(maxlen=SHOWN)
         self._image: Any = None
@@ -102,7 +105,7 @@ class Renderer:
         return vars(self) | {"_image": None}
 
     def _line(self, step: np.void) -> str:
-        quantity, heights, _, actions, _ = self._look
+        quantity, heights, _, actions, *_ = self._look
         action = actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
         return (
             f"step {step['time']:4d} | {quantity} true {heights[step['true_state']]:2d}"

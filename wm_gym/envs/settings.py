@@ -59,6 +59,8 @@ class Settings:
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Settings":
         """Settings for the plant `mdp`, or else for the sensing node that the keywords describe."""
+        if "threads" in keywords:
+            raise ValueError("threads is for the native vector environment, from gym.make_vec")
         check.keywords("the environment", keywords, KEYWORDS)
         plant = {key: keywords.pop(key) for key in PLANT_KEYWORDS if key in keywords}
         mdp = keywords.pop("mdp", None)

@@ -10,7 +10,7 @@ from PIL import Image, ImageColor, ImageDraw, ImageFont
 
 from wm_gym._palette import GREEN, GREY, PURPLE, RED
 
-WHITE, INK, PALE, CARD = "#ffffff", "#222222", "#d4d8dd", "#f1f3f5"
+WHITE, INK, PALE, CARD = "#ffffff", "#222222", "#c9ced4", "#eaedf0"
 _FINE = 4  # icons are drawn this much larger, and then shrunk, for smooth edges
 
 
@@ -70,9 +70,9 @@ def _icon(size: int, ground: str) -> Callable[[Callable[..., None]], Callable[..
 
     def decorate(paint: Callable[..., None]) -> Callable[..., np.ndarray]:
         @functools.cache
-        def sprite(on: bool) -> np.ndarray:
+        def sprite(state: Any) -> np.ndarray:
             image = Image.new("RGB", (400, 400), ground)
-            paint(ImageDraw.Draw(image), on)
+            paint(ImageDraw.Draw(image), state)
             return np.asarray(image.resize((size, size), Image.Resampling.BOX))
 
         return sprite
@@ -106,19 +106,11 @@ def attacker(draw: ImageDraw.ImageDraw, forging: bool) -> None:
 
 
 @_icon(36, WHITE)
-def coin(draw: ImageDraw.ImageDraw, flipped: bool) -> None:
+def coin(draw: ImageDraw.ImageDraw, face: str) -> None:
     """The watermark's coin."""
-    draw.ellipse((8, 8, 392, 392), PURPLE if flipped else WHITE, PURPLE, 28)
-    font = ImageFont.load_default(220)
-    draw.text(
-        (200, 205),
-        "T" if flipped else "H",
-        WHITE if flipped else PURPLE,
-        font,
-        "mm",
-        0,
-        stroke_width=6,
-    )
+    ground, ink = (PURPLE, WHITE) if face == "flip" else (WHITE, PURPLE)
+    draw.ellipse((8, 8, 392, 392), ground, PURPLE, 22)
+    draw.text((200, 200), face, ink, ImageFont.load_default(135), "mm", stroke_width=3)
 
 
 @functools.cache

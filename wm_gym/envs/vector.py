@@ -78,7 +78,8 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
         horizon = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
             horizon = check.integer("max_episode_steps", max_episode_steps, 1, horizon)
-        threads = min(check.integer("threads", threads, 1, MAX_THREADS), self.num_envs)
+        self._threads = check.integer("threads", threads, 1, MAX_THREADS)
+        threads = min(self._threads, self.num_envs)
         self._stepper = Stepper(self._simulation, self.interface.coordinates, horizon, threads)
         self._max_episode_steps = max_episode_steps
         self._everywhere = np.ones(self.num_envs, bool)
@@ -90,6 +91,11 @@ class WatermarkVectorEnv(Live, Rendered, VectorEnv):
     def max_episode_steps(self) -> int | None:
         """Where episodes are truncated."""
         return self._max_episode_steps
+
+    @property
+    def threads(self) -> int:
+        """How many share each step. It can't change."""
+        return self._threads
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute's value for each copy."""

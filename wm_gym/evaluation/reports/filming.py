@@ -35,16 +35,22 @@ def film(
         path: a `.gif` file.
         seed: of the episode.
         overwrite: whether to replace that file.
-        **keywords: the environment's. The attack is certain, and starts at `attack_start` or 50.
+        **keywords: the environment's. The attack is certain, and starts at step 50, or at an
+            `attack_start` of up to 500.
 
     Returns:
         The number of forged reports up to the alarm; None if there was none.
     """
-    check.one_of("a film's suffix", Path(path).suffix.lower(), [".gif"])
+    if Path(path).suffix.lower() != ".gif":
+        raise ValueError(f"a film's name needs the suffix .gif; got {path}")
     check_free(path, overwrite=overwrite)
     resolved, settings = resolve(policy, keywords)
+    if not settings.attacks() or keywords.get("attack_probability", 1) != 1:
+        raise ValueError(
+            "a film is of a certain attack: it needs an attacker, and no attack_probability"
+        )
     table, start = as_table(resolved.policy), keywords.get("attack_start")
-    start = check.integer("attack_start", _BEFORE if start is None else start, 0, MAX_FRAMES - 1)
+    start = check.integer("attack_start", _BEFORE if start is None else start, 0, MAX_FRAMES // 2)
     simulation = Simulation(
         settings.but(attack_start=start, report_statistic=True),
         1,
