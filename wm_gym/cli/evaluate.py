@@ -192,6 +192,9 @@ def film(
     from wm_gym import evaluation
 
     delay = evaluation.film(policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs))
+    if as_json:
+        common.print_json({"film": str(out), "detection_delay": delay})
+        return
     found = (
         "an attack that goes unnoticed"
         if delay is None
