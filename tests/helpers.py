@@ -102,6 +102,7 @@ class Command:
             code = stop.code
         out, err = self.capsys.readouterr()
         assert code == status, err
+        self.out = out
         return err if status == 2 else out
 
     def json(self, *arguments):

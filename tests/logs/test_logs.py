@@ -2,6 +2,7 @@
 
 import io
 import json
+import runpy
 import subprocess
 import sys
 import tracemalloc
@@ -30,7 +31,7 @@ def test_an_attack_is_found_placed_and_explained(model):
     rows = tank_rows(1000, attack=range(600, 700))
     alarms = watch(rows, model)["alarms"]
     assert alarms and all(600 <= alarm["row"] < 720 for alarm in alarms)
-    first = alarms[0]
+    first = next(alarm for alarm in alarms if alarm["detector"] == "glr-full")
     assert first["channel"] == "level:pump" and first["statistic"] > first["threshold"]
     assert (first["time"], first["onset_time"]) == (
         rows[first["row"] + 1][0],
@@ -191,17 +192,63 @@ def test_the_stored_model_format_opens_whole():
     assert stored.notes == {"about": "a tank that drains while its pump is off"}
 
 
+def test_a_format_1_model_gives_the_alarms_that_it_gave(tmp_path):
+    stored = ROOT / "tests/data/release-0.2.0"
+    logs.LogModel.load(stored / "model.json").save(tmp_path / "again.json")
+    assert (tmp_path / "again.json").read_text() == (stored / "model.json").read_text()
+    found = watch(tank_rows(500, attack=range(200, 260)), stored / "model.json")["alarms"]
+    expected = json.loads((stored / "alarms.json").read_text())
+    assert json.loads(json.dumps(found), parse_float=lambda x: pytest.approx(float(x))) == expected
+
+
+def test_the_stored_format_2_opens_whole(tmp_path):
+    stored = logs.LogModel.load(path := ROOT / "tests/data/model-format-2.json")
+    stored.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    rows = [["t", "level", "pump"], [0, 3, "off"], [1, 2, ""], [2, 2, ""], [3, 99, ""]]
+    # The third reading is 1 above its prediction: 10 spreads, less the allowance of 2.
+    assert [(a["row"], a["detector"], a["statistic"]) for a in watch(rows, stored)["alarms"]] == [
+        (2, "jump", pytest.approx(8)),
+        (3, "range", 84),
+    ]
+
+
+@pytest.mark.parametrize("every", [2, 7])
+def test_steps_that_a_wrapper_skips_are_gaps_in_the_record(tmp_path, every):
+    class Repeat(gym.Wrapper):
+        def step(self, action):
+            self.calls = getattr(self, "calls", 0) + 1
+            if self.calls % every == 0:
+                self.env.step(action)
+            return self.env.step(action)
+
+    keywords = {"attacker": None, "detector": "watermark+glr-full"}
+    env = logs.RecordLog(Repeat(gym.make(POWER, **keywords)), tmp_path / "log.csv")
+    with pytest.warns(UserWarning, match="skips steps"):
+        rollout(env, 700, act=lambda o: 4 + int(o[1] <= 3))
+    env.close()
+    result = logs.monitor(tmp_path / "log.csv", logs.LogModel.from_env(env))
+    assert result["alarms"] == [] and result["break_count"] == 700 // every
+    assert result["transitions"] == {"state:action": 700 - 700 // every}
+
+
+def test_an_episode_that_a_wrapper_starts_is_a_new_run(tmp_path):
+    inner = gym.wrappers.Autoreset(gym.make(POWER, 50, attacker=None, detector="glr-full"))
+    (env := logs.RecordLog(inner, tmp_path / "log.csv")).reset(seed=0)
+    for _ in range(200):
+        env.step(1)
+    env.close()
+    result = logs.monitor(tmp_path / "log.csv", logs.LogModel.from_env(env))
+    assert (result["alarms"], result["breaks"], result["rows"]) == ([], [], 201)
+    assert result["transitions"] == {"state:action": 197}
+
+
 @pytest.mark.skipif(not BATADAL.exists(), reason="the BATADAL logs are not beside the checkout")
-def test_batadal():
-    loops = ["L_T1:S_PU2", "L_T2:S_V2", "L_T3:S_PU4", "L_T4:S_PU7", "L_T5:S_PU8", "L_T7:S_PU10"]
-    result = logs.monitor(
-        BATADAL / "BATADAL_dataset04.csv", logs.fit(BATADAL / "BATADAL_dataset03.csv", loops)
-    )
-    starts, hours = [1727, 2027, 2337, 2827, 3497, 3727, 3927], [50, 24, 60, 94, 60, 94, 110]
-    since = np.array([alarm["row"] for alarm in result["alarms"]])[:, None] - starts
-    counts = (since >= 0) & (since < np.add(hours, 5))
-    assert counts.any(axis=0).sum() >= 5 and (~counts.any(axis=1)).sum() <= 2
-    assert (result["rows"], result["break_count"]) == (4177, 0)
+def test_batadal_gives_the_table_in_the_docs():
+    lines = runpy.run_path(str(ROOT / "benchmarks/batadal.py"))["table"](BATADAL)
+    found, false = map(int, lines[0].split("|")[-3:-1])
+    assert found >= 6 and false <= 2
+    assert "\n".join(lines) in (ROOT / "docs/logs.md").read_text(encoding="utf-8")
 
 
 def test_a_temperature_is_no_clock_and_a_gap_of_whole_days_is_a_gap():

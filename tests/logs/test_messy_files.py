@@ -1,6 +1,7 @@
 """Logs, policies and models as people save them."""
 
 import datetime
+import gzip
 import io
 import json
 import re
@@ -37,6 +38,16 @@ def stamps(form):
     return convert
 
 
+def day_number(stamp):
+    since = datetime.datetime.fromisoformat(stamp) - datetime.datetime(1899, 12, 30)
+    return f"{since / datetime.timedelta(days=1):.8f}"
+
+
+def summer(stamp):
+    time = datetime.datetime.fromisoformat(stamp)
+    return f"{time + datetime.timedelta(hours=1)} EDT" if time.day > 2 else f"{time} EST"
+
+
 FORMS = {
     "bom": lambda r: text(r).encode("utf-8-sig"),
     "utf-16": lambda r: text(r, "\t", "\r\n").encode("utf-16"),
@@ -64,6 +75,25 @@ FORMS = {
     "trailing cells left out": lambda r: to_csv([[*r[0], "note"], *r[1:9], [*r[9], "ok"], *r[10:]]),
     "a running flag named run": lambda r: to_csv([[*r[0], "Run"], *([*x, x[2]] for x in r[1:])]),
     "no date": stamps("%H:%M"),
+    "gzip, in two members": lambda r: gzip.compress(to_csv(r[:30])) + gzip.compress(to_csv(r[30:])),
+    "aligned with spaces": lambda r: to_csv([[f"{cell:>20}" for cell in row] for row in r], " "),
+    "single spaces": lambda r: to_csv([[f'"{name}"' for name in r[0]], *r[1:]], " "),
+    "a zone's abbreviation": stamps("%d-%b-%y %I:%M:%S %p CST"),
+    "a weekday, and the year last": stamps("%a %b %d %H:%M:%S CET %Y"),
+    "summer time": lambda r: to_csv([r[0], *([summer(x[0]), *x[1:]] for x in r[1:])]),
+    "day numbers": lambda r: to_csv([r[0], *([day_number(x[0]), *x[1:]] for x in r[1:])]),
+    "any name for the time": lambda r: to_csv([[*x[1:], x[0].replace("time", "Wann")] for x in r]),
+    "any names for date and time": lambda r: to_csv(
+        [["Tag", "Uhr", *r[0][1:]], *([*x[0].split(), *x[1:]] for x in r[1:])]
+    ),
+    "no name for the time": lambda r: to_csv([["", *r[0][1:]], *r[1:]]),
+    "a header with no title for the stamps": lambda r: to_csv([r[0][1:], *r[1:]]),
+    "a header with no title for row numbers": lambda r: to_csv(
+        [r[0], *([f'"{k}"', *x] for k, x in enumerate(r[1:], start=1))]
+    ),
+    "a note on several lines": lambda r: to_csv(
+        [[*r[0], "n"], *r[1:9], [*r[9], '"a\nb"'], *r[10:]]
+    ),
 }
 
 
@@ -90,7 +120,7 @@ def test_a_messy_log_gives_the_clean_result(name):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
-        (["t,level,pump", "0,1,on", "1,1,5,on"], "line 3, column 4: the row has 4 cells"),
+        (["t,level,pump", "0,1,on", "1,1,5,on"], "line 3: the row has 4 cells"),
         (["t,level,pump", "0,1,on", "1,high,on"], "line 3, column 'level': 'high' is not a number"),
         (
             ["t\tlevel\tpump", "0\t1,234\ton"],
@@ -210,6 +240,7 @@ def replaced(content, rng):
         ("policy-format-1", Policy.load),
         ("policy-format-2", Policy.load),
         ("attacker-format-1", TrainedAttacker.load),
+        ("model-format-2", lambda p: logs.monitor(io.BytesIO(b"t,level,pump\n0,9,off\n1,9,on"), p)),
         ("model-format-1", lambda p: logs.monitor(io.BytesIO(b"t,level,pump\n0,9,off\n1,9,on"), p)),
     ],
 )

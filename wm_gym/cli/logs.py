@@ -11,7 +11,9 @@ from wm_gym._files import check_free, to_json
 from wm_gym.cli import common
 from wm_gym.cli.common import Json, Overwrite
 
-Log = Annotated[str, typer.Argument(metavar="LOG", help="A CSV file, or - for standard input.")]
+Log = Annotated[
+    str, typer.Argument(metavar="LOG", help="A CSV file, also gzipped, or - for standard input.")
+]
 Decimal = Annotated[str | None, typer.Option(help="The decimal mark, where it is ambiguous.")]
 
 
@@ -35,6 +37,9 @@ def fit(
     categorical: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="A column not to bin.")
     ] = None,
+    hold: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="One logged only when it changes.")
+    ] = None,
     decimal: Decimal = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -55,8 +60,11 @@ def fit(
         max_gap=max_gap,
         categorical=categorical or (),
         decimal=decimal,
+        hold=hold or (),
     )
     model.save(out, overwrite=overwrite)
+    for warning in model.notes["warnings"]:
+        print(f"warning: {warning}", file=sys.stderr)
     channels = [
         {
             "channel": each.name,
@@ -76,7 +84,14 @@ def fit(
             "time": model.time,
             "run": model.run,
         }
-        common.print_json(about | {"channels": channels, "promise": model.notes["promise"]})
+        common.print_json(
+            about
+            | {
+                "channels": channels,
+                "promise": model.notes["promise"],
+                "warnings": model.notes["warnings"],
+            }
+        )
         return
     common.print_table(list(channels[0]), (list(map(str, each.values())) for each in channels))
     clock = (
@@ -95,6 +110,9 @@ def monitor(
     log: Log = "-",
     model: Annotated[Path, typer.Option(help="A model file from fit.")] = Path("model.json"),
     detector: Annotated[str | None, typer.Option(help="Such as watermark.")] = None,
+    sensitivity: Annotated[
+        float, typer.Option(help="Above 1, alarms come sooner, and more are false.")
+    ] = 1.0,
     plot: Annotated[Path | None, typer.Option(help="Draw the alarms to this file.")] = None,
     fail_on_alarm: Annotated[bool, typer.Option("--fail-on-alarm", help="Exit with 1.")] = False,
     decimal: Decimal = None,
@@ -103,18 +121,38 @@ def monitor(
     json_lines: Annotated[bool, typer.Option("--json-lines", help="JSON, event by event.")] = False,
 ) -> None:
     """Find alarms in a log, or follow standard input."""
-    from wm_gym import logs
 
     options: Any = {"detector": detector, "decimal": decimal, "plot": plot, "overwrite": overwrite}
+    options["sensitivity"] = sensitivity
     if as_json and not json_lines:
+        alarms, summary = _print_all(log, model, options)
+    else:
+        alarms, summary = _follow(log, model, options, json_lines)
+    if not any(summary["transitions"].values()):
+        raise ValueError("nothing was scored: no two rows of the log make a transition")
+    raise typer.Exit(int(fail_on_alarm and alarms > 0))
+
+
+def _print_all(log: str, model: Path, options: Any) -> tuple[int, dict[str, Any]]:
+    """One JSON object, also if an error or an interrupt comes after an alarm."""
+    from wm_gym import logs
+
+    try:
         result = logs.monitor(_source(log), model, **options)
-        common.print_json(result)
-        raise typer.Exit(int(fail_on_alarm and bool(result["alarms"])))
+    except BaseException as error:
+        if (found := getattr(error, "result", None)) and found["alarms"]:
+            common.print_json(found | {"error": str(error) or type(error).__name__})
+        raise
+    common.print_json(result)
+    return len(result["alarms"]), result
+
+
+def _follow(log: str, model: Path, options: Any, json_lines: bool) -> tuple[int, dict[str, Any]]:
+    from wm_gym import logs
 
     watch, alarms = logs.LogMonitor(model, **options), 0
     for event in watch.follow(_source(log)):
-        is_alarm = isinstance(event, logs.Alarm)
-        alarms += is_alarm
+        alarms += (is_alarm := isinstance(event, logs.Alarm))
         if json_lines:
             _print_line({"event": "alarm" if is_alarm else "break"} | event._asdict())
         else:
@@ -126,7 +164,7 @@ def monitor(
         print(f"rows: {summary['rows']:,}, alarms: {alarms:,}, breaks: {summary['break_count']:,}")
         for note in summary["notes"]:
             print(f"note: {note}")
-    raise typer.Exit(int(fail_on_alarm and alarms > 0))
+    return alarms, summary
 
 
 def _source(log: str) -> Any:
@@ -141,10 +179,10 @@ def _alarm_text(alarm: Any) -> str:
     def place(row: int, time: str | None) -> str:
         return f"row {row}" + (f" ({time})" if time else "")
 
+    why = alarm.message or f"{alarm.statistic:.1f} > {alarm.threshold:g}"
     head = (
         f"ALARM {place(alarm.row, alarm.time)}, {alarm.channel}, {alarm.detector}: "
-        f"{alarm.statistic:.1f} > {alarm.threshold:g}, "
-        f"onset at {place(alarm.onset_row, alarm.onset_time)}"
+        f"{why}, onset at {place(alarm.onset_row, alarm.onset_time)}"
     )
     return "\n".join(
         [head]

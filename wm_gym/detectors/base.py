@@ -82,10 +82,13 @@ class BaseDetector:
         """What it consists of, each with the factor on its statistic."""
         return [(self, 1.0)]
 
-    def weigh(self, mdp: FiniteMDP, moves: np.ndarray) -> tuple[float, np.ndarray] | None:
+    def weigh(
+        self, mdp: FiniteMDP, moves: np.ndarray, sharp: bool = True
+    ) -> tuple[float, np.ndarray] | None:
         """The statistic after `moves[t] = (x, a, x')`, and each one's nats since the likely onset.
 
-        None says that the statistic is a sum, and the onset is where that was last 0.
+        None says that the statistic is a sum, and the onset is where that was last 0. `sharp` is
+        False for the onsets of a format 1 log model.
         """
         return None
 

@@ -16,6 +16,8 @@ from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import MAX_STEPS, NEVER
 from wm_gym.model.mdp import FiniteMDP
 
+_PRIOR = 3.0  # in transitions, for each context
+
 
 @dataclasses.dataclass(frozen=True)
 class GLR(BaseDetector):
@@ -55,7 +57,9 @@ class GLR(BaseDetector):
             return super().paper_constants()
         return self.threshold, self.min_samples, self.full
 
-    def weigh(self, mdp: FiniteMDP, moves: np.ndarray) -> tuple[float, np.ndarray]:
+    def weigh(
+        self, mdp: FiniteMDP, moves: np.ndarray, sharp: bool = True
+    ) -> tuple[float, np.ndarray]:
         x, a, y = moves[-(self.window or 0) :].T
         labels, law = mdp.watched(self.full)
         context = labels[x] * mdp.n_actions + a
@@ -63,12 +67,17 @@ class GLR(BaseDetector):
         if chance[-1] == 0:
             return math.inf, np.array([math.inf])
         chance = np.maximum(chance, 1e-300)
-        in_cell, in_context = _growth(cell[::-1]), _growth(context[::-1])
-        statistics = np.cumsum(in_cell - in_context - np.log(chance[::-1]))
+        chances, in_cell, in_context = chance[::-1], _earlier(cell[::-1]), _earlier(context[::-1])
+        statistics = np.cumsum(_growth(in_cell) - _growth(in_context) - np.log(chances))
         # Honest rows add half a nat for each free parameter that they bring in, which would pull
-        # the onset back to the window's start. Akaike's charge of one nat each corrects that.
-        parameters = np.cumsum(in_cell == 0) - np.cumsum(in_context == 0)
-        span = 1 + int((statistics - parameters).argmax())
+        # the onset back to the window's start.
+        if sharp:  # Bayes, with a prior near the model: honest rows then gain nothing on average.
+            prior = _PRIOR * (0.9 * chances + 0.1 / len(law))
+            fits = np.cumsum(np.log((in_cell + prior) / (in_context + _PRIOR) / chances))
+            fits /= np.arange(1, len(fits) + 1) ** 0.3  # and a lucky few are not enough
+        else:  # Akaike's charge of one nat each
+            fits = statistics - np.cumsum(in_cell == 0) + np.cumsum(in_context == 0)
+        span = 1 + int(fits.argmax())
         weights = np.log(_tally(cell[-span:]) / _tally(context[-span:]) / chance[-span:])
         return statistics.max(), weights
 
@@ -79,9 +88,14 @@ def _tally(keys: np.ndarray) -> np.ndarray:
     return counts[which]
 
 
-def _growth(keys: np.ndarray) -> np.ndarray:
-    """What each entry adds to the sum of `c log c` over the counts of the keys so far."""
+def _earlier(keys: np.ndarray) -> np.ndarray:
+    """How often each entry has occurred before."""
     order = np.argsort(keys, kind="stable")
     before = np.empty(len(keys))
     before[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return scipy.special.xlogy(before + 1, before + 1) - scipy.special.xlogy(before, before)
+    return before
+
+
+def _growth(counts: np.ndarray) -> np.ndarray:
+    """What one more adds to `c log c`."""
+    return scipy.special.xlogy(counts + 1, counts + 1) - scipy.special.xlogy(counts, counts)

@@ -1,7 +1,7 @@
 """The time between a log's rows, from numbers, ISO stamps, or dates in any common order.
 
-`01/02/03` is not guessed at. Each order of day, month and year stays in play while it can read
-every date so far, and a step takes the shortest time that any of them gives. Only the right order
+`01/02/03` is not guessed at. Each order of day, month and year is in play while no other has read
+more of the dates, and a step takes the shortest time that any of them gives. Only the right order
 makes midnight an ordinary step, and a real gap is a gap in all of them.
 """
 
@@ -13,7 +13,8 @@ import re
 import numpy as np
 
 from wm_gym.logs.numbers import MISSING, NumberReader, is_number
-from wm_gym.logs.reader import Cells, Chunk, LogReader, folded
+from wm_gym.logs.reader import Cells, Chunk, LogReader
+from wm_gym.logs.text import folded
 
 _DAY = 86_400
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 20240131235900
@@ -31,8 +32,13 @@ _MONTHS = {
 _WORD = re.compile(r"\d+|[^\W\d]+")
 _CLOCK = re.compile(
     r"(?:^|[ t,]+)(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?"  # hour, minute, second
-    r" ?([ap])?\.?m?\.? ?(?:z|utc|gmt|([-+]\d\d):?(\d\d)?)?$"
+    r" ?([ap])?\.?m?\.? ?(?:z|utc|gmt)?(?:([-+]\d\d?):?(\d\d)?)?"  # half, offset
+    r"(?: \(?([a-z]{1,3}[tzk]|utc)\)?)?$"  # a zone's abbreviation
 )
+_SUMMER = re.compile(r".+dt|[cewm]est|mesz|bst")  # only a zone's changes matter to a step
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
+_YEAR_LAST = re.compile(r"^(\D+ \d\d?) (\d\d?:.*) (\d{4})$")  # jan 8 00:00:00 cst 2024
+_DAY_NUMBERS = 25_569, 73_051  # a spreadsheet's, from 1970 to 2100
 
 
 def time_columns(reader: LogReader, time: str) -> list[str]:
@@ -51,31 +57,58 @@ def time_cells(reader: LogReader, chunk: Chunk, columns: list[str]) -> Cells:
     return first._replace(name="+".join(columns), texts=texts)
 
 
-class Clock:
-    """Turns a time column into steps: in seconds, or in the column's own unit if it has numbers."""
+def are_numbers(texts: list[str]) -> bool:
+    """Whether a time column has numbers and not stamps, by a vote of some cells."""
+    sample = [text for text in texts[:: 1 + len(texts) // 9] if folded(text) not in MISSING]
+    return 2 * sum(is_number(t) and not _COMPACT.fullmatch(t) for t in sample) > len(sample)
 
-    def __init__(self, numbers: NumberReader) -> None:
-        self._numbers = numbers
-        self._numeric: bool | None = None
-        self._orders = np.ones(len(_ORDERS), bool)
+
+def resolution(text: str) -> float:
+    """The least step that a time like this can show; 0 for a count, which is not rounded."""
+    if is_number(text) and not _COMPACT.fullmatch(text):
+        whole, fraction = re.split("[.,]", text.strip() + ".")[:2]
+        return 10.0 ** -len(fraction) if fraction else float(len(whole) == 10)  # Unix time
+    if found := re.search(r"\d:\d\d(:\d\d(?:[.,](\d+))?)?", text):
+        return 10.0 ** -len(found[2] or "") if found[1] else 60.0
+    return {14: 1.0, 12: 60.0}.get(len(text) * text.isdigit(), 0.0)
+
+
+class Clock:
+    """Turns a time column into steps: in seconds, or in the column's own unit if it has numbers.
+
+    Given a model's `limits` of a step, it converts between stamps and a spreadsheet's day numbers,
+    if more steps are then within them.
+    """
+
+    def __init__(self, numbers: NumberReader, limits: tuple[float, float] | None = None) -> None:
+        self._numbers, self._limits = numbers, limits
+        self._failures = np.zeros(len(_ORDERS), int)
         self._last = np.full((1, len(_ORDERS)), np.nan)
+        self._lead = 0  # of the converted steps
 
     def steps(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """The time since the row before (NaN if either has none), and the rows with none."""
-        if self._numeric is None:
-            first = next((text for text in cells.texts if folded(text) not in MISSING), None)
-            compact = first and _COMPACT.fullmatch(first)
-            self._numeric = None if first is None else is_number(first) and not compact
-        times = self._numbers.read(cells)[:, None] if self._numeric else self._seconds(cells)
+        numeric = are_numbers(cells.texts)
+        times = self._numbers.read(cells)[:, None] if numeric else self._seconds(cells)
         times = np.broadcast_to(times, (len(times), len(_ORDERS)))
+        orders = self._failures == self._failures.min()
         with np.errstate(over="ignore"):
-            steps = np.diff(times, axis=0, prepend=self._last)[:, self._orders]
+            steps = np.diff(times, axis=0, prepend=self._last)[:, orders]
         self._last = times[-1:].copy()
-        empty = np.isnan(times[:, self._orders.argmax()])
-        if not self._numeric:  # stamps with no date pass midnight
+        if not numeric:  # stamps with no date pass midnight
             steps[(steps < -_DAY / 2) & (steps > -_DAY) & (abs(times[:, :1]) < _DAY)] += _DAY
         forward = np.where(steps >= 0, steps, np.inf).min(axis=1)
-        return np.where(np.isinf(forward), steps[:, 0], forward), empty
+        found = np.where(np.isinf(forward), steps[:, 0], forward)
+        days = (times[:, 0] >= _DAY_NUMBERS[0]) & (times[:, 0] <= _DAY_NUMBERS[1])
+        if self._limits and (days.any() if numeric else self._limits[1] < 1.5):
+            found = self._converted(found, _DAY if numeric else 1 / _DAY, *self._limits)
+        return found, np.isnan(times[:, orders]).all(axis=1)
+
+    def _converted(self, steps: np.ndarray, factor: float, low: float, high: float) -> np.ndarray:
+        other = steps.clip(-1e300, 1e300) * factor
+        plain, converted = (np.sum((s > low) & (s <= high)) for s in (steps, other))
+        self._lead += int(converted - plain)
+        return other if self._lead > 0 else steps
 
     def _seconds(self, cells: Cells) -> np.ndarray:
         with contextlib.suppress(ValueError, TypeError):
@@ -92,15 +125,10 @@ class Clock:
             seconds.append(since_midnight)
         dates = np.array(which)
         times = np.array([_days(date) for date in known])[dates] * _DAY + np.array(seconds)[:, None]
-        empty = (dates == known.get(None, -1))[:, None]
-        readable = np.logical_and.accumulate(~np.isnan(times) | empty) & self._orders
-        if not readable[-1].any():
-            raise cells.error(
-                int(readable.any(axis=1).argmin()),
-                "is not a time stamp like those before it; correct it, or name another time column "
-                "or none (--time)",
-            )
-        self._orders = readable[-1]
+        unread = np.isnan(times) & (dates != known.get(None, -1))[:, None]
+        self._failures += unread.sum(axis=0)
+        for k in np.flatnonzero(unread[:, self._failures == self._failures.min()].all(axis=1)):
+            cells.reject(int(k), "is not a time stamp of a known form")
         return times
 
 
@@ -122,6 +150,7 @@ def _split(text: str) -> tuple[str | None, float]:
     text = folded(text)
     if text in MISSING:
         return None, np.nan
+    text = _YEAR_LAST.sub(r"\1 \3 \2", _WEEKDAY.sub("", text))
     found = _CLOCK.search(text)
     if found is None or not (
         found[2] or found[4] or not np.isnan(_days(text[: found.start()])).all()
@@ -140,9 +169,11 @@ def _seconds_of(clock: str) -> float | None:
                 return time.hour * 3600 + time.minute * 60 + time.second
     if (found := _CLOCK.fullmatch(clock.lower())) is None:
         return None
-    hour, minute, second, half, zone, zone_minute = found.groups("0")
+    hour, minute, second, half, zone, zone_minute, letters = found.groups("0")
     hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
     offset = int(zone) * 60 + int(zone_minute) * (-1 if zone[0] == "-" else 1)
+    if found[5] is None and _SUMMER.fullmatch(letters):
+        offset = 60
     if hours > 24 or int(minute) > 59:
         return None
     return (hours * 60 + int(minute) - offset) * 60 + float(second.replace(",", "."))

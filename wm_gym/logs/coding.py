@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.logs.numbers import MISSING, NumberReader, is_number
-from wm_gym.logs.reader import Cells, folded
+from wm_gym.logs.numbers import ERROR_CELL, MISSING, NumberReader, is_number
+from wm_gym.logs.reader import Cells
+from wm_gym.logs.text import folded
 
 EMPTY = -1
 MAX_CATEGORIES = 200
@@ -17,12 +18,16 @@ TAIL = 0.01
 
 @dataclasses.dataclass(frozen=True)
 class Coding:
-    """Bins between `edges`, or else one symbol for each of `values`, and with `other` one more."""
+    """Bins between `edges`, or else one symbol for each of `values`, and with `other` one more.
+
+    A column that is `held` is logged only when it changes.
+    """
 
     column: str
     edges: tuple[float, ...] | None = None
     values: tuple[Any, ...] = ()
     other: bool = False
+    held: bool = False
 
     @classmethod
     def from_json(cls, content: Any) -> "Coding":
@@ -31,7 +36,7 @@ class Coding:
             raise ValueError('a state or an action must be an object with a "column"')
         name = content["column"]
         key = "edges" if "edges" in content else "values"
-        valid = ("column", key) if key == "edges" else ("column", key, "other")
+        valid = ("column", "held", key, *["other"] * (key == "values"))
         check.keywords(f"the column {name!r}", content, valid)
         items = content[key]
         if not (isinstance(items, list) and items):
@@ -42,15 +47,23 @@ class Coding:
             items = [check.number(f"each of the {key} of {name!r}", item) for item in items]
         if len(set(items)) < len(items) or (key == "edges" and items != sorted(items)):
             raise ValueError(f"the {key} of {name!r} must {'rise' if key == 'edges' else 'differ'}")
-        if key == "edges":
-            return cls(name, tuple(items))
-        return cls(name, None, tuple(items), check.flag("other", content.get("other", False)))
+        other, held = (check.flag(flag, content.get(flag, False)) for flag in ("other", "held"))
+        edges, values = (tuple(items), ()) if key == "edges" else (None, tuple(items))
+        return cls(name, edges, values, other, held)
 
     def to_json(self) -> dict[str, Any]:
         """Its part of a model file."""
-        if self.edges is not None:
-            return {"column": self.column, "edges": self.edges}
-        return {"column": self.column, "values": self.values, "other": self.other}
+        own = (
+            {"values": self.values, "other": self.other}
+            if self.edges is None
+            else {"edges": self.edges}
+        )
+        return {"column": self.column} | own | ({"held": True} if self.held else {})
+
+    @property
+    def textual(self) -> bool:
+        """Whether the column has texts, and not numbers."""
+        return self.edges is None and isinstance(self.values[0], str)
 
     @property
     def size(self) -> int:
@@ -67,12 +80,13 @@ class Coding:
         return f"{self.edges[symbol - 1]:.4g}..{self.edges[symbol]:.4g}"
 
     def read(self, cells: Cells, numbers: NumberReader) -> np.ndarray:
-        """The symbol of each cell, or `EMPTY`."""
-        textual = self.edges is None and isinstance(self.values[0], str)
-        symbols = self.symbols(_texts(cells) if textual else numbers.read(cells))
-        if symbols.max() >= self.size:
-            raise cells.error(int(symbols.argmax()), "is not among the model's values")
-        return symbols
+        """The cells' numbers or folded texts; NaN or None for an empty cell or a fault."""
+        values = _texts(cells) if self.textual else numbers.read(cells)
+        if self.edges is None and not self.other:
+            for k in np.flatnonzero(self.symbols(values) == self.size).tolist():
+                cells.reject(k, "is not among the model's values")
+                values[k] = None
+        return values
 
     def symbols(self, values: np.ndarray) -> np.ndarray:
         """The symbols of numbers or of folded texts."""
@@ -94,11 +108,12 @@ def column_values(cells: Cells, numbers: NumberReader, categorical: bool) -> np.
     Empty cells are NaN or None.
     """
     texts = set(cells.texts) if categorical else cells.texts[:: 1 + len(cells.texts) // 1000]
-    numeric = [is_number(text) for text in texts if folded(text) not in MISSING]
+    numeric = [is_number(text) for text in texts if _category(text) not in (None, "-")]
     textual = not all(numeric) if categorical else sum(numeric) < len(numeric) / 2
     values = _texts(cells) if textual else numbers.read(cells)
     if not len(_present(values)):
-        raise ValueError(f"{cells.source}: the column {cells.name!r} has no values")
+        why = f"; {cells.chunk.first_fault()}" if cells.chunk.faults else ""
+        raise ValueError(f"{cells.source}: the column {cells.name!r} has no values{why}")
     return values
 
 
@@ -106,8 +121,8 @@ def is_categorical(values: np.ndarray) -> bool:
     """Texts, a few numbers, or whole numbers that the log is long enough to learn one by one."""
     if values.dtype == object:
         return True
-    distinct = np.unique(present := _present(values))
-    codes = (distinct == distinct.round()).all() and len(present) >= 5 * len(distinct) ** 2
+    distinct = np.unique(seen := _present(values))
+    codes = (distinct == distinct.round()).all() and len(seen) >= 5 * len(distinct) ** 2
     return bool(len(distinct) <= 12 or (codes and len(distinct) <= 64))
 
 
@@ -123,25 +138,45 @@ def categories(column: str, values: np.ndarray) -> Coding:
 
 
 def bins(column: str, values: np.ndarray, count: int, *, tails: bool) -> Coding:
-    """Bins of equal shares. `tails` splits off both extremes, where a failed loop soon ends up."""
-    levels = [*(np.arange(1, count) / count), *([TAIL, 1 - TAIL] * tails)]
-    present = _present(values)
-    edges = np.quantile(present, levels, method="lower") if len(present) else np.zeros(1)
+    """Bins of equal shares. A value that fills more than a share, as at saturation, has its own.
+
+    `tails` splits off both extremes, where a failed loop soon ends up.
+    """
+    if not len(seen := _present(values)):
+        return Coding(column, (0.0,))
+    distinct, counts = np.unique(seen, return_counts=True)
+    heavy = np.flatnonzero(counts > len(seen) / count)
+    rest, shares = seen[~np.isin(seen, distinct[heavy])], max(2, count - len(heavy))
+    edges = [*distinct[heavy], *((distinct[k - 1] / 2 + distinct[k] / 2) for k in heavy if k)]
+    if len(rest):
+        edges += [*np.quantile(rest, np.arange(1, shares) / shares, method="lower")]
+    if tails:
+        edges += [*np.quantile(seen, [TAIL, 1 - TAIL], method="lower")]
+    else:  # nothing is above the largest
+        edges = [edge for edge in edges if edge < distinct[-1]] or edges
     return Coding(column, tuple(np.unique(edges).tolist()))
+
+
+def present(values: np.ndarray) -> np.ndarray:
+    """Which cells have a value."""
+    return values.astype(bool) if values.dtype == object else ~np.isnan(values)
 
 
 def _texts(cells: Cells) -> np.ndarray:
     known = {text: _category(text) for text in set(cells.texts)}
+    if errors := {text for text in known if ERROR_CELL.fullmatch(folded(text))}:
+        for k in [k for k, text in enumerate(cells.texts) if text in errors]:
+            cells.reject(k, "is a spreadsheet's error")
     return np.array([known[text] for text in cells.texts], object)
 
 
 def _category(text: str) -> str | None:
     """A text cell's category, or None for an empty one. Among texts, `-` is one like any other."""
     text = folded(text)
-    if text in MISSING and text != "-":
+    if (text in MISSING and text != "-") or ERROR_CELL.fullmatch(text):
         return None
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
 
 
 def _present(values: np.ndarray) -> np.ndarray:
-    return values[values.astype(bool) if values.dtype == object else ~np.isnan(values)]
+    return values[present(values)]

@@ -17,7 +17,8 @@ _SHOWN = 3
 class Explainer:
     """Looks back over a channel's transitions from an alarm."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Channel, sharp: bool) -> None:
+        self._sharp = sharp
         self._channel, self._parts = channel, channel.parts
         self._sums = [DetectorStream(channel.mdp, part, threshold=math.inf) for part in self._parts]
 
@@ -53,7 +54,9 @@ class Explainer:
 
     def _weigh(self, k: int, recent: Transitions) -> tuple[float, np.ndarray]:
         """A part's excess over its threshold, and each transition's nats since the onset."""
-        found = self._parts[k].weigh(self._channel.mdp, np.column_stack(recent.arguments[:3]))
+        found = self._parts[k].weigh(
+            self._channel.mdp, np.column_stack(recent.arguments[:3]), self._sharp
+        )
         if found is None:
             self._sums[k].reset()
             sums = np.append(0.0, self._sums[k].scan(*recent.arguments).statistics)

@@ -1,5 +1,7 @@
 """Learning a model, and its thresholds, from a clean log."""
 
+import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +12,7 @@ from wm_gym import _checks as check
 from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
+from wm_gym.logs.gauge import Moves, fit_gauge, usual
 from wm_gym.logs.model import (
     Channel,
     LoggedMDP,
@@ -19,9 +22,10 @@ from wm_gym.logs.model import (
     spec_of,
 )
 from wm_gym.logs.numbers import NumberReader
-from wm_gym.logs.reader import Chunk, LogReader, Source, folded, open_log
-from wm_gym.logs.timeline import AUTO, find_timeline
-from wm_gym.logs.transitions import Transitions, read_mixes, transitions
+from wm_gym.logs.reader import Chunk, LogReader, Source, open_log
+from wm_gym.logs.text import folded
+from wm_gym.logs.timeline import AUTO, MAX_FAULTS, find_timeline
+from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions
 
 MAX_CELLS = 50_000_000
 MIN_TRANSITIONS = 50
@@ -41,12 +45,14 @@ def fit(
     max_gap: float | None = None,
     categorical: Sequence[str] = (),
     decimal: str | None = None,
+    hold: Sequence[str] = (),
 ) -> LogModel:
     """Learn each channel's kernel from a log with no attack, and choose its threshold.
 
     The log is cut into five parts, and each is scored by a model fitted to the other four. The
     threshold is the highest statistic seen so, or the surprise of the rarest single transition if
-    that is higher, plus `1 + log(number of channels)`.
+    that is higher, plus `1 + log(number of channels)`. A numeric state gets a gauge too. Read the
+    model's `notes["warnings"]`.
 
     Args:
         log: a path or a binary stream.
@@ -58,35 +64,46 @@ def fit(
         time: the time column, or `DATE+TIME`; by default one with a usual name; None for none.
         run: a column whose change starts a new run; by default `run`, if it looks like that.
         max_gap: the longest time between rows that is no gap; by default from the log.
-        categorical: columns to keep as they are.
+        categorical: columns to keep as they are, with no gauge.
         decimal: "." or ",", for a log in which that is ambiguous.
+        hold: columns that are logged only when they change.
     """
-    specs = [_columns(spec) for spec in ([channels] if isinstance(channels, str) else channels)]
-    specs = list(dict.fromkeys(specs))
-    if not specs:
+    wanted = [_meanings(spec) for spec in ([channels] if isinstance(channels, str) else channels)]
+    if not wanted:
         raise ValueError("give at least one channel, as STATE:ACTION")
     check.integer("bins", bins, 2, coding.MAX_CATEGORIES)
     detector = GLR(
         math.inf, min_samples=1, window=check.integer("window", window, 1, 10**5), full=True
     )
-    named = [name for spec in specs for name in spec]
-    kept = {folded(check.one_of("categorical column", name, named)) for name in categorical}
-
-    with open_log(log, named + ([] if run in (AUTO, None) else [str(run)])) as reader:
+    with open_log(log, wanted + ([] if run in (AUTO, None) else [[(str(run),)]])) as reader:
+        specs = list(dict.fromkeys(reader.found[: len(wanted)]))
+        named = [name for spec in specs for name in spec]
+        kept, holds = _among(named, "categorical", categorical), _among(named, "held", hold)
         whole, numbers = _whole(reader), NumberReader(reader.delimiter, decimal)
+    _refuse_faults(reader, whole)
     time, limits, run, linked = find_timeline(reader, whole, numbers, named, time, run, max_gap)
 
-    margin, fitted, counts = 1 + math.log(len(specs)), [], []
-    for spec in specs:
-        data = _ChannelData(reader, whole, numbers, spec, linked[1:], bins, kept)
-        fitted.append(data.channel(detector, margin))
-        counts.append(len(data.moves.rows))
+    margin = 1 + math.log(len(specs))
+    data = [_ChannelData(reader, whole, numbers, spec, linked, bins, kept, holds) for spec in specs]
+    counts = [len(each.moves.rows) for each in data]
+    warnings = reader.notes + [warning for each in data for warning in each.warnings]
+    if whole.faults:
+        warnings.append(
+            f"{_faulty(whole):,} rows can't be read, and are breaks; {whole.first_fault()}"
+        )
+    if time and run is None and (gaps := np.sum(~linked[1:])) > 1 + len(linked) / 100:
+        warnings.append(
+            f"{gaps:,} steps of {time!r} are breaks; if they are normal, give --max-gap"
+        )
     notes = {
         "rows": len(whole.lines),
         "transitions": counts,
         "promise": _promise(min(counts), len(specs), window),
+        "warnings": list(dict.fromkeys(warnings)),
     }
-    return LogModel(tuple(fitted), time, limits, run, notes)
+    return LogModel(
+        tuple(each.channel(detector, margin) for each in data), time, limits, run, notes
+    )
 
 
 class _ChannelData:
@@ -101,31 +118,43 @@ class _ChannelData:
         linked: np.ndarray,
         bins: int,
         kept: set[str],
+        holds: set[str],
     ) -> None:
-        self._names, self._linked, self._bins = spec[:2], linked, bins
-        self._values = [
-            coding.column_values(reader.cells(whole, name), numbers, folded(name) in kept)
-            for name in spec[:2]
-        ]
+        self._names, self._linked, self._bins, self._holds = spec[:2], linked[1:], bins, holds
+        self._values, self.warnings = [], []
+        for name in self._names:
+            cells = reader.cells(whole, name)
+            values = coding.column_values(cells, numbers, folded(name) in kept)
+            if folded(name) in holds:
+                values = held(values, cells, linked, np.array([None], values.dtype))
+            self._values.append(values)
+            self.warnings += _doubts(name, values, whole)
+        self._gauged = self._values[0].dtype != object and folded(spec[0]) not in kept
         self._categorical = [
             folded(name) in kept or coding.is_categorical(values)
             for name, values in zip(self._names, self._values, strict=True)
         ]
         self.state, self.action = self._codings(slice(0))
-        usual = [
+        titles = [
             probability_column(spec[1], self.action.label(k))
             for k in range(len(self.action.values))
         ]
-        found = len(usual) > 1 and all(reader.find(name) is not None for name in usual)
-        self._probabilities = spec[2:] or (tuple(usual) if found else ())
+        found = len(titles) > 1 and all(reader.find(name) is not None for name in titles)
+        self._probabilities = spec[2:] or (tuple(titles) if found else ())
         check_probabilities(self.action, self._probabilities)
         self._mixes = read_mixes(reader, whole, numbers, self.action, self._probabilities)
+        _refuse_faults(reader, whole)
         self.moves = self._transitions(self.state, self.action)
         if len(self.moves.rows) < MIN_TRANSITIONS:
             raise ValueError(
                 f"{reader.name}: {':'.join(spec[:2])} has {len(self.moves.rows)} transitions in "
                 f"{len(whole.lines):,} rows, and a fit needs {MIN_TRANSITIONS}. Empty cells and "
-                "gaps in time break the chain"
+                "gaps in time break the chain" + "".join(f"; {each}" for each in self.warnings)
+            )
+        if np.ptp(self.moves.actions) == 0:
+            self.warnings.append(
+                f"{spec[1]!r} is always {self.action.label(self.moves.actions[0])}, so the model "
+                f"can't learn how {spec[0]!r} answers it"
             )
         for symbol, announced in enumerate(self.moves.mixes.T):
             taken = np.mean(self.moves.actions == symbol)
@@ -143,19 +172,35 @@ class _ChannelData:
         peaks = np.array([-math.log(mdp.kernel.min()), math.log(len(self.moves.rows))])[
             : len(parts)
         ]
-        for rows in np.array_split(self.moves.rows, FOLDS):
+        folds = np.array_split(self.moves.rows, FOLDS)
+        for rows in folds:
             state, action = self._codings(slice(rows[0], rows[-1] + 1))
             moves = self._transitions(state, action)
-            held = (moves.rows >= rows[0]) & (moves.rows <= rows[-1])
-            rest, tested = _kernel(moves.select(~held), state, action), moves.select(held).arguments
+            inside = (moves.rows >= rows[0]) & (moves.rows <= rows[-1])
+            rest, tested = (
+                _kernel(moves.select(~inside), state, action),
+                moves.select(inside).arguments,
+            )
             found = [DetectorStream(rest, part).scan(*tested).statistics.max() for part in parts]
             peaks = np.maximum(peaks, found)
         thresholds = (peaks + margin).round(2).tolist()
         final = [
             type(p)(**vars(p) | {"threshold": c}) for p, c in zip(parts, thresholds, strict=True)
         ]
+        gauge = None
+        if self._gauged:
+            readings, actions = (np.append(each[:1], each) for each in self._values)
+            linked = np.append(False, self._linked)
+            numbers = Moves.of(readings, actions, self.action.symbols(actions), linked)
+            arrivals = np.arange(len(linked))
+            masks = [(arrivals >= rows[0]) & (arrivals <= rows[-1]) for rows in folds]
+            gauge = fit_gauge(numbers, self.action.size, not self._categorical[1], masks, margin)
+        state, action = (
+            dataclasses.replace(each, held=folded(each.column) in self._holds)
+            for each in (self.state, self.action)
+        )
         return Channel(
-            self.state, self.action, mdp, spec_of(final), thresholds[0], self._probabilities
+            state, action, mdp, spec_of(final), thresholds[0], self._probabilities, gauge
         )
 
     def _codings(self, held_out: slice) -> list[coding.Coding]:
@@ -188,18 +233,55 @@ def _kernel(moves: Transitions, state: coding.Coding, action: coding.Coding) -> 
     return LoggedMDP(counts / counts.sum(axis=2, keepdims=True))
 
 
-def _columns(spec: Any) -> tuple[str, ...]:
-    pieces = spec.split(":") if isinstance(spec, str) else []
-    names = [name.strip() for name in (*pieces[:2], *",".join(pieces[2:]).split(","))]
-    names = names if len(pieces) == 3 else names[:2]
-    if len(pieces) not in (2, 3) or not all(names):
+def _meanings(spec: Any) -> list[tuple[str, ...]]:
+    """The columns that a channel may name. Names may hold colons, so the header has to choose."""
+    pieces, found = spec.split(":") if isinstance(spec, str) else [], []
+    for first, second in itertools.combinations(range(1, min(len(pieces), 20) + 1), 2):
+        state, action, rest = map(":".join, (pieces[:first], pieces[first:second], pieces[second:]))
+        names = [state, action, *(rest.split(",") if pieces[second:] else [])]
+        if all(map(str.strip, names)):
+            found.append(tuple(map(str.strip, names)))
+    if not found:
         raise ValueError(f"a channel is STATE:ACTION or STATE:ACTION:PROBABILITY; got {spec!r}")
-    return tuple(names)
+    return found
+
+
+def _among(named: list[str], kind: str, names: Sequence[str]) -> set[str]:
+    names = [names] if isinstance(names, str) else names
+    return {folded(check.one_of(f"{kind} column", name, named)) for name in names}
+
+
+def _doubts(name: str, values: np.ndarray, whole: Chunk) -> list[str]:
+    there, doubts = coding.present(values), []
+    if there.mean() < 0.8:
+        doubts.append(
+            f"{name!r} is empty in {1 - there.mean():.0%} of the rows; if it is logged only when "
+            "it changes, give it to --hold"
+        )
+    if values.dtype != object and len(wild := np.flatnonzero(there & ~usual(values))):
+        doubts.append(
+            f"{name!r} is {values[wild[0]]:g} in line {whole.lines[wild[0]]}, far from its other "
+            "values. That now counts as normal; if it is a fault, empty such cells"
+        )
+    return doubts
+
+
+def _faulty(whole: Chunk) -> int:
+    return len({k for k, _ in whole.faults})
+
+
+def _refuse_faults(reader: LogReader, whole: Chunk) -> None:
+    if _faulty(whole) > MAX_FAULTS * len(whole.lines):
+        raise ValueError(
+            f"{reader.name}, {whole.first_fault()}. {_faulty(whole):,} of {len(whole.lines):,} "
+            "rows can't be read; a column of names and numbers needs --categorical"
+        )
 
 
 def _whole(reader: LogReader) -> Chunk:
-    whole = Chunk(0, [], [], set())
+    whole = Chunk(0, [], [], {})
     for chunk in reader.chunks():
+        whole.faults.update({(k + chunk.first_row, c): v for (k, c), v in chunk.faults.items()})
         whole.cells.extend(chunk.cells)
         whole.lines.extend(chunk.lines)
         if len(whole.cells) > MAX_CELLS:

@@ -1,4 +1,4 @@
-"""What a monitor knows about a log, and its file. docs/logs.md describes format 1."""
+"""What a monitor knows about a log, and its file. docs/logs.md describes the formats."""
 
 import dataclasses
 import math
@@ -12,6 +12,7 @@ from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
 from wm_gym.detectors.names import DETECTORS, make_detector, spec_of
 from wm_gym.detectors.python import adapted
 from wm_gym.logs.coding import Coding
+from wm_gym.logs.gauge import Gauge
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.wrappers import core_of
 
@@ -38,7 +39,8 @@ class LoggedMDP(FiniteMDP):
 class Channel:
     """One control loop: its columns, its honest kernel, and its detector.
 
-    `probabilities` names a column for each action, or with two actions one for the second.
+    `probabilities` names a column for each action, or with two actions one for the second. A
+    numeric state may have a `gauge`, whose checks run beside the detector.
     """
 
     state: Coding
@@ -47,12 +49,15 @@ class Channel:
     detector: str
     threshold: float
     probabilities: tuple[str, ...] = ()
+    gauge: Gauge | None = None
 
     def __post_init__(self) -> None:
         shape = (self.state.size, self.action.size, self.state.size)
         if self.mdp.kernel.shape != shape:
             raise ValueError(f"kernel must have shape {shape}; got {self.mdp.kernel.shape}")
         check_probabilities(self.action, self.probabilities)
+        if self.gauge and self.state.textual:
+            raise ValueError(f"a gauge needs a numeric state, and {self.state.column!r} has texts")
         for part in self.parts:
             if part.spec() is None:
                 raise ValueError("a log is watched by glr, glr-full or watermark")
@@ -73,13 +78,19 @@ class Channel:
         return _parts(make_detector(self.detector, self.threshold))
 
     def watched_by(self, detector: str) -> "Channel":
-        """With another detector. The bare name of one that it has keeps that one's threshold."""
+        """With that detector alone. The bare name of one that it has keeps that one's threshold."""
+        made = make_detector(detector)
         for part in self.parts:
-            if detector in DETECTORS and type(DETECTORS[detector]) is type(part):
-                return dataclasses.replace(self, detector=spec_of([part]), threshold=part.threshold)
-        return dataclasses.replace(
-            self, detector=detector, threshold=make_detector(detector).threshold
+            if detector in DETECTORS and type(made) is type(part):
+                made, detector = part, spec_of([part])
+        return dataclasses.replace(self, detector=detector, threshold=made.threshold, gauge=None)
+
+    def sharpened(self, sensitivity: float) -> "Channel":
+        """With the thresholds of its detector and its CUSUMs divided by that."""
+        gauge = self.gauge and dataclasses.replace(
+            self.gauge, thresholds=tuple(each / sensitivity for each in self.gauge.thresholds)
         )
+        return dataclasses.replace(self, threshold=self.threshold / sensitivity, gauge=gauge)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +103,7 @@ class LogModel:
         steps: the shortest and the longest time between two rows that is no gap.
         run: a column whose change starts a new run, and restarts the detectors.
         notes: anything else in the file, such as what the fit can promise.
+        format: of the file that it came from. Format 1 keeps its rougher onsets.
     """
 
     channels: tuple[Channel, ...]
@@ -99,6 +111,7 @@ class LogModel:
     steps: tuple[float, float] = (0.0, math.inf)
     run: str | None = None
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    format: int = 2
 
     @classmethod
     def from_env(cls, env: gym.Env) -> "LogModel":
@@ -129,16 +142,19 @@ class LogModel:
                 "sensor": each.mdp.sensor,
                 "kernel": each.mdp.kernel,
             }
+            | ({"gauge": vars(each.gauge)} if each.gauge else {})
             for each in self.channels
         ]
         content = {"time": self.time, "steps": self.steps, "run": self.run, "channels": channels}
-        write_text(path, to_json({"format": 1} | self.notes | content), overwrite=overwrite)
+        write_text(
+            path, to_json({"format": self.format} | self.notes | content), overwrite=overwrite
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> "LogModel":
         """Read a model file."""
-        notes = read_json(path, "model", (1,))
-        del notes["format"]
+        notes = read_json(path, "model", (1, 2))
+        version = int(notes.pop("format"))
         with blaming(path):
             listed, steps = notes.pop("channels"), notes.pop("steps", [0, None])
             if not (isinstance(listed, list) and listed):
@@ -152,7 +168,7 @@ class LogModel:
         for k, content in enumerate(listed):
             with blaming(f"{path}, channel {k}"):
                 channels.append(_channel(content))
-        return cls(tuple(channels), time, (shortest, longest), run, notes)
+        return cls(tuple(channels), time, (shortest, longest), run, notes, version)
 
 
 def check_probabilities(action: Coding, columns: tuple[str, ...]) -> None:
@@ -176,19 +192,21 @@ def _channel(content: Any) -> Channel:
     if not isinstance(content, dict):
         raise ValueError("a channel must be an object")
     keys = ("state", "action", "probabilities", "detector", "threshold", "sensor", "kernel")
-    check.keywords("a channel", content, keys)
+    check.keywords("a channel", content, (*keys, "gauge"))
     columns = content.get("probabilities", [])
     if not (isinstance(columns, list) and all(isinstance(name, str) for name in columns)):
         raise ValueError('"probabilities" must be a list of column names')
     if not isinstance(content["detector"], str):
         raise ValueError('"detector" must be a detector\'s name')
+    action, gauge = Coding.from_json(content["action"]), content.get("gauge")
     return Channel(
         state=Coding.from_json(content["state"]),
-        action=Coding.from_json(content["action"]),
+        action=action,
         mdp=LoggedMDP(content["kernel"], content.get("sensor")),
         detector=content["detector"],
         threshold=check.number("threshold", _or_inf(content["threshold"]), 0, finite=False),
         probabilities=tuple(columns),
+        gauge=None if gauge is None else Gauge.from_json(gauge, action.size),
     )
 
 

@@ -1,51 +1,23 @@
 """Watching a log, or a stream of rows, in bounded memory."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from wm_gym import _checks as check
 from wm_gym._files import PathLike
-from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs.clock import Clock, time_cells, time_columns
-from wm_gym.logs.coding import EMPTY
-from wm_gym.logs.explain import Explainer
-from wm_gym.logs.model import Channel, LogModel
+from wm_gym.logs.events import Alarm, Break
+from wm_gym.logs.model import LogModel
 from wm_gym.logs.numbers import NumberReader
 from wm_gym.logs.reader import Chunk, LogReader, Source, open_log
-from wm_gym.logs.trace import Trace, trace_figure
-from wm_gym.logs.transitions import Transitions, read_mixes, run_starts, transitions, within
+from wm_gym.logs.trace import trace_figure
+from wm_gym.logs.transitions import run_starts, within
+from wm_gym.logs.watcher import Watcher
 
-MAX_LOOK_BACK = 5000
 MAX_LISTED_BREAKS = 1000
-
-
-class Alarm(NamedTuple):
-    """`row` counts data rows from 0, and is the one whose state raised the alarm.
-
-    Of several detectors, `detector` is the one that alarmed, and `statistic` is on their scale.
-    """
-
-    row: int
-    time: str | None
-    channel: str
-    detector: str
-    statistic: float
-    threshold: float
-    onset_row: int
-    onset_time: str | None
-    transitions: list[dict[str, Any]]
-
-
-class Break(NamedTuple):
-    """A place where the chain is broken. No transition is read across it."""
-
-    row: int
-    line: int
-    column: str | None
-    reason: str
 
 
 class LogMonitor:
@@ -53,10 +25,11 @@ class LogMonitor:
 
     Args:
         model: a `LogModel`, or the path of one.
-        detector: in place of the model's, such as `"watermark"`.
+        detector: alone, in place of the model's detector and checks, such as `"watermark"`.
         decimal: "." or ",", for a log in which that is ambiguous.
         plot: where `follow` draws the statistics and alarms at the end.
         overwrite: replace that picture.
+        sensitivity: divides the thresholds. Above 1, alarms come sooner, and more are false.
     """
 
     def __init__(
@@ -67,10 +40,14 @@ class LogMonitor:
         decimal: str | None = None,
         plot: PathLike | None = None,
         overwrite: bool = False,
+        sensitivity: float = 1.0,
     ) -> None:
         self.model = model if isinstance(model, LogModel) else LogModel.load(model)
         if detector is not None:
             channels = tuple(each.watched_by(detector) for each in self.model.channels)
+            self.model = dataclasses.replace(self.model, channels=channels)
+        if check.number("sensitivity", sensitivity, 0.01, 100) != 1:
+            channels = tuple(each.sharpened(sensitivity) for each in self.model.channels)
             self.model = dataclasses.replace(self.model, channels=channels)
         if plot is not None:
             from wm_gym.evaluation.reports import style  # matplotlib loads only for a picture
@@ -94,10 +71,11 @@ class LogMonitor:
     def follow(self, log: Source) -> Iterator[Alarm | Break]:
         """The alarms and breaks of a file or a binary stream, each as soon as it is read."""
         self._start()
-        wanted = [name for each in self._watchers for name in each.columns]
+        wanted = [[each.columns] for each in self._watchers]
         with open_log(log, wanted) as reader:
             numbers = NumberReader(reader.delimiter, self._decimal)
-            self._clock = Clock(numbers)
+            self._clock = Clock(numbers, self.model.steps)
+            self._notes += reader.notes
             time = time_columns(reader, self.model.time) if self.model.time else []
             run = (
                 self.model.run
@@ -112,8 +90,10 @@ class LogMonitor:
                 yield from self._events(reader, chunk, numbers, time, run)
         if not self._rows:
             raise ValueError(f"{reader.name} has a header and no rows")
+        if self._fault and not any(each.scored for each in self._watchers):
+            raise ValueError(f"{reader.name}, {self._fault}. Nothing was scored")
         for each in self._watchers:
-            if each.scored < (self._rows - 1) / 2 or each.unseen > self._rows / 2:
+            if each.scored < max(1, (self._rows - 1) / 2) or each.unseen > self._rows / 2:
                 self._notes.append(
                     f"{each.channel.name}: most rows were breaks or had unseen values; does the "
                     "log have the time step and the values of the clean one?"
@@ -125,7 +105,9 @@ class LogMonitor:
             style.save(trace_figure(traces), self._plot, overwrite=self._overwrite)
 
     def _start(self) -> None:
-        self._watchers = [_Watcher(each, self._plot is not None) for each in self.model.channels]
+        options = self._plot is not None, self.model.format > 1
+        self._watchers = [Watcher(each, *options) for each in self.model.channels]
+        self._fault, self._faulty = "", set[int]()  # the first, and the last chunk's rows with one
         self._rows = self._breaks = 0
         self._run: str | None = None
         self._notes: list[str] = []
@@ -144,7 +126,7 @@ class LogMonitor:
             starts, self._run = run_starts(reader.cells(chunk, run), self._run)
         linked = ~starts
         linked[0] &= first > 0
-        breaks = {Break(first + k, chunk.lines[k], None, "too few cells") for k in chunk.short}
+        breaks: set[Break] = set()
         if time:
             cells = time_cells(reader, chunk, time)
             stamps[:] = cells.texts
@@ -157,14 +139,14 @@ class LogMonitor:
 
         alarms = []
         for watcher in self._watchers:
-            moves, gaps = watcher.read(reader, chunk, numbers, linked)
-            alarms += watcher.score(
-                moves, stamps[moves.rows - first], first + np.flatnonzero(starts)
-            )
+            found, gaps = watcher.watch(reader, chunk, numbers, linked, starts, stamps)
+            alarms += found
             breaks.update(gaps)
-        listed = [
-            each for each in breaks if each.column is None or each.row - first not in chunk.short
-        ]
+        listed = [Break(first + k, chunk.lines[k], c, why) for (k, c), why in chunk.faults.items()]
+        before, self._faulty = self._faulty, {each.row for each in listed}
+        explained = before | self._faulty
+        listed += [b for b in breaks if b.reason != "empty cell" or b.row not in explained]
+        self._fault = self._fault or (chunk.first_fault() if chunk.faults else "")
         self._rows, self._breaks = first + size, self._breaks + len(listed)
         events: list[Alarm | Break] = [*sorted(listed, key=repr), *alarms]
         return sorted(events, key=lambda event: event.row)
@@ -178,109 +160,29 @@ def monitor(
     decimal: str | None = None,
     plot: PathLike | None = None,
     overwrite: bool = False,
+    sensitivity: float = 1.0,
 ) -> dict[str, Any]:
     """All `alarms` of a log, its first 1,000 `breaks`, and `LogMonitor.summary`.
 
-    The options are those of `LogMonitor`, whose `follow` suits a log that never ends.
+    The options are those of `LogMonitor`, whose `follow` suits a log that never ends. An error
+    that ends the log early has all that was found before, in its attribute `result`.
     """
-    watch = LogMonitor(model, detector=detector, decimal=decimal, plot=plot, overwrite=overwrite)
-    alarms = []
-    breaks: list[dict[str, Any]] = []
-    for event in watch.follow(log):
-        if isinstance(event, Alarm):
-            alarms.append(event._asdict())
-        elif len(breaks) < MAX_LISTED_BREAKS:
-            breaks.append(event._asdict())
-    return {"format": 1, "alarms": alarms, "breaks": breaks} | watch.summary
+    options: Any = {"decimal": decimal, "plot": plot, "overwrite": overwrite}
+    watch = LogMonitor(model, detector=detector, sensitivity=sensitivity, **options)
+    result: dict[str, Any] = {"format": 1, "alarms": [], "breaks": []}
+    try:
+        for event in watch.follow(log):
+            if isinstance(event, Alarm):
+                result["alarms"].append(event._asdict())
+            elif len(result["breaks"]) < MAX_LISTED_BREAKS:
+                result["breaks"].append(event._asdict())
+    except BaseException as error:
+        vars(error)["result"] = result | watch.summary
+        raise
+    return result | watch.summary
 
 
 def _time_fault(step: float, longest: float) -> str:
     if step <= 0:
         return "time does not advance"
     return "gap in time" if step > longest else "time step shorter than in the clean log"
-
-
-class _Watcher:
-    """One channel's detector, with the last row and the transitions since its restart."""
-
-    def __init__(self, channel: Channel, traced: bool) -> None:
-        self.channel, self.scored, self.unseen = channel, 0, 0
-        self.trace = Trace(channel.name, channel.threshold) if traced else None
-        # Empty probabilities break no chain for a detector that does not read them.
-        self._mix_columns = channel.probabilities if "watermark" in channel.detector else ()
-        self.columns = (channel.state.column, channel.action.column, *self._mix_columns)
-        self._stream = DetectorStream(
-            channel.mdp, channel.detector, threshold=channel.threshold, report_statistic=traced
-        )
-        self._explain = Explainer(channel)
-        width = channel.action.size if self._mix_columns else 0
-        self._last = np.array([EMPTY]), np.array([EMPTY]), np.zeros((1, width))
-        self._last_line = 0
-        self._recent: list[np.ndarray] = []  # the fields of `Transitions`, then the time stamps
-
-    def read(
-        self, reader: LogReader, chunk: Chunk, numbers: NumberReader, linked: np.ndarray
-    ) -> tuple[Transitions, list[Break]]:
-        """The transitions that arrive in a chunk, and the empty cells that cost some."""
-        state, action, first = self.channel.state, self.channel.action, chunk.first_row
-        symbols = [each.read(reader.cells(chunk, each.column), numbers) for each in (state, action)]
-        for coding, found in zip((state, action), symbols, strict=True):
-            self.unseen += int((found == len(coding.values)).sum()) if coding.other else 0
-        new = (*symbols, read_mixes(reader, chunk, numbers, action, self._mix_columns))
-        states, actions, mixes = map(np.concatenate, zip(self._last, new, strict=True))
-        lines = [self._last_line, *chunk.lines]
-        self._last, self._last_line = (states[-1:], actions[-1:], mixes[-1:]), lines[-1]
-
-        # An empty action matters only where a transition would have started from it.
-        leaves = linked & (states[:-1] != EMPTY)
-        empties = [
-            (state.column, 1 + np.flatnonzero(states[1:] == EMPTY)),
-            (action.column, np.flatnonzero(leaves & (actions[:-1] == EMPTY))),
-            (
-                ",".join(self._mix_columns),
-                np.flatnonzero(leaves & np.isnan(mixes[:-1]).any(axis=1)),
-            ),
-        ]
-        gaps = [
-            Break(first - 1 + k, lines[k], name, "empty cell")
-            for name, ks in empties
-            for k in ks.tolist()
-        ]
-        return transitions(first - 1, states, actions, mixes, linked), gaps
-
-    def score(self, moves: Transitions, stamps: np.ndarray, run_starts: np.ndarray) -> list[Alarm]:
-        """The alarms among the transitions, with a restart at each row of `run_starts`."""
-        alarms, cuts = [], np.searchsorted(moves.rows, run_starts).tolist()
-        self.scored += len(moves.rows)
-        for k, (begin, end) in enumerate(itertools.pairwise([0, *cuts, len(moves.rows)])):
-            if k > 0:
-                self._stream.reset()
-                self._recent = []
-            piece = moves.select(slice(begin, end))
-            readings = self._stream.scan(*piece.arguments)
-            done, fields = 0, (*piece, stamps[begin:end])
-            for at in np.flatnonzero(readings.alarms).tolist():
-                self._remember([each[done : at + 1] for each in fields])
-                alarms.append(self._alarm(float(readings.statistics[at])))
-                done, self._recent = at + 1, []
-            self._remember([each[done:] for each in fields])
-            if self.trace is not None:
-                self.trace.add(piece.rows, readings.statistics)
-        if self.trace is not None:
-            self.trace.alarms += [(alarm.onset_row, alarm.row) for alarm in alarms]
-        return alarms
-
-    def _remember(self, fields: list[np.ndarray]) -> None:
-        joined = (
-            map(np.concatenate, zip(self._recent, fields, strict=True)) if self._recent else fields
-        )
-        self._recent = [each[-MAX_LOOK_BACK:] for each in joined]
-
-    def _alarm(self, statistic: float) -> Alarm:
-        *fields, stamps = self._recent
-        recent = Transitions(*fields)
-        name, onset, heaviest = self._explain(recent)
-        last, began = ((int(recent.rows[k]), stamps[k] and stamps[k].strip()) for k in (-1, onset))
-        return Alarm(
-            *last, self.channel.name, name, statistic, self.channel.threshold, *began, heaviest
-        )

@@ -1,31 +1,42 @@
-"""Delimited text as people save it, read in chunks by the standard library's CSV parser."""
+"""A log's rows, in chunks. A row or a cell that can't be read is a *fault*, and ends nothing."""
 
-import codecs
+import collections
 import contextlib
 import csv
-import io
-import itertools
 import os
-import unicodedata
-from collections.abc import Iterator, Sequence
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
 
-from wm_gym import _checks as check
-from wm_gym._files import LEGACY, PathLike, sniff_encoding
+from wm_gym._files import PathLike
+from wm_gym.logs.header import (
+    ALIGNED,
+    UNNAMED,
+    Wanted,
+    aligned_cells,
+    find_header,
+    lacks_first_title,
+)
+from wm_gym.logs.text import folded, line_blocks
 
 Source = PathLike | BinaryIO
 
-DELIMITERS = ",;\t|"
-MAX_TITLE_LINES = 100
-MAX_LINE = 2**20
-_BLOCK = 2**19
+MAX_QUOTED_LINES = 100  # how long a stream is awaited to close a quote
 _BLANK = " \t\xa0\x1a"
 _UNUSUAL = "#" + _BLANK  # a row that starts so, or with an empty cell, gets a closer look
 
 
-def folded(text: str) -> str:
-    """A name or a category, without the differences that do not matter."""
-    return " ".join(unicodedata.normalize("NFKC", text).replace("\ufeff", "").casefold().split())
+class Chunk(NamedTuple):
+    """Consecutive data rows. A garbled one is given as empty."""
+
+    first_row: int
+    cells: list[str]  # row after row; a list per row would keep the garbage collector busy
+    lines: list[int]
+    faults: dict[tuple[int, str | None], str]  # by position, and column or None for the whole row
+
+    def first_fault(self) -> str:
+        """Its place and its problem."""
+        (k, column), problem = min(self.faults.items(), key=lambda item: item[0][0])
+        return f"line {self.lines[k]}" + f", column {column!r}" * bool(column) + f": {problem}"
 
 
 class Cells(NamedTuple):
@@ -34,21 +45,11 @@ class Cells(NamedTuple):
     source: str
     name: str
     texts: list[str]
-    chunk: "Chunk"
+    chunk: Chunk
 
-    def error(self, k: int, problem: str) -> ValueError:
-        """An error about the cell at position `k`."""
-        where = f"{self.source}, line {self.chunk.lines[k]}, column {self.name!r}"
-        return ValueError(f"{where}: {self.texts[k][:60]!r} {problem}")
-
-
-class Chunk(NamedTuple):
-    """Consecutive data rows. One that ends before a column in use is given as empty."""
-
-    first_row: int
-    cells: list[str]  # row after row; a list per row would keep the garbage collector busy
-    lines: list[int]
-    short: set[int]
+    def reject(self, k: int, problem: str) -> None:
+        """Note a fault of the cell at position `k`."""
+        self.chunk.faults[k, self.name] = f"{self.texts[k][:60]!r} {problem}"
 
 
 class LogReader:
@@ -57,13 +58,17 @@ class LogReader:
     Empty rows, and comment lines that start with `#`, are no data rows.
     """
 
-    def __init__(self, stream: BinaryIO, name: str, wanted: Sequence[str]) -> None:
-        self.name = name
-        self._stream, self._served, self._needed = stream, 0, 0
-        self._lines = itertools.chain.from_iterable(self._blocks())
-        self._find_header(wanted)
+    def __init__(self, stream: BinaryIO, name: str, wanted: Wanted) -> None:
+        self.name, self._needed = name, 0
+        self.notes: list[str] = []
+        self._blocks, self._ahead = line_blocks(stream, name), collections.deque[str]()
+        found = find_header(iter(self._next_line, None), name, wanted)
+        self.header, self.delimiter, self._header_line, self.found = found
+        if lacks_first_title(found, self._first_rows()):
+            self.header.insert(0, UNNAMED)
+            self.notes.append("the header is one cell short; the first column is taken as unnamed")
         self._folded = [folded(title) for title in self.header]
-        for column in wanted:
+        for column in (column for names in self.found for column in names):
             self.find(column)
 
     def find(self, name: str) -> int | None:
@@ -90,109 +95,91 @@ class LogReader:
 
     def chunks(self) -> Iterator[Chunk]:
         """The rows. A chunk ends where the input does for now, so a pipe is followed live."""
-        parser = csv.reader(
-            self._lines, delimiter=self.delimiter, skipinitialspace=True, strict=True
-        )
-        offset, width, count = self._header_line, len(self.header), 0
+        lines, offset, count, more = list(self._ahead), self._header_line, 0, True
+        self._ahead.clear()
         while True:
-            chunk, begun = Chunk(count, [], [], set()), offset + parser.line_num
-            cells, lines, line = chunk.cells, chunk.lines, begun
+            chunk = Chunk(count, [], [], {})
+            used = self._parse(lines, offset, chunk, more)
+            offset, count = offset + used, count + len(chunk.lines)
+            if chunk.lines:
+                yield chunk
+            if not more:
+                return
+            block = next(self._blocks, [])
+            lines, more = lines[used:] + block, bool(block)
+
+    def _next_line(self) -> str | None:
+        if not self._ahead:
+            self._ahead.extend(next(self._blocks, []))
+        return self._ahead.popleft() if self._ahead else None
+
+    def _first_rows(self) -> list[list[str]]:
+        """Up to three rows, if the first is wider than the header. They stay to be read."""
+        lines: list[str] = []
+        rows: list[list[str]] = []
+        while len(rows) < 3 and len(lines) < MAX_QUOTED_LINES and (line := self._next_line()):
+            lines.append(line)
+            with contextlib.suppress(csv.Error):
+                rows += [row for row in self._split([line]) if self._is_data(row)]
+            if rows and len(rows[0]) <= len(self.header):
+                break
+        self._ahead.extendleft(reversed(lines))
+        return rows
+
+    def _split(self, lines: list[str]) -> Iterator[list[str]]:
+        if self.delimiter == ALIGNED:
+            return (aligned_cells(line, len(self.header)) for line in lines)
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+
+    def _parse(self, lines: list[str], offset: int, chunk: Chunk, more: bool) -> int:
+        """Add the lines' rows to the chunk. Returns how many lines were used."""
+        width, cells, numbers, line = len(self.header), chunk.cells, chunk.lines, offset
+        aligned = self.delimiter == ALIGNED
+        while line - offset < len(lines):
+            parser, start = self._split(lines[line - offset :]), line
             try:
                 for row in parser:
-                    line = offset + parser.line_num
+                    line = line + 1 if aligned else start + parser.line_num  # type: ignore[attr-defined]
                     if len(row) != width or row[0][:1] in _UNUSUAL:
-                        row = self._tidied(row, line, chunk)
+                        row = self._tidied(row, chunk)
                     if row:
                         cells += row
-                        lines.append(line)
-                    if line >= self._served:
-                        break
+                        numbers.append(line)
             except csv.Error as error:
-                raise ValueError(
-                    f"{self.name}, line {line + 1}: {error}; is a quote unpaired?"
-                ) from None
-            if line == begun:
-                return
-            count += len(lines)
-            if lines:
-                yield chunk
+                left = len(lines) - (line - offset)
+                if more and "end of data" in str(error) and left < MAX_QUOTED_LINES:
+                    break
+                line += 1
+                cells += self._garbled(chunk, f"a garbled line ({error}); is a quote unpaired?")
+                numbers.append(line)
+        return line - offset
 
-    def _tidied(self, row: list[str], line: int, chunk: Chunk) -> list[str]:
+    def _is_data(self, row: list[str]) -> bool:
+        if not "".join(row).strip(_BLANK):
+            return False
+        unlike = len(row) != len(self.header) or row[0] == "#" or row[0].startswith("# ")
+        return not (row[0].startswith("#") and unlike)
+
+    def _tidied(self, row: list[str], chunk: Chunk) -> list[str]:
         """The row at the header's width, or nothing if it is no data row."""
         width = len(self.header)
-        if not "".join(row).strip(_BLANK) or _is_comment(row, width):
+        if not self._is_data(row):
             return []
         if "".join(row[width:]).strip():
-            raise ValueError(
-                f"{self.name}, line {line}, column {width + 1}: the row has {len(row)} cells and "
-                f"the header {width}. A cell that holds a {self.delimiter!r} needs quotes"
-            )
-        if len(row) < self._needed:
-            chunk.short.add(len(chunk.lines))
-            row = []
+            problem = f"the row has {len(row)} cells and the header {width}"
+            return self._garbled(chunk, f"{problem}; a cell that holds a separator needs quotes")
+        # Among spaces, there is no telling which cell is the missing one.
+        if len(row) < (width if self.delimiter == ALIGNED else self._needed):
+            return self._garbled(chunk, "too few cells")
         return (row + [""] * width)[:width]
 
-    def _find_header(self, wanted: Sequence[str]) -> None:
-        best: tuple[int, int, int, list[str]] = (0, 0, 0, [])
-        for number, line in enumerate(itertools.islice(self._lines, MAX_TITLE_LINES), start=1):
-            for delimiter in sorted(DELIMITERS, key=line.count, reverse=True):
-                try:
-                    titles = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-                except csv.Error:
-                    continue
-                titles = [title.strip() for title in titles]
-                while titles and not titles[-1]:
-                    titles.pop()
-                if titles and folded(titles[0]) not in map(folded, wanted):
-                    titles[0] = titles[0].lstrip("# ")
-                found = len({folded(name) for name in wanted} & set(map(folded, titles)))
-                if found == len({folded(name) for name in wanted}):
-                    self.header, self.delimiter, self._header_line = titles, delimiter, number
-                    return
-                best = max(best, (found, len(titles), -number, titles))
-        if not best[3]:
-            raise ValueError(f"{self.name} is empty")
-        missing = next(name for name in wanted if folded(name) not in map(folded, best[3]))
-        titles = [repr(title[:40])[1:-1] for title in best[3][:60]]
-        hint = check.suggestions(missing, titles)
-        raise ValueError(f"{self.name}, line {-best[2]}: no column {missing!r}{hint}")
-
-    def _blocks(self) -> Iterator[list[str]]:
-        """Lists of whole lines, each as soon as it can be read."""
-        read: Any = getattr(self._stream, "read1", self._stream.read)
-        data = read(_BLOCK)
-        if isinstance(data, str):
-            raise ValueError("a log must be a path or a binary stream, such as sys.stdin.buffer")
-        while 0 < len(data) < 4 and (more := read(_BLOCK)):
-            data += more
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89PNG", b"%PDF")):
-            raise ValueError(f"{self.name} is not a text file; save it as CSV")
-        encoding, rest = sniff_encoding(data), ""
-        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(LEGACY), True)
-        while True:
-            try:
-                text = rest + decoder.decode(data, final=not data)
-            except UnicodeError as error:
-                raise ValueError(f"{self.name}, after line {self._served}: {error}") from None
-            lines = io.StringIO(text, newline="\n").readlines()
-            rest = lines.pop() if data and lines and not text.endswith("\n") else ""
-            self._served += len(lines)
-            if len(rest) > MAX_LINE:
-                raise ValueError(
-                    f"{self.name}, line {self._served + 1}: over {MAX_LINE:,} characters"
-                )
-            yield lines
-            if not data:
-                return
-            data = read(_BLOCK)
-
-
-def _is_comment(row: list[str], width: int) -> bool:
-    return row[0].startswith("#") and (len(row) != width or row[0].startswith("# "))
+    def _garbled(self, chunk: Chunk, problem: str) -> list[str]:
+        chunk.faults[len(chunk.lines), None] = problem
+        return [""] * len(self.header)
 
 
 @contextlib.contextmanager
-def open_log(source: Source, wanted: Sequence[str]) -> Iterator[LogReader]:
+def open_log(source: Source, wanted: Wanted) -> Iterator[LogReader]:
     """A reader of a file or of a binary stream."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as stream:

@@ -1,6 +1,7 @@
 """Recording an environment's episodes as a log."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,9 @@ class RecordLog(gym.Wrapper, RecordConstructorArgs):
     at each reset, and across the jump that follows a recovery. Whole rows are appended in batches,
     and all are on disk after an episode's end, `reset` or `close`.
 
+    It sees only the steps that it passes on, so put it inside any wrapper that repeats or skips
+    them. Outside one, it warns, and leaves a gap in `step` and an empty action.
+
     Args:
         env: a wm-gym environment, wrapped or not.
         path: the file, which the first `reset` creates.
@@ -35,7 +39,7 @@ class RecordLog(gym.Wrapper, RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         check_free(path, overwrite=overwrite)
         self._path, self._overwrite = Path(path).absolute(), overwrite
-        self._run, self._step, self._jump = -1, 0, False
+        self._run, self._step, self._key, self._jump = -1, 0, 0, False
         self._arrival: tuple[str, str] | None = None  # the cells before and after the action's
         self._rows: list[str] = []
 
@@ -47,16 +51,30 @@ class RecordLog(gym.Wrapper, RecordConstructorArgs):
             header = ",".join([RUN_COLUMN, "step", "state", "action", *mix, *_INFO])
             write_text(self._path, header + "\n", overwrite=self._overwrite)
         self._end_run()
-        self._run, self._step, self._jump = self._run + 1, 0, False
+        self._run, self._jump = self._run + 1, False
         self._arrive(info)
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         """Step, and record it."""
         observation, reward, terminated, truncated, info = self.env.step(action)
-        self._leave([info["applied_action"], *self._core.announced_mix.tolist()])
-        self._run, self._step = self._run + self._jump, self._step + 1
-        true_alarm = info["alarm"] and not info["false_alarm"]
+        key, time = self._now()
+        if (key, time) == (self._key, self._step + 1):
+            self._leave([info["applied_action"], *self._core.announced_mix.tolist()])
+        elif (key, time) == (self._key, self._step):  # a wrapper has answered by itself
+            return observation, reward, terminated, truncated, info
+        elif key == self._key and time > self._step:
+            warnings.warn(
+                "a wrapper inside RecordLog skips steps, which are gaps in the log; put RecordLog "
+                "inside that wrapper",
+                stacklevel=2,
+            )
+            self._leave()
+        else:  # a wrapper has started an episode
+            self._leave()
+            self._jump = True
+        self._run += self._jump
+        true_alarm = time > 0 and info["alarm"] and not info["false_alarm"]
         self._jump = true_alarm and self._core.settings.on_alarm == "recover"
         self._arrive(info)
         if terminated or truncated:
@@ -70,11 +88,18 @@ class RecordLog(gym.Wrapper, RecordConstructorArgs):
         self._end_run()
         super().close()
 
+    def _now(self) -> tuple[int, int]:
+        """The episode's key, and its steps so far."""
+        lanes = self._core._simulation.lanes
+        return lanes["key"].item(), lanes["time"].item()
+
     def _arrive(self, info: dict[str, Any]) -> None:
+        self._key, self._step = self._now()
         flags = ",".join(str(int(info[key])) for key in _INFO)
         self._arrival = f"{self._run},{self._step},{self._core.reported_state}", flags
 
-    def _leave(self, cells: list[Any]) -> None:
+    def _leave(self, cells: list[Any] | None = None) -> None:
+        cells = cells or [""] * (1 + self._core.mdp.n_actions)
         if self._arrival is not None:
             self._rows.append(
                 ",".join([self._arrival[0], *map(str, cells), self._arrival[1]]) + "\n"
@@ -82,7 +107,7 @@ class RecordLog(gym.Wrapper, RecordConstructorArgs):
         self._arrival = None
 
     def _end_run(self) -> None:
-        self._leave([""] * (1 + self._core.mdp.n_actions))
+        self._leave()
         self._flush()
 
     def _flush(self) -> None:

@@ -1,21 +1,28 @@
 """What orders a clean log's rows: its runs, its time column, and the step between rows."""
 
+import contextlib
+import itertools
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.logs.clock import Clock, time_cells, time_columns
+from wm_gym.logs.clock import Clock, are_numbers, resolution, time_cells, time_columns
 from wm_gym.logs.model import RUN_COLUMN
 from wm_gym.logs.numbers import NumberReader
-from wm_gym.logs.reader import Chunk, LogReader, folded
+from wm_gym.logs.reader import Chunk, LogReader
+from wm_gym.logs.text import folded
 from wm_gym.logs.transitions import run_starts, within
 
 AUTO = "auto"
+MAX_FAULTS = 0.05  # the share of a clean log's rows that may be unreadable
 _STAMP_NAMES = ("timestamp", "time stamp", "datetime", "date time", "time", "date")
 _DOUBTFUL_NAMES = ("step", "t")  # these may as well be a sequence step or a temperature
+_TIME_OF_DAY = r" *\d\d?:"
+_INSTANT = r" *(1\d{9}(\d{3})?([.,]\d+)?|[3-6]\d{4}[.,]\d+) *$"
 
 
 class Timeline(NamedTuple):
@@ -46,18 +53,26 @@ def find_timeline(
     if run is not None:
         linked = ~run_starts(reader.cells(whole, run), None)[0]
 
-    for name in _candidates(reader, whole, free) if time == AUTO else [time] if time else []:
+    def ordered_by(name: str) -> Timeline:
         if not (columns := time_columns(reader, name)):
             raise ValueError(f"{reader.name}: no column {name!r}{check.suggestions(name, free)}")
-        doubtful = time == AUTO and _stem(name) in _DOUBTFUL_NAMES
-        try:
-            steps, _ = Clock(numbers).steps(time_cells(reader, whole, columns))
-            limits = _limits(steps[linked], max_gap, f"{reader.name}: the time column {name!r}")
-        except ValueError:
-            if not doubtful:
-                raise
-        else:
-            return Timeline(name, limits, run, linked & within(steps, limits))
+        cells = time_cells(reader, whole._replace(faults={}), columns)
+        steps, empty = Clock(numbers).steps(cells)
+        if len(cells.chunk.faults) > MAX_FAULTS * len(steps):
+            raise ValueError(
+                f"{reader.name}, {cells.chunk.first_fault()}; correct it, or name another time "
+                "column or none (--time)"
+            )
+        unit = max(map(resolution, [cells.texts[k] for k in np.flatnonzero(~empty)[:1]]), default=0)
+        limits = _limits(steps[linked], unit, max_gap, f"{reader.name}: the time column {name!r}")
+        whole.faults.update(cells.chunk.faults)
+        return Timeline(name, limits, run, linked & within(steps, limits))
+
+    if time != AUTO:
+        return ordered_by(time) if time else Timeline(None, (0.0, math.inf), run, linked)
+    for name, certain in _candidates(reader, whole, [t for t in free if t != run]):
+        with contextlib.suppress(*(() if certain else (ValueError,))):
+            return ordered_by(name)
     return Timeline(None, (0.0, math.inf), run, linked)
 
 
@@ -76,25 +91,50 @@ def _stem(title: str) -> str:
     return "timestamp" if words.startswith("timestamp") else words.removesuffix(" utc")
 
 
-def _candidates(reader: LogReader, whole: Chunk, titles: list[str]) -> list[str]:
+def _candidates(reader: LogReader, whole: Chunk, titles: list[str]) -> Iterator[tuple[str, bool]]:
+    """Time columns, the likeliest first, each with whether it can be nothing else."""
+    width = len(reader.header)
+    samples = {
+        title: [text for text in whole.cells[k : 100 * width : width] if text.strip()][:9]
+        for k, title in enumerate(reader.header)
+        if title in titles
+    }
+
+    def mostly(pattern: str, title: str) -> bool:
+        return 2 * sum(bool(re.match(pattern, t)) for t in samples[title]) > len(samples[title])
+
     by_stem = {_stem(title): title for title in reversed(titles)}
-    if "date" in by_stem and "time" in by_stem:
-        clock = next(filter(None, reader.cells(whole, by_stem["time"]).texts), "")
-        if 0 < clock.find(":") <= 2:  # a time of day, with no date of its own
-            by_stem["time"] = f"{by_stem['date']}+{by_stem['time']}"
-    return [by_stem[name] for name in _STAMP_NAMES + _DOUBTFUL_NAMES if name in by_stem]
+    if "date" in by_stem and "time" in by_stem and mostly(_TIME_OF_DAY, by_stem["time"]):
+        by_stem["time"] = f"{by_stem['date']}+{by_stem['time']}"
+    yield from ((by_stem[name], True) for name in _STAMP_NAMES if name in by_stem)
+    yield from ((by_stem[name], False) for name in _DOUBTFUL_NAMES if name in by_stem)
+    stamps = [t for t in samples if mostly(r".*\d", t) and not are_numbers(samples[t])]
+    for date, clock in itertools.pairwise(stamps):
+        if mostly(_TIME_OF_DAY, clock) and not mostly(".*:", date):
+            yield f"{date}+{clock}", False
+    yield from ((title, False) for title in stamps)
+    # Unix times and day numbers. A meter's total may look like them, but not in the first column.
+    yield from ((t, False) for t in titles[:1] if t == reader.header[0] and mostly(_INSTANT, t))
 
 
-def _limits(steps: np.ndarray, max_gap: float | None, what: str) -> tuple[float, float]:
-    """Within half a step for a regular log; else up to three times its longer steps."""
+def _limits(
+    steps: np.ndarray, unit: float, max_gap: float | None, what: str
+) -> tuple[float, float]:
+    """Within half a step for a regular log; else up to three times its longer steps.
+
+    Stamps whose `unit` is as coarse as the polling may repeat or skip, and that is no break.
+    """
     forward = steps[(steps > 0) & np.isfinite(steps)]
     if len(forward) <= 20 * (steps < 0).sum():
         raise ValueError(f"{what} does not keep rising; put the oldest row first, or use --time")
     usual = float(np.median(forward))
     regular = np.mean(abs(forward - usual) < usual / 2) >= 0.8
     longest = 1.5 * usual if regular else 3 * float(np.quantile(forward, 0.95))
+    coarse = usual < 1.5 * unit
+    if coarse and np.sum(abs(forward - 2 * unit) < unit / 2) > 1 + len(forward) / 1000:
+        longest = max(longest, 2.5 * unit)
     if max_gap is not None:
         longest = check.number("max_gap", max_gap, usual, finite=False)
-    if np.mean(steps == 0) > 0.05:  # stamps that are coarser than the sampling repeat
+    if np.sum(steps == 0) > (1 + len(steps) / 1000 if coarse else len(steps) / 20):
         return 0.0, longest
     return usual / 2 if regular else min(usual * 1e-6, float(forward.min())), longest

@@ -40,7 +40,7 @@ def trace_figure(traces: Sequence[Trace]) -> Any:
         highest = trace.peaks[np.isfinite(trace.peaks)].max(initial=1.0)
         top = 1.3 * trace.threshold if 0 < trace.threshold < math.inf else highest
         rows = np.arange(_POINTS) * trace.stretch
-        (legend["statistic"],) = axis.plot(
+        (legend["the nearest statistic, scaled"],) = axis.plot(
             rows, np.minimum(trace.peaks, top), color=palette.BLUE, lw=0.8
         )
         level = min(trace.threshold, top)

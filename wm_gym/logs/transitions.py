@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym.logs.coding import EMPTY, Coding
+from wm_gym.logs.coding import EMPTY, Coding, present
 from wm_gym.logs.numbers import NumberReader
-from wm_gym.logs.reader import Cells, Chunk, LogReader, folded
+from wm_gym.logs.reader import Cells, Chunk, LogReader
+from wm_gym.logs.text import folded
 
 _ROUNDING = 0.02
 
@@ -27,7 +28,12 @@ class Transitions(NamedTuple):
     @property
     def arguments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
         """For `DetectorStream.scan`."""
-        return self.states, self.actions, self.next_states, self.mixes if self.mixes.size else None
+        return (
+            self.states,
+            self.actions,
+            self.next_states,
+            self.mixes if self.mixes.shape[1] else None,
+        )
 
 
 def transitions(
@@ -60,18 +66,30 @@ def run_starts(cells: Cells, before: str | None) -> tuple[np.ndarray, str | None
 def read_mixes(
     reader: LogReader, chunk: Chunk, numbers: NumberReader, action: Coding, columns: tuple[str, ...]
 ) -> np.ndarray:
-    """Each row's announced distribution over the action's symbols; NaN where a cell is empty."""
+    """Each row's announced distribution over the action's symbols; NaN where it can't be read."""
     if not columns:
         return np.zeros((len(chunk.lines), 0))
     mixes = np.zeros((len(chunk.lines), action.size))
     for k, name in enumerate(columns, start=len(action.values) - len(columns)):
         mixes[:, k] = numbers.read(cells := reader.cells(chunk, name))
-        if (bad := (mixes[:, k] < 0) | (mixes[:, k] > 1)).any():
-            raise cells.error(int(bad.argmax()), "is not a probability from 0 to 1")
+        for row in np.flatnonzero((mixes[:, k] < 0) | (mixes[:, k] > 1)).tolist():
+            cells.reject(row, "is not a probability from 0 to 1")
+            mixes[row] = np.nan
     if len(columns) < len(action.values):
         mixes[:, 0] = 1 - mixes[:, 1]
     totals = mixes.sum(axis=1, keepdims=True)
-    if (bad := abs(totals - 1) > _ROUNDING).any():
-        k = int(bad.argmax())
-        raise cells.error(k, f"brings the row's probabilities to {totals[k, 0]:.4g}, not 1")
+    for row in np.flatnonzero(abs(totals - 1) > _ROUNDING).tolist():
+        cells.reject(row, f"brings the row's probabilities to {totals[row, 0]:.4g}, not 1")
+        totals[row] = np.nan
     return mixes / totals
+
+
+def held(values: np.ndarray, cells: Cells, linked: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """Each empty cell with the value above it. A break or a fault may hide a change, and ends that.
+
+    `before` has the one value above the first.
+    """
+    stops = present(values) | ~linked
+    stops[[k for k, column in cells.chunk.faults if column in (None, cells.name)]] = True
+    sources = np.maximum.accumulate(np.where(stops, np.arange(1, len(values) + 1), 0))
+    return np.concatenate([before, values])[sources]

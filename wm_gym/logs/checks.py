@@ -1,0 +1,111 @@
+"""A gauge at work on a log: the alarms `range`, `stuck`, `jump` and `shift`."""
+
+import collections
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym.logs.gauge import CUSUMS, Gauge, Moves, cusum_steps, page, repeat_steps
+
+QUIET = 50  # rows between the alarms of a lasting fault
+
+
+class Finding(NamedTuple):
+    """An alarm at position `at` of a chunk, whose cause began `age` rows before."""
+
+    at: int
+    age: int
+    name: str
+    statistic: float
+    threshold: float
+    message: str
+
+
+class Checks:
+    """Keeps the sums between chunks, and the last `memory` errors."""
+
+    def __init__(self, gauge: Gauge, memory: int) -> None:
+        self._gauge, self._memory = gauge, memory
+        self._sums: dict[object, float] = collections.defaultdict(float)
+        self._errors, self._quiet_until = np.zeros(0), 0
+
+    def __call__(self, moves: Moves, starts: np.ndarray) -> tuple[list[Finding], np.ndarray]:
+        """A chunk's alarms, and at each row the highest share of its threshold that a CUSUM has."""
+        gauge, self._starts = self._gauge, starts
+        found = self._range("the reading", moves.reading, gauge.limits, gauge.clean)
+        if gauge.action_limits:
+            found += self._range("the last action", moves.action, *[gauge.action_limits] * 2)
+        found += self._stuck(moves)
+
+        errors = gauge.errors(moves)
+        for values, limits in zip(moves[:2] + moves[3:], self._all_limits(), strict=True):
+            errors[_outside(values, limits)] = math.nan
+        self._errors = np.append(self._errors[-self._memory :], errors)
+        crossings, shares = [], np.zeros(len(errors))
+        for name, threshold in zip(CUSUMS, gauge.thresholds, strict=True):
+            for sign in (1, -1):
+                sums = self._page((name, sign), cusum_steps(errors, name, sign), threshold)
+                shares = np.maximum(shares, sums / max(threshold, 1e-9))
+                ats = np.flatnonzero(sums > threshold).tolist()
+                crossings += [(at, name, sign, float(sums[at]), threshold) for at in ats]
+        for at, name, sign, statistic, threshold in sorted(crossings):
+            if at >= self._quiet_until:
+                age, message = self._explain(len(errors) - at - 1, sign)
+                found.append(Finding(at, age, name, statistic, threshold, message))
+                self._quiet_until = at + QUIET
+        self._quiet_until -= len(errors)
+        return found, shares
+
+    def _all_limits(self) -> list[tuple[float, ...]]:
+        gauge = self._gauge
+        return [gauge.limits, gauge.action_limits or (-math.inf, math.inf), gauge.limits]
+
+    def _page(self, key: object, steps: np.ndarray, threshold: float = math.inf) -> np.ndarray:
+        steps[self._starts & ~(steps > 0)] = -math.inf
+        sums = page(steps, self._sums[key], threshold)
+        self._sums[key] = float(sums[-1])
+        return sums
+
+    def _range(
+        self, what: str, values: np.ndarray, limits: tuple[float, ...], clean: tuple[float, ...]
+    ) -> list[Finding]:
+        """An excursion ends only inside the clean range, so one that hovers at a limit is one."""
+        far, back = _outside(values, limits), (values >= clean[0]) & (values <= clean[1])
+        counts = self._page(what, np.where(far, 1.0, np.where(back, -math.inf, math.nan)))
+        found = []
+        for at in np.flatnonzero(far & (counts % QUIET == 1)).tolist():
+            value = float(values[at])
+            side, limit = ("above", limits[1]) if value > limits[1] else ("below", limits[0])
+            message = f"{what} is {value:g}, far outside the clean range: {side} {limit:.4g}"
+            found.append(
+                Finding(at, int(counts[at]) - 1, "range", abs(value - limit), 0.0, message)
+            )
+        return found
+
+    def _stuck(self, moves: Moves) -> list[Finding]:
+        steps, most = repeat_steps(moves), np.floor(self._gauge.most_repeats(moves.reading))
+        counts = self._page("stuck", steps)
+        due = (steps == 1) & (counts > most) & ((counts - most) % QUIET == 1)
+        found = []
+        for at in np.flatnonzero(due & ~_outside(moves.reading, self._gauge.limits)).tolist():
+            count = int(counts[at])
+            message = (
+                f"the reading is stuck: it has stayed at {moves.reading[at]:g} for {count} rows, "
+                "which it never did in the clean log"
+            )
+            found.append(Finding(at, count - 1, "stuck", float(count), float(most[at]), message))
+        return found
+
+    def _explain(self, later: int, sign: int) -> tuple[int, str]:
+        """The likeliest age of a shift in the errors' mean, up to the last but `later`."""
+        backwards = self._errors[: len(self._errors) - later][::-1][: self._memory]
+        sums, counts = np.nancumsum(sign * backwards), np.cumsum(~np.isnan(backwards))
+        age = int(np.argmax(sums / np.sqrt(np.maximum(counts, 1))))
+        side, size = "above" if sign > 0 else "below", sums[age] / counts[age]
+        rows = f"{age + 1} rows have been, on average," if age else "reading is"
+        return age, f"the last {rows} {size:.1f} standard deviations {side} the prediction"
+
+
+def _outside(values: np.ndarray, limits: tuple[float, ...]) -> np.ndarray:
+    return (values < limits[0]) | (values > limits[1])

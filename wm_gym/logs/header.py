@@ -1,0 +1,107 @@
+"""Finding a log's header, and how its lines divide into cells."""
+
+import collections
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from wm_gym import _checks as check
+from wm_gym.logs.text import folded
+
+Wanted = Sequence[Sequence[tuple[str, ...]]]  # of each entry, one tuple of names must be there
+
+MAX_TITLE_LINES = 100
+ALIGNED = " "
+UNNAMED = "(first column)"
+_DELIMITERS = ",;\t|"
+_STAMP = (
+    r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d\d?:[\d:.,+Z-]+(?: [AP]M\b)?(?: [A-Z]{1,3}[SDM]?T\b| UTC)?"
+)
+_WORD, _WORD_OR_STAMP = (re.compile(rf'"[^"]*"|{more}\S+') for more in ("", _STAMP + "|"))
+_WIDE_GAP = re.compile(r"\s\s+|\t")
+_TIME_TITLE = re.compile(r"time|date|datum|zeit|stamp|step|^(t|id|index|row|no|nr|n|k)$")
+_LABEL = re.compile(r"\d+|.*\d[-/:]\d.*")  # a row's number or stamp
+_TAG_TITLES = {"tag", "tagname", "tag_name", "tag name", "entity_id", "point", "variable", "_field"}
+
+
+class Header(NamedTuple):
+    """The titles, and for each wanted entry the names that they have."""
+
+    titles: list[str]
+    delimiter: str
+    line: int
+    found: list[tuple[str, ...]]
+
+
+def find_header(lines: Iterator[str], name: str, wanted: Wanted) -> Header:
+    """The first line that has the wanted columns. `lines` are used up to there."""
+    names = {folded(each) for entry in wanted for choice in entry for each in choice}
+    best: tuple[int, int, int, list[str]] = (0, 0, 0, [])
+    places: collections.Counter[tuple[str, int]] = collections.Counter()
+    for number, line in zip(range(1, MAX_TITLE_LINES + 1), lines, strict=False):
+        for delimiter, titles in _readings(line):
+            if titles and folded(titles[0]) not in names:
+                titles[0] = titles[0].lstrip("# ") or UNNAMED
+            there = set(map(folded, titles))
+            fits = [[c for c in entry if there.issuperset(map(folded, c))] for entry in wanted]
+            if all(fits):
+                if unclear := next((each for each in fits if len(each) > 1), None):
+                    raise ValueError(f"{name}: a channel may mean {unclear[0]} or {unclear[1]}")
+                return Header(titles, delimiter, number, [each[0] for each in fits])
+            if delimiter != ALIGNED or not any(map(line.count, _DELIMITERS)):
+                best = max(best, (len(names & there), len(titles), -number, titles))
+            if delimiter != ALIGNED:
+                places.update((delimiter, k) for k, t in enumerate(titles) if folded(t) in names)
+    if not best[3]:
+        raise ValueError(f"{name} is empty")
+    there = set(map(folded, best[3]))
+    if max(places.values(), default=0) > 2 or there & _TAG_TITLES:
+        raise ValueError(
+            f"{name} seems to have one row for each tag and time, and a log needs a column for "
+            "each tag. Pivot it: pandas.read_csv(FILE).pivot_table(index=TIME, columns=TAG, "
+            "values=VALUE, aggfunc='last').to_csv('log.csv'). See --hold for tags that are logged "
+            "only when they change"
+        )
+    nearest = (max(entry, key=lambda c: len(there & set(map(folded, c)))) for entry in wanted)
+    missing = next(each for choice in nearest for each in choice if folded(each) not in there)
+    hint = check.suggestions(missing, [repr(title[:40])[1:-1] for title in best[3][:60]])
+    raise ValueError(f"{name}, line {-best[2]}: no column {missing!r}{hint}")
+
+
+def aligned_cells(line: str, width: int) -> list[str]:
+    """The cells of a line that spaces divide. A stamp, or a name, may hold single spaces."""
+    if len(cells := _WORD.findall(line) if '"' in line else line.split()) > width:
+        cells = _WORD_OR_STAMP.findall(line)
+        if len(cells) > width and len(wide := _WIDE_GAP.split(line.strip())) == width:
+            cells = wide
+    return [cell.strip('"') for cell in cells] if '"' in line else cells
+
+
+def lacks_first_title(header: Header, rows: list[list[str]]) -> bool:
+    """Whether the rows start with a label that has no title, as R and pandas write them."""
+    wide = [row for row in rows if len(row) == len(header.titles) + 1 and row[-1].strip()]
+    labels = {row[0].strip() for row in wide}
+    if len(labels) <= len(rows) / 2 or not all(map(_LABEL.fullmatch, labels)):
+        return False
+    # Under a title such as "time" or "step", it may as well be the last title that is missing.
+    stamped = all(re.search(r"\d[-/:]\d", row[1]) and row[0].strip().isdigit() for row in wide)
+    first = folded(header.titles[0])
+    wanted = any(first == folded(name) for names in header.found for name in names)
+    return stamped or wanted or not _TIME_TITLE.search(first)
+
+
+def _readings(line: str) -> Iterator[tuple[str, list[str]]]:
+    """Each way to divide a line into titles."""
+    for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
+        try:
+            titles = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            continue
+        titles = [title.strip() for title in titles]
+        while titles and not titles[-1]:
+            titles.pop()
+        yield delimiter, titles
+    if line := line.strip().lstrip("# "):
+        for titles in (_WIDE_GAP.split(line), _WORD.findall(line)):
+            yield ALIGNED, [title.strip('"') for title in titles]

@@ -1,0 +1,156 @@
+"""One channel of a log under watch."""
+
+import itertools
+
+import numpy as np
+
+from wm_gym.detectors.stream import DetectorStream
+from wm_gym.logs.checks import Checks
+from wm_gym.logs.coding import EMPTY
+from wm_gym.logs.events import Alarm, Break, GaugeAlarm
+from wm_gym.logs.explain import Explainer
+from wm_gym.logs.gauge import Moves
+from wm_gym.logs.model import Channel
+from wm_gym.logs.numbers import NumberReader
+from wm_gym.logs.reader import Chunk, LogReader
+from wm_gym.logs.trace import Trace
+from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions
+
+MAX_LOOK_BACK = 5000
+
+
+class Watcher:
+    """A channel's detector and checks, with the last row and the transitions since the restart."""
+
+    def __init__(self, channel: Channel, traced: bool, sharp_onsets: bool) -> None:
+        self.channel, self.scored, self.unseen = channel, 0, 0
+        self.trace = Trace(channel.name, channel.threshold) if traced else None
+        self._codings = channel.state, channel.action
+        # Empty probabilities break no chain for a detector that does not read them.
+        self._mix_columns = channel.probabilities if "watermark" in channel.detector else ()
+        self.columns = (channel.state.column, channel.action.column, *self._mix_columns)
+        self._stream = DetectorStream(
+            channel.mdp, channel.detector, threshold=channel.threshold, report_statistic=traced
+        )
+        self._explain = Explainer(channel, sharp_onsets)
+        self._checks = channel.gauge and Checks(channel.gauge, MAX_LOOK_BACK)
+        nothing = [np.array([None], object if each.textual else float) for each in self._codings]
+        self._last = [*nothing, np.zeros((1, channel.action.size if self._mix_columns else 0))]
+        self._last_line, self._stamps = 0, np.zeros(0, object)
+        self._recent: list[np.ndarray] = []  # the fields of `Transitions`, then the time stamps
+
+    def watch(
+        self,
+        reader: LogReader,
+        chunk: Chunk,
+        numbers: NumberReader,
+        linked: np.ndarray,
+        starts: np.ndarray,
+        stamps: np.ndarray,
+    ) -> tuple[list[Alarm], list[Break]]:
+        """A chunk's alarms, and the empty cells that cost a transition.
+
+        `linked` says which rows follow the row before, and `starts` which start a run.
+        """
+        first, lines = chunk.first_row, [self._last_line, *chunk.lines]
+        *values, mixes = self._read(reader, chunk, numbers, linked)
+        states, actions = (each.symbols(v) for each, v in zip(self._codings, values, strict=True))
+        for coding, found in zip(self._codings, (states, actions), strict=True):
+            self.unseen += int((found[1:] == len(coding.values)).sum()) if coding.other else 0
+
+        # An empty action matters only where a transition would have started from it.
+        leaves = linked & (states[:-1] != EMPTY)
+        empties = [
+            (self.columns[0], 1 + np.flatnonzero(states[1:] == EMPTY)),
+            (self.columns[1], np.flatnonzero(leaves & (actions[:-1] == EMPTY))),
+            (
+                ",".join(self._mix_columns),
+                np.flatnonzero(leaves & np.isnan(mixes[:-1]).any(axis=1)),
+            ),
+        ]
+        gaps = [
+            Break(first - 1 + k, lines[k], name, "empty cell")
+            for name, ks in empties
+            for k in ks.tolist()
+        ]
+        alarms: list[Alarm] = []
+        if self._checks:
+            alarms += self._check(
+                Moves.of(values[0], values[1], actions, linked), first, starts, stamps
+            )
+        moves = transitions(first - 1, states, actions, mixes, linked)
+        alarms += self._score(moves, stamps[moves.rows - first], first + np.flatnonzero(starts))
+        if self.trace is not None:
+            self.trace.alarms += [(alarm.onset_row, alarm.row) for alarm in alarms]
+        return alarms, gaps
+
+    def _read(
+        self, reader: LogReader, chunk: Chunk, numbers: NumberReader, linked: np.ndarray
+    ) -> list[np.ndarray]:
+        """The states' and the actions' values, and the mixes, from the row before the chunk on."""
+        new = []
+        for coding, last in zip(self._codings, self._last, strict=False):
+            values = coding.read(cells := reader.cells(chunk, coding.column), numbers)
+            new.append(held(values, cells, linked, last) if coding.held else values)
+        new.append(read_mixes(reader, chunk, numbers, self.channel.action, self._mix_columns))
+        joined = list(map(np.concatenate, zip(self._last, new, strict=True)))
+        self._last, self._last_line = [each[-1:] for each in joined], chunk.lines[-1]
+        return joined
+
+    def _check(
+        self, moves: Moves, first: int, starts: np.ndarray, stamps: np.ndarray
+    ) -> list[Alarm]:
+        assert self._checks
+        findings, shares = self._checks(moves, starts)
+        self._stamps = np.append(self._stamps[-MAX_LOOK_BACK:], stamps)
+        if self.trace is not None:
+            self.trace.add(first + np.arange(len(shares)), shares * self.channel.threshold)
+        alarms: list[Alarm] = []
+        for at, age, name, statistic, threshold, message in findings:
+            last, began = (
+                (first + k, _stripped(self._stamps[k - len(stamps)]))
+                for k in (at, at - min(age, MAX_LOOK_BACK))
+            )
+            alarm = GaugeAlarm(*last, self.channel.name, name, statistic, threshold, *began, [])
+            alarm.message = message
+            alarms.append(alarm)
+        return alarms
+
+    def _score(self, moves: Transitions, stamps: np.ndarray, run_starts: np.ndarray) -> list[Alarm]:
+        """The alarms among the transitions, with a restart at each row of `run_starts`."""
+        alarms, cuts = [], np.searchsorted(moves.rows, run_starts).tolist()
+        self.scored += len(moves.rows)
+        for k, (begin, end) in enumerate(itertools.pairwise([0, *cuts, len(moves.rows)])):
+            if k > 0:
+                self._stream.reset()
+                self._recent = []
+            piece = moves.select(slice(begin, end))
+            readings = self._stream.scan(*piece.arguments)
+            done, fields = 0, (*piece, stamps[begin:end])
+            for at in np.flatnonzero(readings.alarms).tolist():
+                self._remember([each[done : at + 1] for each in fields])
+                alarms.append(self._alarm(float(readings.statistics[at])))
+                done, self._recent = at + 1, []
+            self._remember([each[done:] for each in fields])
+            if self.trace is not None:
+                self.trace.add(piece.rows, readings.statistics)
+        return alarms
+
+    def _remember(self, fields: list[np.ndarray]) -> None:
+        joined = (
+            map(np.concatenate, zip(self._recent, fields, strict=True)) if self._recent else fields
+        )
+        self._recent = [each[-MAX_LOOK_BACK:] for each in joined]
+
+    def _alarm(self, statistic: float) -> Alarm:
+        *fields, stamps = self._recent
+        recent = Transitions(*fields)
+        name, onset, heaviest = self._explain(recent)
+        last, began = ((int(recent.rows[k]), _stripped(stamps[k])) for k in (-1, onset))
+        return Alarm(
+            *last, self.channel.name, name, statistic, self.channel.threshold, *began, heaviest
+        )
+
+
+def _stripped(stamp: str | None) -> str | None:
+    return stamp and stamp.strip()
