@@ -6,6 +6,7 @@ import io
 import itertools
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import tank_rows, to_csv
 
@@ -95,7 +96,7 @@ def test_a_column_that_is_logged_only_when_it_changes(model, tmp_path):
 
     rows = sparse(rows)
     lost, *_ = switches = [k for k in range(100, 200) if rows[k + 1][2]]
-    rows[lost + 1][2] = "#REF!"  # the value is then unknown up to the next switch
+    rows[lost + 1][2] = "NaN"  # the value is then unknown up to the next switch
     result = logs.monitor(io.BytesIO(to_csv(rows)), tmp_path / "held.json")
     assert [each["row"] for each in result["breaks"]] == list(range(lost, switches[1]))
 
@@ -145,8 +146,9 @@ def test_an_extra_last_cell_is_not_taken_for_a_row_label():
         fitted([rows[0][:3], *rows[1:]])
 
 
-def test_among_spaces_a_missing_cell_shifts_no_other(model):
-    rows = [[row[0].replace(" ", "T"), row[3], *row[1:3], "1"] for row in tank_rows(100)]
+@pytest.mark.parametrize("between", " T")
+def test_among_spaces_a_missing_cell_shifts_no_other(model, between):
+    rows = [[row[0].replace(" ", between), row[3], *row[1:3], "1"] for row in tank_rows(100)]
     rows[50][1] = ""
     result = logs.monitor(io.BytesIO(to_csv(rows, "   ")), model)
     assert [each["reason"] for each in result["breaks"]] == ["too few cells"] and not result[
@@ -166,3 +168,32 @@ def test_among_spaces_a_missing_cell_shifts_no_other(model):
 def test_other_forms_are_named_with_a_way_to_convert_them(data, message):
     with pytest.raises(ValueError, match=message):
         logs.fit(io.BytesIO(data), "level:pump")
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [
+        ("kWh", lambda k: f"{45000 + k / 9 + np.sin(k) / 10:.2f}"),
+        ("step", lambda k: k // 99),
+        ("start", lambda k: f"2024-01-0{1 + k // 99}"),
+    ],
+)
+def test_what_only_looks_like_a_time_does_not_win(title, cell):
+    head, *rows = tank_rows(400)
+    rows = [[title, "Zeit", *head[1:]], *([cell(k), *row] for k, row in enumerate(rows))]
+    assert fitted(rows).time == "Zeit"
+    assert title != "kWh" or fitted([[row[0], *row[2:]] for row in rows]).time is None
+
+
+def test_row_numbers_with_no_title_before_a_last_column_that_is_empty():
+    _, *rows = tank_rows(200)
+    found = fitted([["level", "pump", "note"], *([k, *r[1:3], '""'] for k, r in enumerate(rows))])
+    assert found.channels[0].action.values == (0, 1) and "short" in found.notes["warnings"][0]
+
+
+def test_an_open_quote_holds_a_live_log_up_for_two_rows_at_most(model):
+    rows = tank_rows(50)
+    rows[5][1], rows[6][1] = '"3', "-9999"
+    stream = Trickle(to_csv(rows))
+    next(each for each in logs.LogMonitor(model).follow(stream) if isinstance(each, logs.Alarm))
+    assert stream.tell() <= len(to_csv(rows[:8])) + 41

@@ -131,3 +131,33 @@ def test_a_saturated_actuator_keeps_its_other_values_apart(full, share):
 def test_an_action_that_never_changes_is_a_warning():
     values = plant(500, 0) * [1, 0]
     assert "'u' is always 0" in logs.fit(file(values), "x:u").notes["warnings"][0]
+
+
+def test_a_threshold_is_the_held_out_peak_with_its_margin():
+    x = plant(1001, 0, 0.1, 800)[:, 0]  # the last fifth differs, so holding it out matters
+    gauge = logs.fit(file(np.column_stack([x, 0 * x])), "x:u").channels[0].gauge
+    peak = 0
+    for part in np.split(np.arange(1000), 5):
+        rest = np.setdiff1d(np.arange(1000), part)
+        errors = x[1:] - np.polyval(np.polyfit(x[rest], x[rest + 1], 1), x[:-1])
+        for sign in (1, -1):
+            sums = np.cumsum([0, *(sign * errors[part] / errors[rest].std()).clip(-3, 3) - 0.25])
+            peak = max(peak, (sums - np.minimum.accumulate(sums)).max())
+    assert gauge.thresholds[1] == pytest.approx(1.25 * peak + 1, abs=0.01)
+
+
+@pytest.mark.parametrize(("rows", "code"), [(1, 1e308), (300, -9999)])
+def test_a_code_in_the_clean_log_is_a_warning_however_long_it_lasts(rows, code, tmp_path):
+    values = plant(2000, 0)
+    values[500 : 500 + rows, 0] = code
+    logs.fit(file(values), "x:u").save(tmp_path / "model.json")
+    assert "line 502" in logs.LogModel.load(tmp_path / "model.json").notes["warnings"][0]
+
+
+def test_a_text_that_stops_moving_is_stuck():
+    def log(states):
+        return io.BytesIO(to_csv([["x", "u"], *([state, 1] for state in states)]))
+
+    fitted = logs.fit(log((["low"] + ["ok"] * 14) * 100), "x:u")
+    alarm = next(a for a in logs.monitor(log(["ok"] * 99), fitted)["alarms"] if "message" in a)
+    assert alarm["row"] == 3 * 13 + 10 + 1 and "stayed at ok" in alarm["message"]

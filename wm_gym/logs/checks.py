@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wm_gym.logs.coding import Coding
 from wm_gym.logs.gauge import CUSUMS, Gauge, Moves, cusum_steps, page, repeat_steps
 
 QUIET = 50  # rows between the alarms of a lasting fault
@@ -25,8 +26,8 @@ class Finding(NamedTuple):
 class Checks:
     """Keeps the sums between chunks, and the last `memory` errors."""
 
-    def __init__(self, gauge: Gauge, memory: int) -> None:
-        self._gauge, self._memory = gauge, memory
+    def __init__(self, gauge: Gauge, state: Coding, memory: int) -> None:
+        self._gauge, self._state, self._memory = gauge, state, memory
         self._sums: dict[object, float] = collections.defaultdict(float)
         self._errors, self._quiet_until = np.zeros(0), 0
 
@@ -89,9 +90,10 @@ class Checks:
         due = (steps == 1) & (counts > most) & ((counts - most) % QUIET == 1)
         found = []
         for at in np.flatnonzero(due & ~_outside(moves.reading, self._gauge.limits)).tolist():
-            count = int(counts[at])
+            count, value = int(counts[at]), moves.reading[at]
+            shown = self._state.label(int(value) - 1) if self._state.textual else f"{value:g}"
             message = (
-                f"the reading is stuck: it has stayed at {moves.reading[at]:g} for {count} rows, "
+                f"the reading has stayed at {shown} for {count} rows, "
                 "which it never did in the clean log"
             )
             found.append(Finding(at, count - 1, "stuck", float(count), float(most[at]), message))

@@ -14,6 +14,7 @@ from wm_gym.logs.text import folded
 EMPTY = -1
 MAX_CATEGORIES = 200
 TAIL = 0.01
+_HUGE = 1e50  # whose square is still a number
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,6 +88,12 @@ class Coding:
                 cells.reject(k, "is not among the model's values")
                 values[k] = None
         return values
+
+    def readings(self, values: np.ndarray) -> np.ndarray:
+        """What a gauge sees: numbers, or for texts their symbols from 1 on."""
+        if not self.textual:
+            return values.clip(-_HUGE, _HUGE)
+        return np.where(present(values), 1.0 + self.symbols(values), np.nan)
 
     def symbols(self, values: np.ndarray) -> np.ndarray:
         """The symbols of numbers or of folded texts."""

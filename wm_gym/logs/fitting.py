@@ -12,7 +12,7 @@ from wm_gym import _checks as check
 from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
-from wm_gym.logs.gauge import Moves, fit_gauge, usual
+from wm_gym.logs.gauge import Moves, fit_gauge, repeats_only, usual
 from wm_gym.logs.model import (
     Channel,
     LoggedMDP,
@@ -64,7 +64,7 @@ def fit(
         time: the time column, or `DATE+TIME`; by default one with a usual name; None for none.
         run: a column whose change starts a new run; by default `run`, if it looks like that.
         max_gap: the longest time between rows that is no gap; by default from the log.
-        categorical: columns to keep as they are, with no gauge.
+        categorical: columns to keep as they are; numbers then get no gauge.
         decimal: "." or ",", for a log in which that is ambiguous.
         hold: columns that are logged only when they change.
     """
@@ -129,7 +129,7 @@ class _ChannelData:
                 values = held(values, cells, linked, np.array([None], values.dtype))
             self._values.append(values)
             self.warnings += _doubts(name, values, whole)
-        self._gauged = self._values[0].dtype != object and folded(spec[0]) not in kept
+        self._gauged = folded(spec[0]) not in kept
         self._categorical = [
             folded(name) in kept or coding.is_categorical(values)
             for name, values in zip(self._names, self._values, strict=True)
@@ -187,11 +187,15 @@ class _ChannelData:
         final = [
             type(p)(**vars(p) | {"threshold": c}) for p, c in zip(parts, thresholds, strict=True)
         ]
+        readings, actions = (np.append(each[:1], each) for each in self._values)
+        symbols, linked = self.action.symbols(actions), np.append(False, self._linked)
+        numbers = Moves.of(
+            self.state.readings(readings), self.action.readings(actions), symbols, linked
+        )
         gauge = None
-        if self._gauged:
-            readings, actions = (np.append(each[:1], each) for each in self._values)
-            linked = np.append(False, self._linked)
-            numbers = Moves.of(readings, actions, self.action.symbols(actions), linked)
+        if self.state.textual:
+            gauge = repeats_only(numbers, self.state.size, self.action.size)
+        elif self._gauged:
             arrivals = np.arange(len(linked))
             masks = [(arrivals >= rows[0]) & (arrivals <= rows[-1]) for rows in folds]
             gauge = fit_gauge(numbers, self.action.size, not self._categorical[1], masks, margin)

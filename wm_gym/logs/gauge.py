@@ -19,7 +19,7 @@ class Moves(NamedTuple):
     """Each row's reading, with the row before. `before` is NaN where that is no transition."""
 
     before: np.ndarray
-    action: np.ndarray  # its number; NaN if it has none
+    action: np.ndarray  # as a reading
     symbol: np.ndarray  # the action's; negative if it has none
     reading: np.ndarray
 
@@ -28,10 +28,9 @@ class Moves(NamedTuple):
         cls, readings: np.ndarray, actions: np.ndarray, symbols: np.ndarray, linked: np.ndarray
     ) -> "Moves":
         """For each row but the first. `linked` says which follow the row before."""
-        numbers = np.full(len(linked), math.nan) if actions.dtype == object else actions[:-1]
         before = np.where(linked, readings[:-1], math.nan)
         return cls(
-            before, np.where(np.isnan(before), math.nan, numbers), symbols[:-1], readings[1:]
+            before, np.where(np.isnan(before), math.nan, actions[:-1]), symbols[:-1], readings[1:]
         )
 
     def select(self, which: np.ndarray) -> "Moves":
@@ -110,22 +109,36 @@ def _page(steps: np.ndarray, total: float, threshold: float, sums: np.ndarray) -
 
 def usual(values: np.ndarray) -> np.ndarray:
     """Which values are there, and not wildly far from the others, as a fault's code may be."""
-    low, high = np.nanquantile(values, [0.01, 0.99])
-    reach = 10 * (high - low) or math.inf
-    return (values >= low - reach) & (values <= high + reach)
+
+    def within(share: float, spans: float) -> np.ndarray:
+        low, high = np.nanquantile(values, [share, 1 - share])
+        reach = spans * (high - low) or math.inf
+        return (values >= low - reach) & (values <= high + reach)
+
+    far = ~np.isnan(values) & ~within(0.2, 50) & (values != 0)
+    return within(0.01, 10) & ~(far & (len(np.unique(values[far])) <= 3))  # codes, however often
+
+
+def repeats_only(moves: Moves, n_states: int, n_actions: int) -> Gauge:
+    """For categories, whose readings are their symbols from 1 on."""
+    most, span, none = _most(page(repeat_steps(moves))), (0, n_states + 1), (0,) * n_actions
+    return Gauge(span, span, (), (most, most), (0, 0), none, none, (1, 1))
+
+
+def _most(repeats: np.ndarray) -> int:
+    return 3 * int(repeats.max(initial=0)) + 10
 
 
 def fit_gauge(
     moves: Moves, n_actions: int, numeric_action: bool, folds: list[np.ndarray], margin: float
 ) -> Gauge:
     """From a clean log. Each of `folds` marks rows to hold out; `margin` is the GLR's."""
-    readings, repeats = moves.reading, np.nan_to_num(page(repeat_steps(moves)))
+    readings, repeats = moves.reading, page(repeat_steps(moves))
     clean = float(np.nanmin(readings)), float(np.nanmax(readings))
     action_limits = _limits(moves.action) if numeric_action else ()
     gauge = Gauge(clean, _limits(readings), action_limits, (0, 1), (), (), (), ())
     resting = (gauge.most_repeats(readings) > 0) | np.isnan(readings)
-    longest = repeats[~resting].max(initial=0), repeats.max()
-    gauge = dataclasses.replace(gauge, repeats=tuple(3 * int(each) + 10 for each in longest))
+    gauge = dataclasses.replace(gauge, repeats=(_most(repeats[~resting]), _most(repeats)))
 
     sound = usual(readings) & usual(moves.before) & (moves.symbol >= 0)
     sound &= usual(moves.action) if numeric_action else True

@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -20,8 +21,10 @@ _STAMP = (
 )
 _WORD, _WORD_OR_STAMP = (re.compile(rf'"[^"]*"|{more}\S+') for more in ("", _STAMP + "|"))
 _WIDE_GAP = re.compile(r"\s\s+|\t")
-_TIME_TITLE = re.compile(r"time|date|datum|zeit|stamp|step|^(t|id|index|row|no|nr|n|k)$")
-_LABEL = re.compile(r"\d+|.*\d[-/:]\d.*")  # a row's number or stamp
+_TIME_TITLE = re.compile(
+    r"time|date|datum|zeit|stamp|step|^(day|hour|tag|uhr|t|id|index|row|no|nr|n|k)$"
+)
+_LABEL = re.compile(r"\d{1,18}|.*\d[-/:]\d.*")  # a row's number or stamp
 _TAG_TITLES = {"tag", "tagname", "tag_name", "tag name", "entity_id", "point", "variable", "_field"}
 
 
@@ -69,25 +72,35 @@ def find_header(lines: Iterator[str], name: str, wanted: Wanted) -> Header:
     raise ValueError(f"{name}, line {-best[2]}: no column {missing!r}{hint}")
 
 
-def aligned_cells(line: str, width: int) -> list[str]:
-    """The cells of a line that spaces divide. A stamp, or a name, may hold single spaces."""
-    if len(cells := _WORD.findall(line) if '"' in line else line.split()) > width:
+def aligned_rows(lines: list[str], titles: list[str]) -> Iterator[list[str]]:
+    """The cells of lines that spaces divide. A stamp, or a name, may hold single spaces."""
+    timely = (bool(_TIME_TITLE.search(folded(title))) for title in titles)
+    apart = any(a and b for a, b in itertools.pairwise(timely))  # a date's and a time's columns
+    for line in lines:
         cells = _WORD_OR_STAMP.findall(line)
-        if len(cells) > width and len(wide := _WIDE_GAP.split(line.strip())) == width:
+        if apart and len(cells) < len(titles):
+            cells = _WORD.findall(line)
+        if len(cells) > len(titles) and len(wide := _WIDE_GAP.split(line.strip())) == len(titles):
             cells = wide
-    return [cell.strip('"') for cell in cells] if '"' in line else cells
+        yield [cell.strip('"') for cell in cells] if '"' in line else cells
 
 
 def lacks_first_title(header: Header, rows: list[list[str]]) -> bool:
     """Whether the rows start with a label that has no title, as R and pandas write them."""
-    wide = [row for row in rows if len(row) == len(header.titles) + 1 and row[-1].strip()]
-    labels = {row[0].strip() for row in wide}
-    if len(labels) <= len(rows) / 2 or not all(map(_LABEL.fullmatch, labels)):
+    wide = [row for row in rows if len(row) == len(header.titles) + 1]
+    labels = [row[0].strip() for row in wide]
+    if len(set(labels)) <= len(rows) / 2 or not all(map(_LABEL.fullmatch, labels)):
         return False
-    # Under a title such as "time" or "step", it may as well be the last title that is missing.
-    stamped = all(re.search(r"\d[-/:]\d", row[1]) and row[0].strip().isdigit() for row in wide)
+    numbers = [int(label) for label in labels if label.isdecimal()]
+    if numbers != sorted(numbers):
+        return False
     first = folded(header.titles[0])
     wanted = any(first == folded(name) for names in header.found for name in names)
+    stamped = all(re.search(r"\d[-/:]\d", row[1]) for row in wide) and bool(numbers)
+    if not any(row[-1].strip() for row in wide):  # as if the lines just ended in a separator
+        counted = len(wide) >= 20 and all(b == a + 1 for a, b in itertools.pairwise(numbers))
+        return counted and (wanted or (stamped and bool(_TIME_TITLE.search(first))))
+    # Under a title such as "time" or "step", it may as well be the last title that is missing.
     return stamped or wanted or not _TIME_TITLE.search(first)
 
 

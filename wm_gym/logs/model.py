@@ -39,8 +39,8 @@ class LoggedMDP(FiniteMDP):
 class Channel:
     """One control loop: its columns, its honest kernel, and its detector.
 
-    `probabilities` names a column for each action, or with two actions one for the second. A
-    numeric state may have a `gauge`, whose checks run beside the detector.
+    `probabilities` names a column for each action, or with two actions one for the second. The
+    checks of a `gauge` run beside the detector.
     """
 
     state: Coding
@@ -56,8 +56,6 @@ class Channel:
         if self.mdp.kernel.shape != shape:
             raise ValueError(f"kernel must have shape {shape}; got {self.mdp.kernel.shape}")
         check_probabilities(self.action, self.probabilities)
-        if self.gauge and self.state.textual:
-            raise ValueError(f"a gauge needs a numeric state, and {self.state.column!r} has texts")
         for part in self.parts:
             if part.spec() is None:
                 raise ValueError("a log is watched by glr, glr-full or watermark")

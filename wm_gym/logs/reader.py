@@ -10,9 +10,10 @@ from typing import BinaryIO, NamedTuple
 from wm_gym._files import PathLike
 from wm_gym.logs.header import (
     ALIGNED,
+    MAX_TITLE_LINES,
     UNNAMED,
     Wanted,
-    aligned_cells,
+    aligned_rows,
     find_header,
     lacks_first_title,
 )
@@ -114,10 +115,12 @@ class LogReader:
         return self._ahead.popleft() if self._ahead else None
 
     def _first_rows(self) -> list[list[str]]:
-        """Up to three rows, if the first is wider than the header. They stay to be read."""
+        """If the first row is wider than the header: three, or all that have come. They stay."""
         lines: list[str] = []
         rows: list[list[str]] = []
-        while len(rows) < 3 and len(lines) < MAX_QUOTED_LINES and (line := self._next_line()):
+        while (len(rows) < 3 or self._ahead) and len(lines) < MAX_TITLE_LINES:
+            if not (line := self._next_line()):
+                break
             lines.append(line)
             with contextlib.suppress(csv.Error):
                 rows += [row for row in self._split([line]) if self._is_data(row)]
@@ -128,7 +131,7 @@ class LogReader:
 
     def _split(self, lines: list[str]) -> Iterator[list[str]]:
         if self.delimiter == ALIGNED:
-            return (aligned_cells(line, len(self.header)) for line in lines)
+            return aligned_rows(lines, self.header)
         return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=True)
 
     def _parse(self, lines: list[str], offset: int, chunk: Chunk, more: bool) -> int:
@@ -146,13 +149,18 @@ class LogReader:
                         cells += row
                         numbers.append(line)
             except csv.Error as error:
-                left = len(lines) - (line - offset)
-                if more and "end of data" in str(error) and left < MAX_QUOTED_LINES:
+                rest = lines[line - offset + 1 :]
+                if more and "end of data" in str(error) and self._may_be_quoted(rest):
                     break
                 line += 1
                 cells += self._garbled(chunk, f"a garbled line ({error}); is a quote unpaired?")
                 numbers.append(line)
         return line - offset
+
+    def _may_be_quoted(self, lines: list[str]) -> bool:
+        """Whether the lines after an open quote may be a cell's text, whose end is yet to come."""
+        like_rows = (line.count(self.delimiter) == len(self.header) - 1 for line in lines)
+        return len(lines) < MAX_QUOTED_LINES and sum(like_rows) < 2
 
     def _is_data(self, row: list[str]) -> bool:
         if not "".join(row).strip(_BLANK):

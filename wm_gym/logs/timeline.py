@@ -22,7 +22,7 @@ MAX_FAULTS = 0.05  # the share of a clean log's rows that may be unreadable
 _STAMP_NAMES = ("timestamp", "time stamp", "datetime", "date time", "time", "date")
 _DOUBTFUL_NAMES = ("step", "t")  # these may as well be a sequence step or a temperature
 _TIME_OF_DAY = r" *\d\d?:"
-_INSTANT = r" *(1\d{9}(\d{3})?([.,]\d+)?|[3-6]\d{4}[.,]\d+) *$"
+_INSTANT = r" *(1\d{9}(\d{3}){0,3}([.,]\d+)?|([3-6]|7\d)\d{4}[.,]\d+) *$"
 
 
 class Timeline(NamedTuple):
@@ -107,14 +107,18 @@ def _candidates(reader: LogReader, whole: Chunk, titles: list[str]) -> Iterator[
     if "date" in by_stem and "time" in by_stem and mostly(_TIME_OF_DAY, by_stem["time"]):
         by_stem["time"] = f"{by_stem['date']}+{by_stem['time']}"
     yield from ((by_stem[name], True) for name in _STAMP_NAMES if name in by_stem)
-    yield from ((by_stem[name], False) for name in _DOUBTFUL_NAMES if name in by_stem)
     stamps = [t for t in samples if mostly(r".*\d", t) and not are_numbers(samples[t])]
     for date, clock in itertools.pairwise(stamps):
         if mostly(_TIME_OF_DAY, clock) and not mostly(".*:", date):
             yield f"{date}+{clock}", False
-    yield from ((title, False) for title in stamps)
-    # Unix times and day numbers. A meter's total may look like them, but not in the first column.
-    yield from ((t, False) for t in titles[:1] if t == reader.header[0] and mostly(_INSTANT, t))
+    yield from ((t, False) for t in sorted(stamps, key=lambda t: -len(set(samples[t]))))
+    yield from ((by_stem[name], False) for name in _DOUBTFUL_NAMES if name in by_stem)
+    # Unix times and day numbers. A meter's total may look like them, but does not rise so evenly.
+    if (first := reader.header[0]) in titles and mostly(_INSTANT, first):
+        values = [float(t.replace(",", ".")) for t in whole.cells[::width] if re.match(_INSTANT, t)]
+        steps = np.diff(values)
+        if len(steps) and np.mean(abs(steps - np.median(steps)) <= np.median(steps) / 20) > 0.9:
+            yield first, False
 
 
 def _limits(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym.logs.coding import EMPTY, Coding, present
+from wm_gym.logs.coding import EMPTY, Coding
 from wm_gym.logs.numbers import NumberReader
 from wm_gym.logs.reader import Cells, Chunk, LogReader
 from wm_gym.logs.text import folded
@@ -85,11 +85,11 @@ def read_mixes(
 
 
 def held(values: np.ndarray, cells: Cells, linked: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """Each empty cell with the value above it. A break or a fault may hide a change, and ends that.
+    """Each blank cell with the value above it. A break or a fault may hide a change, and ends that.
 
     `before` has the one value above the first.
     """
-    stops = present(values) | ~linked
-    stops[[k for k, column in cells.chunk.faults if column in (None, cells.name)]] = True
+    stops = np.array([bool(text.strip()) for text in cells.texts]) | ~linked
+    stops[[k for k, column in cells.chunk.faults if column is None]] = True
     sources = np.maximum.accumulate(np.where(stops, np.arange(1, len(values) + 1), 0))
     return np.concatenate([before, values])[sources]

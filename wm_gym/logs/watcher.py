@@ -33,7 +33,7 @@ class Watcher:
             channel.mdp, channel.detector, threshold=channel.threshold, report_statistic=traced
         )
         self._explain = Explainer(channel, sharp_onsets)
-        self._checks = channel.gauge and Checks(channel.gauge, MAX_LOOK_BACK)
+        self._checks = channel.gauge and Checks(channel.gauge, channel.state, MAX_LOOK_BACK)
         nothing = [np.array([None], object if each.textual else float) for each in self._codings]
         self._last = [*nothing, np.zeros((1, channel.action.size if self._mix_columns else 0))]
         self._last_line, self._stamps = 0, np.zeros(0, object)
@@ -75,9 +75,10 @@ class Watcher:
         ]
         alarms: list[Alarm] = []
         if self._checks:
-            alarms += self._check(
-                Moves.of(values[0], values[1], actions, linked), first, starts, stamps
+            state, action = (
+                each.readings(v) for each, v in zip(self._codings, values, strict=True)
             )
+            alarms += self._check(Moves.of(state, action, actions, linked), first, starts, stamps)
         moves = transitions(first - 1, states, actions, mixes, linked)
         alarms += self._score(moves, stamps[moves.rows - first], first + np.flatnonzero(starts))
         if self.trace is not None:
