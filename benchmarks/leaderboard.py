@@ -54,7 +54,9 @@ def main() -> None:
     """Run the suite, and store the results."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheduler")
-    policies: dict[str, Any] = {name: f"zoo:{name}" for name in zoo_files()}
+    policies: dict[str, Any] = {
+        name: f"zoo:{name}" for name in zoo_files() if "network" not in name
+    }
     attackers = {name: policies.pop(name) for name in list(policies) if name.startswith("attacker")}
     policies |= {"paper": PAPER, "paper, as published": Agent(PAPER, detector="glr")}
     with progress_bar("leaderboard") as progress:

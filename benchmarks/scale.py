@@ -53,6 +53,7 @@ JOBS = {
 }
 REFUSALS = {
     "`n_queue=10**9`": "gym.make('WatermarkPower-v0', n_queue=10**9)",
+    "`n_nodes=10**9`": "gym.make('WatermarkNetwork-v0', n_nodes=10**9)",
     "a joint chain of 1,000 states": "attacked_cost(mdp, table, wm_gym.attacks.Spoof())",
 }
 

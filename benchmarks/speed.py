@@ -111,6 +111,42 @@ def history_rows(repeats: int) -> Iterator[Result]:
     yield paired(name, (times / 20_000).tolist())
 
 
+def network_rows(repeats: int) -> Iterator[Result]:
+    """A network against a small one, per node. The radio keeps its 5 channels for 8 nodes."""
+
+    def made(nodes: int) -> Any:
+        return gym.make("WatermarkNetwork-v0", n_nodes=nodes, channels=nodes * 5 // 8)
+
+    def runs(nodes: int) -> Job:
+        shape: Any = {"n_nodes": nodes, "channels": nodes * 5 // 8, "threshold": np.inf}
+        table = np.full((2 * 21 * 3 * (nodes + 1), 2), [0.9, 0.1])
+        table[: 2 * 3 * (nodes + 1)] = 0.2, 0.8  # a row for each observation, as a trained one has
+        policy = wm_gym.Policy(table)
+        return lambda: simulate(policy, runs=8000 // nodes, horizon=2000, threads=1, **shape)
+
+    def episode(nodes: int) -> Job:
+        env, actions = made(nodes), np.random.default_rng(0).integers(8, size=(50, nodes))
+        env.reset(seed=0)
+        return lambda: [env.step(actions[t % 50])[1] for t in range(EPISODE)]
+
+    name = "A node's step in {}, at 1,000 nodes / at 8"
+    yield ratio(name.format("`simulate`"), runs(1000), runs(8), (8000 * 2000,) * 2, repeats)
+    steps = 1000 * EPISODE, 8 * EPISODE
+    yield ratio(name.format("the environment"), episode(1000), episode(8), steps, repeats)
+    big, small = (peak_mib(runs(nodes)) * 1024 / nodes for nodes in (1000, 8))
+    detail = f"{big:.1f} KiB / {small:.1f} KiB"
+    yield summary("A node's memory in `simulate`, at 1,000 nodes / at 8", detail, [big / small])
+
+
+def peak_mib(job: Job) -> float:
+    """The most that Python and NumPy allocate."""
+    tracemalloc.start()
+    job()
+    size = tracemalloc.get_traced_memory()[1] / 2**20
+    tracemalloc.stop()
+    return size
+
+
 def frame_rows(repeats: int) -> Iterator[Result]:
     """Against Minigrid, whose frame has a fifth of our pixels. Each frame follows a step."""
 
@@ -205,7 +241,7 @@ def thread_rows(repeats: int) -> Iterator[Result]:
     for detector in ("glr", "watermark"):
         one, two = (ours(16_384, detector=detector, threads=threads) for threads in (1, 2))
         name = f"16,384 envs{_with(detector)}, on 1 thread / on 2"
-        yield ratio(name, one, two, (16_384 * EPISODE,) * 2, repeats)
+        yield ratio(name, one, two, (16_384 * EPISODE,) * 2, 3 if detector == "glr" else repeats)
 
     def job(threads: int) -> Any:
         return simulate("threshold:3,beta=0.05", attacker=None, runs=3000, threads=threads).steps
@@ -250,16 +286,9 @@ def log_rows(repeats: int) -> Iterator[Result]:
             with long.open(newline="") as file:
                 collections.deque(csv.reader(file), maxlen=0)
 
-        def peak(path: Path) -> float:
-            tracemalloc.start()
-            logs.monitor(path, model)
-            size = tracemalloc.get_traced_memory()[1] / 2**20
-            tracemalloc.stop()
-            return size
-
         name = "`monitor` on 1,000,000 rows / `csv.reader` alone"
         yield ratio(name, lambda: logs.monitor(long, model), parse, (size, size), repeats)
-        big, small = peak(long), peak(short)
+        big, small = (peak_mib(functools.partial(logs.monitor, p, model)) for p in (long, short))
     name, detail = (
         "Memory, `monitor` on 1,000,000 rows / 100,000",
         f"{big:.1f} MiB / {small:.1f} MiB",
@@ -271,6 +300,7 @@ GROUPS = {
     "gymnasium": gymnasium_rows,
     "history": history_rows,
     "frames": frame_rows,
+    "network": network_rows,
     "envpool": envpool_rows,
     "sb3": sb3_rows,
     "focus": focus_rows,

@@ -13,6 +13,7 @@ LAYERS = [
     "attacks",
     "detectors",
     "envs",
+    "network",
     "agents",
     "evaluation",
     "logs",
@@ -54,7 +55,11 @@ def test_the_wheel_has_every_folder():
 def test_every_import_is_declared_and_every_floor_is_tested():
     extras = PROJECT["project"]["optional-dependencies"]
     declared = (
-        PROJECT["project"]["dependencies"] + extras["train"] + extras["contrib"] + extras["cluster"]
+        PROJECT["project"]["dependencies"]
+        + extras["train"]
+        + extras["contrib"]
+        + extras["cluster"]
+        + extras["multiagent"]
     )
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("wm_gym/**/*.py"))
     imported = set(re.findall(r"(?m)^ *(?:from (?=\S+ import )|import )(\w+)", source))

@@ -3,6 +3,7 @@
 Importing the package registers the environments. Everything else loads at first use.
 """
 
+import contextlib
 import importlib
 import sys
 from typing import TYPE_CHECKING, Any
@@ -11,29 +12,54 @@ import gymnasium
 
 from wm_gym import _moved
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from wm_gym.agents.attack_env import PowerAttackEnv
     from wm_gym.envs.single import PowerMgmtWatermarkEnv, WatermarkEnv
+    from wm_gym.envs.tasks import InventoryEnv, TankEnv
     from wm_gym.envs.vector import WatermarkVectorEnv
-    from wm_gym.model import FiniteMDP, MixedAction, Mode, Policy, SensingNode, threshold_policy
+    from wm_gym.model import (
+        FiniteMDP,
+        Inventory,
+        MixedAction,
+        Mode,
+        Policy,
+        SensingNode,
+        Tank,
+        threshold_policy,
+    )
+    from wm_gym.network import NetworkEnv
 
 __all__ = [
     "FiniteMDP",
+    "Inventory",
+    "InventoryEnv",
     "MixedAction",
     "Mode",
+    "NetworkEnv",
     "Policy",
     "PowerAttackEnv",
     "PowerMgmtWatermarkEnv",
     "SensingNode",
+    "Tank",
+    "TankEnv",
     "WatermarkEnv",
     "WatermarkVectorEnv",
     "threshold_policy",
 ]
 
-_HOMES = ("model", "envs.single", "envs.vector", "agents.attack_env")
-_SUBMODULES = ("attacks", "detectors", "evaluation", "logs", "theory", "training", "wrappers")
+_HOMES = ("model", "envs.single", "envs.vector", "envs.tasks", "network", "agents.attack_env")
+_SUBMODULES = (
+    "attacks",
+    "detectors",
+    "evaluation",
+    "logs",
+    "network",
+    "theory",
+    "training",
+    "wrappers",
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -65,3 +91,10 @@ _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
 _register("WatermarkMDP-v0", "WatermarkEnv", mdp="FrozenLake-v1", detector="watermark")
 gymnasium.register("WatermarkPowerAttack-v0", "wm_gym:PowerAttackEnv", max_episode_steps=2000)
+_register("WatermarkTank-v0", "TankEnv", mdp="tank")
+_register("WatermarkInventory-v0", "InventoryEnv", mdp="inventory")
+gymnasium.register("WatermarkNetwork-v0", "wm_gym:NetworkEnv", max_episode_steps=2000)
+with contextlib.suppress(ImportError, AttributeError):  # it is optional, and once had no registry
+    importlib.import_module("pettingzoo").register(
+        "parallel", "WatermarkNetwork-v0", "wm_gym.network:parallel_env", max_cycles=2000
+    )

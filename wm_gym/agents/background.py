@@ -12,6 +12,7 @@ from wm_gym.envs.live import Origin
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.surroundings import Layer, layers, wrappers_of
 from wm_gym.model.policy import Policy
+from wm_gym.network.settings import SHAPE
 
 # The keywords that bear on what an agent, or a wrapper around it, sees and does.
 OWN_KEYWORDS = (
@@ -33,6 +34,7 @@ class Background:
         beside: the layer of a `vecnormalize.pkl` that lay beside its file.
         settings: all of them, if the environment is at hand.
         doubts: what the user should hear.
+        network: the shape of the network that it was made for.
     """
 
     plant: Home = None
@@ -42,6 +44,7 @@ class Background:
     beside: Layer | None = None
     settings: Settings | None = None
     doubts: list[str] = dataclasses.field(default_factory=list)
+    network: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def is_model(agent: Any) -> bool:
@@ -52,7 +55,9 @@ def is_model(agent: Any) -> bool:
 def background(agent: Any) -> Background:
     """From a policy's notes, a model's own environment, or what was saved with the model."""
     if isinstance(agent, Policy):
-        return Background(agent.plant or noted_plant(agent.notes))
+        return Background(
+            agent.plant or noted_plant(agent.notes), network=_shape(agent.notes.get("network"))
+        )
     if not is_model(agent):
         return Background()
     venv = agent.get_env() if hasattr(agent, "get_env") else None
@@ -76,6 +81,10 @@ def background(agent: Any) -> Background:
             "it has not learned in its present environment, and is graded as trained"
         )
     return saved
+
+
+def _shape(keywords: Any) -> dict[str, Any]:
+    return {k: keywords[k] for k in SHAPE if k in keywords} if isinstance(keywords, dict) else {}
 
 
 def _looks(known: Background) -> Any:
@@ -105,6 +114,7 @@ def _of_live(origins: list[Origin]) -> Background:
         own = {key: getattr(settings, key) for key in OWN_KEYWORDS}
         own["detector"] = settings.made_detector()
         found.append(Background(settings.mdp, own, origin.record["wrappers"], settings=settings))
+        found[-1].network = _shape(vars(settings))
     first = _looks(found[0])
     if any(_looks(each) != first for each in found[1:]):
         found[0].doubts.append(
@@ -122,6 +132,7 @@ def _of_saved(model: Any) -> Background:
         watched = record["statistic"] or (None if keywords["detector"] is None else ...)
         own = {key: keywords[key] for key in OWN_KEYWORDS} | {"detector": watched}
         found = Background(plant_of(keywords), own, record["wrappers"], record.get("outer", []))
+        found.network = _shape(keywords)
     elif trained is not None:  # by `train` of the first release
         run = getattr(model, "wm_gym_checkpoint", {}).get("run") or beside.get("notes", {})
         found = Background(noted_plant(run), dict(trained), [])

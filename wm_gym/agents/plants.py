@@ -6,8 +6,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from wm_gym._specs import parse_pairs
+from wm_gym.envs.settings import Settings
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.plants import PLANTS, folded_in, is_plant_file, make_plant, named_kind
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.network.settings import NETWORK_KEYWORDS
 
 # A plant; or its description, where a file can't hold it; or None if it is unknown.
 Home = FiniteMDP | str | None
@@ -31,7 +34,13 @@ def plant_of(keywords: Mapping[str, Any]) -> FiniteMDP | str:
         return SensingNode(**{key: keywords[key] for key in PLANT_KEYWORDS if key in keywords})
     if node := re.fullmatch(r"SensingNode\((.*)\)", mdp):
         return SensingNode(**parse_pairs(node[1].split(",")))
-    if re.fullmatch(r"[\w/.-]+", mdp):  # no colon, with which an id would import a module
+    if named_kind(mdp):
+        return make_plant(folded_in(keywords, tuple(keywords))["mdp"])
+    if is_plant_file(path := mdp.partition(" #")[0]):
+        with contextlib.suppress(ValueError, OSError):  # it may have moved or changed
+            if is_home(mdp, plant := FiniteMDP.load(path)) and path != mdp:
+                return plant
+    elif re.fullmatch(r"[\w/.-]+", mdp):  # no colon, with which an id would import a module
         with contextlib.suppress(ValueError):
             return FiniteMDP.from_toy_text(mdp)
     return mdp
@@ -67,3 +76,21 @@ def is_home(home: Home, mdp: FiniteMDP) -> bool:
 def plant_name(plant: Home) -> str:
     """A plant in words that tell it from any other."""
     return str(plant._keywords().get("mdp", plant) if isinstance(plant, FiniteMDP) else plant)
+
+
+def task_name(settings: Settings) -> str:
+    """The plant, and any network of it."""
+    network = ", ".join(f"{k}={v}" for k, v in vars(settings).items() if k in NETWORK_KEYWORDS)
+    return plant_name(settings.mdp) + f", in a network with {network}" * bool(network)
+
+
+def named_keywords(homes: Iterable[Home], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """If all agents are for one named plant: its name, and the keywords on which they agree."""
+    known = [home for home in homes if home is not None]
+    kinds = {type(home) for home in known}
+    if keywords.get("mdp") is not None or len(kinds) != 1 or not kinds <= set(PLANTS.values()):
+        return {}
+    kind: Any = kinds.pop()
+    values = {key: {getattr(home, key) for home in known} for key in kind.parameters()}
+    agreed = {k: min(each) for k, each in values.items() if len(each) == 1 and k not in keywords}
+    return agreed | {"mdp": kind.name}

@@ -5,18 +5,20 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Unpack
 
-from wm_gym import _checks as check
 from wm_gym.agents.actor import Actor, Wrap
 from wm_gym.agents.background import OWN_KEYWORDS, Background, background, is_model
 from wm_gym.agents.fitting import fitted
 from wm_gym.agents.names import Rule, open_policy
-from wm_gym.agents.plants import is_home, plant_keywords, plant_name
+from wm_gym.agents.plants import is_home, named_keywords, plant_keywords, plant_name
+from wm_gym.agents.shared import REFERENCE, network_keywords, shared_table
 from wm_gym.agents.tables import has_table, table_of
-from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.keywords import Keywords, RunKeywords, spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.plants import folded_in
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS
+from wm_gym.network.settings import NETWORK_KEYWORDS, NetworkSettings
 
 
 class GradingWarning(UserWarning):
@@ -35,14 +37,14 @@ class Agent:
 
     @spelled_out
     def __init__(self, policy: Any, wrap: Wrap | None = None, **keywords: Unpack[Keywords]) -> None:
-        check.keywords("Agent", keywords, KEYWORDS)
+        given = folded_in(keywords, KEYWORDS, "Agent")
         if wrap is not None and not callable(wrap):
             raise ValueError(f"wrap must be a function that wraps an environment; got {wrap!r}")
         if isinstance(policy, Agent):
-            policy, wrap, keywords = policy.policy, policy.wrap or wrap, policy.keywords | keywords
+            policy, wrap, given = policy.policy, policy.wrap or wrap, policy.keywords | given
         self.policy: Any = policy
         self.wrap: Wrap | None = wrap
-        self.keywords: dict[str, Any] = dict(keywords)
+        self.keywords: dict[str, Any] = given
 
 
 class Resolved(NamedTuple):
@@ -57,19 +59,30 @@ def resolve_all(
     keywords: Mapping[str, Any],
     wrap: Wrap | None = None,
     defaults: Mapping[str, Any] | None = None,
+    networks: bool = False,
 ) -> tuple[dict[str, Resolved], Settings]:
     """Policies by label, and their one set of settings.
 
     The plant is the policies' own, unless `keywords` say otherwise. `defaults` are keywords that
-    follow from the call, which the user did not state of the agents.
+    follow from the call, which the user did not state of the agents. A network is refused, unless
+    the caller can take `networks`.
     """
-    check.keywords("the environment", keywords, KEYWORDS)
     agents = {label: Agent(policy, wrap) for label, policy in policies.items()}
     opened = {label: _opened(agent) for label, agent in agents.items()}
     if wrap is not None and all(isinstance(each, Policy | Rule) for each, _ in opened.values()):
         raise ValueError("wrap is for models and functions; a table acts on the state itself")
-    plant = plant_keywords((known.plant for _, known in opened.values()), keywords)
-    settings = Settings.from_keywords(**{**(defaults or {}), **keywords, **plant})
+    homes = [known.plant for _, known in opened.values()]
+    keywords = folded_in(
+        {**keywords, **named_keywords(homes, keywords)}, (*KEYWORDS, *NETWORK_KEYWORDS)
+    )
+    plant = plant_keywords(homes, keywords)
+    network = network_keywords(opened.values(), keywords)
+    if network is not None and not networks:
+        raise ValueError(
+            "this is for one plant; a network can be simulated, calibrated and benchmarked"
+        )
+    kind = Settings if network is None else NetworkSettings
+    settings = kind.from_keywords(**{**(defaults or {}), **keywords, **plant, **(network or {})})
     given = {**keywords, **{key: None for key in defaults or () if key == "attacker"}}
 
     resolved = {}
@@ -88,6 +101,8 @@ def resolve_all(
             )
         for doubt in doubts:
             warnings.warn(f"{name or 'the agent: '}{doubt}", GradingWarning, stacklevel=4)
+        if network is not None:
+            doubts.append(REFERENCE)
         if known.plant is None and is_model(source):
             doubts.append("its plant is not on record")
         if isinstance(policy, Policy) and isinstance(policy.notes.get("caveat"), str):
@@ -97,11 +112,11 @@ def resolve_all(
 
 
 def resolve(
-    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None, networks: bool = False
 ) -> tuple[Resolved, Settings]:
     """`resolve_all`, for one policy."""
     label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else ""
-    resolved, settings = resolve_all({label: policy}, keywords, wrap)
+    resolved, settings = resolve_all({label: policy}, keywords, wrap, networks=networks)
     return resolved[label], settings
 
 
@@ -111,7 +126,7 @@ def as_table(policy: Policy | Actor) -> Policy:
 
 
 @spelled_out
-def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Unpack[Keywords]) -> Policy:
+def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Unpack[RunKeywords]) -> Policy:
     """The table of an SB3 model's deterministic actions, or of a function of the observation.
 
     A function returns an action, a `MixedAction`, or its probabilities over the discrete actions.
@@ -124,7 +139,7 @@ def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Unpack[Keyword
         **keywords: of the environment that it acts in, where the agent does not carry them.
     """
     agent = open_policy(agent) if isinstance(agent, str | os.PathLike) else agent
-    resolved, settings = resolve(agent, keywords, wrap)
+    resolved, settings = resolve(agent, keywords, wrap, networks=True)
     table = as_table(resolved.policy)
     stated = {*keywords, *getattr(agent, "keywords", ())} & {"mdp", *PLANT_KEYWORDS}
     if stated and table is not agent:
@@ -161,6 +176,12 @@ def _opened(agent: Agent) -> tuple[Any, Background]:
 def _ready(
     source: Any, known: Background, run: Settings, given: Mapping[str, Any], wrap: Wrap | None
 ) -> tuple[Policy | Actor, list[str]]:
+    if isinstance(run, NetworkSettings):
+        if wrap is not None:
+            raise ValueError(
+                "a network's policy is a table that its nodes share, and takes no wrap"
+            )
+        return shared_table(source, known, run)
     if isinstance(source, Policy | Rule):
         table = source.on(run.mdp) if isinstance(source, Rule) else source
         table.check_fits(run.mdp)

@@ -16,7 +16,6 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from wm_gym import _checks as check
 from wm_gym._files import to_json
 from wm_gym._specs import parse_pairs
 
@@ -26,12 +25,16 @@ _QUIET = {
     "threshold": ("threshold", ".2f"),
     "MTBFA": ("mtbfa", ",.0f"),
     "scene misses": ("scene_miss_rate", ".3f"),
+    "cost": ("cost", ".3f"),
+    "objective": ("objective", ".3f"),
 }
 _ATTACKED = {
     "control loss": ("control_loss", ".3f"),
     "mean delay": ("mean_delay", ".0f"),
     "missed": ("missed", ".1%"),
     "harm": ("harm", ".0f"),
+    "right node": ("right_node", ".1%"),
+    "after a\nquiet run": ("late_mean_delay", ".0f"),
 }
 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of all random draws.")]
@@ -53,10 +56,13 @@ Wrap = Annotated[
 def keywords(pairs: list[str] | None) -> dict[str, Any]:
     """The checked environment keywords of `--set`."""
     from wm_gym.envs.settings import KEYWORDS
+    from wm_gym.model.plants import PLANTS, folded_in
+    from wm_gym.network.settings import NETWORK_KEYWORDS
 
     given = parse_pairs(pairs or [])
-    check.keywords("the environment", given, KEYWORDS)
-    return given
+    # With no mdp, a keyword may be for the plant that a policy remembers.
+    maybe = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
+    return folded_in(given, (*KEYWORDS, *NETWORK_KEYWORDS, *maybe))
 
 
 def wrap_function(spec: str | None) -> Any:
@@ -139,6 +145,7 @@ def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] 
         title: str, columns: dict[str, tuple[str, str]], detector: str, attacker: str
     ) -> None:
         print(f"\n{title}")
+        columns = {name: column for name, column in columns.items() if column[0] in rows[0]}
         print_table(
             ["policy", *columns],
             (
@@ -149,13 +156,10 @@ def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] 
         )
 
     attackers = list(dict.fromkeys(row["attacker"] for row in rows))
-    late = (
-        {"after a\nquiet run": ("late_mean_delay", ".0f")} if "late_mean_delay" in rows[0] else {}
-    )
     for detector in dict.fromkeys(row["detector"] for row in rows):
         table(f"detector {detector}, no attack", _QUIET, detector, attackers[0])
         for attacker in attackers:
-            table(f"detector {detector}, attacker {attacker}", _ATTACKED | late, detector, attacker)
+            table(f"detector {detector}, attacker {attacker}", _ATTACKED, detector, attacker)
     if len(rows) > len(worst) > 0:
         cases = {
             "blind_delay": "longest delay, blind",
@@ -217,7 +221,8 @@ def _print_paragraphs(*texts: str) -> None:
 
 def stacked(estimate: Any, spec: str) -> str:
     """An estimate, with its interval on a second line."""
-    return format(estimate, spec).replace(" [", "\n").replace(", ", "-").rstrip("]")
+    between = " to " if estimate.high < 0 else "-"
+    return format(estimate, spec).replace(" [", "\n").replace(", ", between).rstrip("]")
 
 
 def _worst_case(row: dict[str, Any], key: str) -> str:

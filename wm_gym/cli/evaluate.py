@@ -26,7 +26,8 @@ def benchmark(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="glr (default), glr-full, watermark, minimax, tilted or A+B. Repeatable.",
+            help="glr, glr-full, watermark, minimax, tilted or A+B. Repeatable. By default the "
+            "task's: glr for the sensing node.",
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
@@ -60,7 +61,7 @@ def benchmark(
     }
     if suite is None:
         attackers = labelled(attacker or [keywords.get("attacker", "spoof")])
-        detectors = labelled(detector or [keywords.get("detector", "glr")])
+        detectors = labelled(detector or ([keywords["detector"]] if "detector" in keywords else []))
         chosen, attacker = evaluation.Suite(CUSTOM, attackers, detectors, options), None
     else:
         chosen = evaluation.SUITES[check.one_of("suite", suite, evaluation.SUITES)]
@@ -90,6 +91,8 @@ def benchmark(
         run = {row["detector"] for row in result["rows"] if row["policy"] == policy}
         if len(detectors) > 1 and (unfit := [each for each in detectors if each not in run]):
             print(f"{policy} can't run with {' or '.join(unfit)}, so that is left out.")
+    if "left_out" in result:
+        print(f"These attackers need a queue, and are left out: {', '.join(result['left_out'])}.")
     if suite is not None:
         print(f"The suite is {result['suite']}.")
     if "mtbfa" not in chosen.options and len(result["rows"]) > 1:
@@ -103,7 +106,7 @@ def benchmark(
 def calibrate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
     mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = 140_000,
-    detector: Annotated[str | None, typer.Option(help="Default glr.")] = None,
+    detector: Annotated[str | None, typer.Option(help="By default the task's.")] = None,
     runs: Annotated[int | None, typer.Option(help="Quiet runs; default 2,400.")] = None,
     method: Annotated[str, typer.Option(help="simulate, or chain for no sampling.")] = "simulate",
     seed: Seed = 0,

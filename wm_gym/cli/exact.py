@@ -136,6 +136,7 @@ def design(
     if out is not None:
         found.policy.notes = {"designed_for": goal, "keywords": keywords, "version": __version__}
         found.policy.notes |= figures
+        found.policy.plant = mdp
         found.policy.save(out, overwrite=overwrite)
     if as_json:
         common.print_json(figures)

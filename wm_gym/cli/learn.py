@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from wm_gym import _checks as check
 from wm_gym._specs import parse_pairs
 from wm_gym.cli import common
 from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set
@@ -56,7 +55,9 @@ def train(
     out: Annotated[Path | None, typer.Option(help="Folder; default runs/ALGO.")] = None,
     algo: Annotated[
         str,
-        typer.Option(help="ppo, a2c, dqn, sac, ppo-adaptive, ppo-alarm, ppo-robust or attacker."),
+        typer.Option(
+            help="ppo, a2c, dqn, sac, attacker, or ppo-adaptive, -alarm, -robust or -network."
+        ),
     ] = "ppo",
     seed: Seed = 0,
     seeds: Annotated[int, typer.Option(min=1, help="Train this many; keep the median.")] = 1,
@@ -75,12 +76,13 @@ def train(
     After an interrupt, the same command resumes.
     """
     from wm_gym import training
+    from wm_gym.model.plants import folded_in
     from wm_gym.training.trainer import result_paths
 
     out = Path("runs", algo) if out is None else out
     model, table = result_paths(out, algo)
     options: dict[str, Any] = parse_pairs(pairs or [])
-    check.keywords("the environment", options, training.trainer.keywords_of(algo))
+    options = folded_in(options, tuple(training.trainer.keywords_of(algo)))
     result: dict[str, Any]
     with common.progress_bar(algo) as progress:
         options |= {"steps": steps, "overwrite": overwrite, "progress": progress}

@@ -80,17 +80,17 @@ def info_dict(values: tuple[Any, ...]) -> dict[str, Any]:
 @rule
 def uniform(lane: np.record, stream: int) -> float:
     """This step's draw from [0, 1) on a stream."""
-    return float(np.int64(_bits(lane, stream) >> np.uint64(11))) * 2.0**-53
+    return float(np.int64(bits(lane, stream) >> np.uint64(11))) * 2.0**-53
 
 
 @rule
 def second_uniform(lane: np.record, stream: int) -> float:
     """Another draw at no further cost, from the low half of the same hash."""
-    return float(np.uint32(_bits(lane, stream))) * 2.0**-32
+    return float(np.uint32(bits(lane, stream))) * 2.0**-32
 
 
 @rule
-def _bits(lane: np.record, stream: int) -> np.uint64:
+def bits(lane: np.record, stream: int) -> np.uint64:
     """The SplitMix64 hash."""
     z = lane.key + np.uint64(lane.time * STREAMS + stream) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

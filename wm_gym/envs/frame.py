@@ -26,7 +26,7 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     acted = steps["applied_action"] >= 0
     flips = acted & (steps["applied_action"] != mixes.argmax(axis=1))
     _banner(frame, steps)
-    card = _grid_card if look.sensor is None else _node_card
+    card = _grid_card if look.unit is None else _gauge_card
     card(frame, look, _PLANT, int(now["true_state"]), BLUE)
     card(frame, look, _CONTROLLER, int(now["report"]), ORANGE)
     _channel(frame, bool(now["under_attack"]))
@@ -40,7 +40,7 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     return frame
 
 
-@functools.cache
+@functools.lru_cache(16)
 def _background(quantity: str) -> np.ndarray:
     frame = np.full((HEIGHT, WIDTH, 3), 255, np.uint8)
     for left, title, colour in (
@@ -62,7 +62,7 @@ def _background(quantity: str) -> np.ndarray:
     write(frame, 228, 154, "action", GREY, size=12)
     write(frame, 346, 154, "secret coin", GREY, size=12)
     for y, title in (
-        (232, f"the {quantity}, over the last {SHOWN} steps"),
+        (232, f"the {quantity}, in the last {SHOWN} steps"),
         (330, "the coin's flips (dark), and their chance (pale)"),
         (376, "the detector's statistic"),
     ):
@@ -96,17 +96,19 @@ def _banner(frame: np.ndarray, steps: np.ndarray) -> None:
     write(frame, WIDTH - 20, 7, text, WHITE, colour, 17, anchor=1)
 
 
-def _node_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
-    """A sensor beside its queue."""
-    assert look.sensor is not None
-    awake, queue, slots = bool(look.sensor[state]), int(look.heights[state]), look.top
-    put(frame, left + 16, 100, sprites.eye(awake))
-    write(frame, left + 52, 200, "sensor " + ("on" if awake else "off"), ground=CARD, anchor=0.5)
-    fill(frame, left + 116, 76, left + 160, 196, PALE)
-    fill(frame, left + 116, 196 - math.ceil(120 * queue / slots), left + 160, 196, colour)
-    if slots <= 40:
-        frame[196 - 120 * np.arange(1, slots + 1) // slots, left + 116 : left + 160] = 255
-    write(frame, left + 138, 200, f"queue {queue}", ground=CARD, anchor=0.5)
+def _gauge_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
+    """A queue, a level or a stock; and beside it any sensor."""
+    height, x, width = int(look.heights[state]), left + 40, 100
+    if look.sensor is not None:
+        awake, x, width = bool(look.sensor[state]), left + 116, 44
+        put(frame, left + 16, 100, sprites.eye(awake))
+        write(
+            frame, left + 52, 200, "sensor " + ("on" if awake else "off"), ground=CARD, anchor=0.5
+        )
+    sprites.gauge(frame, (x, 76, x + width, 196), height / look.top, colour, look.top)
+    write(
+        frame, x + width // 2, 200, f"{look.quantity} {look.shown(height)}", ground=CARD, anchor=0.5
+    )
 
 
 def _grid_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
@@ -152,7 +154,7 @@ def _states(frame: np.ndarray, look: Look, steps: np.ndarray) -> None:
     chart[rows <= true * 70 // top] = _TRUE
     level = reported * 70 // top
     chart[(rows >= level) & (rows <= level + 1)] = _REPORTED
-    _show(frame, 250, chart, str(top))
+    _show(frame, 250, chart, look.shown(top))
 
 
 def _coin(frame: np.ndarray, steps: np.ndarray, chances: np.ndarray, flips: np.ndarray) -> None:

@@ -104,7 +104,9 @@ def keywords_in(options: Mapping[str, Any] | None) -> dict[str, Any]:
     return {key: value for key, value in (options or {}).items() if key in KEYWORDS}
 
 
-def _attribute(name: str) -> property:
+def attribute(name: str) -> property:
+    """The property for a keyword."""
+
     def read(env: Live) -> Any:
         return env._settings.value(name) if "_settings" in vars(env) else getattr(env, f"_{name}")
 
@@ -118,4 +120,4 @@ def _attribute(name: str) -> property:
 
 
 for _name in KEYWORDS:
-    setattr(Live, _name, _attribute(_name))
+    setattr(Live, _name, attribute(_name))

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym.envs.coupling import SPARED
 from wm_gym.envs.look import SHOWN, Look
 from wm_gym.envs.simulation import Simulation
 
@@ -66,6 +67,7 @@ class Renderer:
         # The lanes, and their spare rows of the menu.
         self._snapshots: collections.deque[tuple[bytes, bytes]] = collections.deque(maxlen=SHOWN)
         self._image: Any = None
+        self._coupling = simulation.coupling
 
     def record(self) -> None:
         """Remember a step. The `human` mode shows it at once."""
@@ -77,9 +79,12 @@ class Renderer:
         """One lane's frame."""
         if not self._snapshots:
             raise RuntimeError("call reset before render")
+        if self._coupling is not None:  # a network follows a node that may be attacked
+            lane = int(np.argmax(self._lanes["stack"] != SPARED))
         if self.mode == "rgb_array":
             return self._picture(lane)
         line = self._line(np.frombuffer(self._snapshots[-1][0], self._lanes.dtype)[lane])
+        line = line if self._coupling is None else f"node {lane} | {line}"
         if self.mode == "ansi":
             return line
         import matplotlib.pyplot as plt
@@ -106,24 +111,30 @@ class Renderer:
 
     def _line(self, step: np.void) -> str:
         quantity, heights, _, actions, *_ = self._look
+        shown = self._look.shown
         action = actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
         return (
-            f"step {step['time']:4d} | {quantity} true {heights[step['true_state']]:2d}"
-            f" reported {heights[step['report']]:2d} | {action:11s}"
+            f"step {step['time']:4d} | {quantity} true {shown(heights[step['true_state']]):>2}"
+            f" reported {shown(heights[step['report']]):>2} | {action:11s}"
             f" | statistic {step['cusum']:6.2f} / {step['threshold']:g}"
             + " | attack" * bool(step["under_attack"])
             + " | ALARM" * bool(step["alarm"])
         )
 
     def _picture(self, lane: int) -> np.ndarray:
-        from wm_gym.envs import frame  # which loads Pillow
+        from wm_gym.envs import frame, ring_frame  # which loads Pillow
 
         lanes, spares = zip(*self._snapshots, strict=True)
         steps, own = _past(lanes, self._lanes, lane), _past(spares, self._mixes, lane)
         fixed = steps["row"] < len(self._mixes) - len(self._lanes)
         mixes = np.where(fixed[:, None], self._mixes[steps["row"]], own)
         start = np.flatnonzero(steps["time"] == 0).max(initial=0)
-        return frame.draw(self._look, steps[start:], mixes[start:])
+        if self._coupling is None:
+            return frame.draw(self._look, steps[start:], mixes[start:])
+        look = self._look._replace(quantity=f"queue of node {lane}")
+        picture = frame.draw(look, steps[start:], mixes[start:])
+        ring_frame.draw_nodes(picture, look, self._lanes, self._coupling.nodes, lane)
+        return picture
 
 
 def _past(snapshots: tuple[bytes, ...], array: np.ndarray, row: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from wm_gym import _checks as check
 from wm_gym._content import content_key
@@ -19,6 +19,8 @@ from wm_gym.detectors.names import make_detector, parts_of
 from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.step import OnAlarm, Reward
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.named import NamedPlant
+from wm_gym.model.plants import folded_in, make_plant
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.theory.costs import Solution, solve
 
@@ -30,6 +32,8 @@ CHANGEABLE = ("attacker", "attack_start", "attack_probability", "threshold")
 @dataclasses.dataclass(frozen=True)
 class Settings:
     """The keywords of `WatermarkEnv`, which documents them."""
+
+    changeable: ClassVar[tuple[str, ...]] = CHANGEABLE  # on a live environment
 
     mdp: FiniteMDP
     continuous: bool = False
@@ -61,16 +65,15 @@ class Settings:
         """Settings for the plant `mdp`, or else for the sensing node that the keywords describe."""
         if "threads" in keywords:
             raise ValueError("threads is for the native vector environment, from gym.make_vec")
-        check.keywords("the environment", keywords, KEYWORDS)
+        keywords = folded_in(keywords, KEYWORDS)
         plant = {key: keywords.pop(key) for key in PLANT_KEYWORDS if key in keywords}
         mdp = keywords.pop("mdp", None)
         if mdp is None:
             return cls(SensingNode(**plant), **keywords)
         if plant:
             raise ValueError(f"{', '.join(plant)}: keywords of the sensing node can't go with mdp")
-        if not (isinstance(mdp, FiniteMDP | str) or hasattr(mdp, "unwrapped")):
-            raise ValueError(f"mdp must be a FiniteMDP, a toy-text env or its id; got {mdp!r}")
-        return cls(mdp if isinstance(mdp, FiniteMDP) else FiniteMDP.from_toy_text(mdp), **keywords)
+        mdp = make_plant(mdp)
+        return cls(mdp, **(mdp.defaults if isinstance(mdp, NamedPlant) else {}) | keywords)
 
     def __post_init__(self) -> None:
         for name in ("continuous", "observe_statistic", "report_statistic"):
@@ -121,27 +124,31 @@ class Settings:
 
     def changed(self, **changes: Any) -> "Settings":
         """The settings of a live environment, after changes that it must be able to follow."""
-        if unknown := [name for name in changes if name not in KEYWORDS]:
-            hint = check.suggestions(unknown[0], CHANGEABLE)
+        if unknown := [name for name in changes if not self._has(name)]:
+            hint = check.suggestions(unknown[0], self.changeable)
             raise check.FixedError(f"the environment has no keyword {unknown[0]!r}{hint}")
         for name, value in changes.items():
-            if name not in CHANGEABLE and not check.same(value, self.value(name)):
+            if name not in self.changeable and not check.same(value, self.value(name)):
                 raise check.FixedError(
                     f"{name} can't change on a live environment; make a new one. These can: "
-                    + ", ".join(CHANGEABLE)
+                    + ", ".join(self.changeable)
                 )
         if self.detector is None and changes.get("threshold") not in (None, math.inf):
             raise check.FixedError("threshold can't change: the environment has no detector")
-        new = self.but(**{name: changes[name] for name in CHANGEABLE if name in changes})
+        new = self.but(**{name: changes[name] for name in self.changeable if name in changes})
         if new.attack_start is not None and new.attack_probability != self.attack_probability:
             warnings.warn("attack_probability acts only once attack_start is None", stacklevel=4)
         return new
+
+    def _has(self, name: str) -> bool:
+        own = self.mdp.parameters() if isinstance(self.mdp, NamedPlant) else ()
+        return name in KEYWORDS or name in own
 
     def value(self, name: str) -> Any:
         """A keyword's value. The threshold is the one in force, which may be the detector's own."""
         if name == "threshold":
             return float(getattr(self.made_detector(), "threshold", math.inf))
-        return getattr(self.mdp, name, None) if name in PLANT_KEYWORDS else getattr(self, name)
+        return getattr(self if name in vars(self) else self.mdp, name, None)
 
     def keywords(self) -> dict[str, Any]:
         """Every keyword, as JSON can hold it."""
@@ -150,6 +157,11 @@ class Settings:
     def _content(self) -> Any:
         resolved = {"attacker": self.attacks(), "detector": self.made_detector()}
         return {name: getattr(self, name) for name in FIELDS} | resolved
+
+    @property
+    def size(self) -> int:
+        """The lanes of one episode."""
+        return 1
 
     @property
     def audit_loss(self) -> float:

@@ -14,6 +14,7 @@ from wm_gym.detectors.detection import Detection
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import cumulative
 from wm_gym.engine.tables import make_menu
+from wm_gym.envs.coupling import SPARED, Coupling
 from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
 from wm_gym.envs.step import (
     MAX_EVIDENCE,
@@ -44,6 +45,8 @@ class Simulation(Batch):
         on_alarm: in place of the settings' own.
     """
 
+    coupling: Coupling | None = None
+
     def __init__(
         self,
         settings: Settings,
@@ -70,7 +73,7 @@ class Simulation(Batch):
         self.scoring = Scoring(
             on_alarm=int(ON_ALARM[settings.on_alarm] if on_alarm is None else on_alarm),
             reward=int(REWARDS[settings.reward]),
-            optimal_cost=self.optimum.cost,
+            optimal_cost=self._par_cost(settings),
             detection_weight=float(settings.detection_weight),
             attack_penalty=float(settings.attack_penalty),
             false_alarm_penalty=float(settings.false_alarm_penalty),
@@ -80,7 +83,8 @@ class Simulation(Batch):
             audit_cost=float(settings.audit_cost),
         )
         self.advance = Bound(advance, self.lanes, self.choices, self.plant, self.menu, self.world)
-        self._settle = Bound(settle, self.lanes, self.scoring)
+        self._opening: list[Callable[[], None]] = []  # the stages before the attackers
+        self._closing: list[Callable[[], None]] = [Bound(settle, self.lanes, self.scoring)]
         self._rest: list[Callable[[], None]] = []
         self._room = 0
         self._stacks: dict[int, tuple[list[Any], list[AttackStage]]] = {}
@@ -98,7 +102,7 @@ class Simulation(Batch):
         known = (k for k, (stack, _) in self._stacks.items() if _same(stack, made_for))
         if (number := next(known, None)) is None:
             free = next(k for k in itertools.count() if k not in self._stacks)
-            number = check.integer("the number of different attackers", free, 0, 2**16 - 1)
+            number = check.integer("the number of different attackers", free, 0, SPARED - 1)
             stages = [AttackStage(self, each, k, number, defence) for k, each in enumerate(attacks)]
             self._stacks[number], self._room = (made_for, stages), 0
         start = -1 if settings.attack_start is None else settings.attack_start
@@ -107,10 +111,10 @@ class Simulation(Batch):
 
     def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
         """Start new episodes in the lanes `which`."""
-        begin_lanes(self.lanes, self.world, np.asarray(which, np.int64), keys)
+        begin_lanes(self.lanes, self.world, np.asarray(which, np.int64), keys, self.coupling)
         if len(self._stacks) > 1:
             used = np.union1d(self.lanes["stack"], self.world.plans["stack"]).tolist()
-            self._stacks, self._room = {k: self._stacks[k] for k in used}, 0
+            self._stacks, self._room = {k: self._stacks[k] for k in used if k != SPARED}, 0
 
     def step(self) -> None:
         """One step of every lane that is not idle."""
@@ -123,8 +127,8 @@ class Simulation(Batch):
         if self._room == 0:
             self._room = self.detection.reserve(_RESERVE)
             # A GLR whose history has grown has a new `score`.
-            rest = [call for stage in self.attack_stages for call in stage.calls]
-            rest += [*(stage.score for stage in self.detection.stages), self._settle]
+            rest = self._opening + [call for stage in self.attack_stages for call in stage.calls]
+            rest += [stage.score for stage in self.detection.stages] + self._closing
             self._rest = self._rest if rest == self._rest else rest
         self._room -= 1
         return self._rest
@@ -138,6 +142,10 @@ class Simulation(Batch):
             return None
         forgers = tuple(each.forger for each in attacks) or None
         return Stages(self.plant, self.menu, self.world, self.scoring, forgers, banks)
+
+    def _par_cost(self, settings: Settings) -> float:
+        """What rewards are centred on."""
+        return self.optimum.cost
 
     def _par_evidence(self) -> float:
         """Half the evidence of an even mix, averaged over the states."""

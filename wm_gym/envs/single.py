@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._files import PathLike
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import TimedAttacker
@@ -95,7 +96,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     ## Arguments
     | Keyword | Default | |
     |---|---|---|
-    | `mdp` | | a `FiniteMDP`, a toy-text environment, or its id |
+    | `mdp` | | a `FiniteMDP`, `"tank"`, `"inventory"`, a plant file, or a toy-text env or its id |
     | `attacker` | `"spoof"` | a name, an attacker object, a list to stack, or None |
     | `attack_start` | None | the call of `step`, from 0, that returns the first forged report |
     | `attack_probability` | 0.5 | with no `attack_start`, the chance of one, uniform in 0..999 |
@@ -127,7 +128,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     @spelled_out
     def __init__(
         self,
-        mdp: FiniteMDP | gym.Env | str | None = None,
+        mdp: FiniteMDP | gym.Env | PathLike | None = None,
         render_mode: str | None = None,
         **keywords: Unpack[KeywordsButMDP],
     ) -> None:

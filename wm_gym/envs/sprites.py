@@ -1,6 +1,7 @@
 """Small pictures, each drawn once: words and icons. A frame only copies them."""
 
 import functools
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,17 @@ _FINE = 4  # icons are drawn this much larger, and then shrunk, for smooth edges
 def fill(frame: np.ndarray, left: int, top: int, right: int, bottom: int, colour: str) -> None:
     """Paint a rectangle."""
     frame[top:bottom, left:right] = _row(colour, right - left)
+
+
+def gauge(
+    frame: np.ndarray, box: tuple[int, int, int, int], share: float, colour: str, slots: int = 0
+) -> None:
+    """A bar that is filled from below, and divided into its slots if there is room."""
+    left, top, right, bottom = box
+    fill(frame, *box, PALE)
+    fill(frame, left, bottom - math.ceil((bottom - top) * share - 1e-9), right, bottom, colour)
+    if 0 < 3 * slots <= bottom - top:
+        frame[bottom - (bottom - top) * np.arange(1, slots + 1) // slots, left:right] = 255
 
 
 def put(frame: np.ndarray, x: int, y: int, sprite: np.ndarray) -> None:

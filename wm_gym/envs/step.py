@@ -23,6 +23,7 @@ from wm_gym.engine.lanes import (
     uniform,
 )
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
+from wm_gym.envs.coupling import Coupling, couple, fuse, join, key_of
 
 ONSET_RANGE = 1000
 # Evidence is infinite where no report suits every mixed action, and a reward must be finite.
@@ -94,11 +95,15 @@ class Stages(NamedTuple):
 
 
 @rule
-def step(lanes: np.ndarray, choices: np.ndarray, stages: Stages) -> None:
+def step(lanes: np.ndarray, choices: np.ndarray, stages: Stages, coupling: Coupling | None) -> None:
     """`Simulation.step`, for compiled loops."""
     advance(lanes, choices, stages.plant, stages.menu, stages.world)
+    if coupling is not None:
+        couple(lanes, coupling)
     _forge_all(lanes, stages.plant, stages.menu, stages.forgers)
     score_all(lanes, stages.plant, stages.banks)
+    if coupling is not None:
+        fuse(lanes, coupling)
     settle(lanes, stages.scoring)
 
 
@@ -110,15 +115,34 @@ def _forge_all(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forgers: tupl
 
 
 @kernel
-def begin_lanes(lanes: np.ndarray, world: World, which: np.ndarray, keys: np.ndarray) -> None:
-    """Start an episode in each of the lanes `which`."""
+def begin_lanes(
+    lanes: np.ndarray,
+    world: World,
+    which: np.ndarray,
+    keys: np.ndarray,
+    coupling: Coupling | None = None,
+) -> None:
+    """Start an episode in each of the lanes, or the networks, `which`."""
     for k in range(len(which)):
-        begin(lanes[which[k]], world, world.plans[which[k]], keys[k])
+        begin_episode(lanes, world, which[k], keys[k], coupling)
 
 
 @rule
-def begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
-    """Start the episode that `key` stands for."""
+def begin_episode(
+    lanes: np.ndarray, world: World, which: int, key: int, coupling: Coupling | None
+) -> None:
+    """Start the episode that `key` stands for, in one lane or one network."""
+    if coupling is None:
+        _begin(lanes[which], world, world.plans[which], key)
+    else:
+        for node in range(coupling.size):
+            i = which * coupling.size + node
+            _begin(lanes[i], world, world.plans[i], key_of(lanes[i], key, node))
+        join(lanes, coupling, which * coupling.size)
+
+
+@rule
+def _begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
     lane.key, lane.time = key, 0
     lane.true_state = lane.report = pick(world.start_cdf, uniform(lane, START))
     lane.onset = plan.attack_start

@@ -100,7 +100,7 @@ class Stepper:
 def _step(
     source: Source, choices: np.ndarray, stages: Stages, first: int, stop: int, out: Results
 ) -> int:
-    step(source.lanes[first:stop], choices[first:stop], stages)
+    step(source.lanes[first:stop], choices[first:stop], stages, None)
     return _export(source, first, stop, out)
 
 

@@ -1,6 +1,7 @@
 """From a column's cells to the symbols of a finite MDP."""
 
 import dataclasses
+import itertools
 import re
 from typing import Any
 
@@ -70,6 +71,14 @@ class Coding:
     def size(self) -> int:
         """The number of symbols."""
         return len(self.values) + self.other if self.edges is None else len(self.edges) + 1
+
+    @property
+    def centres(self) -> list[Any]:
+        """A value for each symbol but that of unseen ones. An outer bin has its one edge."""
+        if self.edges is None:
+            return list(self.values)
+        ends = [self.edges[0], *self.edges, self.edges[-1]]
+        return [(low + high) / 2 for low, high in itertools.pairwise(ends)]
 
     def label(self, symbol: int) -> str:
         """What a symbol stands for."""

@@ -203,9 +203,10 @@ class _ChannelData:
             dataclasses.replace(each, held=folded(each.column) in self._holds)
             for each in (self.state, self.action)
         )
-        return Channel(
-            state, action, mdp, spec_of(final), thresholds[0], self._probabilities, gauge
-        )
+        visits = np.zeros(mdp.cost.shape, int)
+        np.add.at(visits, (self.moves.states, self.moves.actions), 1)
+        watch = spec_of(final), thresholds[0], self._probabilities
+        return Channel(state, action, mdp, *watch, gauge, visits.tolist())
 
     def _codings(self, held_out: slice) -> list[coding.Coding]:
         return [

@@ -2,10 +2,13 @@
 
 import dataclasses
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
@@ -17,6 +20,7 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.wrappers import core_of
 
 RUN_COLUMN = "run"
+_FEW = 10
 
 
 def probability_column(action: str, label: str) -> str:
@@ -40,7 +44,8 @@ class Channel:
     """One control loop: its columns, its honest kernel, and its detector.
 
     `probabilities` names a column for each action, or with two actions one for the second. The
-    checks of a `gauge` run beside the detector.
+    checks of a `gauge` run beside the detector. `visits[state][action]` counts the clean log's
+    transitions.
     """
 
     state: Coding
@@ -50,11 +55,17 @@ class Channel:
     threshold: float
     probabilities: tuple[str, ...] = ()
     gauge: Gauge | None = None
+    visits: tuple[tuple[int, ...], ...] | None = None
 
     def __post_init__(self) -> None:
         shape = (self.state.size, self.action.size, self.state.size)
         if self.mdp.kernel.shape != shape:
             raise ValueError(f"kernel must have shape {shape}; got {self.mdp.kernel.shape}")
+        if self.visits is not None:
+            visits = check.shaped(check.floats("visits", self.visits), shape[:2], "visits")
+            vars(self)["visits"] = tuple(
+                map(tuple, np.nan_to_num(visits).clip(0, 2**53).astype(int).tolist())
+            )
         check_probabilities(self.action, self.probabilities)
         for part in self.parts:
             if part.spec() is None:
@@ -82,6 +93,33 @@ class Channel:
             if detector in DETECTORS and type(made) is type(part):
                 made, detector = part, spec_of([part])
         return dataclasses.replace(self, detector=detector, threshold=made.threshold, gauge=None)
+
+    def to_mdp(self, cost: ArrayLike | Callable[[Any, Any], float]) -> FiniteMDP:
+        """The log's plant, to design a watermark for. It starts at its commonest state.
+
+        It warns of pairs of state and action that the log has too seldom, whose moves are a guess.
+
+        Args:
+            cost: `cost[state, action]`, in the order of `state.centres` and `action.centres`; or a
+                function of two such centres.
+        """
+        states, actions = self.state.centres, self.action.centres
+        n, m = len(states), len(actions)
+        table = [[cost(x, u) for u in actions] for x in states] if callable(cost) else cost
+        name = f"cost, for the states {states} and the actions {actions},"
+        table = check.shaped(check.floats("cost", table), (n, m), name)
+        kernel = self.mdp.kernel[:n, :m, :n]  # with no symbol for unseen values
+        visits = np.full((n, m), _FEW) if self.visits is None else np.array(self.visits)[:n, :m]
+        if len(rare := np.argwhere(visits < _FEW)):
+            pairs = [f"{self.state.label(x)} under {self.action.label(u)}" for x, u in rare]
+            warnings.warn(
+                f"the log has fewer than {_FEW} moves from {len(rare)} of the {n * m} pairs of "
+                f"state and action, such as {'; '.join(pairs[:4])}. A design that uses them rests "
+                "on a guess",
+                stacklevel=2,
+            )
+        start = int(visits.sum(axis=1).argmax())
+        return FiniteMDP(kernel / kernel.sum(axis=2, keepdims=True), table, start)
 
     def sharpened(self, sensitivity: float) -> "Channel":
         """With the thresholds of its detector and its CUSUMs divided by that."""
@@ -141,6 +179,7 @@ class LogModel:
                 "kernel": each.mdp.kernel,
             }
             | ({"gauge": vars(each.gauge)} if each.gauge else {})
+            | ({"visits": each.visits} if each.visits else {})
             for each in self.channels
         ]
         content = {"time": self.time, "steps": self.steps, "run": self.run, "channels": channels}
@@ -190,7 +229,7 @@ def _channel(content: Any) -> Channel:
     if not isinstance(content, dict):
         raise ValueError("a channel must be an object")
     keys = ("state", "action", "probabilities", "detector", "threshold", "sensor", "kernel")
-    check.keywords("a channel", content, (*keys, "gauge"))
+    check.keywords("a channel", content, (*keys, "gauge", "visits"))
     columns = content.get("probabilities", [])
     if not (isinstance(columns, list) and all(isinstance(name, str) for name in columns)):
         raise ValueError('"probabilities" must be a list of column names')
@@ -205,6 +244,7 @@ def _channel(content: Any) -> Channel:
         threshold=check.number("threshold", _or_inf(content["threshold"]), 0, finite=False),
         probabilities=tuple(columns),
         gauge=None if gauge is None else Gauge.from_json(gauge, action.size),
+        visits=content.get("visits"),
     )
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+import os
+import zipfile
 from types import MappingProxyType
 from typing import Any
 
@@ -10,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
+from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
+from wm_gym.model.arrays import rows_checked, toolbox_arrays
 from wm_gym.model.hooks import checked_hooks
 
 MAX_STATES = 4096
@@ -37,6 +41,7 @@ class FiniteMDP:
 
     _hooks: dict[str, Any] | None = None  # once it is in use
     _env_id: str | None = None  # of the toy-text environment that it was read from
+    _file: str | None = None  # likewise
 
     def __init__(self, kernel: ArrayLike, cost: ArrayLike, start: int | ArrayLike = 0) -> None:
         if not isinstance(kernel, np.ndarray):
@@ -46,7 +51,7 @@ class FiniteMDP:
                 f"kernel must have shape (states, actions, states); got {kernel.shape}"
             )
         n, m = kernel.shape[:2]
-        _check_size(n, m)
+        check_size(n, m)
         self.kernel = check.distributions("kernel", kernel)
         self.cost = check.shaped(check.floats("cost", cost), (n, m), "cost")
         if not np.isfinite(self.cost).all():
@@ -78,7 +83,7 @@ class FiniteMDP:
                 f"{inner} is not a toy-text environment: no P or initial_state_distrib"
             )
         n, m = len(inner.P), len(inner.P[0])
-        _check_size(n, m)
+        check_size(n, m)
         start = check.distributions("initial_state_distrib", inner.initial_state_distrib)
         kernel, cost = np.zeros((n, m, n)), np.zeros((n, m))
         for state, action in np.ndindex(n, m):
@@ -91,6 +96,42 @@ class FiniteMDP:
         mdp = FiniteMDP(kernel, cost, start)
         mdp._env_id = env_id
         return mdp
+
+    @classmethod
+    def from_mdptoolbox(cls, P: Any, R: Any, start: int | ArrayLike = 0) -> "FiniteMDP":
+        """The MDP of pymdptoolbox's `P[a, s, s']` and rewards `R[s, a]`, `R[s]` or `R[a, s, s']`.
+
+        Either may be a list of sparse matrices, one for each action. Cost is the negated reward.
+        """
+        return FiniteMDP(*toolbox_arrays(P, R, check_size), start)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "FiniteMDP":
+        """Read a plant file, or an `.npz` file with pymdptoolbox's `P` and `R`."""
+        if os.fspath(path).lower().endswith(".npz"):
+            with open(path, "rb") as file, blaming(path):
+                if not zipfile.is_zipfile(file):
+                    raise ValueError("it is no .npz file; write one with numpy.savez(FILE, P=, R=)")
+                file.seek(0)
+                arrays = dict(np.load(file))
+                mdp = cls.from_mdptoolbox(
+                    arrays["P"], arrays["R"], arrays.get("start", np.array(0)).tolist()
+                )
+        else:
+            content = read_json(path, "plant", (1,))
+            with blaming(path):
+                kernel, cost = rows_checked(content["kernel"], content["cost"])
+                mdp = FiniteMDP(kernel, cost, content.get("start", 0))
+        mdp._file = os.fspath(path)
+        return mdp
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a plant file: the kernel, the costs and the start, but no hooks."""
+        if os.fspath(path).lower().endswith(".npz"):
+            raise ValueError(f"a plant is saved as JSON, so {path} would mislead; name it .json")
+        start = int(self.start.argmax()) if self.start.max() == 1 else self.start
+        content = {"format": 1, "start": start, "cost": self.cost, "kernel": self.kernel}
+        write_text(path, to_json(content), overwrite=overwrite)
 
     @property
     def n_states(self) -> int:
@@ -153,7 +194,7 @@ class FiniteMDP:
 
     def _keywords(self) -> dict[str, Any]:
         """The keywords that give this plant, for a file. Arrays are only described."""
-        return {"mdp": self._env_id or f"{self!r} #{self._identity()}"}
+        return {"mdp": self._env_id or f"{self._file or repr(self)} #{self._identity()}"}
 
     def __getstate__(self) -> dict[str, Any]:
         free = {
@@ -171,7 +212,8 @@ class FiniteMDP:
         return f"{type(self).__name__}({self.n_states} states, {self.n_actions} actions)"
 
 
-def _check_size(n: int, m: int) -> None:
+def check_size(n: int, m: int) -> None:
+    """Refuse a plant of `n` states and `m` actions that is too large."""
     if n > MAX_STATES or n * m * n > MAX_KERNEL_ENTRIES:
         raise ValueError(
             f"an MDP with {n:,} states and {m:,} actions is too large: the limits are "

@@ -4,7 +4,7 @@ Format 1 is `{"format": 1, "probabilities": [[...], ...]}`, with one row per sta
 `"levels": [{"above": 0.5, "probabilities": ...}, ...]` and `"detector"`, for a policy that reacts
 to that detector's statistic. Format 3 has the detector `tilted`, and a `"tilt"` beside each
 `"probabilities"`. Any other key is a note, and is kept. The notes `"plant"` and
-`"keywords"` may say which plant the policy was made for.
+`"keywords"` may say which plant the policy was made for, and `"network"` which network.
 """
 
 import os
@@ -102,7 +102,9 @@ class Policy:
         """The paper's `(1 - beta) * policy + beta * nu`; `nu` defaults to any other action."""
         first, *others = watermark(self.tables, beta, nu)
         levels = list(zip(self.cuts, others, strict=True))
-        notes = {k: v for k, v in self.notes.items() if k in ("plant", "keywords", "caveat")}
+        notes = {
+            k: v for k, v in self.notes.items() if k in ("plant", "keywords", "caveat", "network")
+        }
         kept: Any = {"detector": self.detector, "plant": self.plant, "tilts": self.tilts}
         return Policy(first, levels, notes=notes, **kept)
 

@@ -12,14 +12,18 @@ from wm_gym.agents.saved import load_model
 from wm_gym.training.adversarial import AttackPool, RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.demonstration import demo
+from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.grading import tabulate_attacker
+from wm_gym.training.network_env import NetworkVecEnv
 from wm_gym.training.seeds import train_seeds
 from wm_gym.training.trainer import Trained, train
 from wm_gym.training.vec_env import WatermarkVecEnv
 
 __all__ = [
     "AttackPool",
+    "FadingEntropy",
+    "NetworkVecEnv",
     "RobustPolicy",
     "StepFeatures",
     "Trained",

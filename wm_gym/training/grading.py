@@ -19,15 +19,16 @@ from wm_gym.attacks.trained import TrainedAttacker
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.exploiting import SCORE_MTBFA, Chained, loop_of, score, scored
-from wm_gym.evaluation.running.measuring import Pair, Sizes, measure
+from wm_gym.evaluation.running.measuring import Pair, Sizes, measure, network_figures
 from wm_gym.evaluation.running.rows import flattened
-from wm_gym.evaluation.running.runner import Runs, make_runs
+from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.model.policy import Policy
 from wm_gym.theory.exploitation import calibrated, delays
 from wm_gym.theory.statistic import check_size
 
 _ATTACKS, _HORIZON = 64, 2000
 _SCORE_CELLS = 120
+_NETWORK_RUNS, _NETWORK_HORIZON = 100, 50_000
 
 
 def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
@@ -76,7 +77,7 @@ class Grader:
         if self._attacking:
             return tabulate_attacker(self._model, self._core())
         stated = {"attacker": "spoof"}  # `_settings` has the real one
-        return resolve(self._model, stated, self._wrap)[0].policy
+        return resolve(self._model, stated, self._wrap, networks=True)[0].policy
 
     def quick(self, table: Any) -> dict[str, float]:
         """Exact figures where they exist, and else the means of a few short runs."""
@@ -99,6 +100,8 @@ class Grader:
             "alarms": attacked.alarmed.mean(),
             "false_alarms": quiet.alarmed.mean(),
         }
+        if settings.size > 1:
+            return figures | {k: v.value for k, v in network_figures(quiet, settings).items()}
         return figures | self._exact(table, settings) | {"score": _rough_score(table, settings)}
 
     def final(self, table: Any) -> dict[str, Any]:
@@ -108,14 +111,21 @@ class Grader:
             figures = {"harm": intervals.mean(runs.harm), "mean_delay": runs.mean_delay}
             return flattened(figures | {"alarm_share": runs.alarm_share}) | {"runs": 1000}
         settings = self._settings()
+        if settings.size > 1:
+            quiet = settings.but(attacker=None, threshold=math.inf)
+            runs = make_runs(
+                table, quiet, affordable(_NETWORK_RUNS, settings), _NETWORK_HORIZON, threads=1
+            )
+            sizes = {"runs": len(runs), "horizon": _NETWORK_HORIZON}
+            return flattened(network_figures(runs, settings)) | sizes
         if exact := self._exact(table, settings):
             return exact
         if settings.reward == "rise" and isinstance(table, Policy):
             found = scored(Chained.of(table, settings, SCORE_MTBFA), settings)[0]
             kept = ("score", "control_loss", "late_worst_delay", "late_spoof_delay", "threshold")
             return {key: found[key] for key in kept} | {"grid_error": found["grid_error"]["score"]}
-        sizes = Sizes(PAPER_MTBFA, quiet_runs=200, threads=1)
-        (row,) = measure(Pair("", Resolved(table, []), "", {"": settings}, sizes))
+        how = Sizes(PAPER_MTBFA, quiet_runs=200, threads=1)
+        (row,) = measure(Pair("", Resolved(table, []), "", {"": settings}, how))
         keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
         return {key: value for key, value in row.items() if key.startswith(keys)}
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
-from wm_gym.envs.keywords import Keywords
+from wm_gym.envs.keywords import RunKeywords
 
-POWER, ATTACK = "WatermarkPower-v0", "WatermarkPowerAttack-v0"
+POWER, ATTACK, NETWORK = "WatermarkPower-v0", "WatermarkPowerAttack-v0", "WatermarkNetwork-v0"
 
 
-class TrainingKeywords(Keywords, total=False):
+class TrainingKeywords(RunKeywords, total=False):
     """The environment's keywords, with those that only the attacker's takes."""
 
     defender: Any
@@ -96,6 +96,8 @@ _ATTACKED = {
     "detection_weight": 3.6,
     "attack_penalty": 0.3,
 }
+# A node's action moves an eighth of the reward, and late. `FadingEntropy` takes this bonus to 0.
+_NETWORK = _PPO | {"gae_lambda": 0.8, "ent_coef": 0.02}
 
 RECIPES = {
     "ppo": Recipe(PPO, 10_000_000, 512, 0.01, _PPO, {}),
@@ -112,6 +114,7 @@ RECIPES = {
     ),
     "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _SUSPICIOUS | {"reward": "alarm"}),
     "ppo-robust": Recipe(PPO, 20_000_000, 512, 0.01, _ROBUST, _ATTACKED, adversarial=True),
+    "ppo-network": Recipe(PPO, 20_000_000, 1024, 0.005, _NETWORK, {}, NETWORK),
     "attacker": Recipe(
         PPO,
         400_000,

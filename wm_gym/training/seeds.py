@@ -16,7 +16,7 @@ from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.frontier import learned_frontier_figure
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.training.recipes import ATTACK, RECIPES, TrainingKeywords
+from wm_gym.training.recipes import POWER, RECIPES, TrainingKeywords
 from wm_gym.training.trainer import problem_of, result_paths, train
 
 # SB3 draws from the global generators, so a worker with several threads trains one agent at a time.
@@ -62,9 +62,11 @@ def train_seeds(
     if not seeds:
         raise ValueError("a sweep needs at least one seed")
     if weights and (
-        recipe.env_id == ATTACK or (recipe.keywords | keywords).get("observe_statistic")
+        recipe.env_id != POWER or (recipe.keywords | keywords).get("observe_statistic")
     ):
-        raise ValueError("a sweep of weights needs a defender that sees only the state")
+        raise ValueError(
+            "a sweep of weights needs a defender of one plant, that sees only the state"
+        )
     groups: dict[Path, dict[str, Any]] = {
         Path(out, f"weight-{weight:g}"): {"detection_weight": weight} for weight in weights
     }

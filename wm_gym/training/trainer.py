@@ -26,11 +26,14 @@ from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.network.settings import NETWORK_KEYWORDS, NetworkSettings
 from wm_gym.training.adversarial import AttackPool, RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
+from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
-from wm_gym.training.recipes import ATTACK, RECIPES, Recipe, TrainingKeywords
+from wm_gym.training.network_env import NetworkVecEnv
+from wm_gym.training.recipes import ATTACK, NETWORK, RECIPES, Recipe, TrainingKeywords
 from wm_gym.training.vec_env import WatermarkVecEnv
 
 _LOOKS = 25
@@ -59,7 +62,8 @@ def result_paths(out: PathLike, algo: str) -> tuple[Path, Path]:
 
 def keywords_of(algo: str) -> Sequence[str]:
     """The keywords that a recipe's environment takes."""
-    return ATTACK_KEYWORDS if RECIPES[algo].env_id == ATTACK else KEYWORDS
+    own = {ATTACK: ATTACK_KEYWORDS, NETWORK: (*KEYWORDS, *NETWORK_KEYWORDS)}
+    return own.get(RECIPES[algo].env_id, KEYWORDS)
 
 
 def problem_of(algo: str, keywords: Any) -> Problem:
@@ -73,7 +77,8 @@ def problem_of(algo: str, keywords: Any) -> Problem:
                 "robust design, and give detector=tilted,policy=FILE"
             )
     if recipe.env_id != ATTACK:
-        return Problem(Settings.from_keywords(**recipe.keywords | keywords), {})
+        kind = NetworkSettings if recipe.env_id == NETWORK else Settings
+        return Problem(kind.from_keywords(**recipe.keywords | keywords), {})
     env = PowerAttackEnv(**recipe.keywords | keywords)
     return Problem(env.settings, {"defender": env.defender, "observe_state": env.observe_state})
 
@@ -128,6 +133,8 @@ def train(
         try:
             left = max(0, steps - model.num_timesteps)
             callbacks = [watcher, checkpoint, *([pool.callback()] if recipe.adversarial else [])]
+            if recipe.env_id == NETWORK:
+                callbacks.append(FadingEntropy(recipe.arguments["ent_coef"]))
             model.learn(left, callbacks, log_interval=None, reset_num_timesteps=False)
         except KeyboardInterrupt:
             checkpoint.save(model)
@@ -139,6 +146,7 @@ def train(
 
     grades = watcher.grader.final(table)
     about = {"version": wm_gym.__version__, "settings": problem.settings.keywords()}
+    about |= {key: table.notes[key] for key in ["network"] if key in table.notes}
     table.notes = arguments | about | grades | {"curve": watcher.curve}
     with atomic(model_path, overwrite=replace) as scratch:
         model.save(scratch, exclude=["wm_gym_checkpoint"])
@@ -175,6 +183,9 @@ def _make_env(recipe: Recipe, keywords: dict[str, Any], problem: Problem) -> Vec
             settings.observe_statistic or {"threshold", "min_samples", "window"} & set(keywords)
         ):
             unneeded["detector"] = None
+    if recipe.env_id == NETWORK:
+        count = max(1, recipe.n_envs // settings.size)
+        return NetworkVecEnv(count, step_infos=False, **unneeded | keywords)
     return WatermarkVecEnv(recipe.env_id, recipe.n_envs, step_infos=False, **unneeded | keywords)
 
 

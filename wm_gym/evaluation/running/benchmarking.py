@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from wm_gym import _checks as check
 from wm_gym.agents.actor import Wrap
 from wm_gym.agents.resolving import Agent, resolve_all
-from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.keywords import RunKeywords, spelled_out
 from wm_gym.evaluation.running.calibration import METHODS
 from wm_gym.evaluation.running.measuring import Pair, Sizes, measure, try_out
 from wm_gym.evaluation.running.rows import Row
@@ -31,7 +31,7 @@ def benchmark(
     progress: Progress | None = None,
     wrap: Wrap | None = None,
     method: str = "auto",
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[RunKeywords],
 ) -> list[Row]:
     """One row for each policy, detector and attacker, all on common random numbers.
 
@@ -83,12 +83,14 @@ def make_pairs(
     implied: dict[str, Any] = {} if attackers is None else {"attacker": "spoof"}
     if detectors is not None and len(detectors := labelled(detectors)) == 1:
         implied["detector"] = next(iter(detectors.values()))
-    resolved, settings = resolve_all(labelled(policies), keywords, wrap, implied)
+    resolved, settings = resolve_all(labelled(policies), keywords, wrap, implied, networks=True)
     attackers = labelled([settings.attacker] if attackers is None else attackers)
     detectors = labelled([settings.detector] if detectors is None else detectors)
     attacks = {label: settings.but(attacker=each) for label, each in attackers.items()}
     if None in detectors.values() or not all(each.attacks() for each in attacks.values()):
-        raise ValueError("a benchmark needs an attacker and a detector")
+        raise ValueError(
+            "a benchmark needs an attacker and a detector; a network, attacked_nodes too"
+        )
     return [
         Pair(name, each, label, {k: a.but(detector=detector) for k, a in attacks.items()}, sizes)
         for (name, each), (label, detector) in itertools.product(

@@ -13,11 +13,11 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym.agents.actor import Actor, Wrap
 from wm_gym.agents.resolving import as_table, resolve
-from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.keywords import RunKeywords, spelled_out
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running.exploiting import MAX_MTBFA, Chained
 from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
-from wm_gym.evaluation.running.runner import Progress, collect
+from wm_gym.evaluation.running.runner import Progress, affordable, collect
 from wm_gym.model.policy import Policy
 
 METHODS = ("simulate", "chain")
@@ -49,7 +49,7 @@ def calibrate(
     progress: Progress | None = None,
     wrap: Wrap | None = None,
     method: str = "simulate",
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[RunKeywords],
 ) -> Calibration:
     """The least threshold at which false alarms are `mtbfa` steps apart on average.
 
@@ -66,7 +66,7 @@ def calibrate(
             table, and the detector `watermark`, `minimax` or `tilted`.
         **keywords: the environment's, such as `detector`.
     """
-    resolved, settings = resolve(policy, keywords, wrap)
+    resolved, settings = resolve(policy, keywords, wrap, networks=True)
     if check.one_of("method", method, METHODS) == "chain":
         return computed_threshold(Chained.of(as_table(resolved.policy), settings, mtbfa))
     return find_threshold(resolved.policy, settings, mtbfa, runs, seed, threads, progress)
@@ -95,7 +95,7 @@ def find_threshold(
     if detector is None:
         raise ValueError("calibration needs a detector")
     if runs is None:
-        runs = 100 if isinstance(policy, Actor) else 2400
+        runs = 100 if isinstance(policy, Actor) else affordable(2400, settings)
     horizon = math.ceil(2 * mtbfa)
     quiet = settings.but(attacker=None, threshold=0.0)
 

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wm_gym._compiled import kernel, record
+from wm_gym._compiled import kernel, record, rule
 from wm_gym.engine.lanes import level_of
-from wm_gym.envs.step import OnAlarm, Scoring, Stages, World, begin, step
+from wm_gym.envs.coupling import SPARED, Coupling
+from wm_gym.envs.step import OnAlarm, Scoring, Stages, World, begin_episode, step
 
 EVENT = record(
     dict.fromkeys(("replicate", "time", "forged", "false_alarms", "scene_misses", "lies"), np.int64)
     | dict.fromkeys(("regret", "evidence", "cusum"), np.float64)
-    | {"alarm": np.bool_}
+    | {"alarm": np.bool_, "right_node": np.bool_}
 )
 COUNTERS = record(dict.fromkeys(("next", "limit", "busy", "finished", "events"), np.int64))
 
@@ -27,38 +28,59 @@ class Queue(NamedTuple):
     end: int
     top: float  # a rising threshold ends its replicate once it is above this
     regret: np.ndarray  # [state, action]
+    optimal_cost: float  # in place of that, for a network
     cuts: np.ndarray  # of a reactive policy's levels
-    totals: np.ndarray  # [lane] of EVENT
+    contexts: int  # the tables of a level: 1, or one for each pair of a node's busy counts
+    totals: np.ndarray  # [lane, or network] of EVENT
     events: np.ndarray  # of EVENT
     counters: np.ndarray  # [1] of COUNTERS
 
 
 @kernel
-def run(lanes: np.ndarray, choices: np.ndarray, stages: Stages, queue: Queue, steps: int) -> None:
+def run(
+    lanes: np.ndarray,
+    choices: np.ndarray,
+    stages: Stages,
+    queue: Queue,
+    coupling: Coupling | None,
+    steps: int,
+) -> None:
     """`step` and `tally`, up to `steps` times, until the thread needs attention."""
     counters = queue.counters[0]
     for _ in range(steps):
         exhausted = counters.next == counters.limit
         if exhausted and (counters.limit < len(queue.keys) or counters.busy == 0):
             return
-        if counters.events + len(lanes) > len(queue.events):
+        if counters.events + len(queue.totals) > len(queue.events):
             return
-        step(lanes, choices, stages)
-        tally(lanes, choices, stages.world, stages.scoring, queue)
+        step(lanes, choices, stages, coupling)
+        tally(lanes, choices, stages.world, stages.scoring, queue, coupling)
 
 
 @kernel
 def tally(
-    lanes: np.ndarray, choices: np.ndarray, world: World, scoring: Scoring, queue: Queue
+    lanes: np.ndarray,
+    choices: np.ndarray,
+    world: World,
+    scoring: Scoring,
+    queue: Queue,
+    coupling: Coupling | None,
 ) -> None:
-    """Book the last step, refill the lanes that have ended, and choose each lane's next table."""
-    counters = queue.counters[0]
-    for i in range(len(lanes)):
-        lane, total = lanes[i], queue.totals[i]
+    """Book the last step, refill the lanes that have ended, and choose each lane's next table.
+
+    A network's first lane speaks for it.
+    """
+    counters, size = queue.counters[0], 1 if coupling is None else coupling.size
+    for k in range(len(queue.totals)):
+        i = k * size
+        lane, total = lanes[i], queue.totals[k]
         if not lane.idle and lane.time > queue.onset:
-            total.regret += queue.regret[lane.previous_state, np.uint64(lane.applied_action)]
-            total.scene_misses += lane.scene_miss
-            total.lies += lane.report != lane.true_state
+            if coupling is None:
+                total.regret += queue.regret[lane.previous_state, np.uint64(lane.applied_action)]
+                total.scene_misses += lane.scene_miss
+                total.lies += lane.report != lane.true_state
+            else:
+                _book_network(lanes[i : i + size], total, queue, coupling.networks[k].loudest)
             total.evidence += lane.evidence
             if lane.alarm or lane.time == queue.end:
                 rising = scoring.on_alarm == OnAlarm.RAISE_THRESHOLD
@@ -74,9 +96,24 @@ def tally(
                     counters.finished += lane.idle
                     counters.busy -= lane.idle
         if lane.idle and counters.next < counters.limit:
-            begin(lane, world, world.plans[i], queue.keys[counters.next])
+            begin_episode(lanes, world, k, queue.keys[counters.next], coupling)
             total.replicate, total.scene_misses, total.lies = counters.next, 0, 0
             total.regret = total.evidence = 0.0
             counters.next += 1
             counters.busy += 1
-        choices[i] = level_of(queue.cuts, lane.observed)
+        for j in range(i, i + size):
+            choices[j] = level_of(queue.cuts, lanes[j].observed)
+            if coupling is not None:
+                node, lanes[j].idle = coupling.nodes[j], lane.idle
+                context = node.neighbours * (size + 1) + node.busy if queue.contexts > 1 else 0
+                choices[j] = choices[j] * queue.contexts + context
+
+
+@rule
+def _book_network(lanes: np.ndarray, total: np.record, queue: Queue, loudest: int) -> None:
+    total.regret += lanes[0].cost - queue.optimal_cost
+    total.scene_misses += lanes[lanes[0].time % len(lanes)].scene_miss  # each node's in turn
+    total.right_node, lied = lanes[loudest].stack != SPARED, False
+    for i in range(len(lanes)):
+        lied |= lanes[i].report != lanes[i].true_state
+    total.lies += lied

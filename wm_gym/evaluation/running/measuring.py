@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from wm_gym.agents.actor import Actor
-from wm_gym.agents.plants import plant_name
+from wm_gym.agents.plants import task_name
 from wm_gym.agents.resolving import Resolved
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals
@@ -11,7 +11,7 @@ from wm_gym.evaluation.running.calibration import computed_threshold, find_thres
 from wm_gym.evaluation.running.exploiting import Chained
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.rows import COMPUTED, GIVEN, SIMULATED, Row, flattened
-from wm_gym.evaluation.running.runner import Progress, Runs, make_runs, part
+from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
 from wm_gym.model.policy import Policy
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
@@ -108,7 +108,9 @@ def simulated(pair: Pair, progress: Progress | None) -> Baseline:
     """The baseline from runs that calibrate, and from as many on fresh seeds."""
     policy, settings, sizes = pair.resolved.policy, pair.quiet, pair.sizes
     runs = sizes.quiet_runs
-    runs = (50 if isinstance(policy, Actor) else 1000) if runs is None else runs
+    runs = (
+        (50 if isinstance(policy, Actor) else affordable(1000, settings)) if runs is None else runs
+    )
     threshold, horizon, split = Estimate.exact(settings.value("threshold")), _QUIET_HORIZON, 0.0
     if sizes.mtbfa is not None:
         horizon, split, bar = int(2 * sizes.mtbfa), 0.6, part(progress, 0, 0.6)
@@ -124,8 +126,20 @@ def simulated(pair: Pair, progress: Progress | None) -> Baseline:
         "scene_miss_rate": intervals.ratio(quiet.scene_misses, quiet.steps),
         "mtbfa": quiet.mtbfa,
     }
+    if settings.size > 1:
+        figures |= network_figures(quiet, settings)
     covered = SIMULATED if sizes.mtbfa is not None and sizes.threshold_error else GIVEN
     return Baseline(figures | _exact(pair), runs, horizon, covered)
+
+
+def network_figures(quiet: Runs, settings: Settings) -> dict[str, Estimate]:
+    """A node's mean cost and objective."""
+    cost = quiet.harm + settings.optimum.cost * quiet.steps
+    objective = cost - settings.detection_weight * quiet.evidence
+    return {
+        "cost": intervals.ratio(cost, quiet.steps),
+        "objective": intervals.ratio(objective, quiet.steps),
+    }
 
 
 def attack_rows(pair: Pair, baseline: Baseline, progress: Progress | None = None) -> list[Row]:
@@ -134,7 +148,7 @@ def attack_rows(pair: Pair, baseline: Baseline, progress: Progress | None = None
     if sizes.mtbfa is not None and not mtbfa.low / 2 <= sizes.mtbfa <= mtbfa.high * 2:
         notes.append(f"no threshold gives {pair.detector} this MTBFA, so its delays do not compare")
     about = {"runs": sizes.runs, "horizon": sizes.horizon, "quiet_runs": baseline.quiet_runs}
-    facts = {"quiet_horizon": baseline.quiet_horizon, "plant": plant_name(pair.quiet.mdp)}
+    facts = {"quiet_horizon": baseline.quiet_horizon, "plant": task_name(pair.quiet)}
     rows = []
     for label, settings in pair.attacks.items():
         figures = baseline.figures | _under_attack(pair, settings, baseline)
@@ -151,7 +165,7 @@ def attack_rows(pair: Pair, baseline: Baseline, progress: Progress | None = None
 
 def _exact(pair: Pair) -> dict[str, Estimate]:
     policy, settings = pair.resolved.policy, pair.quiet
-    if not isinstance(policy, Policy) or policy.reactive:
+    if not isinstance(policy, Policy) or policy.reactive or settings.size > 1:
         return {}
     loss = control_loss(settings.mdp, policy) + settings.audit_loss
     misses = scene_miss_rate(settings.mdp, policy)
@@ -168,12 +182,17 @@ def _under_attack(pair: Pair, settings: Settings, baseline: Baseline) -> dict[st
         for each in tried
     )
     found = {key: each.widened([end[key].value for end in ends]) for key, each in figures.items()}
-    missed = found["missed"]
-    return found | {"missed": missed._replace(low=max(0.0, missed.low), high=min(1.0, missed.high))}
+    shares = {key: found[key] for key in ("missed", "right_node") if key in found}
+    return found | {
+        k: s._replace(low=max(0.0, s.low), high=min(1.0, s.high)) for k, s in shares.items()
+    }
 
 
 def _attack_figures(attacked: Runs) -> dict[str, Estimate]:
-    return {
+    named = {}
+    if len(attacked.right_node):  # of all attacks, so that a miss names no node
+        named["right_node"] = intervals.share(int(attacked.right_node.sum()), len(attacked))
+    return named | {
         "mean_delay": attacked.mean_delay,
         "mean_steps": attacked.cut_mean,
         "median_delay": attacked.delay_quantile(0.5),

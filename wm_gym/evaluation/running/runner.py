@@ -16,7 +16,7 @@ from wm_gym.agents.actor import Actor, Wrap
 from wm_gym.agents.resolving import resolve
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
 from wm_gym.engine.threads import MAX_THREADS
-from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.keywords import RunKeywords, spelled_out
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
@@ -45,6 +45,8 @@ class Runs:
         scene_misses: in those steps.
         false_alarms: in the whole run.
         false_reports: the reports in those steps that differ from the true state.
+        right_node: for a network, whether an alarm named a node that is attacked. Its `harm` is
+            the nodes' mean cost above a lone node's optimum, and its reports count as one a step.
     """
 
     steps: np.ndarray
@@ -55,6 +57,7 @@ class Runs:
     scene_misses: np.ndarray
     false_alarms: np.ndarray
     false_reports: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    right_node: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -95,7 +98,7 @@ def simulate(
     threads: int | None = None,
     progress: Progress | None = None,
     wrap: Wrap | None = None,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[RunKeywords],
 ) -> Runs:
     """Run a policy to its first alarm, many times.
 
@@ -113,8 +116,9 @@ def simulate(
         wrap: a function that wraps an environment as in training, to run the agent through.
         **keywords: the environment's. The attack is certain, and starts at `attack_start` or 0.
             False alarms before it restart the detector. `attacker=None` measures false alarms.
+            With a keyword of the network, or a policy that was made for one, a network runs.
     """
-    resolved, settings = resolve(policy, keywords, wrap)
+    resolved, settings = resolve(policy, keywords, wrap, networks=True)
     return make_runs(resolved.policy, settings, runs, horizon, seed, threads, progress)
 
 
@@ -138,6 +142,7 @@ def make_runs(
         scene_misses=events["scene_misses"].copy(),
         false_alarms=events["false_alarms"].copy(),
         false_reports=events["lies"].copy(),
+        right_node=(events["right_node"] & events["alarm"])[: runs * (settings.size > 1)],
     )
 
 
@@ -163,7 +168,7 @@ def collect(
     )
 
     job = Job(policy, settings, keys, horizon, rise_to)
-    lanes = min(_COMPILED_LANES, math.ceil(runs / threads))
+    lanes = min(_COMPILED_LANES, math.ceil(runs / threads) * settings.size)
     workers: list[Any]
     if isinstance(policy, Actor) and policy.wrap is not None:
         workers = [WrappedWorker(job)]
@@ -193,6 +198,11 @@ def collect(
     look()
     events = np.concatenate(parts)
     return events[np.argsort(events["replicate"], kind="stable")]
+
+
+def affordable(runs: int, settings: Settings) -> int:
+    """A default number of long runs. A network of over 8 nodes gets fewer, down to 50."""
+    return min(runs, max(50, 8 * runs // settings.size))
 
 
 def part(progress: Progress | None, start: float, end: float) -> Progress | None:

@@ -11,12 +11,15 @@ from wm_gym._compiled import Bound
 from wm_gym.agents.actor import Actor
 from wm_gym.agents.background import OWN_KEYWORDS
 from wm_gym.agents.seats import play
+from wm_gym.agents.shared import menu_of
 from wm_gym.detectors.names import make_detector
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.step import OnAlarm
 from wm_gym.evaluation.running.loop import COUNTERS, EVENT, Queue, run, tally
 from wm_gym.model.policy import Policy
+from wm_gym.network.settings import NetworkSettings
+from wm_gym.network.simulation import NetworkSimulation
 from wm_gym.theory.costs import advantages
 
 _LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
@@ -45,11 +48,15 @@ class Worker:
     def __init__(self, job: Job, most_lanes: int) -> None:
         policy, settings, keys, horizon, rise_to = job
         mdp, onset = settings.mdp, onset_of(settings)
-        size = max(1, min(len(keys), most_lanes, _LANE_STEPS // (onset + horizon)))
+        size = max(
+            1, min(len(keys), min(most_lanes, _LANE_STEPS // (onset + horizon)) // settings.size)
+        )
         changes: dict[str, Any] = {"observe_statistic": False, "reward": "evidence"}
-        self._driver, known, optimum = None, None, settings.optimum
+        self._driver, known, contexts, optimum = None, None, 1, settings.optimum
         if isinstance(policy, Policy):
-            tables, cuts, known = policy.tables, policy.cuts, policy
+            tables, cuts = menu_of(policy, mdp.n_states), policy.cuts
+            contexts = len(tables) // len(policy.tables)
+            known = policy if contexts == 1 else None
             watched = make_detector(policy.detector) if policy.reactive else None
         else:
             tables, cuts, watched = policy.interface.choices, np.zeros(0), policy.watched(settings)
@@ -60,7 +67,8 @@ class Worker:
         changes |= {"attack_probability": 0.0, "report_statistic": False}
         settings = settings.but(attack_start=onset if settings.attacks() else None, **changes)
         on_alarm = OnAlarm.CONTINUE if rise_to is None else OnAlarm.RAISE_THRESHOLD
-        self.simulation = sim = Simulation(
+        kind: Any = NetworkSimulation if isinstance(settings, NetworkSettings) else Simulation
+        self.simulation = sim = kind(
             settings, size, tables, known_policy=known, watched=watched, on_alarm=on_alarm
         )
         self._queue = Queue(
@@ -69,19 +77,23 @@ class Worker:
             end=onset + horizon,
             top=math.inf if rise_to is None else rise_to,
             regret=advantages(mdp, optimum) + settings.audit_loss,
+            optimal_cost=optimum.cost,
             cuts=cuts,
+            contexts=contexts,
             totals=np.zeros(size, EVENT),
             events=np.zeros(16384, EVENT),
             counters=np.zeros(1, COUNTERS),
         )
-        self._tally = Bound(tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue)
+        self._tally = Bound(
+            tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue, sim.coupling
+        )
         self._run: Bound | None = None
         self.compiled = self._driver is None and sim.stages() is not None
 
     @property
     def done(self) -> float:
         """The runs that have ended, and the parts of the horizon that the others have covered."""
-        lanes = self.simulation.lanes
+        lanes = self.simulation.lanes[:: len(self.simulation.lanes) // len(self._queue.totals)]
         under_way = lanes["time"][~lanes["idle"]].sum() / self._queue.end
         return float(self._queue.counters["finished"][0] + under_way)
 
@@ -110,8 +122,9 @@ class Worker:
 
     def _run_compiled(self) -> None:
         sim = self.simulation
-        sim.detection.reserve(_BLOCK)
-        arguments = sim.lanes, sim.choices, sim.stages(), self._queue, _BLOCK
+        steps = max(1, _BLOCK * 64 // max(64, len(sim.lanes)))
+        sim.detection.reserve(steps)
+        arguments = sim.lanes, sim.choices, sim.stages(), self._queue, sim.coupling, steps
         self._run = self._run or Bound(run, *arguments)  # the types never change
         self._run.func(*arguments)
 

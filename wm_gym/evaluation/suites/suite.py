@@ -9,8 +9,9 @@ from wm_gym import _checks as check
 from wm_gym._files import PathLike, check_free
 from wm_gym._specs import plain
 from wm_gym.agents.actor import Wrap
-from wm_gym.agents.plants import plant_name
-from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.agents.plants import task_name
+from wm_gym.attacks.library import Bias, Shadow
+from wm_gym.envs.keywords import RunKeywords, spelled_out
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.reports.report import report_paths, write_report
 from wm_gym.evaluation.running.benchmarking import labelled, make_pairs
@@ -21,6 +22,7 @@ from wm_gym.evaluation.suites.ranking import candidates, enter, is_blind, ranked
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
+from wm_gym.model.sensing import SensingNode
 from wm_gym.theory.rates import step_evidence
 
 
@@ -105,7 +107,7 @@ def run_suite(
     overwrite: bool = False,
     progress: Progress | None = None,
     wrap: Wrap | None = None,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[RunKeywords],
 ) -> dict[str, Any]:
     """Benchmark policies against every attacker and detector of a suite.
 
@@ -125,6 +127,7 @@ def run_suite(
     Returns:
         The content of `results.json`: `rows` as from `benchmark`, and each pair's `worst` cases.
         A ranked suite also has its `ranking`, and the rows with audits as `audited`.
+        On another plant than the node, `left_out` has the suite's attackers that need a queue.
     """
     suite = suite if isinstance(suite, Suite) else SUITES[check.one_of("suite", suite, SUITES)]
     attackers = dict(suite.attackers)
@@ -139,12 +142,19 @@ def run_suite(
     sizes = Sizes(**{key: options.pop(key) for key in Sizes._fields if key in options})
     given, detectors = labelled(policies), suite.detectors or None
     pairs = make_pairs(given, attackers, detectors, sizes, options | keywords, wrap)
+    unfit: list[str] = []
+    if suite.name != CUSTOM and pairs and not isinstance(pairs[0].quiet.mdp, SensingNode):
+        unfit = [k for k in suite.attackers if _needs_queue(pairs[0].attacks[k])]
+        attackers = {k: each for k, each in attackers.items() if k not in unfit}
+        pairs = [p._replace(attacks={k: p.attacks[k] for k in attackers}) for p in pairs]
     if len(suite.detectors) > 1:
         pairs = [
             pair for pair in pairs if _suits(suite.detectors[pair.detector], pair.resolved.policy)
         ]
-    if not (pairs and attackers and (detectors or audits is not None)):
+    if not (pairs and attackers and (detectors or audits is not None or suite.name == CUSTOM)):
         raise ValueError("a suite needs a policy, an attacker and a detector")
+    if audits is not None and pairs[0].quiet.size > 1:
+        raise ValueError("a ranked suite needs the worst attacker, which a network does not have")
     cells: list[dict[str, Any]] = [{"pair": pair} for pair in pairs]
     if audits is not None:
         own = detectors is None and "detector" not in keywords
@@ -180,7 +190,7 @@ def run_suite(
         "seed": seed,
         "options": {key: plain(value) for key, value in suite.options.items()},
         "keywords": used,
-        "plant": plant_name(mdp),
+        "plant": task_name(pairs[0].quiet),
         "state_shape": list(mdp.state_shape),
         "attackers": {k: str(plain(lone.get(k, each))) for k, each in attackers.items()},
         "detectors": {k: str(plain(suite.detectors.get(k, k))) for k in labels},
@@ -188,6 +198,7 @@ def run_suite(
         "rows": [row for rows in by_cell for row in rows],
         "worst": [_worst(rows, blind, first) for rows in by_cell],
     } | more
+    result |= {"left_out": unfit} if unfit else {}
     if out is not None:
         write_report(result, out, overwrite=overwrite)
         sweep.clear()
@@ -199,6 +210,14 @@ def _suits(detector: Any, policy: Any) -> bool:
     if detector == "minimax":
         return isinstance(policy, Policy) and not policy.reactive
     return detector != "tilted" or getattr(policy, "tilts", None) is not None
+
+
+def _needs_queue(settings: Settings) -> bool:
+    stack: list[Any] = [each.attacker for each in settings.attacks()]
+    inner = (getattr(each, "attacker", each) for each in stack)
+    return any(isinstance(a, Bias | Shadow) for a in inner) or any(
+        getattr(a, "cover", False) for a in stack
+    )
 
 
 def _shared_keywords(settings: Settings) -> dict[str, Any]:
@@ -244,9 +263,9 @@ def _portrait(policy: Any, mdp: FiniteMDP) -> dict[str, Any]:
     if not isinstance(policy, Policy):
         return {}
     tables = policy.tables[[0, -1]] if policy.reactive else policy.tables
-    portrait: dict[str, Any] = {
-        "evidence": [step_evidence(mdp, t).round(5).tolist() for t in tables]
-    }
+    portrait: dict[str, Any] = {}
+    if len(policy.probabilities) == mdp.n_states:  # and not a row for each of a node's observations
+        portrait["evidence"] = [step_evidence(mdp, t).round(5).tolist() for t in tables]
     if isinstance(policy.notes.get("curve"), dict):
         portrait["curve"] = policy.notes["curve"]
     return portrait

@@ -1,0 +1,59 @@
+"""What `mdp=` takes: a plant, its name, a plant file, or a toy-text environment or its id."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from wm_gym import _checks as check
+from wm_gym._specs import parse_spec, plain
+from wm_gym.model.inventory import Inventory
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.named import NamedPlant
+from wm_gym.model.tank import Tank
+
+PLANTS: dict[str, type[NamedPlant]] = {each.name: each for each in (Tank, Inventory)}
+
+
+def named_kind(mdp: Any) -> type[NamedPlant] | None:
+    """The class that a text such as `tank,target=4` names, if any."""
+    return PLANTS.get(mdp.split(",")[0].strip()) if isinstance(mdp, str) else None
+
+
+def is_plant_file(mdp: Any) -> bool:
+    """Whether `mdp` stands for a file."""
+    text = isinstance(mdp, str) and (mdp.lower().endswith((".json", ".npz")) or os.path.isfile(mdp))
+    return text or isinstance(mdp, os.PathLike)
+
+
+def make_plant(mdp: Any) -> FiniteMDP:
+    """The plant that `mdp` stands for."""
+    if isinstance(mdp, FiniteMDP):
+        return mdp
+    if kind := named_kind(mdp):
+        check.keywords(f"the {kind.name}", options := parse_spec(mdp)[1], kind.parameters())
+        return kind(**options)
+    if is_plant_file(mdp):
+        return FiniteMDP.load(mdp)
+    if not (isinstance(mdp, str) or hasattr(mdp, "unwrapped")):
+        raise ValueError(
+            f"mdp must be a FiniteMDP, a toy-text env or its id, {', '.join(PLANTS)} or a plant "
+            f"file; got {mdp!r}"
+        )
+    try:
+        return FiniteMDP.from_toy_text(mdp)
+    except ValueError as error:
+        if not isinstance(mdp, str):
+            raise
+        raise ValueError(f"{error} mdp may also be {', '.join(PLANTS)} or a plant file") from None
+
+
+def folded_in(
+    keywords: Mapping[str, Any], valid: tuple[str, ...], what: str = "the environment"
+) -> dict[str, Any]:
+    """Checked keywords, with those of a named plant moved into its name."""
+    kind, rest = named_kind(keywords.get("mdp")), dict(keywords)
+    own = kind.parameters() if kind else {}
+    check.keywords(what, keywords, (*valid, *own))
+    for key in [key for key in rest if key in own]:
+        rest["mdp"] += f",{key}={plain(rest.pop(key))}"
+    return rest

@@ -1,0 +1,94 @@
+"""The network, with one agent for all its nodes."""
+
+from typing import Any, Unpack
+
+import gymnasium as gym
+import numpy as np
+
+from wm_gym.engine.lanes import episode_keys
+from wm_gym.envs.keywords import RunKeywords
+from wm_gym.network.core import Networks
+from wm_gym.network.settings import NETWORK_KEYWORDS, NetworkSettings, with_network_keywords
+
+
+class NetworkEnv(Networks, gym.Env):
+    """Run a ring of sensing nodes that share a radio and a view, while some of them are attacked.
+
+    With `b` queues not empty, a packet leaves each with probability
+    `r_trans * min(1, channels / b)`. Node `i` costs
+    `q_i - rho * (1 - (1 - p_i) * (1 - overlap * p_(i+1)))`, with each `p` for the applied action.
+
+    ## Action Space
+    `MultiDiscrete([8] * n_nodes)`: for each node, an action of `WatermarkPower-v0`. `step` also
+    takes a `wm_gym.MixedAction`, with one row for all nodes or one for each.
+
+    ## Observation Space
+    For each node in turn `(s, q, busy neighbours, busy nodes)`, in one flat `MultiDiscrete`. A node
+    is busy if its report has `s + q > 0`. With `observe_statistic=True` it is a `Box`, and each
+    node's own statistic follows its four numbers.
+
+    ## Rewards
+    The nodes' mean of `detection_weight * evidence - cost`, plus a constant that centres it.
+
+    ## Episode End
+    Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`. An alarm restarts
+    every node's detector, and a recovery ends the attack on every node.
+
+    ## Information
+    | Keys | |
+    |---|---|
+    | `alarm`, `false_alarm`, `alarms`, `false_alarms`, `detection_delay` | the network's |
+    | `cusum`; `cost`, `evidence`; `under_attack` | fused; the nodes' means; for any node |
+    | `alarm_node` | at an alarm, the node with the largest statistic; else -1 |
+    | `applied_action`, `true_state`, `scene_miss` | arrays, with an entry for each node |
+    | `node_cusum`, `node_cost`, `node_evidence`, `node_under_attack` | likewise |
+    | `node_targeted` | likewise: whether this episode's attack, if it comes, is on that node |
+
+    ## Arguments
+    | Keyword | Default | |
+    |---|---|---|
+    | `n_nodes` | 8 | from 2 to 4,096 |
+    | `channels`, `overlap` | 5, 0.5 | `channels=n_nodes, overlap=0` gives independent nodes |
+    | `attacked_nodes` | 1 | a list, or a number to draw for each episode; it can change |
+    | `fusion` | `"any"` | alarm on the largest statistic, or with `"sum"` on their sum |
+    | `detector` | `"watermark"` | each node has its own |
+
+    It takes the other keywords of `WatermarkPower-v0` too, but for `continuous`, `reward` and
+    `audit_rate`. Each attacked node has its own copy of `attacker`, and all start together.
+    """
+
+    @with_network_keywords
+    def __init__(self, render_mode: str | None = None, **keywords: Unpack[RunKeywords]) -> None:
+        super().__init__(settings := NetworkSettings.from_keywords(**keywords), 1)
+        self.observation_space = self._space(settings, settings.size)
+        self.action_space = gym.spaces.MultiDiscrete([len(self.interface.choices)] * settings.size)
+        self._start(
+            settings,
+            self.observation_space,
+            self.action_space,
+            self.node_observation_space,
+            self.node_action_space,
+        )
+        self._running, self.render_mode = False, render_mode
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode. Keywords in `options` change the environment from now on."""
+        self._before_reset(options, own=NETWORK_KEYWORDS)
+        super().reset(seed=seed)
+        self._simulation.begin([0], episode_keys(self.np_random, 1))
+        self._running = True
+        return self._result()
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Announce each node's mixed action, and get the next reports."""
+        if not self._running:
+            raise gym.error.ResetNeeded("call reset before step")
+        self._step(action)
+        (observation, info), lane = self._result(), self._lanes[0]
+        return observation, float(lane["reward"]), bool(lane["terminated"]), False, info
+
+    def _result(self) -> tuple[np.ndarray, dict[str, Any]]:
+        self._remember()
+        return self._observations().ravel(), self._shared_info(0) | self._own_infos(0)
