@@ -37,6 +37,7 @@ def case(page):
     return pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=marks)
 
 
+@pytest.mark.usefixtures("rough_scores")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, monkeypatch, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
