@@ -124,3 +124,9 @@ def test_a_keyword_on_which_policies_disagree_takes_its_default():
     with pytest.warns(UserWarning, match="made for the network"):
         rows = benchmark(policies, threshold=2, runs=3, quiet_runs=2)
     assert "n_nodes=2, channels=1, overlap=0.5" in rows[0]["plant"]
+
+
+def test_a_bare_table_of_the_default_networks_size_runs_on_it():
+    table = np.full((2 * 21 * 3 * 9, 2), 0.5)
+    assert len(simulate(table, runs=2, horizon=5).right_node) == 2
+    assert len(simulate(table, runs=2, horizon=5, n_queue=566, fusion=None).right_node) == 0

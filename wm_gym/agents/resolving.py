@@ -71,6 +71,7 @@ def resolve_all(
     opened = {label: _opened(agent) for label, agent in agents.items()}
     if wrap is not None and all(isinstance(each, Policy | Rule) for each, _ in opened.values()):
         raise ValueError("wrap is for models and functions; a table acts on the state itself")
+    keywords = {k: v for k, v in keywords.items() if v is not None or k not in NETWORK_KEYWORDS}
     homes = [known.plant for _, known in opened.values()]
     keywords = folded_in(
         {**keywords, **named_keywords(homes, keywords)}, (*KEYWORDS, *NETWORK_KEYWORDS)

@@ -26,7 +26,11 @@ def network_keywords(
     """What `keywords` need to give the agents' own network; None if there is to be no network."""
     homes = []
     for source, known in opened:
-        bare = isinstance(source, Policy) and known.plant is None and "mdp" not in keywords
+        bare = (
+            isinstance(source, Policy)
+            and known.plant is None
+            and {"mdp", "n_queue"}.isdisjoint(keywords)
+        )
         if known.network or (bare and len(source.probabilities) == _DEFAULT_ROWS):
             homes.append(known.network)
     if not homes and not set(keywords) & set(NETWORK_KEYWORDS):

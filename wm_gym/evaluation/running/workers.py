@@ -122,7 +122,7 @@ class Worker:
 
     def _run_compiled(self) -> None:
         sim = self.simulation
-        steps = max(1, _BLOCK * 64 // max(64, len(sim.lanes)))
+        steps = max(1, _BLOCK * 64 // max(64, len(sim.lanes)))  # fewer, for a large network
         sim.detection.reserve(steps)
         arguments = sim.lanes, sim.choices, sim.stages(), self._queue, sim.coupling, steps
         self._run = self._run or Bound(run, *arguments)  # the types never change
