@@ -1,8 +1,10 @@
 """What a release promises, as data. `python tests/release.py FOLDER` stores the installed one's.
 
-`data/release-0.1.0` was made that way at commit ed67c7c. Never make a stored folder again.
+`data/release-0.1.0` is from commit ed67c7c, and `data/release-0.3.0` from e49a62f. Never make a
+stored folder again.
 """
 
+import contextlib
 import importlib
 import inspect
 import json
@@ -15,10 +17,10 @@ import gymnasium as gym
 import numpy as np
 import typer
 
-from wm_gym import wrappers
+from wm_gym import evaluation, wrappers
 from wm_gym.cli import app
 
-PACKAGES = ("attacks", "detectors", "evaluation", "logs", "theory", "training", "wrappers")
+PACKAGES = "attacks detectors evaluation logs network theory training wrappers"
 BUSY = {"attack_start": 10, "threshold": 3.0}
 TRACES = [
     ("WatermarkPower-v0", {}),
@@ -27,8 +29,27 @@ TRACES = [
     ("WatermarkPowerContinuous-v0", BUSY | {"attacker": "stealth", "reward": "alarm"}),
     ("WatermarkMDP-v0", BUSY),
     ("WatermarkPowerAttack-v0", {"observe_state": True}),
+    ("WatermarkTank-v0", BUSY | {"audit_rate": 0.1}),
+    ("WatermarkInventory-v0", BUSY | {"attacker": "replay"}),
 ]
-INTERRUPTED = {"algo": "ppo", "steps": 49_152, "n_queue": 3}
+SMALL = {"n_queue": 3, "rho": 5}
+RECIPES = {
+    "ppo": {"mdp": "tank,height=1,target=0.5,start_level=0.5"},
+    "a2c": SMALL | {"strengths": [0.1, 0.3]},
+    "dqn": SMALL,
+    "sac": SMALL,
+    "ppo-adaptive": SMALL,
+    "ppo-alarm": SMALL,
+    "ppo-robust": {},
+    "ppo-network": SMALL | {"n_nodes": 3, "channels": 2},
+    "attacker": SMALL,
+}
+INTERRUPTED = {
+    "checkpoint": {"algo": "ppo", "steps": 49_152, "n_queue": 3},
+    "checkpoint-network": {"algo": "ppo-network", "steps": 98_304, "n_nodes": 2, "n_queue": 2},
+    "checkpoint-robust": {"algo": "ppo-robust", "steps": 49_152},
+    "checkpoint-attacker": {"algo": "attacker", "steps": 12_288, "n_queue": 3},
+}
 
 
 def parameters(function):
@@ -42,7 +63,7 @@ def parameters(function):
 
 def public_objects():
     """Each public name, and each public member of a public class."""
-    for package in ("wm_gym", *(f"wm_gym.{each}" for each in PACKAGES)):
+    for package in ("wm_gym", *(f"wm_gym.{each}" for each in PACKAGES.split())):
         module = importlib.import_module(package)
         for name in module.__all__:
             yield f"{package}:{name}", (thing := getattr(module, name))
@@ -81,27 +102,20 @@ def wrapped():
 
 
 def suite_v1():
-    from wm_gym.evaluation import SUITES, run_suite
-
     options = {"mtbfa": 300, "runs": 10, "quiet_runs": 20, "horizon": 200, "late_start": 50}
     keys = ["threshold", "mtbfa", "mean_delay", "mean_delay_interval", "late_harm"]
-    rows = run_suite("threshold:3,beta=0.05", SUITES["v1"]._replace(options=options))["rows"]
+    suite = evaluation.SUITES["v1"]._replace(options=options)
+    rows = evaluation.run_suite("threshold:3,beta=0.05", suite)["rows"]
     figures = [np.hstack([row[key] for key in keys]).round(7).tolist() for row in rows]
     return {"options": options, "keys": keys, "rows": figures}
 
 
 def store(folder):
-    from stable_baselines3 import PPO
-
-    from wm_gym import evaluation, training
+    from wm_gym import training  # tracing needs no torch
 
     def write(name, content):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
         (folder / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
-
-    def interrupt(share):
-        if share > 0.5:
-            raise KeyboardInterrupt
 
     folder.mkdir(parents=True)
     things = dict(public_objects())
@@ -109,27 +123,45 @@ def store(folder):
     classes = {name: each for name, each in things.items() if inspect.isclass(each)}
     write("paths.json", {name: f"{c.__module__}:{c.__name__}" for name, c in classes.items()})
     write("flags.json", flags())
-    write("suite-v1.json", suite_v1())
     traces = {f"{k} {id}": trace(gym.make(id, **given)) for k, (id, given) in enumerate(TRACES)}
-    write("traces.json", traces | {"wrapped": trace(wrapped())})
-    (folder / "spec.json").write_text(wrapped().spec.to_json() + "\n")
+    write("traces.json", traces)
+    store_models(folder / "models")
+    for name, arguments in INTERRUPTED.items():
+        with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(KeyboardInterrupt):
+            try:
+                training.train(scratch, progress=interrupt, **arguments)
+            finally:
+                shutil.move(Path(scratch, "checkpoint.zip"), folder / f"{name}.zip")
 
-    with tempfile.TemporaryDirectory() as scratch:
-        training.train(scratch, "ppo-adaptive", steps=1, n_queue=3, rho=5, strengths=[0.1, 0.3])
-        for name in ("model.zip", "policy.json"):
-            shutil.move(Path(scratch, name), folder)
-        try:
-            training.train(scratch, progress=interrupt, **INTERRUPTED)
-        except KeyboardInterrupt:
-            shutil.move(Path(scratch, "checkpoint.zip"), folder)
-    for name, plant in (("plain", {}), ("long-queue", {"n_queue": 1000})):
-        keywords = plant | {"observe_statistic": True, "detector": "watermark"}
-        network = {"net_arch": [4], "features_extractor_class": training.StepFeatures}
-        env = gym.make("WatermarkPower-v0", **keywords)
-        model = PPO("MlpPolicy", env, n_steps=64, seed=0, policy_kwargs=network).learn(64)
-        model.save(folder / f"{name}.zip")
-        if not plant:
-            evaluation.tabulate(model, **keywords).save(folder / f"{name}.json")
+
+def interrupt(share):
+    if share > 0.5:
+        raise KeyboardInterrupt
+
+
+def store_models(folder):
+    """Each model as NAME.zip, with its table in NAME.npz."""
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    from wm_gym import training
+
+    folder.mkdir()
+    for algo, keywords in RECIPES.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            table = training.train(scratch, algo, steps=1, **keywords).policy
+            shutil.move(Path(scratch, "model.zip"), folder / f"{algo}.zip")
+        arrays = table.moves if algo == "attacker" else table.tables
+        np.savez_compressed(folder / f"{algo}.npz", table=arrays)
+    watching = gym.make("WatermarkPower-v0", observe_statistic=True, detector="watermark", **SMALL)
+    plain = gym.make("WatermarkPower-v0", **SMALL)
+    for name, env in {
+        "normalised": VecNormalize(DummyVecEnv([lambda: watching])),
+        "watermarked": wrappers.DynamicWatermark(gym.wrappers.FlattenObservation(plain), 0.3),
+    }.items():
+        model = PPO("MlpPolicy", env, n_steps=64, seed=0, policy_kwargs={"net_arch": [4]})
+        model.learn(64).save(folder / f"{name}.zip")
+        np.savez_compressed(folder / f"{name}.npz", table=evaluation.tabulate(model).tables)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """Programs and files from an earlier release keep working."""
 
 import json
+import pickle
 import pkgutil
 import shutil
 
 import gymnasium as gym
 import numpy as np
+import pickled
 import pytest
 import release
 from gymnasium.envs.registration import EnvSpec
@@ -13,13 +15,21 @@ from helpers import ROOT
 from stable_baselines3 import PPO
 
 from wm_gym import Policy
-from wm_gym.training import load_model, train
+from wm_gym.evaluation import tabulate
+from wm_gym.training import load_model, tabulate_attacker, train
 
-STORED = ROOT / "tests/data/release-0.1.0"
+DATA = ROOT / "tests/data"
+FIRST, THIRD = RELEASES = DATA / "release-0.1.0", DATA / "release-0.3.0"
+each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 
 
-def stored(name):
-    return json.loads((STORED / f"{name}.json").read_text())
+def each_file(pattern):
+    paths = sorted(DATA.glob(pattern))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(DATA)))
+
+
+def stored(name, folder=FIRST):
+    return json.loads((folder / f"{name}.json").read_text())
 
 
 def breaks(old, new):
@@ -40,8 +50,9 @@ def breaks(old, new):
             yield f"{name} is new, and has no default"
 
 
-def test_every_public_name_takes_its_old_arguments():
-    for name, old in stored("names").items():
+@each_release
+def test_every_public_name_takes_its_old_arguments(folder):
+    for name, old in stored("names", folder).items():
         assert not list(breaks(old, release.parameters(pkgutil.resolve_name(name)))), name
 
 
@@ -59,26 +70,37 @@ def test_a_broken_signature_is_noticed(changed):
     assert list(breaks(release.parameters(lambda a, b=1: 0), release.parameters(changed)))
 
 
-def test_the_module_paths_in_pickles_and_specs_resolve():
-    for name, path in stored("paths").items():
+@each_release
+def test_the_module_paths_in_pickles_and_specs_resolve(folder):
+    for name, path in stored("paths", folder).items():
         assert pkgutil.resolve_name(path) is pkgutil.resolve_name(name)
 
 
-def test_every_command_keeps_its_flags_and_their_defaults():
+@each_release
+def test_every_command_keeps_its_flags_and_their_defaults(folder):
     now = release.flags()
-    for command, flags in stored("flags").items():
+    for command, flags in stored("flags", folder).items():
         assert flags.items() <= now[command].items()
 
 
-@pytest.mark.parametrize("k", range(len(release.TRACES)))
-def test_a_seed_gives_its_old_trace(k):
-    env_id, keywords = release.TRACES[k]
-    expected = stored("traces")[f"{k} {env_id}"]
-    np.testing.assert_allclose(release.trace(gym.make(env_id, **keywords)), expected, atol=1e-6)
+@each_release
+def test_a_seed_gives_its_old_trace(folder):
+    traces = stored("traces", folder)
+    traces.pop("wrapped", None)
+    for name, expected in traces.items():
+        env_id, keywords = release.TRACES[int(name.split()[0])]
+        np.testing.assert_allclose(release.trace(gym.make(env_id, **keywords)), expected, atol=1e-6)
+
+
+@each_file("release-0.3.0/envs/*")
+def test_a_pickled_environment_goes_on_as_it_would_have(path):
+    env, expected = pickled.load(path)
+    for each in (pickle.loads(pickle.dumps(env)), env):
+        np.testing.assert_allclose(pickled.go_on(each), expected, atol=1e-6)
 
 
 def test_a_stored_spec_gives_its_old_trace():
-    env = gym.make(EnvSpec.from_json((STORED / "spec.json").read_text()))
+    env = gym.make(EnvSpec.from_json((FIRST / "spec.json").read_text()))
     np.testing.assert_allclose(release.trace(env), stored("traces")["wrapped"], atol=1e-6)
     assert json.loads(release.wrapped().spec.to_json()) == stored("spec")
 
@@ -86,15 +108,39 @@ def test_a_stored_spec_gives_its_old_trace():
 @pytest.mark.parametrize("load", [load_model, PPO.load])
 def test_stored_models_load_and_act_as_they_did(load):
     seen = np.array([[*divmod(state, 21), 0] for state in range(42)], np.float32)
-    actions = load(STORED / "plain.zip").predict(seen, deterministic=True)[0]
+    actions = load(FIRST / "plain.zip").predict(seen, deterministic=True)[0]
     flips = np.array([0, 0.05, 0.2, 0.4])[actions // 2]
-    expected = Policy.load(STORED / "plain.json").probabilities[:, 1]
+    expected = Policy.load(FIRST / "plain.json").probabilities[:, 1]
     np.testing.assert_allclose(abs(actions % 2 - flips), expected)
-    assert load(STORED / "long-queue.zip").policy.features_dim == 4 + 9 + 9
+    assert load(FIRST / "long-queue.zip").policy.features_dim == 4 + 9 + 9
 
 
-def test_a_stored_checkpoint_resumes(tmp_path):
-    shutil.copy(STORED / "checkpoint.zip", tmp_path)
+@each_file("release-*/models/*.zip")
+def test_a_stored_model_has_its_old_table(path):
+    if path.stem == "attacker":
+        env = gym.make("WatermarkPowerAttack-v0", **release.SMALL)
+        table = tabulate_attacker(load_model(path), env).moves
+    else:
+        table = tabulate(path).tables
+    with np.load(path.with_suffix(".npz")) as expected:
+        np.testing.assert_allclose(table, expected["table"], atol=2e-5)
+
+
+@pytest.mark.usefixtures("rough_scores")
+@each_file("release-*/checkpoint*.zip")
+def test_a_stored_checkpoint_resumes(path, tmp_path):
+    def stop_once_it_learns(share):
+        assert share > 0.5
+        raise KeyboardInterrupt
+
+    shutil.copy(path, tmp_path / "checkpoint.zip")
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path, progress=stop_once_it_learns, **release.INTERRUPTED[path.stem])
+
+
+@each_release
+def test_a_stored_checkpoint_is_trained_to_the_end(folder, tmp_path, rough_scores):
+    shutil.copy(folder / "checkpoint.zip", tmp_path)
     shares = []
-    train(tmp_path, progress=shares.append, **release.INTERRUPTED)
+    train(tmp_path, progress=shares.append, **release.INTERRUPTED["checkpoint"])
     assert shares[0] > 0.5
