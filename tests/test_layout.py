@@ -14,6 +14,7 @@ LAYERS = [
     "detectors",
     "envs",
     "network",
+    "tasks",
     "agents",
     "evaluation",
     "logs",
@@ -24,7 +25,7 @@ LAYERS = [
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_those_above_it(layer):
-    for path in (ROOT / "wm_gym" / layer).rglob("*.py"):
+    for path in (*ROOT.glob(f"wm_gym/{layer}/**/*.py"), *ROOT.glob(f"wm_gym/{layer}.py")):
         source = path.read_text(encoding="utf-8")
         imported = re.findall(r"^ *from wm_gym(?:\.| import )(\w+)", source, re.MULTILINE)
         assert not set(imported) & set(LAYERS[LAYERS.index(layer) + 1 :]), path
@@ -40,6 +41,21 @@ def test_every_public_name_exists_and_is_documented(name):
     module = importlib.import_module(name)
     for each in getattr(module, "__all__", ()):
         assert getattr(module, each).__doc__, each
+
+
+@pytest.mark.parametrize(
+    ("pattern", "files"),
+    [
+        (r"currentframe|_getframe|inspect\.stack", ["envs/call_stack.py"]),
+        (r"__code__", ["agents/inference/variables.py", "envs/surroundings.py"]),
+        (r"wm_gym_[a-z]+|\.wm_gym\b|\[.wm_gym.\]", ["envs/zip_record.py"]),
+        (r"140_000", ["_defaults.py"]),
+    ],
+)
+def test_a_rule_is_written_in_one_place(pattern, files):
+    package = ROOT / "wm_gym"
+    found = [path for path in package.rglob("*.py") if re.search(pattern, path.read_text("utf-8"))]
+    assert sorted(path.relative_to(package).as_posix() for path in found) == files
 
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())

@@ -92,7 +92,7 @@ def test_a_seed_gives_its_old_trace(folder):
         np.testing.assert_allclose(release.trace(gym.make(env_id, **keywords)), expected, atol=1e-6)
 
 
-@each_file("release-0.3.0/envs/*")
+@each_file("release-*/envs/*")
 def test_a_pickled_environment_goes_on_as_it_would_have(path):
     env, expected = pickled.load(path)
     for each in (pickle.loads(pickle.dumps(env)), env):

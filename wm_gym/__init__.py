@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from wm_gym import _moved
+from wm_gym._defaults import EPISODE_STEPS
+from wm_gym._legacy import moved
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from wm_gym.agents.attack_env import PowerAttackEnv
+    from wm_gym.envs.named import InventoryEnv, TankEnv
     from wm_gym.envs.single import PowerMgmtWatermarkEnv, WatermarkEnv
-    from wm_gym.envs.tasks import InventoryEnv, TankEnv
     from wm_gym.envs.vector import WatermarkVectorEnv
     from wm_gym.model import (
         FiniteMDP,
@@ -49,7 +50,7 @@ __all__ = [
     "threshold_policy",
 ]
 
-_HOMES = ("model", "envs.single", "envs.vector", "envs.tasks", "network", "agents.attack_env")
+_HOMES = ("model", "envs.single", "envs.vector", "envs.named", "network", "agents.attack_env")
 _SUBMODULES = (
     "attacks",
     "detectors",
@@ -81,20 +82,22 @@ def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
         env_id,
         entry_point=f"wm_gym:{entry_point}",
         vector_entry_point="wm_gym:WatermarkVectorEnv",
-        max_episode_steps=2000,
+        max_episode_steps=EPISODE_STEPS,
         kwargs=keywords,
     )
 
 
-sys.meta_path.append(_moved.Finder())
+sys.meta_path.append(moved.Finder())
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
 _register("WatermarkMDP-v0", "WatermarkEnv", mdp="FrozenLake-v1", detector="watermark")
-gymnasium.register("WatermarkPowerAttack-v0", "wm_gym:PowerAttackEnv", max_episode_steps=2000)
+gymnasium.register(
+    "WatermarkPowerAttack-v0", "wm_gym:PowerAttackEnv", max_episode_steps=EPISODE_STEPS
+)
 _register("WatermarkTank-v0", "TankEnv", mdp="tank")
 _register("WatermarkInventory-v0", "InventoryEnv", mdp="inventory")
-gymnasium.register("WatermarkNetwork-v0", "wm_gym:NetworkEnv", max_episode_steps=2000)
+gymnasium.register("WatermarkNetwork-v0", "wm_gym:NetworkEnv", max_episode_steps=EPISODE_STEPS)
 with contextlib.suppress(ImportError, AttributeError):  # it is optional, and once had no registry
     importlib.import_module("pettingzoo").register(
-        "parallel", "WatermarkNetwork-v0", "wm_gym.network:parallel_env", max_cycles=2000
+        "parallel", "WatermarkNetwork-v0", "wm_gym.network:parallel_env", max_cycles=EPISODE_STEPS
     )

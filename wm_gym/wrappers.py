@@ -17,9 +17,11 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym.attacks import library
+from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
+from wm_gym.envs.layers import Layer
 from wm_gym.envs.single import Plug, WatermarkEnv
-from wm_gym.envs.surroundings import Layer, wrappers_of
+from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermark
 
@@ -73,6 +75,13 @@ class _Parameters(gym.Wrapper):
 
     def _configure(self, parameters: dict[str, Any]) -> None:
         raise NotImplementedError
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_parameters" not in state:
+            from wm_gym._legacy.release_0_1 import upgrade_wrapper
+
+            upgrade_wrapper(self)
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("_parameters", ()):
@@ -143,7 +152,7 @@ class Attack(_Parameters, RecordConstructorArgs):
             attacker = library.Intermittent(attacker, **pauses)
         plug = Plug.of(attacker, parameters["start"])
         inner = [each._plug for each in wrappers_of(self.env) if isinstance(each, Attack)]
-        self._core._plan(self._core.settings, [*inner, plug])  # to refuse a misfit now
+        self._core._plan([*inner, plug])  # to refuse a misfit now
         vars(self).setdefault("_plug", plug).attack = plug.attack
         self._parameters = parameters
 
@@ -296,7 +305,8 @@ class DynamicWatermark(_Parameters, gym.ActionWrapper, RecordConstructorArgs):
         self._mixes = watermarked_modes(core.mdp, beta, nu)
         self._parameters = {"beta": beta, "nu": as_lists(nu)}
         self.action_space = gym.spaces.Discrete(core.mdp.n_actions)
-        vars(self.action_space).update(wm_gym=core._record, wm_gym_layer=self._layer())
+        zip_record.put_on_spaces(core._record, self.action_space)
+        zip_record.put_layer_on_space(self._layer(), self.action_space)
 
     def step(self, action: Any) -> Any:
         """Step with the watermarked mix."""

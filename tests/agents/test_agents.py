@@ -430,17 +430,7 @@ def test_a_functions_memory_is_fresh_for_each_run(agent):
         tabulate(agent)
 
 
-def test_a_memory_that_cannot_be_copied_is_reported_and_a_log_still_fills():
-    class Shared:
-        calls = 0
-
-        def __call__(self, seen):
-            Shared.calls += 1
-            return int(Shared.calls < 5000)
-
-    with pytest.warns(GradingWarning, match="runs are not independent"):
-        simulate(Shared(), runs=2, horizon=2)
-    assert Shared.calls == 4
+def test_shared_generators_are_no_memory_and_a_log_still_fills():
     env = make()
     space = env.action_space
     for baseline in (lambda seen: env.action_space.sample(), lambda seen: space.sample()):

@@ -73,3 +73,9 @@ def test_every_environment_has_the_key():
     for env_id in (POWER, "WatermarkPowerAttack-v0"):
         check_env(env := gym.make(env_id, audit_rate=0.5).unwrapped, skip_render_check=True)
         assert env.reset()[1]["audited"] is False
+
+
+def test_the_score_has_the_audits_cost():
+    plain, audited = (exploit(PAPER, 500, cells=60, audit_rate=r, audit_cost=7) for r in (0, 0.1))
+    for key in ("control_loss", "score"):
+        assert audited[key] - plain[key] == pytest.approx(0.7)

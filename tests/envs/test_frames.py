@@ -6,6 +6,7 @@ import pytest
 from helpers import CONTINUOUS, PAPER, POWER, random_mdp, rollout
 from PIL import Image, ImageColor
 
+from wm_gym import Policy
 from wm_gym import _palette as palette
 from wm_gym.evaluation import film, simulate
 
@@ -72,6 +73,13 @@ def test_a_film_shows_the_runners_first_attack(tmp_path, cli):
         film(PAPER, path)
     with pytest.raises(ValueError, match="suffix"):
         film(PAPER, tmp_path / "attack.mp4")
+
+
+def test_a_film_follows_a_policys_levels(tmp_path):
+    policy = Policy([[0.05, 0.95]] * 42, [(0.1, [[0.4, 0.6]] * 42)])
+    keywords = {"detector": "watermark", "threshold": 6, "attack_start": 0}
+    delays = [simulate(p, runs=1, **keywords).delays[0] for p in (policy, policy.probabilities)]
+    assert film(policy, tmp_path / "attack.gif", **keywords) == delays[0] != delays[1]
 
 
 @pytest.mark.parametrize(

@@ -161,3 +161,17 @@ def test_a_text_that_stops_moving_is_stuck():
     fitted = logs.fit(log((["low"] + ["ok"] * 14) * 100), "x:u")
     alarm = next(a for a in logs.monitor(log(["ok"] * 99), fitted)["alarms"] if "message" in a)
     assert alarm["row"] == 3 * 13 + 10 + 1 and "stayed at ok" in alarm["message"]
+
+
+def test_the_checks_start_afresh_in_each_run():
+    def log(*runs):
+        rows = [[k, *row] for k, run in enumerate(runs) for row in run.tolist()]
+        return io.BytesIO(to_csv([["run", "x", "u"], *rows]))
+
+    def shifts(*runs):
+        found = logs.monitor(log(*runs), model)["alarms"]
+        return [alarm["row"] for alarm in found if alarm["detector"] == "shift"]
+
+    model, leaking = logs.fit(log(plant(5000, 0)), "x:u"), plant(200, 1, leak=0.15)
+    alarm = shifts(leaking)[0]
+    assert shifts(leaking[:alarm], leaking[: alarm + 1]) == [2 * alarm]

@@ -199,3 +199,10 @@ def test_policies_keep_what_they_agree_on_of_their_plant_and_its_detector(cli):
     ):
         rows = cli.json("benchmark", "2.json", "4.json", *quick, *more)
         assert {(row["plant"], row["detector"]) for row in rows} == {(plant, "watermark")}
+
+
+@pytest.mark.parametrize("start", [3, [0.1, 0, 0.2, 0.3, 0.4]])
+def test_a_saved_plant_keeps_its_start(tmp_path, start):
+    mdp = FiniteMDP(random_mdp(0).kernel, random_mdp(0).cost, start)
+    mdp.save(tmp_path / "plant.json")
+    np.testing.assert_array_equal(FiniteMDP.load(tmp_path / "plant.json").start, mdp.start)

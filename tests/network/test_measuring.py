@@ -9,7 +9,7 @@ import pytest
 from helpers import PAPER, ROOT, agrees
 
 from wm_gym import MixedAction, Policy, SensingNode, theory
-from wm_gym.evaluation import benchmark, calibrate, exploit, simulate, tabulate
+from wm_gym.evaluation import benchmark, calibrate, exploit, film, simulate, tabulate
 from wm_gym.training import train
 
 APART = {"n_nodes": 4, "channels": 4, "overlap": 0}
@@ -86,7 +86,7 @@ def test_the_commands_take_a_shared_policy_file(cli):
     )
     assert cli.json("calibrate", "shared.json", "--mtbfa", 200, "--runs", 20)["threshold"] > 0
     assert "give the n_nodes" in cli("benchmark", "shared.json", "--set", "n_nodes=4", status=2)
-    for command in ("exploit", "analyze", "film"):
+    for command in ("exploit", "analyze"):
         assert "for one plant" in cli(command, "shared.json", status=2)
     assert "ranked suite" in cli("benchmark", "shared.json", "--suite", "v2", status=2)
 
@@ -114,9 +114,51 @@ def test_the_shipped_policy_is_the_median_seed_and_beats_the_search():
     assert found == pytest.approx(np.median([each["objective"] for each in agents]), abs=0.02)
 
 
-def test_an_agent_that_observes_the_statistic_is_refused():
-    with pytest.raises(ValueError, match="observes the statistic"):
-        simulate(lambda o: 7 * int(o[-1] > 1), n_nodes=3, observe_statistic=True)
+def wary(observation):
+    return 7 if observation[4] > 0.5 else 4 + int(observation[1] + observation[2] <= 1)
+
+
+def test_an_agent_sees_its_own_nodes_statistic_as_a_function_and_as_a_table():
+    keywords = {"n_nodes": 2, "n_queue": 2, "observe_statistic": True, "attack_start": 0}
+    env = gym.make("WatermarkNetwork-v0", **keywords)
+    (seen, info), evidence = env.reset(seed=0), 0.0
+    while not info["alarm"]:
+        seen, *_, info = env.step([wary(row) for row in seen.reshape(2, 5)])
+        evidence += info["evidence"]
+    for agent in (wary, tabulate(wary, **keywords)):
+        runs = simulate(agent, runs=1, **keywords)
+        assert (runs.delays[0], runs.evidence[0]) == (
+            info["detection_delay"],
+            pytest.approx(evidence),
+        )
+
+
+def test_a_sum_has_each_glrs_value_though_the_runner_asks_only_for_alarms():
+    keywords = {
+        "n_nodes": 3,
+        "detector": "glr",
+        "threshold": 9.0,
+        "fusion": "sum",
+        "attack_start": 0,
+    }
+    env = gym.make("WatermarkNetwork-v0", **keywords)
+    _, info = env.reset(seed=0)
+    while not info["alarm"]:
+        *_, info = env.step([7] * 3)
+    assert info["node_cusum"].max() < 9
+    assert simulate(lambda o: 7, runs=1, **keywords).delays[0] == info["detection_delay"]
+
+
+def test_a_missed_attack_names_no_node():
+    runs = simulate(PAPER, runs=200, horizon=40, threshold=3.0, n_nodes=2, attacked_nodes=2)
+    assert 0 < runs.alarmed.mean() < 0.9
+    np.testing.assert_array_equal(runs.right_node, runs.alarmed)
+
+
+def test_a_film_shows_the_runners_first_attack(tmp_path):
+    keywords = {"n_nodes": 3, "threshold": 3.0, "attack_start": 5, "seed": 1}
+    delay = film(crowded, tmp_path / "attack.gif", **keywords)
+    assert delay == simulate(crowded, runs=1, **keywords).delays[0]
 
 
 def test_a_keyword_on_which_policies_disagree_takes_its_default():

@@ -116,6 +116,12 @@ def test_the_attacked_nodes_are_drawn_evenly_and_can_change():
         env.unwrapped.fusion = "sum"
 
 
+def test_the_attacks_on_several_nodes_start_together():
+    keywords = {"n_nodes": 4, "attacked_nodes": 3, "attack_probability": 1, "threshold": np.inf}
+    attacked = play(gym.make(NETWORK, **keywords), 1000)["node_under_attack"].sum(axis=1)
+    assert set(attacked) == {0, 3}
+
+
 def test_a_held_packet_is_no_alarm_even_if_the_node_alone_never_holds_one():
     assert not play(gym.make(NETWORK, r_trans=1, channels=1, attacker=None), 300)["alarm"].any()
 

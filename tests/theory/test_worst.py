@@ -228,3 +228,15 @@ def test_a_robust_design_beats_the_certified_one_within_its_budget():
     assert found["late_worst_delay"] == pytest.approx(design.late_worst_delay, rel=1e-3)
     assert found["control_loss"] <= 0.1 and shares[-1] > 0.9
     assert found["late_worst_delay"] < 0.75 * rival["late_worst_delay"]
+
+
+def test_the_worst_delay_leaves_out_states_that_no_report_leads_to():
+    """Nothing enters state 2. A forger who started there would stay for ever."""
+    moves = np.array([[[0.8, 0.2], [0.3, 0.7]], [[0.6, 0.4], [0.15, 0.85]]])
+    kernel = np.zeros((3, 2, 3))
+    kernel[:2, :, :2], kernel[2] = moves, [0.5, 0, 0.5]
+    small, large = (
+        exploit(np.full((len(k), 2), 0.5), 500, mdp=FiniteMDP(k, np.zeros((len(k), 2))))
+        for k in (moves, kernel)
+    )
+    assert large["worst_delay"] == pytest.approx(small["worst_delay"], rel=1e-3)

@@ -7,6 +7,7 @@ import torch
 from helpers import POWER, ROOT, rollout
 from stable_baselines3 import PPO
 
+from wm_gym.attacks import Worst
 from wm_gym.evaluation import exploit, tabulate
 from wm_gym.training import AttackPool, RobustPolicy, WatermarkCallback, WatermarkVecEnv, train
 from wm_gym.training.adversarial import MIXES
@@ -107,3 +108,20 @@ def test_what_would_train_the_wrong_thing_is_refused(tmp_path):
     discrete = RECIPES["ppo-robust"].keywords | {"continuous": False, "attacker": None}
     with pytest.raises(ValueError, match="needs continuous actions"):
         PPO(RobustPolicy, AttackPool(WatermarkVecEnv(n_envs=4, **discrete)))
+
+
+def test_the_recipe_replaces_its_attackers_as_it_learns(tmp_path, monkeypatch, rough_scores):
+    def stop_after_one_replacement(share):
+        if share > 0.6:
+            raise KeyboardInterrupt
+
+    def adapt(envs, model):
+        replace(envs, model)
+        attackers.extend(envs.get_attr("attacker"))
+
+    attackers, replace = [], AttackPool.adapt
+    monkeypatch.setattr(AttackPool, "adapt", adapt)
+    monkeypatch.setattr("wm_gym.training.trainer._LOOKS", 1)
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path, "ppo-robust", steps=200_000, progress=stop_after_one_replacement)
+    assert sum(isinstance(each, Worst) for each in attackers) == 512 // 4 // 4

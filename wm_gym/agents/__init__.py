@@ -1,1 +1,1 @@
-"""From whatever a user calls a policy to the agent as it really acts."""
+"""From whatever a user calls a policy to one record of the agent, and from that to its actions."""

@@ -1,21 +1,22 @@
 """The attacker's side, as an environment."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.agents.names import PAPER_POLICY
-from wm_gym.agents.resolving import as_table, resolve
-from wm_gym.detectors.names import make_detector
+from wm_gym._defaults import PAPER_POLICY
+from wm_gym.agents.resolving import resolve
+from wm_gym.agents.tables import table_of
 from wm_gym.engine.lanes import episode_keys, info_dict
 from wm_gym.envs.keywords import DefenceKeywords, spelled_out
 from wm_gym.envs.live import Live
 from wm_gym.envs.rendering import Rendered
-from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC, Interface
+from wm_gym.envs.settings import SCHEDULE_KEYWORDS
+from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC, statistic_scale
+from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy, PolicyLike
 from wm_gym.model.sensing import Mode, as_sensing_node
 from wm_gym.theory.costs import advantages
@@ -34,6 +35,7 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
     A `Box` of the last report's sensor bit and queue, and the announced P(performance). The coin is
     never shown. `observe_state=True` adds the true sensor bit and queue that the report will
     replace; without it the attacker is blind. `observe_statistic=True` then adds the detector's.
+    `scale_observation=True` scales all to 0..1, as in `WatermarkEnv`.
 
     ## Rewards
     The harm of the report: the expected cost, above the optimum, of what the defender then does at
@@ -52,10 +54,12 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
     | `observe_state` | False | see Observation Space |
 
     It also takes the plant's keywords, and `detector`, `threshold`, `min_samples`, `window`,
-    `observe_statistic`, `audit_rate`, `audit_cost` and `render_mode`,
-    as `WatermarkEnv` does. The plant is the defender's
-    own, unless they give another. Only `threshold` can change on a live environment.
+    `observe_statistic`, `scale_observation`, `audit_rate`, `audit_cost` and `render_mode`, as
+    `WatermarkEnv` does. The plant is the defender's own, unless they give another. Only
+    `threshold` can change on a live environment.
     """
+
+    _own_keywords = ("defender", "observe_state")
 
     @spelled_out
     def __init__(
@@ -66,27 +70,11 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         **keywords: Unpack[DefenceKeywords],
     ) -> None:
         check.keywords("the attack environment", keywords, ATTACK_KEYWORDS)
-        resolved, settings = resolve(
-            defender, keywords | {"attacker": None, "on_alarm": "terminate"}
-        )
-        self._settings, node = settings, as_sensing_node(settings.mdp, "the attack environment")
-        self._observe_state = check.flag("observe_state", observe_state)
-        self._defender = as_table(resolved.policy)
-
-        watched = make_detector(self.defender.detector) if self.defender.reactive else None
-        self._simulation = Simulation(
-            self.settings, 1, self.defender.tables, known_policy=self.defender, watched=watched
-        )
-        self._harm = advantages(node, self._simulation.optimum)
-        self._moves, self._coordinates = node.moves, np.stack([node.sensor, node.queue], axis=1)
-        self._running, self._interface = False, Interface(settings)
-
-        high = [1, node.n_queue, 1] + [1, node.n_queue] * self.observe_state
-        high += [int(MAX_OBSERVED_STATISTIC)] * self.settings.observe_statistic
-        self.observation_space = gym.spaces.Box(np.float32(0), np.array(high, np.float32))
-        self.action_space = gym.spaces.Discrete(4)
-        self._start(settings, self.observation_space, self.action_space)
-        self._record["attacking"], self.render_mode = True, render_mode
+        scaled = keywords.pop("scale_observation", False)  # the attacker's, not the defender's
+        agent, task = resolve(defender, keywords | {"attacker": None, "on_alarm": "terminate"})
+        task.check_exact("the attack environment")
+        self._set_up(task.but(scale_observation=scaled), table_of(agent), observe_state)
+        self.render_mode = render_mode
 
     @property
     def defender(self) -> Policy:
@@ -105,15 +93,18 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         values = [*self._coordinates[report], mix[Mode.PERFORMANCE]]
         if self.observe_state:
             values.extend(self._coordinates[state])
+        if self.settings.scale_observation:
+            values = list(np.divide(values, self._record["highs"][: len(values)]))
         if self.settings.observe_statistic:
-            values.append(min(max(statistic, 0), MAX_OBSERVED_STATISTIC))
+            threshold = self._simulation.lanes["threshold"][0] if self._running else None
+            values.append(self._interface.observed_statistic(statistic, threshold))
         return np.array(values, np.float32)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode, with the attack on from its first step."""
-        self._before_reset(options, own=("defender", "observe_state"))
+        self._before_reset(options)
         super().reset(seed=seed)
         self._simulation.begin([0], episode_keys(self.np_random, 1))
         self._running = True
@@ -128,17 +119,44 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         if move.size != 1:
             raise ValueError(f"expected one action; got shape {move.shape}")
         lane = self._simulation.lanes[0]
-        lane["next_report"], lane["under_attack"] = self._moves[lane["report"], move.item()], True
+        lane["next_report"] = self._moves[lane["report"], move.item()]
+        lane["under_attack"] = True
         for stage in self._simulation.prepare():
             stage()
         observation, harm, info = self._let_the_defender_act()
-        return observation, 0.0 if info["alarm"] else harm, bool(lane["terminated"]), False, info
+        reward = 0.0 if info["alarm"] else harm
+        return observation, reward, bool(lane["terminated"]), False, info
 
-    def _change(self, changes: Mapping[str, Any]) -> None:
-        if fixed := set(changes) & {"attacker", "attack_start", "attack_probability"}:
-            raise check.FixedError(f"{fixed.pop()} can't change: the agent is the attacker here")
-        self._settings = self._settings.changed(**changes)
-        self._simulation.plan(0, self._settings, ())
+    def _set_up(self, task: Task, defender: Policy, observe_state: bool) -> None:
+        node = as_sensing_node(task.mdp, "the attack environment")
+        self._defender = defender
+        self._observe_state = check.flag("observe_state", observe_state)
+        self._simulation = task.table_simulation(1, defender)
+        self._interface = task.interface()
+        self._harm = advantages(node, task.optimum)
+        self._moves = node.moves
+        self._coordinates = self._interface.coordinates
+        self._running = False
+
+        highs = [1, node.n_queue, 1]
+        if observe_state:
+            highs += [1, node.n_queue]
+        scales = [float(high) for high in highs]
+        if task.observe_statistic:
+            highs.append(int(MAX_OBSERVED_STATISTIC))
+            scales.append(float(statistic_scale(task.value("threshold"))))
+        top = np.ones(len(highs)) if task.scale_observation else np.array(highs)
+        self.observation_space = gym.spaces.Box(np.float32(0), top.astype(np.float32))
+        self.action_space = gym.spaces.Discrete(4)
+        self._start(task, self.observation_space, self.action_space)
+        self._record_scaling(highs, scales)
+        self._record["attacking"] = True
+
+    def _change(self, changes: Mapping[str, Any], copies: Iterable[int] | None = None) -> None:
+        for name in ("attacker", *SCHEDULE_KEYWORDS):
+            if name in changes:
+                raise check.FixedError(f"{name} can't change: the agent is the attacker here")
+        super()._change(changes, copies)
 
     def _let_the_defender_act(self) -> tuple[np.ndarray, float, dict[str, Any]]:
         """Run the next step up to the point where the report is due."""
@@ -146,7 +164,7 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         lane = simulation.lanes[0]
         info = self._interface.with_extras(info_dict(lane.item()), simulation.lanes)
         self._remember()
-        simulation.choices[0] = self.defender.cuts.searchsorted(lane["observed"])
+        simulation.follow(self.defender)
         simulation.advance()
         mix = simulation.menu.mixes[lane["row"]]
         observation = self.observation(lane["report"], mix, lane["true_state"], info["cusum"])

@@ -14,14 +14,25 @@ from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import threshold_policy
 from wm_gym.theory.costs import solve
 
-PAPER_POLICY = "threshold:3,beta=0.05"
-PAPER_MTBFA = 140_000  # what the paper's detector, at its threshold of 15, gives that policy
-
 
 class Rule(NamedTuple):
     """A policy that is made for whichever plant it meets."""
 
     on: Callable[[FiniteMDP], Policy]
+
+
+def is_model(policy: Any) -> bool:
+    """Whether it has the face of an SB3 model."""
+    return hasattr(policy, "predict") and hasattr(policy, "observation_space")
+
+
+def as_known_kind(policy: Any) -> Any:
+    """Whatever a user calls a policy, as a `Policy`, a `Rule`, a model or a function."""
+    if isinstance(policy, str | os.PathLike):
+        return open_policy(policy)
+    if isinstance(policy, Policy | Rule) or is_model(policy) or callable(policy):
+        return policy
+    return Policy(policy)
 
 
 def open_policy(spec: str | os.PathLike[str]) -> Any:
@@ -33,7 +44,9 @@ def open_policy(spec: str | os.PathLike[str]) -> Any:
         check.keywords(f"the policy {text!r}", options, ["beta"])
         if head.startswith(PREFIX):
             policy = Policy.load(zoo_file(head, attacker=False))
-            return policy.watermarked(**options) if options else policy
+            if options:
+                return policy.watermarked(**options)
+            return policy
         if name == "optimal" and not level:
             return Rule(lambda mdp: solve(mdp).policy.watermarked(options.get("beta", 0.0)))
         if name == "threshold":
@@ -43,4 +56,6 @@ def open_policy(spec: str | os.PathLike[str]) -> Any:
             f"unknown policy {text!r}: it is not optimal, threshold:3, threshold:3,beta=0.05 or "
             "zoo:NAME, and there is no such file"
         )
-    return load_model(text) if text.lower().endswith(".zip") else Policy.load(text)
+    if text.lower().endswith(".zip"):
+        return load_model(text)
+    return Policy.load(text)

@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike
-from wm_gym.envs.surroundings import normalizer
+from wm_gym.envs import zip_record
+from wm_gym.envs.layers import Layer, normalizer_layer
 from wm_gym.model.policy import Policy
 
-_SB3, _CONTRIB = "stable_baselines3", "sb3_contrib"
+_SB3 = "stable_baselines3"
+_CONTRIB = "sb3_contrib"
 # The first mark that a model has tells its algorithm: a saved attribute, or a part of the module
 # path of its policy's class or of a base of that.
 _ALGORITHMS = {
@@ -53,18 +55,10 @@ def load_model(path: PathLike) -> Any:
     The benchmark applies that normalisation; the model's own `predict` does not. Both formats hold
     pickles: open only files that you trust.
     """
-    data, path = saved_attributes(path), Path(path)
+    path = Path(path)
+    attributes = saved_attributes(path)
     try:
-        importlib.import_module(_SB3)
-        pickled = data.get("policy_class", {}).get(":serialized:")
-        bases = pickle.loads(base64.b64decode(pickled)).__mro__ if pickled else ()
-        homes = [base.__module__ for base in bases if base.__module__.startswith(_CONTRIB)]
-        marks = {*data, *".".join(homes).split(".")}
-        found = [each for mark, each in _ALGORITHMS.items() if mark in marks]
-        if not found:
-            raise ValueError(f"{path}: unknown algorithm; load the model yourself, and pass that")
-        package, name = found[0]
-        model = getattr(importlib.import_module(package), name).load(path, device="cpu")
+        model = _algorithm_of(path, attributes).load(path, device="cpu")
     except ImportError as error:
         needed = _INSTALL.get((error.name or "").split(".")[0], f"code that is missing: {error}")
         raise ImportError(f"{path} needs {needed}") from error
@@ -72,23 +66,35 @@ def load_model(path: PathLike) -> Any:
         raise ValueError(
             f"{path} is damaged, or of an algorithm that is unknown: {error}"
         ) from None
-    model.wm_gym_beside = {"normalizer": _normalizer_beside(path), "notes": _notes_beside(path)}
+    zip_record.put_files_beside(model, _normalizer_beside(path), _notes_beside(path))
     return model
 
 
-def _normalizer_beside(path: Path) -> dict[str, Any]:
+def _algorithm_of(path: Path, attributes: dict[str, Any]) -> Any:
+    importlib.import_module(_SB3)
+    marks = set(attributes)
+    if pickled := attributes.get("policy_class", {}).get(":serialized:"):
+        for base in pickle.loads(base64.b64decode(pickled)).__mro__:
+            if base.__module__.startswith(_CONTRIB):
+                marks.update(base.__module__.split("."))
+    for mark, (package, name) in _ALGORITHMS.items():
+        if mark in marks:
+            return getattr(importlib.import_module(package), name)
+    raise ValueError(f"{path}: unknown algorithm; load the model yourself, and pass that")
+
+
+def _normalizer_beside(path: Path) -> Layer:
     """The layer in the first file that has a name of SB3's examples, its callback's or RL Zoo's."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
     names = (f"{path.stem}_vecnormalize", checkpoint, "vecnormalize", "vec_normalize")
     files = [path.with_name(f"{name}.pkl") for name in names]
-    files += [
-        each.with_name("vecnormalize.pkl") for each in path.parent.glob("Watermark*/args.yml")
-    ]
+    for arguments in path.parent.glob("Watermark*/args.yml"):
+        files.append(arguments.with_name("vecnormalize.pkl"))
     for file in filter(Path.is_file, files):
         try:
             saved = pickle.loads(file.read_bytes())
             if "norm_obs" in vars(saved):
-                return normalizer(saved)
+                return normalizer_layer(saved)
         except Exception as error:  # a damaged pickle can raise anything
             warnings.warn(f"{file} can't be read, and is left out: {error!r}", stacklevel=3)
     return {}

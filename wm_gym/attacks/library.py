@@ -24,6 +24,10 @@ class CompiledAttacker:
 
     kind: ClassVar[Kind] = Kind.TABLE
 
+    @property
+    def _needs_queue(self) -> bool:
+        return False
+
     def is_blind(self, mdp: FiniteMDP) -> bool:
         """Whether its reports ignore the coin, even through the true state."""
         if self.kind == Kind.TABLE:
@@ -135,6 +139,7 @@ class Bias(CompiledAttacker):
 
     shift: int = 3
     gradual: bool = False
+    _needs_queue = True
 
     def __post_init__(self) -> None:
         check.integer("shift", self.shift, -MAX_QUEUE, MAX_QUEUE)
@@ -154,6 +159,8 @@ class Bias(CompiledAttacker):
 @dataclasses.dataclass(frozen=True)
 class Shadow(CompiledAttacker):
     """Reports the true sensor bit, and a virtual queue fed by it. No detector can see it."""
+
+    _needs_queue = True
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
         node = as_sensing_node(mdp, "the shadow attacker")
@@ -209,6 +216,10 @@ class Intermittent(CompiledAttacker):
         if self.pause_above is not None:
             check.number("pause_above", self.pause_above, 0)
         check.flag("cover", self.cover)
+
+    @property
+    def _needs_queue(self) -> bool:
+        return self.cover or getattr(self.attacker, "_needs_queue", False)
 
     def is_blind(self, mdp: FiniteMDP) -> bool:
         return False  # what it passes on in a pause comes from the true state

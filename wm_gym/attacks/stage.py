@@ -34,6 +34,9 @@ class TimedAttacker(NamedTuple):
         return isinstance(getattr(self.attacker, "attacker", self.attacker), Worst)
 
 
+Attack = TimedAttacker  # its name in the pickles of version 0.1
+
+
 class Defence(NamedTuple):
     """What the worst attacker plays against: a `Detection`, at a threshold."""
 

@@ -16,6 +16,7 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from wm_gym import _checks as check
 from wm_gym._files import to_json
 from wm_gym._specs import parse_pairs
 
@@ -47,22 +48,28 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="An environment keyword; repeatable."),
 ]
+Env = Annotated[
+    str | None,
+    typer.Option(metavar="ID", help="The task, as an environment's id, such as WatermarkTank-v0."),
+]
 Wrap = Annotated[
     str | None,
     typer.Option(metavar="FILE.py:FUNCTION", help="Wraps an environment as in training."),
 ]
 
 
-def keywords(pairs: list[str] | None) -> dict[str, Any]:
-    """The checked environment keywords of `--set`."""
-    from wm_gym.envs.settings import KEYWORDS
-    from wm_gym.model.plants import PLANTS, folded_in
-    from wm_gym.network.settings import NETWORK_KEYWORDS
+def keywords(pairs: list[str] | None, env: str | None, *more: str) -> dict[str, Any]:
+    """The keywords of `--set` and `--env`. Their names are a task's, or among `more`."""
+    from wm_gym.model.plants import PLANTS
+    from wm_gym.tasks import TASK_KEYWORDS
 
     given = parse_pairs(pairs or [])
-    # With no mdp, a keyword may be for the plant that a policy remembers.
-    maybe = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
-    return folded_in(given, (*KEYWORDS, *NETWORK_KEYWORDS, *maybe))
+    # A named plant's own may be for the plant of `mdp`, of the id, or that a policy remembers.
+    of_plants = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
+    check.keywords("the environment", given, (*TASK_KEYWORDS, *of_plants, *more))
+    if env is not None:
+        given["env"] = env
+    return given
 
 
 def wrap_function(spec: str | None) -> Any:
@@ -126,15 +133,15 @@ def shown(value: Any) -> str:
     """A result as text."""
     if isinstance(value, list):
         return " to ".join(map(shown, value))
-    if isinstance(value, float):
-        return (
-            f"{value:.6f}"
-            if abs(value) < 100
-            else f"{value:,.1f}"
-            if abs(value) < 1e7
-            else f"{value:.3g}"
-        )
-    return "-" if value is None else str(value)
+    if value is None:
+        return "-"
+    if not isinstance(value, float):
+        return str(value)
+    if abs(value) < 100:
+        return f"{value:.6f}"
+    if abs(value) < 1e7:
+        return f"{value:,.1f}"
+    return f"{value:.3g}"
 
 
 def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:

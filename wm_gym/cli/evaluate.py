@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym import _checks as check
+from wm_gym._defaults import MTBFA
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set, Wrap
+from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Wrap
 
 Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false alarms.")
 
@@ -42,6 +43,7 @@ def benchmark(
     out: Annotated[Path | None, typer.Option(help="Folder for JSON, CSV and HTML.")] = None,
     scheduler: Scheduler = None,
     seed: Seed = 0,
+    env: Env = None,
     pairs: Set = None,
     wrap: Wrap = None,
     overwrite: Overwrite = False,
@@ -52,7 +54,7 @@ def benchmark(
     from wm_gym.evaluation.running.benchmarking import labelled
     from wm_gym.evaluation.suites.suite import CUSTOM
 
-    keywords = common.keywords(pairs)
+    keywords = common.keywords(pairs, env)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
     options = {
         key: value
@@ -105,11 +107,12 @@ def benchmark(
 
 def calibrate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
-    mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = 140_000,
+    mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = MTBFA,
     detector: Annotated[str | None, typer.Option(help="By default the task's.")] = None,
     runs: Annotated[int | None, typer.Option(help="Quiet runs; default 2,400.")] = None,
     method: Annotated[str, typer.Option(help="simulate, or chain for no sampling.")] = "simulate",
     seed: Seed = 0,
+    env: Env = None,
     pairs: Set = None,
     wrap: Wrap = None,
     as_json: Json = False,
@@ -118,7 +121,9 @@ def calibrate(
     from wm_gym import evaluation
     from wm_gym.evaluation.running.rows import flattened
 
-    keywords: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
+    keywords: Any = common.keywords(pairs, env) | (
+        {} if detector is None else {"detector": detector}
+    )
     keywords |= {"wrap": common.wrap_function(wrap), "method": method}
     with common.progress_bar("calibrate") as progress:
         found = evaluation.calibrate(
@@ -145,6 +150,7 @@ def reproduce(
         list[float] | None, typer.Option(metavar="NUMBER", help="Repeatable; default six values.")
     ] = None,
     seed: Seed = 0,
+    env: Env = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -163,7 +169,7 @@ def reproduce(
             seed=seed,
             overwrite=overwrite,
             progress=progress,
-            **common.keywords(pairs),
+            **common.keywords(pairs, env),
         )
     if as_json:
         common.print_json(result)
@@ -187,6 +193,7 @@ def film(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
     out: Annotated[Path, typer.Option(help="The GIF.")] = Path("attack.gif"),
     seed: Seed = 0,
+    env: Env = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -194,7 +201,9 @@ def film(
     """Film an attack and its alarm."""
     from wm_gym import evaluation
 
-    delay = evaluation.film(policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs))
+    delay = evaluation.film(
+        policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs, env)
+    )
     if as_json:
         common.print_json({"film": str(out), "detection_delay": delay})
         return

@@ -6,15 +6,17 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym import __version__
+from wm_gym._defaults import MTBFA
 from wm_gym._files import check_free
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Set, Wrap
+from wm_gym.cli.common import Env, Json, Overwrite, Set, Wrap
 
 
 def analyze(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
     attacker: Annotated[str | None, typer.Option(help="Default spoof.")] = None,
     discount: Annotated[float, typer.Option(help="For the discounted figures.")] = 0.5,
+    env: Env = None,
     pairs: Set = None,
     wrap: Wrap = None,
     as_json: Json = False,
@@ -22,7 +24,9 @@ def analyze(
     """A policy's exact costs, rates and bounds."""
     from wm_gym import evaluation
 
-    keywords: Any = common.keywords(pairs) | ({} if attacker is None else {"attacker": attacker})
+    keywords: Any = common.keywords(pairs, env) | (
+        {} if attacker is None else {"attacker": attacker}
+    )
     result = evaluation.analyze(policy, discount, wrap=common.wrap_function(wrap), **keywords)
     if as_json:
         common.print_json(result)
@@ -44,6 +48,7 @@ def exploit(
     ] = None,
     cells: Annotated[int, typer.Option(help="Of the grid over the statistic.")] = 480,
     out: Annotated[Path | None, typer.Option(help="Draw where the attacker hides.")] = None,
+    env: Env = None,
     pairs: Set = None,
     wrap: Wrap = None,
     overwrite: Overwrite = False,
@@ -52,7 +57,9 @@ def exploit(
     """Compute the worst attacker, and the policy's score."""
     from wm_gym import evaluation
 
-    options: Any = common.keywords(pairs) | ({} if detector is None else {"detector": detector})
+    options: Any = common.keywords(pairs, env) | (
+        {} if detector is None else {"detector": detector}
+    )
     options |= {"cells": cells, "picture": out, "overwrite": overwrite}
     result = evaluation.exploit(policy, mtbfa, wrap=common.wrap_function(wrap), **options)
     if as_json:
@@ -82,19 +89,20 @@ def design(
     robust: Annotated[
         bool, typer.Option("--robust", help="With --loss: least delay of the worst attacker.")
     ] = False,
-    mtbfa: Annotated[float, typer.Option(help="For --reactive and --robust.")] = 140_000,
+    mtbfa: Annotated[float, typer.Option(help="For --reactive and --robust.")] = MTBFA,
     steps: Annotated[int, typer.Option(help="Of the descent of --robust.")] = 2000,
     frontier: Annotated[
         bool, typer.Option("--frontier", help="All rates, or with --robust all losses.")
     ] = False,
     out: Annotated[Path | None, typer.Option(help="The policy file, or the picture.")] = None,
+    env: Env = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Design an optimal watermark, or draw the frontier."""
     from wm_gym import theory
-    from wm_gym.envs.settings import Settings
+    from wm_gym.tasks import checked_keywords, make_task
 
     goals = {"weight": weight, "certified_rate": certified_rate, "loss": loss}
     goal = {name: value for name, value in goals.items() if value is not None}
@@ -106,8 +114,10 @@ def design(
             "give exactly one of --weight, --certified-rate, --loss (alone, --reactive or "
             "--robust) and --frontier (alone or --robust)"
         )
-    keywords = common.keywords(pairs)
-    mdp = (settings := Settings.from_keywords(**keywords)).mdp
+    keywords = checked_keywords(common.keywords(pairs, env))
+    task = make_task(keywords)
+    task.check_exact("design")
+    mdp = task.mdp
     check_free(out, overwrite=overwrite)
     if frontier:
         _frontier(mdp, (mtbfa, steps) if robust else None, out, overwrite, as_json)
@@ -131,8 +141,8 @@ def design(
     else:
         found = theory.design_for_loss(mdp, goal["loss"])
         figures = found.figures
-    if settings.audit_rate:
-        figures["further_loss_to_audits"] = settings.audit_loss
+    if task.audit_rate:
+        figures["further_loss_to_audits"] = task.audit_loss
     if out is not None:
         found.policy.notes = {"designed_for": goal, "keywords": keywords, "version": __version__}
         found.policy.notes |= figures

@@ -5,9 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from wm_gym._specs import parse_pairs
 from wm_gym.cli import common
-from wm_gym.cli.common import Json, Overwrite, Scheduler, Seed, Set
+from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set
 
 Steps = Annotated[int | None, typer.Option(help="Training steps; default the recipe's.")]
 
@@ -17,6 +16,7 @@ def demo(
     seed: Seed = 0,
     steps: Steps = None,
     quiet_runs: Annotated[int, typer.Option(min=1, help="Runs for the false alarms.")] = 400,
+    env: Env = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -32,7 +32,7 @@ def demo(
             quiet_runs=quiet_runs,
             overwrite=overwrite,
             progress=progress,
-            **common.keywords(pairs),
+            **common.keywords(pairs, env),
         )
     if as_json:
         common.print_json(result)
@@ -67,6 +67,7 @@ def train(
     ] = None,
     steps: Steps = None,
     scheduler: Scheduler = None,
+    env: Env = None,
     pairs: Set = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
@@ -76,13 +77,11 @@ def train(
     After an interrupt, the same command resumes.
     """
     from wm_gym import training
-    from wm_gym.model.plants import folded_in
     from wm_gym.training.trainer import result_paths
 
     out = Path("runs", algo) if out is None else out
     model, table = result_paths(out, algo)
-    options: dict[str, Any] = parse_pairs(pairs or [])
-    options = folded_in(options, tuple(training.trainer.keywords_of(algo)))
+    options = common.keywords(pairs, env, "defender", "observe_state")
     result: dict[str, Any]
     with common.progress_bar(algo) as progress:
         options |= {"steps": steps, "overwrite": overwrite, "progress": progress}

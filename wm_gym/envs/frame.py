@@ -22,7 +22,8 @@ _PALETTE = np.array([sprites.rgb(ink) * _STEP for ink in _INKS], np.uint8)
 
 def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     """The frame after the last of `steps`, which are a lane's records, with their mixes."""
-    frame, now = _background(look.quantity).copy(), steps[-1]
+    frame = _background(look.quantity).copy()
+    now = steps[-1]
     acted = steps["applied_action"] >= 0
     flips = acted & (steps["applied_action"] != mixes.argmax(axis=1))
     _banner(frame, steps)
@@ -30,10 +31,15 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     card(frame, look, _PLANT, int(now["true_state"]), BLUE)
     card(frame, look, _CONTROLLER, int(now["report"]), ORANGE)
     _channel(frame, bool(now["under_attack"]))
-    put(frame, 302, 160, sprites.coin(("flip" if flips[-1] else "keep") * bool(acted[-1])))
-    if acted[-1]:
-        action = look.actions[now["applied_action"]] + ", by a flip" * bool(flips[-1])
-        write(frame, 320, 200, action, PURPLE if flips[-1] else INK, anchor=0.5)
+    if not acted[-1]:
+        put(frame, 302, 160, sprites.coin(""))
+    elif flips[-1]:
+        put(frame, 302, 160, sprites.coin("flip"))
+        action = look.actions[now["applied_action"]]
+        write(frame, 320, 200, f"{action}, by a flip", PURPLE, anchor=0.5)
+    else:
+        put(frame, 302, 160, sprites.coin("keep"))
+        write(frame, 320, 200, look.actions[now["applied_action"]], anchor=0.5)
     _states(frame, look, steps)
     _coin(frame, steps, acted * (1 - mixes.max(axis=1)), flips)
     _statistic(frame, steps, look.no_statistic)
@@ -43,21 +49,13 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
 @functools.lru_cache(16)
 def _background(quantity: str) -> np.ndarray:
     frame = np.full((HEIGHT, WIDTH, 3), 255, np.uint8)
-    for left, title, colour in (
-        (_PLANT, "The plant: true", BLUE),
-        (_CONTROLLER, "The controller: reported", ORANGE),
+    for left, title, colour, letters in (
+        (_PLANT, "The plant: true", BLUE, WHITE),
+        (_CONTROLLER, "The controller: reported", ORANGE, INK),
     ):
         fill(frame, left, 46, left + _CARD_WIDTH, 222, CARD)
         fill(frame, left, 46, left + _CARD_WIDTH, 70, colour)
-        write(
-            frame,
-            left + _CARD_WIDTH // 2,
-            50,
-            title,
-            WHITE if colour == BLUE else INK,
-            colour,
-            anchor=0.5,
-        )
+        write(frame, left + _CARD_WIDTH // 2, 50, title, letters, colour, anchor=0.5)
     put(frame, 204, 171, sprites.arrow(232, GREY, leftwards=True))
     write(frame, 228, 154, "action", GREY, size=12)
     write(frame, 346, 154, "secret coin", GREY, size=12)
@@ -80,35 +78,43 @@ def _background(quantity: str) -> np.ndarray:
 
 
 def _banner(frame: np.ndarray, steps: np.ndarray) -> None:
-    now, alarms = steps[-1], np.flatnonzero(steps["alarm"][-_NEWS:])
+    text, colour = _news(steps)
+    fill(frame, 0, 0, WIDTH, 34, colour)
+    write(frame, 20, 7, f"step {steps[-1]['time']}", WHITE, colour, 17)
+    write(frame, WIDTH - 20, 7, text, WHITE, colour, 17, anchor=1)
+
+
+def _news(steps: np.ndarray) -> tuple[str, str]:
+    """The banner's text and colour."""
+    now = steps[-1]
+    alarms = np.flatnonzero(steps["alarm"][-_NEWS:])
     if len(alarms):
         alarm = steps[-_NEWS:][alarms[-1]]
         text = f"ALARM at step {alarm['time']}"
-        text += ", by an audit" * bool(alarm["cusum"] <= alarm["threshold"])
-        text, colour = (f"FALSE {text}", GREY) if alarm["false_alarm"] else (text, RED)
-    elif now["compromised"]:
+        if alarm["cusum"] <= alarm["threshold"]:
+            text += ", by an audit"
+        if alarm["false_alarm"]:
+            return f"FALSE {text}", GREY
+        return text, RED
+    if now["compromised"]:
         state = "under attack" if now["under_attack"] else "the attack pauses"
-        text, colour = f"{state}; forged reports: {now['forged']}", INK
-    else:
-        text, colour = "no attack", GREEN
-    fill(frame, 0, 0, WIDTH, 34, colour)
-    write(frame, 20, 7, f"step {now['time']}", WHITE, colour, 17)
-    write(frame, WIDTH - 20, 7, text, WHITE, colour, 17, anchor=1)
+        return f"{state}; forged reports: {now['forged']}", INK
+    return "no attack", GREEN
 
 
 def _gauge_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
     """A queue, a level or a stock; and beside it any sensor."""
-    height, x, width = int(look.heights[state]), left + 40, 100
+    x, width = left + 40, 100
     if look.sensor is not None:
-        awake, x, width = bool(look.sensor[state]), left + 116, 44
+        x, width = left + 116, 44
+        awake = bool(look.sensor[state])
         put(frame, left + 16, 100, sprites.eye(awake))
-        write(
-            frame, left + 52, 200, "sensor " + ("on" if awake else "off"), ground=CARD, anchor=0.5
-        )
+        label = "sensor on" if awake else "sensor off"
+        write(frame, left + 52, 200, label, ground=CARD, anchor=0.5)
+    height = int(look.heights[state])
     sprites.gauge(frame, (x, 76, x + width, 196), height / look.top, colour, look.top)
-    write(
-        frame, x + width // 2, 200, f"{look.quantity} {look.shown(height)}", ground=CARD, anchor=0.5
-    )
+    label = f"{look.quantity} {look.shown(height)}"
+    write(frame, x + width // 2, 200, label, ground=CARD, anchor=0.5)
 
 
 def _grid_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str) -> None:
@@ -118,7 +124,9 @@ def _grid_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str
     side = max(1, 120 // columns)
     x, y = left + (_CARD_WIDTH - columns * side) // 2, 76
     put(frame, x, y, _grid(count, columns, side))
-    x, y, lit = x + state % columns * side, y + state // columns * side, max(4, side - 1)
+    x += state % columns * side
+    y += state // columns * side
+    lit = max(4, side - 1)
     fill(frame, x, y, x + lit, y + lit, colour)
     write(frame, left + _CARD_WIDTH // 2, 200, f"state {state}", ground=CARD, anchor=0.5)
 
@@ -126,8 +134,9 @@ def _grid_card(frame: np.ndarray, look: Look, left: int, state: int, colour: str
 @functools.lru_cache(8)
 def _grid(count: int, columns: int, side: int) -> np.ndarray:
     grid = np.full((columns * side, columns * side, 3), sprites.rgb(CARD), np.uint8)
+    drawn = max(1, side - 1)
     for state in range(count):
-        x, y, drawn = state % columns * side, state // columns * side, max(1, side - 1)
+        x, y = state % columns * side, state // columns * side
         fill(grid, x, y, x + drawn, y + drawn, PALE)
     return grid
 
@@ -137,18 +146,20 @@ def _channel(frame: np.ndarray, forging: bool) -> None:
     if forging:
         put(frame, 204, 109, sprites.arrow(86, BLUE))
         put(frame, 350, 109, sprites.arrow(86, RED))
+        put(frame, 292, 80, sprites.attacker(True))
+        write(frame, 320, 64, "attacker", RED, size=12, anchor=0.5)
+        write(frame, 358, 92, "forged", RED, size=12)
     else:
         put(frame, 204, 109, sprites.arrow(232, BLUE))
-    put(frame, 292, 80 if forging else 54, sprites.attacker(forging))
-    write(
-        frame, 320, 64 if forging else 39, "attacker", RED if forging else GREY, size=12, anchor=0.5
-    )
+        put(frame, 292, 54, sprites.attacker(False))
+        write(frame, 320, 39, "attacker", GREY, size=12, anchor=0.5)
+        write(frame, 358, 92, "report", BLUE, size=12)
     write(frame, 212, 92, "true state", BLUE, size=12)
-    write(frame, 358, 92, "forged" if forging else "report", RED if forging else BLUE, size=12)
 
 
 def _states(frame: np.ndarray, look: Look, steps: np.ndarray) -> None:
-    true, reported = look.heights[steps["true_state"]], look.heights[steps["report"]]
+    true = look.heights[steps["true_state"]]
+    reported = look.heights[steps["report"]]
     top = max(1, min(look.top, 5 * math.ceil(max(true.max(), reported.max(), 1) / 5)))
     chart, rows = _chart(steps, 72)
     chart[rows <= true * 70 // top] = _TRUE
@@ -165,7 +176,8 @@ def _coin(frame: np.ndarray, steps: np.ndarray, chances: np.ndarray, flips: np.n
 
 
 def _statistic(frame: np.ndarray, steps: np.ndarray, instead: str) -> None:
-    values, threshold = steps["cusum"], float(steps["threshold"][-1])
+    values = steps["cusum"]
+    threshold = float(steps["threshold"][-1])
     limited = 0 < threshold < math.inf
     top = threshold if limited else max(1.0, values[np.isfinite(values)].max(initial=0))
     chart, rows = _chart(steps, 74)

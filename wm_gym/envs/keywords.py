@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from inspect import Parameter
 from typing import Any, TypedDict, TypeVar, get_args
 
 import gymnasium as gym
@@ -31,6 +32,7 @@ class DefenceKeywords(TypedDict, total=False):
     min_samples: int | None
     window: int | None
     observe_statistic: bool
+    scale_observation: bool
     audit_rate: float
     audit_cost: float
 
@@ -58,8 +60,8 @@ class Keywords(KeywordsButMDP, total=False):
     mdp: FiniteMDP | gym.Env | PathLike | None
 
 
-class RunKeywords(Keywords, total=False):
-    """With those of `NetworkEnv`. Any of them asks for a network."""
+class NetworkKeywords(Keywords, total=False):
+    """The keywords of `NetworkEnv`, which documents them."""
 
     n_nodes: int
     channels: int
@@ -68,37 +70,45 @@ class RunKeywords(Keywords, total=False):
     fusion: str
 
 
+class TaskKeywords(NetworkKeywords, total=False):
+    """What names a task: the id `env`, and keywords for it. Those of a network ask for one."""
+
+    env: str | None
+
+
 def spelled_out(function: F, **defaults: Any) -> F:
     """Show `**keywords: Unpack[...]` in the function's signature, one by one with its default."""
-    signature = inspect.signature(function)
-    *own, rest = signature.parameters.values()
-    own += _parameters(get_args(rest.annotation)[0], defaults)
-    vars(function)["__signature__"] = signature.replace(parameters=own)
-    return function
+    *_, rest = inspect.signature(function).parameters.values()
+    (keywords,) = get_args(rest.annotation)
+    return _showing(function, _parameters(keywords, defaults))
 
 
 def spelled_out_for(plant: type[NamedPlant]) -> Callable[[F], F]:
     """`spelled_out`, with a named plant's keywords in place of the sensing node's."""
-
-    def decorate(function: F) -> F:
-        signature = inspect.signature(function)
-        *own, rest = signature.parameters.values()
-        own += [
-            p.replace(kind=rest.KEYWORD_ONLY) for p in inspect.signature(plant).parameters.values()
-        ]
-        others = _parameters(Keywords, plant.defaults | {"mdp": plant.name})
-        own += [p for p in others if p.name not in PLANT_KEYWORDS]
-        vars(function)["__signature__"] = signature.replace(parameters=own)
-        return function
-
-    return decorate
+    shown = []
+    for parameter in inspect.signature(plant).parameters.values():
+        shown.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
+    for parameter in _parameters(Keywords, plant.defaults | {"mdp": plant.name}):
+        if parameter.name not in PLANT_KEYWORDS:
+            shown.append(parameter)
+    return lambda function: _showing(function, shown)
 
 
-def _parameters(keywords: type, given: dict[str, Any]) -> list[inspect.Parameter]:
-    homes = [inspect.signature(home).parameters for home in (Settings, SensingNode, Intermittent)]
-    usual = {k: p.default for home in homes for k, p in home.items() if p.default is not p.empty}
-    kind, defaults = inspect.Parameter.KEYWORD_ONLY, usual | given
+def _showing(function: F, keywords: list[Parameter]) -> F:
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    vars(function)["__signature__"] = signature.replace(parameters=own + keywords)
+    return function
+
+
+def _parameters(keywords: type, given: dict[str, Any]) -> list[Parameter]:
+    defaults = {}
+    for owner in (Settings, SensingNode, Intermittent):
+        for name, parameter in inspect.signature(owner).parameters.items():
+            if parameter.default is not Parameter.empty:
+                defaults[name] = parameter.default
+    defaults |= given
     return [
-        inspect.Parameter(name, kind, default=defaults.get(name), annotation=annotation)
+        Parameter(name, Parameter.KEYWORD_ONLY, default=defaults.get(name), annotation=annotation)
         for name, annotation in keywords.__annotations__.items()
     ]

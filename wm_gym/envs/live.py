@@ -1,123 +1,183 @@
 """An environment's keywords as attributes: a change takes effect at the next reset, or raises."""
 
 import difflib
+import importlib
 import warnings
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
 
 import cloudpickle
 
 from wm_gym import _checks as check
-from wm_gym.envs.settings import FIELDS, KEYWORDS, Settings
-from wm_gym.envs.surroundings import Callers, layers, strays, wrappers_of
+from wm_gym.envs import zip_record
+from wm_gym.envs.layers import layers_of
+from wm_gym.envs.settings import KEYWORDS
+from wm_gym.envs.simulation import Simulation
+from wm_gym.envs.surroundings import Surroundings, take_keywords_from, wrappers_of
+from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 
 
 class Live:
-    """What all the environments share. Each keyword is an attribute.
+    """What all the environments share. Each keyword is an attribute, and is kept on record."""
 
-    Both spaces carry a *record* in their attribute `wm_gym`: the keywords, and the wrappers of the
-    last reset. A library that saves an agent with its spaces, as SB3 does, so saves what they mean.
-    An SB3 model gets the record too when it starts to learn here, since it keeps its first spaces.
-    """
+    # Keywords of the environment that its task does not have.
+    _own_keywords: ClassVar[tuple[str, ...]] = ()
 
     mdp: FiniteMDP
-    _settings: Settings
-    _record: dict[str, Any]
+    _simulation: Simulation
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> Task:
         """The keywords of the next episode."""
-        return self._settings
+        return self._copy_tasks[0]
 
     @settings.setter
-    def settings(self, new: Settings) -> None:
-        values = {name: getattr(new, name) for name in FIELDS}
-        self._change({k: v for k, v in values.items() if v is not getattr(self._settings, k)})
+    def settings(self, new: Task) -> None:
+        changes = {}
+        for name in self.settings.field_names():
+            if getattr(new, name) is not getattr(self.settings, name):
+                changes[name] = getattr(new, name)
+        self._change(changes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_copy_tasks" not in state:
+            release = "release_0_1" if "settings" in state else "release_0_3"
+            importlib.import_module(f"wm_gym._legacy.{release}").upgrade_env(self)
 
     @property
-    def _origin(self) -> "Origin":
+    def _snapshot(self) -> "EnvSnapshot":
         """For `get_attr` of a vector environment, which reaches this through the wrappers."""
-        found = layers([*Callers.of(self).wrappers, self])
-        return Origin(self._record | {"wrappers": found}, self._running_settings())
+        record = self._record.copy()
+        record["wrappers"] = layers_of([*Surroundings.of(self).wrappers, self])
+        return EnvSnapshot(record, self._running_task())
 
-    def _start(self, settings: Settings, *spaces: Any) -> None:
-        self._settings = settings
+    def _start(self, task: Task, *spaces: Any, copies: int = 1) -> None:
+        self._copy_tasks = [task] * copies
         self._changed: set[str] = set()  # directly, since the last reset
-        self._record = {"format": 1, "keywords": settings.keywords(), "wrappers": None}
-        self._record["statistic"] = settings.statistic_record()
-        for space in spaces:
-            space.wm_gym = self._record
+        self._record = zip_record.new_record(task)
+        zip_record.put_on_spaces(self._record, *spaces)
 
-    def _change(self, changes: Mapping[str, Any]) -> None:
-        raise NotImplementedError
+    def _record_scaling(self, highs: list[int], scales: list[float]) -> None:
+        if self.settings.scale_observation:
+            self._record["threshold"] = self.settings.value("threshold")
+            self._record["highs"] = highs
+            self._record["scales"] = scales
 
-    def _running_settings(self) -> Settings:
-        return self._settings
+    def _change(self, changes: Mapping[str, Any], copies: Iterable[int] | None = None) -> None:
+        """Change keywords of some copies, by default of all, from their next episodes on."""
+        if copies is None:
+            copies = range(len(self._copy_tasks))
+        alike: dict[int, list[int]] = {}
+        for copy in copies:
+            alike.setdefault(id(self._copy_tasks[copy]), []).append(copy)
+        for group in alike.values():
+            task = self._copy_tasks[group[0]].changed(**changes)
+            self._simulation.plan(group, task, task.attacks())
+            for copy in group:
+                self._copy_tasks[copy] = task
 
-    def _before_reset(self, options: Mapping[str, Any] | None, own: Collection[str] = ()) -> None:
-        """Take up the changes that wait on wrappers and in `options`. `own` are more keywords."""
+    def _running_task(self) -> Task:
+        return self.settings
+
+    def _before_reset(self, options: Mapping[str, Any] | None) -> None:
+        """Take up the changes that wait on wrappers and in `options`, and update the record."""
         self.mdp._seal()  # again, in case this environment is a copy
-        (wrappers, vectors, learner), names = Callers.of(self), {*KEYWORDS, *own}
-        # `env.threshold = 9` and SB3's `set_attr` reach only the outermost wrapper.
-        for vector in vectors:
-            for name in strays(vector, names):
-                vector.unwrapped.set_attr(name, vars(vector).pop(name))
-        for wrapper in reversed(wrappers):
-            for name in strays(wrapper, names):
-                value = vars(wrapper).pop(name)
+        around = Surroundings.of(self)
+        self._take_up_keywords(around)
+        for name in self._own_keywords:
+            if options and name in options:
+                setattr(self, name, options[name])
+        if changes := self._keywords_in(options):
+            self._change(changes)
+        self._update_record(around)
+
+    def _take_up_keywords(self, around: Surroundings) -> None:
+        """`env.threshold = 9` and SB3's `set_attr` reach only the outermost wrapper."""
+        names = {*self.settings.keyword_names(), *self._own_keywords}
+        for vector in around.vectors:
+            for name, value in take_keywords_from(vector, names).items():
+                if not hasattr(vector.unwrapped, "set_attr"):
+                    raise check.FixedError(f"{name} was set on {vector}, which can't pass it on")
+                vector.unwrapped.set_attr(name, value)
+        for wrapper in reversed(around.wrappers):
+            for name, value in take_keywords_from(wrapper, names).items():
                 if name in self._changed and not check.same(value, getattr(self, name)):
                     raise ValueError(f"{name} was set on {wrapper} and on the environment inside")
-                wrapper.env.set_wrapper_attr(name, value)
-            names.update(vars(wrapper).get("_parameters", ()))
-        if wrappers or self._record["wrappers"] is None:
-            self._record["wrappers"] = layers([*wrappers, self])
-        if learner is not None:
-            self._record["outer"] = layers(wrappers_of(learner.get_env()))
-            vars(learner)["wm_gym"] = dict(self._record)
-        for name in own:
-            if name in (options or ()):
-                setattr(self, name, (options or {})[name])
-        if changes := keywords_in(options):
-            self._change(changes)
+                if hasattr(type(wrapper), "set_wrapper_attr"):
+                    wrapper.env.set_wrapper_attr(name, value)
+                else:
+                    setattr(self, name, value)
+            names.update(vars(wrapper).get("_parameters", ()))  # those of our own wrappers
+
+    def _update_record(self, around: Surroundings) -> None:
+        if around.wrappers or self._record["wrappers"] is None:
+            self._record["wrappers"] = layers_of([*around.wrappers, self])
+        if "threshold" in self._record:
+            self._record["threshold"] = self.settings.value("threshold")
+        if around.learner is not None:
+            self._record["outer"] = layers_of(wrappers_of(around.learner.get_env()))
+            zip_record.put_on_model(self._record, around.learner)
+
+    def _keywords_in(self, options: Mapping[str, Any] | None) -> dict[str, Any]:
+        """The keywords among the options of `reset`. Other keys may be meant for a wrapper."""
+        found = {}
+        for key, value in (options or {}).items():
+            names = self.settings.keyword_names()
+            if key in names:
+                found[key] = value
+            elif close := difflib.get_close_matches(str(key), names, n=1, cutoff=0.8):
+                message = f"reset ignores the option {key!r}; is it {close[0]!r}?"
+                warnings.warn(message, stacklevel=2)
+        return found
 
 
-class Origin:
-    """A live environment's record and settings. It travels between processes by cloudpickle."""
+class EnvSnapshot:
+    """A live environment's record and task. It travels between processes by cloudpickle."""
 
-    def __init__(self, record: dict[str, Any], settings: Settings) -> None:
-        self.record, self.settings = record, settings
+    def __init__(self, record: zip_record.EnvRecord, task: Task) -> None:
+        self.record = record
+        self.task = task
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _origin_from, (cloudpickle.dumps((self.record, self.settings)),)
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
 
-
-def _origin_from(data: bytes) -> Origin:
-    return Origin(*cloudpickle.loads(data))
-
-
-def keywords_in(options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The keywords among the options of `reset`. Other keys may be meant for a wrapper."""
-    for key in options or ():
-        if key not in KEYWORDS and (close := difflib.get_close_matches(str(key), KEYWORDS, 1, 0.8)):
-            warnings.warn(f"reset ignores the option {key!r}; is it {close[0]!r}?", stacklevel=2)
-    return {key: value for key, value in (options or {}).items() if key in KEYWORDS}
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
 
-def attribute(name: str) -> property:
-    """The property for a keyword."""
+def snapshots_of(venv: Any) -> list[EnvSnapshot]:
+    """One for each copy in an SB3 `VecEnv`, if it holds our environments and still answers."""
+    if venv is None or getattr(venv.unwrapped, "closed", False):
+        return []
+    if not hasattr(venv.unwrapped, "has_attr"):  # SuperSuit's has only the face of a `VecEnv`
+        return []
+    if not venv.has_attr("_snapshot"):
+        return []
+    return venv.get_attr("_snapshot")
 
+
+def add_keyword_attributes(kind: type[Live], names: Iterable[str]) -> None:
+    """Give an environment's class a property for each keyword."""
+    for name in names:
+        setattr(kind, name, _keyword_property(name))
+
+
+def _keyword_property(name: str) -> property:
+    # Before our constructor has run, a subclass may keep an argument of its own under this name.
     def read(env: Live) -> Any:
-        return env._settings.value(name) if "_settings" in vars(env) else getattr(env, f"_{name}")
+        if "_copy_tasks" not in vars(env):
+            return getattr(env, f"_{name}")
+        return env.settings.value(name)
 
     def write(env: Live, value: Any) -> None:
-        if "_settings" in vars(env):
-            env._change({name: value})
-        else:  # a subclass keeps its argument, before it calls our constructor
+        if "_copy_tasks" not in vars(env):
             setattr(env, f"_{name}", value)
+        else:
+            env._change({name: value})
 
     return property(read, write, doc=f"The keyword `{name}`.")
 
 
-for _name in KEYWORDS:
-    setattr(Live, _name, attribute(_name))
+add_keyword_attributes(Live, KEYWORDS)

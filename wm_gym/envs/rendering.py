@@ -7,7 +7,6 @@ import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.envs.coupling import SPARED
 from wm_gym.envs.look import SHOWN, Look
 from wm_gym.envs.simulation import Simulation
 
@@ -20,18 +19,21 @@ class Rendered:
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": RENDER_FPS}  # noqa: RUF012
 
+    settings: Any
     _simulation: Simulation
     _renderer: "Renderer | None" = None
 
     @property
     def render_mode(self) -> str | None:
         """One of `metadata["render_modes"]`, or None."""
-        return None if self._renderer is None else self._renderer.mode
+        if self._renderer is None:
+            return None
+        return self._renderer.mode
 
     @render_mode.setter
     def render_mode(self, mode: str | None) -> None:
         if mode != self.render_mode and hasattr(self, "_simulation"):
-            self._renderer = Renderer(mode, self._simulation) if mode else None
+            self._renderer = self.settings.renderer(mode, self._simulation) if mode else None
 
     def render(self) -> Any:
         """The true and the reported state, the attacker, the coin and the statistic."""
@@ -59,19 +61,17 @@ class Renderer:
 
     def __init__(self, mode: str, simulation: Simulation) -> None:
         self.mode = check.one_of("render_mode", mode, RENDER_MODES)
-        self._lanes, self._mixes = simulation.lanes, simulation.menu.mixes
-        banks = [stage.bank for stage in simulation.detection.stages]
-        hidden = not all(getattr(bank, "exact", True) for bank in banks)
-        why = "hidden, by report_statistic=False" * hidden if banks else "there is no detector"
-        self._look = Look.of(simulation.mdp)._replace(no_statistic=why)
+        self._lanes = simulation.lanes
+        self._mixes = simulation.menu.mixes
+        self._look = Look.of(simulation.mdp)._replace(no_statistic=_why_no_statistic(simulation))
         # The lanes, and their spare rows of the menu.
         self._snapshots: collections.deque[tuple[bytes, bytes]] = collections.deque(maxlen=SHOWN)
         self._image: Any = None
-        self._coupling = simulation.coupling
 
     def record(self) -> None:
         """Remember a step. The `human` mode shows it at once."""
-        self._snapshots.append((self._lanes.tobytes(), self._mixes[-len(self._lanes) :].tobytes()))
+        spare_rows = self._mixes[-len(self._lanes) :]
+        self._snapshots.append((self._lanes.tobytes(), spare_rows.tobytes()))
         if self.mode == "human":
             self.render(0)
 
@@ -79,23 +79,11 @@ class Renderer:
         """One lane's frame."""
         if not self._snapshots:
             raise RuntimeError("call reset before render")
-        if self._coupling is not None:  # a network follows a node that may be attacked
-            lane = int(np.argmax(self._lanes["stack"] != SPARED))
         if self.mode == "rgb_array":
             return self._picture(lane)
-        line = self._line(np.frombuffer(self._snapshots[-1][0], self._lanes.dtype)[lane])
-        line = line if self._coupling is None else f"node {lane} | {line}"
         if self.mode == "ansi":
-            return line
-        import matplotlib.pyplot as plt
-
-        if self._image is None:
-            self._image = plt.figure(dpi=100).figimage(self._picture(lane), resize=True)
-        if self._image.figure.canvas.required_interactive_framework is None:  # there is no screen
-            print(line)
-        else:
-            self._image.set_data(self._picture(lane))
-            plt.pause(1 / RENDER_FPS)
+            return self._line(lane)
+        self._show(lane)
         return None
 
     def close(self) -> None:
@@ -109,32 +97,59 @@ class Renderer:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_image": None}
 
-    def _line(self, step: np.void) -> str:
-        quantity, heights, _, actions, *_ = self._look
-        shown = self._look.shown
-        action = actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
-        return (
-            f"step {step['time']:4d} | {quantity} true {shown(heights[step['true_state']]):>2}"
-            f" reported {shown(heights[step['report']]):>2} | {action:11s}"
-            f" | statistic {step['cusum']:6.2f} / {step['threshold']:g}"
-            + " | attack" * bool(step["under_attack"])
-            + " | ALARM" * bool(step["alarm"])
-        )
+    def _show(self, lane: int) -> None:
+        import matplotlib.pyplot as plt
+
+        if self._image is None:
+            self._image = plt.figure(dpi=100).figimage(self._picture(lane), resize=True)
+        if self._image.figure.canvas.required_interactive_framework is None:  # there is no screen
+            print(self._line(lane))
+        else:
+            self._image.set_data(self._picture(lane))
+            plt.pause(1 / RENDER_FPS)
+
+    def _line(self, lane: int) -> str:
+        look = self._look
+        lanes, _ = self._snapshots[-1]
+        step = np.frombuffer(lanes, self._lanes.dtype)[lane]
+        true = look.shown(look.heights[step["true_state"]])
+        reported = look.shown(look.heights[step["report"]])
+        action = look.actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
+        parts = [
+            f"step {step['time']:4d}",
+            f"{look.quantity} true {true:>2} reported {reported:>2}",
+            f"{action:11s}",
+            f"statistic {step['cusum']:6.2f} / {step['threshold']:g}",
+        ]
+        if step["under_attack"]:
+            parts.append("attack")
+        if step["alarm"]:
+            parts.append("ALARM")
+        return " | ".join(parts)
 
     def _picture(self, lane: int) -> np.ndarray:
-        from wm_gym.envs import frame, ring_frame  # which loads Pillow
+        from wm_gym.envs import frame  # which loads Pillow
 
-        lanes, spares = zip(*self._snapshots, strict=True)
-        steps, own = _past(lanes, self._lanes, lane), _past(spares, self._mixes, lane)
-        fixed = steps["row"] < len(self._mixes) - len(self._lanes)
-        mixes = np.where(fixed[:, None], self._mixes[steps["row"]], own)
+        return frame.draw(self._look, *self._episode(lane))
+
+    def _episode(self, lane: int) -> tuple[np.ndarray, np.ndarray]:
+        """A lane's last steps within this episode, and the mix of each."""
+        lanes, spare_rows = zip(*self._snapshots, strict=True)
+        steps = _past(lanes, self._lanes, lane)
+        announced = _past(spare_rows, self._mixes, lane)
+        from_menu = steps["row"] < len(self._mixes) - len(self._lanes)
+        mixes = np.where(from_menu[:, None], self._mixes[steps["row"]], announced)
         start = np.flatnonzero(steps["time"] == 0).max(initial=0)
-        if self._coupling is None:
-            return frame.draw(self._look, steps[start:], mixes[start:])
-        look = self._look._replace(quantity=f"queue of node {lane}")
-        picture = frame.draw(look, steps[start:], mixes[start:])
-        ring_frame.draw_nodes(picture, look, self._lanes, self._coupling.nodes, lane)
-        return picture
+        return steps[start:], mixes[start:]
+
+
+def _why_no_statistic(simulation: Simulation) -> str:
+    stages = simulation.detection.stages
+    if not stages:
+        return "there is no detector"
+    if not all(getattr(stage.bank, "exact", True) for stage in stages):
+        return "hidden, by report_statistic=False"
+    return ""
 
 
 def _past(snapshots: tuple[bytes, ...], array: np.ndarray, row: int) -> np.ndarray:

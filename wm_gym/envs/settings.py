@@ -1,4 +1,4 @@
-"""The environments' keywords, checked once for the single one, the vector one and the runner."""
+"""The environments' keywords: their defaults, their checks, and which of them can change."""
 
 import copy
 import dataclasses
@@ -6,7 +6,7 @@ import functools
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from wm_gym import _checks as check
 from wm_gym._content import content_key
@@ -26,14 +26,31 @@ from wm_gym.theory.costs import Solution, solve
 
 ON_ALARM = {mode.name.lower(): mode for mode in OnAlarm if mode != OnAlarm.RAISE_THRESHOLD}
 REWARDS = {reward.name.lower(): reward for reward in Reward}
-CHANGEABLE = ("attacker", "attack_start", "attack_probability", "threshold")
+SCHEDULE_KEYWORDS = ("attack_start", "attack_probability")
+DETECTOR_OPTIONS = ("threshold", "min_samples", "window")
+# The keywords that bear on what an agent, or a wrapper around it, sees and does.
+AGENT_KEYWORDS = (
+    *("continuous", "strengths", "observe_statistic", "scale_observation", "report_statistic"),
+    *("reward", "detection_weight", "suspicion_weight", "attack_penalty", "false_alarm_penalty"),
+)
+
+_FLAGS = ("continuous", "observe_statistic", "report_statistic", "scale_observation")
+_PRICES = (
+    "detection_weight",
+    "suspicion_weight",
+    "attack_penalty",
+    "false_alarm_penalty",
+    "audit_cost",
+)
+# At their defaults these stay out of the content's key, so that older checkpoints keep theirs.
+_ADDED_SINCE_0_3 = ("scale_observation",)
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """The keywords of `WatermarkEnv`, which documents them."""
+    """The keywords of `WatermarkEnv`, which documents them. `Task` adds what follows from them."""
 
-    changeable: ClassVar[tuple[str, ...]] = CHANGEABLE  # on a live environment
+    changeable: ClassVar[tuple[str, ...]] = ("attacker", *SCHEDULE_KEYWORDS, "threshold")
 
     mdp: FiniteMDP
     continuous: bool = False
@@ -55,118 +72,78 @@ class Settings:
     report_statistic: bool = True
     audit_rate: float = 0.0
     audit_cost: float = 50.0
+    scale_observation: bool = False
     # `attacker` with the stack that it stands for, so that a file is read once, and not per copy.
     _resolved: tuple[Any, tuple[TimedAttacker, ...]] | None = dataclasses.field(
         default=None, repr=False, compare=False
     )
 
     @classmethod
-    def from_keywords(cls, **keywords: Any) -> "Settings":
-        """Settings for the plant `mdp`, or else for the sensing node that the keywords describe."""
+    @functools.cache
+    def field_names(cls) -> tuple[str, ...]:
+        """The keywords that are fields. Those of the sensing node are folded into `mdp`."""
+        return tuple(field.name for field in dataclasses.fields(cls) if field.repr)
+
+    @classmethod
+    def keyword_names(cls) -> tuple[str, ...]:
+        """What `from_keywords` takes, beside a named plant's own keywords."""
+        return (*cls.field_names(), *PLANT_KEYWORDS)
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> Self:
+        """For the plant `mdp`, or else for the sensing node that the keywords describe."""
         if "threads" in keywords:
             raise ValueError("threads is for the native vector environment, from gym.make_vec")
-        keywords = folded_in(keywords, KEYWORDS)
-        plant = {key: keywords.pop(key) for key in PLANT_KEYWORDS if key in keywords}
+        keywords = folded_in(keywords, cls.keyword_names())
+        node = {key: keywords.pop(key) for key in PLANT_KEYWORDS if key in keywords}
         mdp = keywords.pop("mdp", None)
         if mdp is None:
-            return cls(SensingNode(**plant), **keywords)
-        if plant:
-            raise ValueError(f"{', '.join(plant)}: keywords of the sensing node can't go with mdp")
-        mdp = make_plant(mdp)
-        return cls(mdp, **(mdp.defaults if isinstance(mdp, NamedPlant) else {}) | keywords)
+            return cls(SensingNode(**node), **keywords)
+        if node:
+            raise ValueError(f"{', '.join(node)}: keywords of the sensing node can't go with mdp")
+        plant = make_plant(mdp)
+        if isinstance(plant, NamedPlant):
+            keywords = plant.defaults | keywords
+        return cls(plant, **keywords)
 
     def __post_init__(self) -> None:
-        for name in ("continuous", "observe_statistic", "report_statistic"):
-            check.flag(name, getattr(self, name))
-        for name in (
-            "detection_weight",
-            "suspicion_weight",
-            "attack_penalty",
-            "false_alarm_penalty",
-            "audit_cost",
-        ):
-            check.number(name, getattr(self, name), 0)
-        strengths = check.floats("strengths", self.strengths)
-        if strengths.ndim != 1 or not len(strengths):
-            raise ValueError(f"strengths must be a list of probabilities; got {self.strengths!r}")
-        for strength in strengths.tolist():
-            check.number("each of strengths", strength, 0, 1)
-        check.number("attack_probability", self.attack_probability, 0, 1)
-        check.number("audit_rate", self.audit_rate, 0, 1)
-        if self.attack_start is not None:
-            check.integer("attack_start", self.attack_start, 0, MAX_STEPS)
-        check.one_of("on_alarm", self.on_alarm, ON_ALARM)
-        check.one_of("reward", self.reward, REWARDS)
-        if self.reward == "belief" and not (
-            self.observe_statistic and 0 < self.detection_weight <= self.suspicion_weight
-        ):
-            raise ValueError(
-                "reward='belief' needs observe_statistic=True, and a detection_weight above 0 and "
-                "at most suspicion_weight"
-            )
-        if self.reward == "rise" and not self.observe_statistic:
-            raise ValueError("reward='rise' needs observe_statistic=True")
+        self._check_values()
+        self._check_reward()
         self.mdp._seal()
         if self._resolved is None or self._resolved[0] is not self.attacker:
-            own: Any = copy.deepcopy(self.attacker)
-            stack = [] if own is None else own if isinstance(own, list | tuple) else [own]
-            resolved = own, tuple(TimedAttacker(make_attacker(attacker)) for attacker in stack)
-            vars(self).update(attacker=own, _resolved=resolved)
+            attacker = copy.deepcopy(self.attacker)
+            vars(self).update(attacker=attacker, _resolved=(attacker, _stack_of(attacker)))
         if self.made_detector() is None and self.observe_statistic:
             raise ValueError("observe_statistic needs a detector")
 
-    def but(self, **changes: Any) -> "Settings":
+    def but(self, **changes: Any) -> Self:
         """These settings, with some fields replaced."""
         new = dataclasses.replace(self, **changes)
         if "optimum" in vars(self) and new.mdp is self.mdp:
             vars(new)["optimum"] = self.optimum
         return new
 
-    def changed(self, **changes: Any) -> "Settings":
+    def changed(self, **changes: Any) -> Self:
         """The settings of a live environment, after changes that it must be able to follow."""
-        if unknown := [name for name in changes if not self._has(name)]:
-            hint = check.suggestions(unknown[0], self.changeable)
-            raise check.FixedError(f"the environment has no keyword {unknown[0]!r}{hint}")
         for name, value in changes.items():
-            if name not in self.changeable and not check.same(value, self.value(name)):
-                raise check.FixedError(
-                    f"{name} can't change on a live environment; make a new one. These can: "
-                    + ", ".join(self.changeable)
-                )
-        if self.detector is None and changes.get("threshold") not in (None, math.inf):
-            raise check.FixedError("threshold can't change: the environment has no detector")
+            self._check_change(name, value)
         new = self.but(**{name: changes[name] for name in self.changeable if name in changes})
         if new.attack_start is not None and new.attack_probability != self.attack_probability:
             warnings.warn("attack_probability acts only once attack_start is None", stacklevel=4)
         return new
 
-    def _has(self, name: str) -> bool:
-        own = self.mdp.parameters() if isinstance(self.mdp, NamedPlant) else ()
-        return name in KEYWORDS or name in own
-
     def value(self, name: str) -> Any:
         """A keyword's value. The threshold is the one in force, which may be the detector's own."""
         if name == "threshold":
             return float(getattr(self.made_detector(), "threshold", math.inf))
-        return getattr(self if name in vars(self) else self.mdp, name, None)
+        if name in self.field_names():
+            return getattr(self, name)
+        return getattr(self.mdp, name, None)
 
     def keywords(self) -> dict[str, Any]:
         """Every keyword, as JSON can hold it."""
-        return self.mdp._keywords() | {name: plain(getattr(self, name)) for name in FIELDS[1:]}
-
-    def _content(self) -> Any:
-        resolved = {"attacker": self.attacks(), "detector": self.made_detector()}
-        return {name: getattr(self, name) for name in FIELDS} | resolved
-
-    @property
-    def size(self) -> int:
-        """The lanes of one episode."""
-        return 1
-
-    @property
-    def audit_loss(self) -> float:
-        """What audits cost per step."""
-        return float(self.audit_rate * self.audit_cost)
+        others = [name for name in self.field_names() if name != "mdp"]
+        return self.mdp._keywords() | {name: plain(getattr(self, name)) for name in others}
 
     @functools.cached_property
     def optimum(self) -> Solution:
@@ -182,6 +159,23 @@ class Settings:
         """The detector, with `threshold`, `min_samples` and `window` applied."""
         return self._detector
 
+    def statistic(self) -> BaseDetector | None:
+        """The part of the detector whose statistic a policy sees."""
+        if self.detector is None:
+            return None
+        return parts_of(self.made_detector())[0]
+
+    def statistic_record(self) -> Any:
+        """That part as a saved model can hold it: its name, or itself if it has no user's code."""
+        part = self.statistic()
+        if part is None:
+            return None
+        if part.spec() is not None:
+            return part.spec()
+        if content_key(part) is None:
+            return None
+        return part.changed(threshold=12)  # so that equal statistics have equal records
+
     @functools.cached_property
     def _detector(self) -> BaseDetector | Detector | None:
         if self.detector is None:
@@ -189,15 +183,60 @@ class Settings:
         made = make_detector(self.detector, self.threshold, self.min_samples, self.window)
         return copy.deepcopy(made)
 
-    def statistic(self) -> BaseDetector | None:
-        """The part of the detector whose statistic a policy sees."""
-        return None if self.detector is None else parts_of(self.made_detector())[0]
+    def _content(self) -> Any:
+        content = {name: getattr(self, name) for name in self.field_names()}
+        for name in _ADDED_SINCE_0_3:
+            if content[name] == getattr(Settings, name):
+                del content[name]
+        return content | {"attacker": self.attacks(), "detector": self.made_detector()}
 
-    def statistic_record(self) -> Any:
-        """That part as a saved model can hold it: its name, or itself if it has no user's code."""
-        part = self.statistic()
-        return part and (part.spec() or (part.changed(threshold=12) if content_key(part) else None))
+    def _check_values(self) -> None:
+        for name in _FLAGS:
+            check.flag(name, getattr(self, name))
+        for name in _PRICES:
+            check.number(name, getattr(self, name), 0)
+        strengths = check.floats("strengths", self.strengths)
+        if strengths.ndim != 1 or not len(strengths):
+            raise ValueError(f"strengths must be a list of probabilities; got {self.strengths!r}")
+        for strength in strengths.tolist():
+            check.number("each of strengths", strength, 0, 1)
+        check.number("attack_probability", self.attack_probability, 0, 1)
+        check.number("audit_rate", self.audit_rate, 0, 1)
+        if self.attack_start is not None:
+            check.integer("attack_start", self.attack_start, 0, MAX_STEPS)
+        check.one_of("on_alarm", self.on_alarm, ON_ALARM)
+
+    def _check_reward(self) -> None:
+        check.one_of("reward", self.reward, REWARDS)
+        rising_price = 0 < self.detection_weight <= self.suspicion_weight
+        if self.reward == "belief" and not (self.observe_statistic and rising_price):
+            raise ValueError(
+                "reward='belief' needs observe_statistic=True, and a detection_weight above 0 and "
+                "at most suspicion_weight"
+            )
+        if self.reward == "rise" and not self.observe_statistic:
+            raise ValueError("reward='rise' needs observe_statistic=True")
+
+    def _check_change(self, name: str, value: Any) -> None:
+        of_the_plant = isinstance(self.mdp, NamedPlant) and name in self.mdp.parameters()
+        if name not in self.keyword_names() and not of_the_plant:
+            hint = check.suggestions(name, self.changeable)
+            raise check.FixedError(f"the environment has no keyword {name!r}{hint}")
+        if name not in self.changeable and not check.same(value, self.value(name)):
+            raise check.FixedError(
+                f"{name} can't change on a live environment; make a new one. These can: "
+                + ", ".join(self.changeable)
+            )
+        if name == "threshold" and self.detector is None and value not in (None, math.inf):
+            raise check.FixedError("threshold can't change: the environment has no detector")
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Settings) if field.repr)
-KEYWORDS = (*FIELDS, *PLANT_KEYWORDS)
+def _stack_of(attacker: Any) -> tuple[TimedAttacker, ...]:
+    if attacker is None:
+        return ()
+    if not isinstance(attacker, list | tuple):
+        attacker = [attacker]
+    return tuple(TimedAttacker(make_attacker(each)) for each in attacker)
+
+
+KEYWORDS = Settings.keyword_names()

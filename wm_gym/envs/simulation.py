@@ -97,24 +97,30 @@ class Simulation(Batch):
 
     def plan(self, which: Any, settings: Settings, attacks: Sequence[TimedAttacker]) -> None:
         """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
-        defence = Defence(self.detection, settings.value("threshold"))
-        made_for = [*attacks, *(defence.threshold for each in attacks if each.adapts)]
-        known = (k for k, (stack, _) in self._stacks.items() if _same(stack, made_for))
-        if (number := next(known, None)) is None:
-            free = next(k for k in itertools.count() if k not in self._stacks)
-            number = check.integer("the number of different attackers", free, 0, SPARED - 1)
-            stages = [AttackStage(self, each, k, number, defence) for k, each in enumerate(attacks)]
-            self._stacks[number], self._room = (made_for, stages), 0
+        threshold = settings.value("threshold")
+        stack = self._stack_number(attacks, threshold)
         start = -1 if settings.attack_start is None else settings.attack_start
-        plan = start, settings.attack_probability, defence.threshold, number
-        self.world.plans[which] = plan
+        self.world.plans[which] = start, settings.attack_probability, threshold, stack
 
     def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
         """Start new episodes in the lanes `which`."""
         begin_lanes(self.lanes, self.world, np.asarray(which, np.int64), keys, self.coupling)
         if len(self._stacks) > 1:
             used = np.union1d(self.lanes["stack"], self.world.plans["stack"]).tolist()
-            self._stacks, self._room = {k: self._stacks[k] for k in used if k != SPARED}, 0
+            self._stacks = {number: self._stacks[number] for number in used if number != SPARED}
+            self._room = 0
+
+    def follow(self, policy: Policy) -> None:
+        """Choose each lane's next table, if the policy is what is on the menu."""
+        self.choices[:] = policy.cuts.searchsorted(self.lanes["observed"])
+
+    def observed_coordinates(self, states: np.ndarray) -> np.ndarray:
+        """What each lane's agent observes, given the coordinates of its reported state."""
+        return states
+
+    def node_infos(self) -> dict[str, np.ndarray]:
+        """The info keys that only a network has, with a value for each lane."""
+        return {}
 
     def step(self) -> None:
         """One step of every lane that is not idle."""
@@ -126,22 +132,42 @@ class Simulation(Batch):
         """Make room for a step, and give its stages after `advance`: a new list if they change."""
         if self._room == 0:
             self._room = self.detection.reserve(_RESERVE)
-            # A GLR whose history has grown has a new `score`.
-            rest = self._opening + [call for stage in self.attack_stages for call in stage.calls]
-            rest += [stage.score for stage in self.detection.stages] + self._closing
-            self._rest = self._rest if rest == self._rest else rest
+            rest = list(self._opening)
+            for attack in self.attack_stages:
+                rest += attack.calls
+            rest += [stage.score for stage in self.detection.stages]
+            rest += self._closing
+            if rest != self._rest:  # a GLR whose history has grown has a new `score`
+                self._rest = rest
         self._room -= 1
         return self._rest
 
     def stages(self, own_scratch: bool = False) -> Stages | None:
         """The argument of the compiled `step`; None if a stage has to be called from Python."""
-        attacks, banks = self.attack_stages, self.detection.banks(own_scratch)
-        if banks is None or sum(each.compiled for each in attacks[:MAX_COMPILED_ATTACKERS]) < len(
-            attacks
-        ):
+        attacks = self.attack_stages
+        banks = self.detection.banks(own_scratch)
+        if banks is None or len(attacks) > MAX_COMPILED_ATTACKERS:
+            return None
+        if not all(each.compiled for each in attacks):
             return None
         forgers = tuple(each.forger for each in attacks) or None
         return Stages(self.plant, self.menu, self.world, self.scoring, forgers, banks)
+
+    def _stack_number(self, attacks: Sequence[TimedAttacker], threshold: float) -> int:
+        """That of the stages for these attackers, which are made if there are none yet."""
+        made_for: list[Any] = list(attacks)
+        if any(each.adapts for each in attacks):
+            made_for.append(threshold)
+        for number, (known, _) in self._stacks.items():
+            if _same(known, made_for):
+                return number
+        number = next(k for k in itertools.count() if k not in self._stacks)
+        check.integer("the number of different attackers", number, 0, SPARED - 1)
+        defence = Defence(self.detection, threshold)
+        stages = [AttackStage(self, each, k, number, defence) for k, each in enumerate(attacks)]
+        self._stacks[number] = made_for, stages
+        self._room = 0
+        return number
 
     def _par_cost(self, settings: Settings) -> float:
         """What rewards are centred on."""
@@ -154,5 +180,8 @@ class Simulation(Batch):
 
 
 def _same(stack: list[Any], other: list[Any]) -> bool:
-    same = (a is b or (isinstance(a, float) and a == b) for a, b in zip(stack, other, strict=False))
-    return len(stack) == len(other) and all(same)
+    """Attackers must be the same objects, and thresholds equal."""
+    if len(stack) != len(other):
+        return False
+    pairs = zip(stack, other, strict=True)
+    return all(a is b or (isinstance(a, float) and a == b) for a, b in pairs)

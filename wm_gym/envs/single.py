@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 import gymnasium as gym
@@ -18,9 +18,9 @@ from wm_gym.engine.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys, info
 from wm_gym.envs.keywords import Keywords, KeywordsButMDP, spelled_out
 from wm_gym.envs.live import Live
 from wm_gym.envs.rendering import Rendered
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.settings import SCHEDULE_KEYWORDS
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.spaces import Interface
+from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 
 _NUMPY = (np.generic, np.ndarray)
@@ -39,7 +39,8 @@ class Plug:
     @classmethod
     def of(cls, attacker: AttackerLike, start: int | None) -> "Plug":
         """The plug for an attacker in any form."""
-        start = None if start is None else check.integer("start", start, 0, MAX_STEPS)
+        if start is not None:
+            start = check.integer("start", start, 0, MAX_STEPS)
         return cls(TimedAttacker(make_attacker(attacker), start))
 
 
@@ -63,6 +64,9 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     The reported state: `Discrete(n)`, or `MultiDiscrete` if the plant's states have coordinates.
     With `observe_statistic=True`, a `Box` of the same numbers and then the statistic, after any
     restart and cut to 0..1000. Of several detectors, it is the first one's.
+
+    With `scale_observation=True`, a `Box` from 0 to 1: each coordinate over its largest value, and
+    the statistic over the threshold (or 1000, if that is less), cut at 1.
 
     ## Rewards
     `optimal_cost - cost`, where `cost` is taken at the true state and the applied action, and then
@@ -111,7 +115,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     | `audit_rate`, `audit_cost` | 0, 50 | the chance at each step of a secret look at the true |
     | | | state, and its price in reward. A report that differs is an alarm |
     | `continuous`, `strengths` | False, `(0, 0.05, 0.2, 0.4)` | see Action Space |
-    | `observe_statistic` | False | see Observation Space |
+    | `observe_statistic`, `scale_observation` | False | see Observation Space |
     | `report_statistic` | True | if False, a GLR is faster, and its `cusum` is 0 until it alarms |
     | `render_mode` | None | `"ansi"`, `"rgb_array"` or `"human"` |
 
@@ -123,7 +127,6 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     _plugged: list[Plug]  # by `plug_attacker`
     _passing: list[Plug]  # of the wrappers that the call under way has passed
     _in_episode: list[Plug]
-    _changed: set[str]
 
     @spelled_out
     def __init__(
@@ -132,8 +135,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         render_mode: str | None = None,
         **keywords: Unpack[KeywordsButMDP],
     ) -> None:
-        settings = Settings.from_keywords(mdp=mdp, **keywords)
-        self._set_up(settings, Simulation(settings, 1, Interface(settings).choices))
+        self._set_up(Task.from_keywords(mdp=mdp, **keywords))
         self.render_mode = render_mode
 
     @property
@@ -157,8 +159,9 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         It starts at step `start`, or else on the environment's schedule. `reset` must follow.
         """
         plugs = [*self._plugged, Plug.of(copy.deepcopy(attacker), start)]
-        self._plan(self._settings, plugs)
-        self._plugged, self._running = plugs, False
+        self._plan(plugs)
+        self._plugged = plugs
+        self._running = False
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -167,10 +170,11 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         self._before_reset(options)
         plugs = [*self._plugged, *reversed(self._passing)]
         self._refuse_overruled(plugs)
-        self._plan(self._settings, plugs)
+        self._plan(plugs)
         super().reset(seed=seed)
         self._simulation.begin([0], episode_keys(self.np_random, 1))
-        self._running, self._in_episode = True, plugs
+        self._running = True
+        self._in_episode = plugs
         observation, _, _, _, info = self._result()
         return observation, info
 
@@ -191,58 +195,70 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         return {key: value for key, value in vars(self).items() if type(value) is not memoryview}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        super().__setstate__(state)
         self._take_views()
 
-    def _set_up(self, settings: Settings, simulation: Simulation) -> None:
-        self.interface = Interface(settings)
+    def _set_up(self, task: Task, simulation: Simulation | None = None) -> None:
+        self.interface = task.interface()
         self.observation_space = self.interface.observation_space
         self.action_space = self.interface.action_space
-        self._start(settings, self.observation_space, self.action_space)
+        self._start(task, self.observation_space, self.action_space)
+        self._record_scaling(self.interface.highs, self.interface.scales)
         self._n_choices = len(self.interface.choices)
-        self._simulation, self._running = simulation, False
-        self._plugged, self._passing, self._in_episode = [], [], []
+        self._simulation = simulation or task.simulation(1, self.interface.choices)
+        self._running = False
+        self._plugged = []
+        self._passing = []
+        self._in_episode = []
         self._take_views()
 
-    def _change(self, changes: Mapping[str, Any]) -> None:
-        settings = self._settings.changed(**changes)
-        self._plan(settings, [])
-        self._changed |= {k for k in changes if not check.same(changes[k], self._settings.value(k))}
-        self._settings = settings
+    def _change(self, changes: Mapping[str, Any], copies: Iterable[int] | None = None) -> None:
+        before = self.settings
+        super()._change(changes, copies)
+        for name, value in changes.items():
+            if not check.same(value, before.value(name)):
+                self._changed.add(name)
 
-    def _plan(self, settings: Settings, plugs: list[Plug]) -> None:
-        self._simulation.plan(0, settings, [plug.attack for plug in plugs] or settings.attacks())
+    def _plan(self, plugs: list[Plug]) -> None:
+        attacks = [plug.attack for plug in plugs] or self.settings.attacks()
+        self._simulation.plan(0, self.settings, attacks)
 
     def _refuse_overruled(self, plugs: list[Plug]) -> None:
-        changed, self._changed = self._changed, set()
+        changed = self._changed
+        self._changed = set()
         if plugs and "attacker" in changed:
             raise check.FixedError(
                 "the new attacker can't act, as an attacker wrapper takes its place; change that "
                 "wrapper, or use attacker= without one"
             )
         scheduled = not plugs or any(plug.attack.start is None for plug in plugs)
-        if not scheduled and changed & {"attack_start", "attack_probability"}:
+        if not scheduled and changed.intersection(SCHEDULE_KEYWORDS):
             raise check.FixedError(
                 "the new schedule can't act, as the attacker wrapper has a start of its own; set "
                 "its start instead"
             )
 
-    def _running_settings(self) -> Settings:
-        attackers = [plug.attack.attacker for plug in self._in_episode]
-        return self._settings.but(attacker=attackers) if attackers else self._settings
+    def _running_task(self) -> Task:
+        if not self._in_episode:
+            return self.settings
+        return self.settings.but(attacker=[plug.attack.attacker for plug in self._in_episode])
 
     def _take_views(self) -> None:
         # Plain buffers, since NumPy's indexing would take as long as the step itself.
         lanes = self._simulation.lanes
         self._bytes = lanes.view(np.uint8).data
         self._choice = self._simulation.choices.data
-        self._report, self._observed = lanes["report"].data, lanes["observed"].data
+        self._report = lanes["report"].data
+        self._observed = lanes["observed"].data
+        self._thresholds: Any = lanes["threshold"].data
 
     def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self._renderer is not None:
             self._remember()
         values = _unpack_outcome(self._bytes)
-        observation = self.interface.observation(self._report[0], self._observed[0])
+        observation = self.interface.observation(
+            self._report[0], self._observed[0], self._thresholds[0]
+        )
         info = info_dict(values)
         if self.interface.has_extras:
             info = self.interface.with_extras(info, self._simulation.lanes)

@@ -1,5 +1,6 @@
 """The agent's side of an environment: its spaces, and what their elements mean."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,71 +18,144 @@ MAX_OBSERVED_STATISTIC = 1000.0
 class Interface:
     """Turns reports into observations, and actions into mixed actions.
 
+    Args:
+        settings: the environment's keywords.
+        shape: how many values each coordinate of an observation has.
+
     Attributes:
         choices: the mix that each discrete action stands for, `[action, state, plant's action]`.
+        coordinates: of each state, `[state, coordinate]`.
+        n_rows: how many observations there are, the statistic aside. A *row* is the number of one,
+            in C order, and so is its row in a policy's table.
+        highs: the largest value of each number of an observation, before any scaling.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, shape: tuple[int, ...]) -> None:
         mdp = settings.mdp
-        (n, m), shape = mdp.cost.shape, mdp._hook("state_shape")
-        self.state_info: dict[str, np.ndarray] = mdp._hook("state_info")
-        self.continuous, self.observe_statistic = settings.continuous, settings.observe_statistic
-        self._n_actions, self.audits = m, bool(settings.audit_rate)
-        self.has_extras = self.audits or bool(self.state_info)
-        self.coordinates = np.stack(np.unravel_index(np.arange(n), shape), axis=1)
-        self._plain = self.coordinates if len(shape) > 1 else self.coordinates[:, 0]
-
-        self.observation_space: spaces.Space
+        self.shape = shape
+        self.n_rows = math.prod(shape)
+        self.coordinates = _coordinates(np.arange(mdp.n_states), mdp._hook("state_shape"))
+        self.observe_statistic = settings.observe_statistic
+        self.scaled = settings.scale_observation
+        self.threshold = settings.value("threshold")
+        self.highs = [size - 1 for size in shape]
         if self.observe_statistic:
-            high = np.array([*np.subtract(shape, 1), MAX_OBSERVED_STATISTIC], np.float32)
-            self.observation_space = spaces.Box(np.zeros_like(high), high)
-        elif len(shape) > 1:
-            self.observation_space = spaces.MultiDiscrete(list(shape))
-        else:
-            self.observation_space = spaces.Discrete(n)
+            self.highs.append(int(MAX_OBSERVED_STATISTIC))
+        self._divisors = np.maximum(np.subtract(shape, 1), 1)
+        self._is_box = self.observe_statistic or self.scaled
+        self._unboxed = self.coordinates if len(shape) > 1 else self.coordinates[:, 0]
+        self.observation_space = self.observation_space_of(1)
 
+        self.continuous = settings.continuous
+        self._n_actions = mdp.n_actions
         self.action_space: spaces.Space
         if self.continuous:
-            self._mixes = np.zeros((0, m))
-            self.action_space = spaces.Box(-1, 1, (box_width(m),), np.float32)
+            self._mixes = np.zeros((0, mdp.n_actions))
+            self.action_space = spaces.Box(-1, 1, (box_width(mdp.n_actions),), np.float32)
         else:
-            self._mixes = np.concatenate([watermark(np.eye(m), s) for s in settings.strengths])
+            modes = np.eye(mdp.n_actions)
+            self._mixes = np.concatenate([watermark(modes, each) for each in settings.strengths])
             self.action_space = spaces.Discrete(len(self._mixes))
         self.action_shape = self.action_space.shape or ()
-        self.choices = np.broadcast_to(self._mixes[:, None], (len(self._mixes), n, m))
+        self.choices = np.broadcast_to(self._mixes[:, None], (len(self._mixes), *mdp.cost.shape))
 
-    def observation(self, report: int, statistic: float) -> Any:
-        """The observation for one report."""
+        self.state_info: dict[str, np.ndarray] = mdp._hook("state_info")
+        self.audits = bool(settings.audit_rate)
+        self.has_extras = self.audits or bool(self.state_info)
+
+    def observation_space_of(self, count: int) -> spaces.Space:
+        """The space of `count` observations in one flat array."""
+        if self.scaled:
+            return spaces.Box(0, 1, (count * len(self.highs),), np.float32)
         if self.observe_statistic:
-            return self.observations(np.array([report]), np.array([statistic]))[0]
-        return self._plain[report].copy()
+            return spaces.Box(np.float32(0), np.array(self.highs * count, np.float32))
+        sizes = list(self.shape) * count
+        if len(sizes) == 1:
+            return spaces.Discrete(sizes[0])
+        return spaces.MultiDiscrete(sizes)
 
-    def observations(self, reports: np.ndarray, statistics: np.ndarray) -> np.ndarray:
-        """A new array with the observation for each report."""
-        return self.shown(self.coordinates.take(reports, axis=0), statistics)
+    @property
+    def scales(self) -> list[float]:
+        """What each number of an observation is divided by."""
+        if not self.scaled:
+            return [1.0] * len(self.highs)
+        scales = self._divisors.astype(float).tolist()
+        if self.observe_statistic:
+            scales.append(float(statistic_scale(self.threshold)))
+        return scales
 
-    def shown(self, states: np.ndarray, statistics: np.ndarray) -> np.ndarray:
-        """The same, from the reports' coordinates."""
-        if not self.observe_statistic:
-            return states if states.shape[1] > 1 else states[:, 0]
-        observed = np.empty((len(states), states.shape[1] + 1), np.float32)
-        observed[:, :-1] = states
-        observed[:, -1] = np.minimum(np.maximum(statistics, 0), MAX_OBSERVED_STATISTIC)
+    def observation(self, report: int, statistic: float, threshold: float) -> Any:
+        """A lone plant's observation."""
+        if self._is_box:
+            return self.observations(self.coordinates[report : report + 1], statistic, threshold)[0]
+        return self._unboxed[report].copy()
+
+    def observations(
+        self, coordinates: np.ndarray, statistics: Any, thresholds: Any = None
+    ) -> np.ndarray:
+        """An observation for each line of `coordinates`. The threshold is by default its own."""
+        if not self._is_box:
+            return coordinates if len(self.shape) > 1 else coordinates[:, 0]
+        observed = np.empty((len(coordinates), len(self.highs)), np.float32)
+        if self.scaled:
+            coordinates = coordinates / self._divisors
+        observed[:, : len(self.shape)] = coordinates
+        if self.observe_statistic:
+            observed[:, -1] = self.observed_statistic(statistics, thresholds)
         return observed
+
+    def observed_statistic(self, statistics: Any, thresholds: Any = None) -> Any:
+        """The statistic as an observation has it."""
+        statistics = np.maximum(statistics, 0)
+        if not self.scaled:
+            return np.minimum(statistics, MAX_OBSERVED_STATISTIC)
+        scale = statistic_scale(self.threshold if thresholds is None else thresholds)
+        return np.minimum(statistics, scale) / scale
+
+    def one_hot(self, observations: np.ndarray) -> np.ndarray:
+        """Discrete observations as `FlattenObservation` gives them."""
+        starts = np.cumsum(self.shape) - self.shape
+        columns = observations.reshape(len(observations), -1) + starts
+        flat = np.zeros((len(observations), sum(self.shape)), np.int64)
+        np.put_along_axis(flat, columns, 1, axis=1)
+        return flat
+
+    def coordinates_of(self, rows: np.ndarray) -> np.ndarray:
+        """`[row, coordinate]`."""
+        return _coordinates(rows, self.shape)
+
+    def states_of(self, rows: np.ndarray) -> np.ndarray:
+        """The reported state of each row."""
+        return rows // (self.n_rows // len(self.coordinates))
 
     def with_extras(self, info: dict[str, Any], lanes: np.ndarray) -> dict[str, Any]:
         """One environment's info, with the keys that only some have."""
         if self.audits:
             info["audited"] = lanes["audited"].item()
-        return info | {k: each.item(info["true_state"]) for k, each in self.state_info.items()}
+        for key, values in self.state_info.items():
+            info[key] = values.item(info["true_state"])
+        return info
+
+    def extra_infos(self, lanes: np.ndarray) -> dict[str, np.ndarray]:
+        """The same keys, with a value for each lane."""
+        infos = {}
+        if self.audits:
+            infos["audited"] = lanes["audited"]
+        for key, values in self.state_info.items():
+            infos[key] = values[lanes["true_state"]]
+        return infos
 
     def give(self, batch: Batch, actions: Any, shape: tuple[int, ...]) -> None:
         """Set the lanes' next actions. Arrays of the action space's `shape` take a short cut."""
-        kind = actions.dtype.kind if type(actions) is np.ndarray and actions.shape == shape else ""
+        if type(actions) is np.ndarray and actions.shape == shape:
+            kind = actions.dtype.kind
+            if self.continuous and kind == "f" and batch.announce_boxes(actions):
+                return
+            if not self.continuous and kind == "i" and batch.choose(actions):
+                return
         if self.continuous or isinstance(actions, MixedAction):
-            if not (kind == "f" and batch.announce_boxes(actions)):
-                batch.announce(self.mixes(actions, len(batch.lanes)))
-        elif not (kind == "i" and batch.choose(actions)):
+            batch.announce(self.mixes(actions, len(batch.lanes)))
+        else:
             batch.choices[:] = self.checked_choices(actions, len(batch.lanes))
 
     def checked_choices(self, actions: Any, count: int) -> np.ndarray:
@@ -93,21 +167,34 @@ class Interface:
 
     def mixes(self, actions: Any, count: int) -> np.ndarray:
         """The distribution over the plant's actions that each of `count` actions stands for."""
-        m = self._n_actions
+        n_actions = self._n_actions
         if isinstance(actions, MixedAction):
-            if actions.probabilities.shape not in ((m,), (count, m)):
-                shape = actions.probabilities.shape
-                raise ValueError(f"a mixed action needs {m} probabilities; got shape {shape}")
-            return np.broadcast_to(actions.probabilities, (count, m))
+            shape = actions.probabilities.shape
+            if shape not in ((n_actions,), (count, n_actions)):
+                raise ValueError(
+                    f"a mixed action needs {n_actions} probabilities; got shape {shape}"
+                )
+            return np.broadcast_to(actions.probabilities, (count, n_actions))
         if not self.continuous:
             return self._mixes[self.checked_choices(actions, count)]
 
-        values, width = check.floats("action", actions), box_width(m)
+        values = check.floats("action", actions)
+        width = box_width(n_actions)
         if values.size != count * width:
             raise ValueError(f"expected {_actions(count)} of {width}; got shape {values.shape}")
-        if not unbox(values.reshape(count, width), mixes := np.empty((count, m))):
+        mixes = np.empty((count, n_actions))
+        if not unbox(values.reshape(count, width), mixes):
             raise ValueError(f"action must be from -1 to 1; got {values[~(abs(values) <= 1)][0]}")
         return mixes
+
+
+def statistic_scale(threshold: Any) -> Any:
+    """What `scale_observation` divides the statistic by. It is above 0."""
+    return np.minimum(np.maximum(threshold, 1e-12), MAX_OBSERVED_STATISTIC)
+
+
+def _coordinates(indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.stack(np.unravel_index(indices, shape), axis=1)
 
 
 def _actions(count: int) -> str:

@@ -42,9 +42,12 @@ class Stepper:
     def __init__(
         self, simulation: Simulation, coordinates: np.ndarray, horizon: int, threads: int
     ) -> None:
-        self._simulation, self._threads, lanes = simulation, threads, simulation.lanes
+        lanes = simulation.lanes
+        self._arguments = simulation, coordinates, horizon, threads
+        self._simulation = simulation
+        self._threads = threads
+        self._size = len(lanes)
         heads = np.ndarray(lanes.shape, _INFO, lanes, strides=lanes.strides)
-        self._arguments, self._size = (simulation, coordinates, horizon, threads), len(lanes)
         self._point = record({"coordinates": (np.int64, coordinates.shape[1:])})
         self._source = Source(lanes, heads, coordinates.view(self._point).ravel(), horizon)
         self._export = Bound(_export, self._source, 0, len(lanes), self._empty()).func
@@ -60,8 +63,10 @@ class Stepper:
 
     def step(self) -> tuple[Results, int]:
         """`read`, after a step."""
-        if (calls := self._simulation.prepare()) is not self._calls:
-            self._calls, self._workers = calls, self._hire() if self._threads > 1 else []
+        calls = self._simulation.prepare()
+        if self._threads > 1 and calls is not self._calls:
+            self._calls = calls
+            self._workers = self._make_workers()
         if self._workers:
             out = self._empty()
             return out, sum(share(self._workers, [(*each, out) for each in self._portions]))
@@ -74,9 +79,9 @@ class Stepper:
         # A copied view would not look into its array.
         return Stepper, self._arguments
 
-    def _hire(self) -> list[Any]:
+    def _make_workers(self) -> list[Any]:
         """For each thread, one compiled call that does a portion's whole step."""
-        simulation, workers = self._simulation, []
+        simulation = self._simulation
         if simulation.stages() is None:
             warnings.warn(
                 "threads has no effect with an attacker or a detector of your own class, or with "
@@ -84,16 +89,22 @@ class Stepper:
                 stacklevel=4,
             )
             return []
+        workers = []
         for k in range(self._threads):
             fixed = self._source, simulation.choices, simulation.stages(own_scratch=k > 0)
-            workers.append(
-                functools.partial(Bound(_step, *fixed, 0, 0, self._empty()).func, *fixed)
-            )
+            compiled = Bound(_step, *fixed, 0, 0, self._empty()).func
+            workers.append(functools.partial(compiled, *fixed))
         return workers
 
     def _empty(self) -> Results:
-        n, new = self._size, np.empty
-        return Results(new(n, self._point), new(n), new(n, bool), new(n, bool), new(n, _INFO))
+        n = self._size
+        return Results(
+            np.empty(n, self._point),
+            np.empty(n),
+            np.empty(n, bool),
+            np.empty(n, bool),
+            np.empty(n, _INFO),
+        )
 
 
 @kernel

@@ -1,6 +1,8 @@
 """Monte Carlo runs, calibration and benchmarks."""
 
-from wm_gym.agents.resolving import Agent, GradingWarning, load_policy, tabulate
+from wm_gym.agents.agent import Agent
+from wm_gym.agents.record import GradingWarning
+from wm_gym.agents.resolving import describe, load_policy, tabulate
 from wm_gym.evaluation.reports.filming import film
 from wm_gym.evaluation.reports.report import write_report
 from wm_gym.evaluation.running.analysis import analyze
@@ -23,6 +25,7 @@ __all__ = [
     "analyze",
     "benchmark",
     "calibrate",
+    "describe",
     "exploit",
     "film",
     "load_policy",

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.logs.numbers import ERROR_CELL, MISSING, NumberReader, is_number
-from wm_gym.logs.reader import Cells
-from wm_gym.logs.text import folded
+from wm_gym.logs.reading.numbers import ERROR_CELL, MISSING, NumberReader, is_number
+from wm_gym.logs.reading.reader import Cells
+from wm_gym.logs.reading.text import folded
 
 EMPTY = -1
 MAX_CATEGORIES = 200

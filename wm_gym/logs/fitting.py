@@ -21,9 +21,9 @@ from wm_gym.logs.model import (
     probability_column,
     spec_of,
 )
-from wm_gym.logs.numbers import NumberReader
-from wm_gym.logs.reader import Chunk, LogReader, Source, open_log
-from wm_gym.logs.text import folded
+from wm_gym.logs.reading.numbers import NumberReader
+from wm_gym.logs.reading.reader import Chunk, LogReader, Source, open_log
+from wm_gym.logs.reading.text import folded
 from wm_gym.logs.timeline import AUTO, MAX_FAULTS, find_timeline
 from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions
 

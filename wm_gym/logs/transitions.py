@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym.logs.coding import EMPTY, Coding
-from wm_gym.logs.numbers import NumberReader
-from wm_gym.logs.reader import Cells, Chunk, LogReader
-from wm_gym.logs.text import folded
+from wm_gym.logs.reading.numbers import NumberReader
+from wm_gym.logs.reading.reader import Cells, Chunk, LogReader
+from wm_gym.logs.reading.text import folded
 
 _ROUNDING = 0.02
 

@@ -11,8 +11,8 @@ from wm_gym.logs.events import Alarm, Break, GaugeAlarm
 from wm_gym.logs.explain import Explainer
 from wm_gym.logs.gauge import Moves
 from wm_gym.logs.model import Channel
-from wm_gym.logs.numbers import NumberReader
-from wm_gym.logs.reader import Chunk, LogReader
+from wm_gym.logs.reading.numbers import NumberReader
+from wm_gym.logs.reading.reader import Chunk, LogReader
 from wm_gym.logs.trace import Trace
 from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions
 

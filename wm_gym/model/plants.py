@@ -47,6 +47,13 @@ def make_plant(mdp: Any) -> FiniteMDP:
         raise ValueError(f"{error} mdp may also be {', '.join(PLANTS)} or a plant file") from None
 
 
+def plant_name(plant: FiniteMDP | str | None) -> str:
+    """A plant in words that tell it from any other."""
+    if isinstance(plant, FiniteMDP):
+        return str(plant._keywords().get("mdp", plant))
+    return str(plant)
+
+
 def folded_in(
     keywords: Mapping[str, Any], valid: tuple[str, ...], what: str = "the environment"
 ) -> dict[str, Any]:

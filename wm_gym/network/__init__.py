@@ -2,22 +2,28 @@
 
 from typing import Any, Unpack
 
-from wm_gym.envs.keywords import RunKeywords
+from wm_gym._defaults import EPISODE_STEPS
+from wm_gym.envs.keywords import NetworkKeywords
 from wm_gym.network.env import NetworkEnv
-from wm_gym.network.settings import with_network_keywords
+from wm_gym.network.task import NetworkTask, with_network_keywords
 
 __all__ = ["NetworkEnv", "parallel_env"]
 
 
 @with_network_keywords
 def parallel_env(
-    max_cycles: int | None = 2000, render_mode: str | None = None, **keywords: Unpack[RunKeywords]
+    max_cycles: int | None = EPISODE_STEPS,
+    render_mode: str | None = None,
+    *,
+    one_hot: bool = False,
+    **keywords: Unpack[NetworkKeywords],
 ) -> Any:
     """The network as a PettingZoo `ParallelEnv`, with the agents `node_0`, `node_1` and so on.
 
     Args:
         max_cycles: where episodes are truncated; None for never.
         render_mode: as for `NetworkEnv`.
+        one_hot: observe a float32 `Box` in which each of a node's four numbers is one-hot.
         **keywords: those of `NetworkEnv`.
     """
     try:
@@ -27,4 +33,4 @@ def parallel_env(
             "this needs PettingZoo: install wm-gym with its multiagent extra, as in "
             "pip install '.[multiagent]' in a checkout, or pip install pettingzoo"
         ) from error
-    return ParallelNetwork(max_cycles, render_mode, **keywords)
+    return ParallelNetwork(NetworkTask.from_keywords(**keywords), max_cycles, render_mode, one_hot)

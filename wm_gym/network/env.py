@@ -5,13 +5,13 @@ from typing import Any, Unpack
 import gymnasium as gym
 import numpy as np
 
-from wm_gym.engine.lanes import episode_keys
-from wm_gym.envs.keywords import RunKeywords
-from wm_gym.network.core import Networks
-from wm_gym.network.settings import NETWORK_KEYWORDS, NetworkSettings, with_network_keywords
+from wm_gym.envs import zip_record
+from wm_gym.envs.keywords import NetworkKeywords
+from wm_gym.network.face import NetworkFace
+from wm_gym.network.task import NetworkTask, with_network_keywords
 
 
-class NetworkEnv(Networks, gym.Env):
+class NetworkEnv(NetworkFace, gym.Env):
     """Run a ring of sensing nodes that share a radio and a view, while some of them are attacked.
 
     With `b` queues not empty, a packet leaves each with probability
@@ -25,7 +25,7 @@ class NetworkEnv(Networks, gym.Env):
     ## Observation Space
     For each node in turn `(s, q, busy neighbours, busy nodes)`, in one flat `MultiDiscrete`. A node
     is busy if its report has `s + q > 0`. With `observe_statistic=True` it is a `Box`, and each
-    node's own statistic follows its four numbers.
+    node's own statistic follows its four numbers. `scale_observation=True` scales all to 0..1.
 
     ## Rewards
     The nodes' mean of `detection_weight * evidence - cost`, plus a constant that centres it.
@@ -58,37 +58,23 @@ class NetworkEnv(Networks, gym.Env):
     """
 
     @with_network_keywords
-    def __init__(self, render_mode: str | None = None, **keywords: Unpack[RunKeywords]) -> None:
-        super().__init__(settings := NetworkSettings.from_keywords(**keywords), 1)
-        self.observation_space = self._space(settings, settings.size)
-        self.action_space = gym.spaces.MultiDiscrete([len(self.interface.choices)] * settings.size)
-        self._start(
-            settings,
-            self.observation_space,
-            self.action_space,
-            self.node_observation_space,
-            self.node_action_space,
-        )
-        self._running, self.render_mode = False, render_mode
+    def __init__(self, render_mode: str | None = None, **keywords: Unpack[NetworkKeywords]) -> None:
+        task = NetworkTask.from_keywords(**keywords)
+        super().__init__(task, render_mode)
+        self.observation_space = self.interface.observation_space_of(task.size)
+        self.action_space = gym.spaces.MultiDiscrete([len(self.interface.choices)] * task.size)
+        zip_record.put_on_spaces(self._record, self.observation_space, self.action_space)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Start an episode. Keywords in `options` change the environment from now on."""
-        self._before_reset(options, own=NETWORK_KEYWORDS)
+        self._before_reset(options)
         super().reset(seed=seed)
-        self._simulation.begin([0], episode_keys(self.np_random, 1))
-        self._running = True
-        return self._result()
+        self._begin(self.np_random)
+        return self._observations().ravel(), self._info()
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Announce each node's mixed action, and get the next reports."""
-        if not self._running:
-            raise gym.error.ResetNeeded("call reset before step")
-        self._step(action)
-        (observation, info), lane = self._result(), self._lanes[0]
-        return observation, float(lane["reward"]), bool(lane["terminated"]), False, info
-
-    def _result(self) -> tuple[np.ndarray, dict[str, Any]]:
-        self._remember()
-        return self._observations().ravel(), self._shared_info(0) | self._own_infos(0)
+        reward, terminated = self._step(action)
+        return self._observations().ravel(), reward, terminated, False, self._info()

@@ -5,82 +5,103 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
 from wm_gym import _checks as check
-from wm_gym.envs.settings import KEYWORDS
-from wm_gym.network.env import NetworkEnv
-from wm_gym.network.settings import NETWORK_KEYWORDS
+from wm_gym.envs import zip_record
+from wm_gym.model.policy import MixedAction
+from wm_gym.network.face import NetworkFace
+from wm_gym.network.task import NetworkTask
 
 
-class ParallelNetwork(ParallelEnv):
+class ParallelNetwork(NetworkFace, ParallelEnv):
     """Each node is an agent, with the network's info and its own entry of each array in that."""
 
-    metadata = NetworkEnv.metadata | {"name": "WatermarkNetwork-v0"}
+    metadata = NetworkFace.metadata | {"name": "WatermarkNetwork-v0"}
+    _one_hot = False
 
-    def __init__(self, max_cycles: int | None, render_mode: str | None, **keywords: Any) -> None:
-        self.max_cycles = None if max_cycles is None else check.integer("max_cycles", max_cycles, 1)
-        self.env, self.render_mode = NetworkEnv(render_mode, **keywords), render_mode
-        self.possible_agents = [f"node_{k}" for k in range(self.env.settings.size)]
+    def __init__(
+        self, task: NetworkTask, max_cycles: int | None, render_mode: str | None, one_hot: bool
+    ) -> None:
+        if max_cycles is not None:
+            check.integer("max_cycles", max_cycles, 1)
+        super().__init__(task, render_mode)
+        self.max_cycles = max_cycles
+        self.np_random, _ = seeding.np_random()
+        self.possible_agents = [f"node_{k}" for k in range(task.size)]
         self.agents: list[str] = []
-        self.state_space = self.env.observation_space
+        self.state_space = self.interface.observation_space_of(task.size)
+
+        self._one_hot = check.flag("one_hot", one_hot)
+        observed = self.node_observation_space
+        if one_hot:
+            if task.observe_statistic or task.scale_observation:
+                raise ValueError("one_hot can't go with observe_statistic or scale_observation")
+            observed = gym.spaces.Box(0, 1, (sum(task.observation_shape),), np.float32)
+            zip_record.put_on_spaces(self._record, observed)
         # A copy for each agent, so that each can be seeded by itself.
-        self.observation_spaces, self.action_spaces = (
-            {agent: copy.copy(space) for agent in self.possible_agents}
-            for space in (self.env.node_observation_space, self.env.node_action_space)
-        )
+        self.observation_spaces = {name: copy.copy(observed) for name in self.possible_agents}
+        self.action_spaces = {
+            name: copy.copy(self.node_action_space) for name in self.possible_agents
+        }
 
     def observation_space(self, agent: str) -> gym.Space:
-        """`MultiDiscrete([2, n_queue + 1, 3, n_nodes + 1])`."""
+        """By default `MultiDiscrete([2, n_queue + 1, 3, n_nodes + 1])`."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> gym.Space:
-        """`Discrete(8)`."""
+        """By default `Discrete(8)`."""
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
         """Start an episode. Keywords in `options` change the environment from now on."""
-        observation, _ = self.env.reset(seed=seed, options=options)
+        self._before_reset(options)
+        if seed is not None:
+            self.np_random, _ = seeding.np_random(seed)
+        self._begin(self.np_random)
         self.agents = list(self.possible_agents)
-        return self._by_agent(observation)
+        return self._observations_by_agent(), self._infos_by_agent()
 
     def step(self, actions: dict[str, Any]) -> tuple[dict, dict, dict, dict, dict]:
-        """Step all nodes."""
+        """Step all nodes. Each gives one of its actions, or a `MixedAction`."""
         if not self.agents:
             raise gym.error.ResetNeeded("call reset before step")
         if odd := sorted(set(actions) ^ set(self.agents), key=str):
             raise ValueError(f"each node needs one action, and no other agent does; see {odd[0]!r}")
-        observation, reward, terminated, *_ = self.env.step([actions[a] for a in self.agents])
-        truncated = bool(self.max_cycles and self.env._lanes["time"][0] >= self.max_cycles)
-        observations, infos = self._by_agent(observation)
-        shared = [dict.fromkeys(self.agents, each) for each in (reward, terminated, truncated)]
-        self.agents = [] if terminated or truncated else self.agents
-        return observations, shared[0], shared[1], shared[2], infos
+        reward, terminated = self._step(self._joint([actions[name] for name in self.agents]))
+        truncated = bool(self.max_cycles and self._lanes["time"][0] >= self.max_cycles)
+        result = (
+            self._observations_by_agent(),
+            dict.fromkeys(self.agents, reward),
+            dict.fromkeys(self.agents, terminated),
+            dict.fromkeys(self.agents, truncated),
+            self._infos_by_agent(),
+        )
+        if terminated or truncated:
+            self.agents = []
+        return result
 
     def state(self) -> np.ndarray:
         """All nodes' observations, for a central critic."""
-        return self.env._observations().ravel()
+        return self._observations().ravel()
 
-    def render(self) -> Any:
-        """As `NetworkEnv` does."""
-        return self.env.render()
+    def _joint(self, actions: list[Any]) -> Any:
+        if not any(isinstance(action, MixedAction) for action in actions):
+            return actions
+        return MixedAction([self.interface.mixes(action, 1)[0] for action in actions])
 
-    def close(self) -> None:
-        """Close any window."""
-        self.env.close()
+    def _observations_by_agent(self) -> dict[str, np.ndarray]:
+        rows = self._observations()
+        if self._one_hot:
+            rows = self.interface.one_hot(rows).astype(np.float32)
+        return dict(zip(self.agents, rows, strict=True))
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in (*KEYWORDS, *NETWORK_KEYWORDS):
-            setattr(self.env, name, value)
-        else:
-            super().__setattr__(name, value)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in (*KEYWORDS, *NETWORK_KEYWORDS):
-            return getattr(self.env, name)
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
-
-    def _by_agent(self, observation: np.ndarray) -> tuple[dict, dict]:
-        rows = observation.reshape(len(self.agents), -1)
-        infos = self.env._node_infos(0)
-        return dict(zip(self.agents, rows, strict=True)), dict(zip(self.agents, infos, strict=True))
+    def _infos_by_agent(self) -> dict[str, dict[str, Any]]:
+        info = self._info()
+        infos = {name: dict(info) for name in self.agents}
+        for key, values in info.items():
+            if isinstance(values, np.ndarray):
+                for name, value in zip(self.agents, values.tolist(), strict=True):
+                    infos[name][key] = value
+        return infos

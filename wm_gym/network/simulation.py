@@ -1,7 +1,7 @@
 """A batch of networks."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from wm_gym import _checks as check
 from wm_gym._compiled import Bound
 from wm_gym.attacks.stage import TimedAttacker
 from wm_gym.engine.batch import MAX_LANES
-from wm_gym.envs.coupling import NETWORK, NODE, Coupling, couple, fuse
+from wm_gym.envs.coupling import NETWORK, NODE, SPARED, Coupling, couple, fuse
 from wm_gym.envs.simulation import Simulation
+from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
-from wm_gym.network.settings import NetworkSettings
 from wm_gym.theory.costs import solve
+
+if TYPE_CHECKING:
+    from wm_gym.network.task import NetworkTask
 
 
 class NetworkSimulation(Simulation):
@@ -21,36 +24,59 @@ class NetworkSimulation(Simulation):
 
     coupling: Coupling
 
-    def __init__(
-        self, settings: NetworkSettings, count: int, tables: np.ndarray, **options: Any
-    ) -> None:
-        node, n = settings.node, settings.size
-        count = check.integer(f"the number of networks of {n} nodes", count, 1, MAX_LANES // n)
+    def __init__(self, task: "NetworkTask", count: int, tables: np.ndarray, **options: Any) -> None:
+        node, size = task.node, task.size
+        check.integer(f"the number of networks of {size} nodes", count, 1, MAX_LANES // size)
         wake = np.array([node.p0, node.p1])
         self.coupling = Coupling(
-            size=n,
-            channels=int(settings.channels),
-            summed=settings.fusion == "sum",
+            size=size,
+            channels=int(task.channels),
+            summed=task.fusion == "sum",
             queue=node.queue,
             unserved=np.ascontiguousarray(node.moves[:, :2]),
-            overlap=-node.rho * settings.overlap * np.outer(1 - wake, wake),
-            listed=np.zeros(count * n, bool),
+            overlap=-node.rho * task.overlap * np.outer(1 - wake, wake),
+            listed=np.zeros(count * size, bool),
             networks=np.zeros(count, NETWORK),
-            nodes=np.zeros(count * n, NODE),
+            nodes=np.zeros(count * size, NODE),
         )
-        changes: dict[str, Any] = {"report_statistic": True} if self.coupling.summed else {}
-        if settings.congested and node.r_trans == 1:  # a held packet is no impossible move
-            changes["mdp"] = _serving(node, 1 - 1e-12)
-        super().__init__(settings.but(**changes), count * n, tables, **options)
+        if self.coupling.summed:  # a sum needs each node's value, even under the threshold
+            task = task.but(report_statistic=True)
+        if task.congested and node.r_trans == 1:  # a held packet is no impossible move
+            task = task.but(mdp=_serving(node, 1 - 1e-12))
+        super().__init__(task, count * size, tables, **options)
         self._opening.append(Bound(couple, self.lanes, self.coupling))
         self._closing.insert(0, Bound(fuse, self.lanes, self.coupling))
 
     def plan(self, which: Any, settings: Any, attacks: Sequence[TimedAttacker]) -> None:
-        n, nodes = self.coupling.size, settings.attacked_nodes
-        super().plan(np.arange(len(self.lanes)).reshape(-1, n)[which], settings, attacks)
-        listed = isinstance(nodes, list)
-        self.coupling.networks["drawn"][which] = -1 if listed else nodes
-        self.coupling.listed.reshape(-1, n)[which] = np.isin(np.arange(n), nodes if listed else [])
+        size = self.coupling.size
+        lanes = np.arange(len(self.lanes)).reshape(-1, size)[which]
+        super().plan(lanes, settings, attacks)
+        if isinstance(settings.attacked_nodes, list):
+            self.coupling.networks["drawn"][which] = -1
+            self.coupling.listed[lanes] = np.isin(np.arange(size), settings.attacked_nodes)
+        else:
+            self.coupling.networks["drawn"][which] = settings.attacked_nodes
+            self.coupling.listed[lanes] = False
+
+    def follow(self, policy: Policy) -> None:
+        super().follow(policy)
+        n_contexts = len(policy.probabilities) // self.mdp.n_states
+        if n_contexts > 1:
+            nodes = self.coupling.nodes
+            contexts = nodes["neighbours"] * (self.coupling.size + 1) + nodes["busy"]
+            self.choices[:] = self.choices * n_contexts + contexts
+
+    def observed_coordinates(self, states: np.ndarray) -> np.ndarray:
+        nodes = self.coupling.nodes
+        return np.column_stack([states, nodes["neighbours"], nodes["busy"]])
+
+    def node_infos(self) -> dict[str, np.ndarray]:
+        loudest = self.coupling.networks["loudest"].repeat(self.coupling.size)
+        infos = {"alarm_node": np.where(self.lanes["alarm"], loudest, -1)}
+        for key in ("cusum", "cost", "evidence", "under_attack"):
+            infos[f"node_{key}"] = self.coupling.nodes[key].copy()
+        infos["node_targeted"] = self.lanes["stack"] != SPARED
+        return infos
 
     def _par_cost(self, settings: Any) -> float:
         """Roughly a good policy's cost: a lone node's, with an even share of the radio."""

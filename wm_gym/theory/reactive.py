@@ -18,6 +18,7 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
+from wm_gym._defaults import MTBFA
 from wm_gym.engine.tables import make_menu, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
@@ -51,7 +52,7 @@ class ReactiveDesign(NamedTuple):
 def design_reactive(
     mdp: FiniteMDP,
     loss: float,
-    mtbfa: float = 140_000,
+    mtbfa: float = MTBFA,
     progress: Callable[[float], None] | None = None,
 ) -> ReactiveDesign:
     """The reactive policy with the least delay found, for a loss budget and an MTBFA."""

@@ -28,6 +28,7 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
+from wm_gym._defaults import MAX_MTBFA, MTBFA
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
@@ -64,7 +65,7 @@ class RobustDesign(NamedTuple):
 def design_robust(
     mdp: FiniteMDP,
     loss: float,
-    mtbfa: float = 140_000,
+    mtbfa: float = MTBFA,
     progress: Callable[[float], None] | None = None,
     *,
     steps: int = STEPS,
@@ -72,7 +73,7 @@ def design_robust(
     """The policy and tilts with the least late worst delay found, for a loss and an MTBFA."""
     loss, mtbfa = (
         check.number("the loss budget", loss, 1e-6),
-        check.number("mtbfa", mtbfa, 100, 1e7),
+        check.number("mtbfa", mtbfa, 100, MAX_MTBFA),
     )
     steps, report = check.integer("steps", steps, 1), progress or (lambda share: None)
     check_size(Loop.of(mdp, solve(mdp).policy), CELLS + 2 * len(_CUTS))
@@ -106,7 +107,7 @@ def design_robust(
 
 def robust_frontier(
     mdp: FiniteMDP,
-    mtbfa: float = 140_000,
+    mtbfa: float = MTBFA,
     progress: Callable[[float], None] | None = None,
     *,
     steps: int = STEPS,

@@ -15,10 +15,9 @@ from wm_gym.training.demonstration import demo
 from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.grading import tabulate_attacker
-from wm_gym.training.network_env import NetworkVecEnv
 from wm_gym.training.seeds import train_seeds
 from wm_gym.training.trainer import Trained, train
-from wm_gym.training.vec_env import WatermarkVecEnv
+from wm_gym.training.vec_env import NetworkVecEnv, WatermarkVecEnv
 
 __all__ = [
     "AttackPool",

@@ -16,7 +16,8 @@ from wm_gym import _checks as check
 from wm_gym.agents.actor import with_flag
 from wm_gym.agents.resolving import tabulate
 from wm_gym.attacks.library import Worst
-from wm_gym.envs.surroundings import Layer
+from wm_gym.envs import zip_record
+from wm_gym.envs.layers import Layer
 from wm_gym.training.features import StepFeatures
 
 # P(performance), from which `RobustPolicy` draws while it learns.
@@ -37,19 +38,23 @@ class AttackPool(VecEnvWrapper):
     """
 
     def __init__(self, venv: VecEnv, share: float = 0.25, size: int = 4) -> None:
-        settings = venv.get_attr("settings", 0)[0]
-        if settings.attacks() or settings.attack_start != 0 or not settings.observe_statistic:
+        task = venv.get_attr("settings", 0)[0]
+        if task.attacks() or task.attack_start != 0 or not task.observe_statistic:
             raise ValueError("the pool needs attacker=None, attack_start=0, observe_statistic=True")
         super().__init__(venv, with_flag(venv.observation_space))
-        honest = self.num_envs - max(1, round(check.number("share", share, 0, 1) * self.num_envs))
-        attacked, size = range(honest, self.num_envs), check.integer("size", size, 1)
+        zip_record.pass_on(venv.observation_space, self.observation_space)
+        check.number("share", share, 0, 1)
+        check.integer("size", size, 1)
+        honest = self.num_envs - max(1, round(share * self.num_envs))
+        attacked = range(honest, self.num_envs)
         self._groups = [attacked[k::size] for k in range(size)]
         self._flags = (np.arange(self.num_envs) >= honest).astype(np.float32)
         venv.set_attr("attacker", "spoof", attacked)
 
     def adapt(self, model: Any) -> None:
         """Replace the oldest attacker by the best response to the model, from its next episode."""
-        self._groups.append(oldest := self._groups.pop(0))
+        oldest = self._groups.pop(0)
+        self._groups.append(oldest)
         self.set_attr("attacker", Worst(tabulate(model), _CELLS), oldest)
 
     def callback(self, every: int = 100_000) -> BaseCallback:
@@ -75,7 +80,9 @@ class AttackPool(VecEnvWrapper):
 class _Adapting(BaseCallback):
     def __init__(self, pool: AttackPool, every: int) -> None:
         super().__init__()
-        self._pool, self._every, self._last = pool, every, 0
+        self._pool = pool
+        self._every = every
+        self._last = 0
 
     def _on_rollout_start(self) -> None:
         if abs(self.model.num_timesteps - self._last) >= self._every:
@@ -113,7 +120,9 @@ class _Features(BaseFeaturesExtractor):
     sees_flag = True
 
     def __init__(self, space: gym.spaces.Box) -> None:
-        steps = StepFeatures(gym.spaces.Box(space.low[:-1], space.high[:-1]))
+        unflagged = gym.spaces.Box(space.low[:-1], space.high[:-1])
+        zip_record.pass_on(space, unflagged)
+        steps = StepFeatures(unflagged)
         super().__init__(space, steps.features_dim + 1)
         self._steps = steps
 

@@ -5,10 +5,12 @@ import math
 from stable_baselines3.common.callbacks import BaseCallback
 
 from wm_gym import _checks as check
-from wm_gym.agents.actor import Wrap
-from wm_gym.agents.background import live_origins
-from wm_gym.envs.surroundings import layers, wrappers_of
-from wm_gym.training.grading import Grader
+from wm_gym.agents.record import Wrap
+from wm_gym.envs import zip_record
+from wm_gym.envs.layers import layers_of
+from wm_gym.envs.live import snapshots_of
+from wm_gym.envs.surroundings import wrappers_of
+from wm_gym.training.grading import grader_for
 
 
 class WatermarkCallback(BaseCallback):
@@ -33,14 +35,16 @@ class WatermarkCallback(BaseCallback):
 
     def __init__(self, every: int = 100_000, wrap: Wrap | None = None) -> None:
         super().__init__()
-        self.every, self._wrap = check.integer("every", every, 1), wrap
+        self.every = check.integer("every", every, 1)
+        self._wrap = wrap
         self.curve: dict[str, list[float]] = {"steps": []}
 
     def _on_training_start(self) -> None:
-        self.grader = Grader(self.model, self._wrap)
+        self.grader = grader_for(self.model, self._wrap)
         # An environment in another process can't leave its record with the model.
-        outer = {"outer": layers(wrappers_of(self.training_env))}
-        vars(self.model)["wm_gym"] = live_origins(self.training_env)[0].record | outer
+        record = snapshots_of(self.training_env)[0].record
+        record["outer"] = layers_of(wrappers_of(self.training_env))
+        zip_record.put_on_model(record, self.model)
         last = self.curve["steps"][-1] if self.curve["steps"] else math.inf
         self._due = last + self.every if last <= self.model.num_timesteps else 0
 
@@ -56,7 +60,7 @@ class WatermarkCallback(BaseCallback):
 
     def _look(self) -> None:
         self._due = self.model.num_timesteps + self.every
-        figures = self.grader.quick(self.grader.table())
+        figures = self.grader.quick()
         self.curve["steps"].append(self.model.num_timesteps)
         for name, value in figures.items():
             self.logger.record(f"watermark/{name}", float(value))

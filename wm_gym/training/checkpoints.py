@@ -13,7 +13,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 from wm_gym._files import atomic
 from wm_gym._specs import plain
 from wm_gym.agents.saved import saved_attributes
+from wm_gym.envs import zip_record
 from wm_gym.evaluation.running.runner import Progress
+from wm_gym.model.plants import folded_in
 from wm_gym.training.callback import WatermarkCallback
 
 CHECKPOINT_SECONDS = 15.0
@@ -40,15 +42,18 @@ class Checkpoint(BaseCallback):
         self, path: Path, run: Run, watcher: WatermarkCallback, progress: Progress | None
     ) -> None:
         super().__init__()
-        self._path, self._run, self._watcher, self._progress = path, run, watcher, progress
+        self._path = path
+        self._run = run
+        self._watcher = watcher
+        self._progress = progress
         self._saved_at = time.monotonic()
 
     def is_ours(self) -> bool:
         """Whether the file is there, whole, and of this very run."""
         saved = self._saved()
-        return (
-            saved is not None and self._same_arguments(saved) and self._same_problem(saved) is True
-        )
+        if saved is None:
+            return False
+        return self._same_arguments(saved) and self._same_problem(saved) is True
 
     def resume(self, algorithm: Any, env: VecNormalize, overwrite: bool) -> Any:
         """The model in the file, or None to start afresh."""
@@ -77,13 +82,14 @@ class Checkpoint(BaseCallback):
     def save(self, model: Any) -> None:
         """Replace the file."""
         returns = model.get_vec_normalize_env().ret_rms
-        model.wm_gym_checkpoint = {
+        checkpoint = {
             "format": 2,
             "run": self._run.arguments,
             "problem": self._run.problem,
             "curve": self._watcher.curve,
             "return_moments": [float(returns.mean), float(returns.var), float(returns.count)],
         }
+        zip_record.put_checkpoint(model, checkpoint)
         with atomic(self._path, overwrite=True) as scratch:
             model.save(scratch, include=["replay_buffer"])
         self._saved_at = time.monotonic()
@@ -100,21 +106,22 @@ class Checkpoint(BaseCallback):
     def _saved(self) -> dict[str, Any] | None:
         try:
             with zipfile.ZipFile(self._path) as archive:
-                whole = archive.testzip() is None
-            return saved_attributes(self._path).get("wm_gym_checkpoint", {}) if whole else None
+                if archive.testzip() is not None:
+                    return None
+            return zip_record.checkpoint_in(saved_attributes(self._path))
         except (OSError, ValueError, zipfile.BadZipFile):
             return None
 
     def _same_arguments(self, saved: dict[str, Any]) -> bool:
-        run = saved.get("run", {})
-        keywords = {key: plain(value) for key, value in run.get("keywords", {}).items()}
-        return run | {"keywords": keywords} == self._run.arguments
+        return _comparable(saved.get("run", {})) == _comparable(self._run.arguments)
 
     def _same_problem(self, saved: dict[str, Any]) -> bool | None:
         """None where that can't be known. Format 1 has no key."""
         if saved.get("format") == 1:
             return self._run.by_name or None
-        return None if self._run.problem is None else saved.get("problem") == self._run.problem
+        if self._run.problem is None:
+            return None
+        return saved.get("problem") == self._run.problem
 
     def _set_aside(self, why: str) -> None:
         names = (self._path.with_name(f"unused-{k}.zip") for k in itertools.count(1))
@@ -122,3 +129,9 @@ class Checkpoint(BaseCallback):
         warnings.warn(
             f"{self._path} {why}; it is now {kept.name}, and training starts anew", stacklevel=4
         )
+
+
+def _comparable(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A run's arguments, with a named plant's keywords inside its name."""
+    keywords = {key: plain(value) for key, value in arguments.get("keywords", {}).items()}
+    return arguments | {"keywords": folded_in(keywords, tuple(keywords))}

@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import wm_gym
+from wm_gym._defaults import MTBFA, PAPER_POLICY
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
-from wm_gym.agents.names import PAPER_MTBFA, PAPER_POLICY
 from wm_gym.agents.resolving import load_policy
-from wm_gym.envs.keywords import Keywords, spelled_out
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.comparison import comparison_figure
 from wm_gym.evaluation.running.benchmarking import benchmark
 from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
+from wm_gym.tasks import make_task
 from wm_gym.training.trainer import train
 
 
@@ -28,7 +28,7 @@ def demo(
     quiet_runs: int = 400,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[TaskKeywords],
 ) -> dict[str, Any]:
     """Train PPO, and benchmark it against `optimal` and the paper's policy at equal false alarms.
 
@@ -36,12 +36,14 @@ def demo(
     The result is the content of `demo.json`: the agent's exact grades, the benchmark's `rows`,
     and each policy's figures against the `worst` attacker under `minimax`.
     """
-    settings = Settings.from_keywords(**keywords)
-    node = as_sensing_node(settings.mdp, "the demo")
-    if settings.detector is None or not settings.attacks():
+    task = make_task(keywords)
+    task.check_exact("the demo")
+    node = as_sensing_node(task.mdp, "the demo")
+    if task.detector is None or not task.attacks():
         raise ValueError("the demo needs an attacker and a detector")
     out = new_folder("demo") if out is None else out
-    picture, result_path = Path(out, "demo.png"), Path(out, "demo.json")
+    picture = Path(out, "demo.png")
+    result_path = Path(out, "demo.json")
     check_free(picture, result_path, overwrite=overwrite)
 
     trained = train(
@@ -56,7 +58,7 @@ def demo(
     policies["ppo"] = trained.policy
     rows = benchmark(
         policies,
-        mtbfa=PAPER_MTBFA if settings.threshold is None else None,
+        mtbfa=MTBFA if task.threshold is None else None,
         quiet_runs=quiet_runs,
         seed=seed,
         progress=part(progress, 0.6, 1),
@@ -67,7 +69,7 @@ def demo(
         with contextlib.suppress(ValueError):  # a policy that reacts has no minimax
             found = exploit(policy, mdp=node, detector="minimax")
             worst[name] = {key: found[key] for key in ("late_worst_delay", "score")}
-    about = {"format": 1, "version": wm_gym.__version__, "keywords": settings.keywords()}
+    about = {"format": 1, "version": wm_gym.__version__, "keywords": task.keywords()}
     result = {**about, **trained.grades, "picture": str(picture), "rows": rows, "worst": worst}
     write_text(result_path, to_json(result), overwrite=overwrite)
     style.save(comparison_figure(rows, worst, policies, node), picture, overwrite=overwrite)

@@ -2,33 +2,36 @@
 
 import contextlib
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
 from wm_gym import theory
-from wm_gym.agents.actor import Wrap, transformed
+from wm_gym._defaults import EPISODE_STEPS, MTBFA
+from wm_gym.agents.actor import transformed
 from wm_gym.agents.attack_env import PowerAttackEnv
-from wm_gym.agents.background import background, live_origins
-from wm_gym.agents.fitting import require_known
-from wm_gym.agents.names import PAPER_MTBFA
-from wm_gym.agents.resolving import GradingWarning, Resolved, resolve
+from wm_gym.agents.record import AgentRecord, Wrap
+from wm_gym.agents.resolving import attacker_layers, resolve
+from wm_gym.agents.tables import table_of
 from wm_gym.attacks.trained import TrainedAttacker
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.live import snapshots_of
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.exploiting import SCORE_MTBFA, Chained, loop_of, score, scored
-from wm_gym.evaluation.running.measuring import Pair, Sizes, measure, network_figures
+from wm_gym.evaluation.running.exploiting import Chains, loop_of, score, scored
+from wm_gym.evaluation.running.measuring import Entry, Sizes, extra_figures, measure
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.model.policy import Policy
 from wm_gym.theory.exploitation import calibrated, delays
 from wm_gym.theory.statistic import check_size
 
-_ATTACKS, _HORIZON = 64, 2000
+_QUICK_RUNS = 64
+_HORIZON = EPISODE_STEPS
 _SCORE_CELLS = 120
-_NETWORK_RUNS, _NETWORK_HORIZON = 100, 50_000
+_FINAL_ATTACKS = 1000
+_LONG_RUNS = 100  # for a task that is not exact
+_LONG_HORIZON = 50_000
 
 
 def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
@@ -41,14 +44,11 @@ def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
     core: PowerAttackEnv = env.unwrapped
     if core.settings.observe_statistic:
         raise ValueError("an attacker on the channel does not see the statistic, and this one must")
-    mixes, n = core.defender.probabilities, core.mdp.n_states
+    mixes = core.defender.probabilities
+    n = core.mdp.n_states
     states = range(n if core.observe_state else 1)
     seen = np.array([core.observation(y, mixes[y], x) for x in states for y in range(n)])
-    known = background(model)
-    layers = [*(known.layers or []), *known.outer]
-    for doubt in require_known(layers, "an attacker's table can't follow that"):
-        warnings.warn(f"the attacker: {doubt}", GradingWarning, stacklevel=2)
-    seen = transformed(seen, layers)
+    seen = transformed(seen, attacker_layers(model))
     if hasattr(model.policy, "get_distribution"):
         with torch.no_grad():
             law = model.policy.get_distribution(model.policy.obs_to_tensor(seen)[0]).distribution
@@ -59,40 +59,32 @@ def tabulate_attacker(model: Any, env: Any) -> TrainedAttacker:
     return TrainedAttacker(moves.round(5).reshape(len(states), n, 4))
 
 
-class Grader:
-    """Grades a model in its own environment, as that stands at each call."""
+def grader_for(model: Any, wrap: Wrap | None) -> "DefenderGrader | AttackerGrader":
+    """What grades a model in its own environment, as that stands at each call."""
+    snapshots = snapshots_of(model.get_env())
+    if not snapshots:
+        raise ValueError("the model's environment is not one of wm-gym's")
+    if "attacking" not in snapshots[0].record:
+        return DefenderGrader(model, wrap)
+    if wrap is not None:
+        raise ValueError("wrap is for defenders; an attacker is graded by its table")
+    return AttackerGrader(model)
 
-    def __init__(self, model: Any, wrap: Wrap | None = None) -> None:
-        origins = live_origins(model.get_env())
-        if not origins:
-            raise ValueError("the model's environment is not one of wm-gym's")
-        self._model, self._wrap = model, wrap
-        self._attacking = "attacking" in origins[0].record
-        self._best: float | None = None
-        if self._attacking and wrap is not None:
-            raise ValueError("wrap is for defenders; an attacker is graded by its table")
 
-    def table(self) -> Any:
-        """The model as a `Policy` or a `TrainedAttacker`, or as an actor if it has no table."""
-        if self._attacking:
-            return tabulate_attacker(self._model, self._core())
-        stated = {"attacker": "spoof"}  # `_settings` has the real one
-        return resolve(self._model, stated, self._wrap, networks=True)[0].policy
+class DefenderGrader:
+    """Grades a policy."""
 
-    def quick(self, table: Any) -> dict[str, float]:
+    def __init__(self, model: Any, wrap: Wrap | None) -> None:
+        self._model = model
+        self._wrap = wrap
+        self._best_objective: float | None = None
+
+    def quick(self) -> dict[str, float]:
         """Exact figures where they exist, and else the means of a few short runs."""
-        settings = self._settings()
-        if self._attacking:
-            runs = self._attack(table, _ATTACKS)
-            return {
-                "harm": runs.harm.mean(),
-                "delay": runs.delays.mean(),
-                "alarms": runs.alarmed.mean(),
-            }
-        attacked, quiet = (
-            make_runs(table, each, _ATTACKS, _HORIZON, threads=1)
-            for each in (settings, settings.but(attacker=None))
-        )
+        agent = self._agent()
+        task = _grading_task(self._model)
+        attacked = make_runs(agent, task, _QUICK_RUNS, _HORIZON, threads=1)
+        quiet = make_runs(agent, task.but(attacker=None), _QUICK_RUNS, _HORIZON, threads=1)
         figures = {
             "control_loss": quiet.harm.sum() / quiet.steps.sum(),
             "evidence_rate": quiet.evidence.sum() / quiet.steps.sum(),
@@ -100,75 +92,117 @@ class Grader:
             "alarms": attacked.alarmed.mean(),
             "false_alarms": quiet.alarmed.mean(),
         }
-        if settings.size > 1:
-            return figures | {k: v.value for k, v in network_figures(quiet, settings).items()}
-        return figures | self._exact(table, settings) | {"score": _rough_score(table, settings)}
+        figures |= {name: each.value for name, each in extra_figures(quiet, task).items()}
+        if task.exact:
+            figures |= self._exact(agent.table, task)
+            figures["score"] = _rough_score(agent.table, task)
+        return figures
 
-    def final(self, table: Any) -> dict[str, Any]:
-        """Exact figures for a stationary policy, and else measured ones with their intervals."""
-        if self._attacking:
-            runs = self._attack(table, 1000)
-            figures = {"harm": intervals.mean(runs.harm), "mean_delay": runs.mean_delay}
-            return flattened(figures | {"alarm_share": runs.alarm_share}) | {"runs": 1000}
-        settings = self._settings()
-        if settings.size > 1:
-            quiet = settings.but(attacker=None, threshold=math.inf)
-            runs = make_runs(
-                table, quiet, affordable(_NETWORK_RUNS, settings), _NETWORK_HORIZON, threads=1
-            )
-            sizes = {"runs": len(runs), "horizon": _NETWORK_HORIZON}
-            return flattened(network_figures(runs, settings)) | sizes
-        if exact := self._exact(table, settings):
-            return exact
-        if settings.reward == "rise" and isinstance(table, Policy):
-            found = scored(Chained.of(table, settings, SCORE_MTBFA), settings)[0]
-            kept = ("score", "control_loss", "late_worst_delay", "late_spoof_delay", "threshold")
-            return {key: found[key] for key in kept} | {"grid_error": found["grid_error"]["score"]}
-        how = Sizes(PAPER_MTBFA, quiet_runs=200, threads=1)
-        (row,) = measure(Pair("", Resolved(table, []), "", {"": settings}, how))
-        keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
-        return {key: value for key, value in row.items() if key.startswith(keys)}
+    def final(self) -> tuple[Policy, dict[str, Any]]:
+        """The table; and its exact figures, or else measured ones with their intervals."""
+        agent = self._agent()
+        table = table_of(agent)
+        task = _grading_task(self._model)
+        if not task.exact:
+            return table, _long_run_figures(agent, task)
+        if exact := self._exact(table, task):
+            return table, exact
+        if task.reward == "rise":
+            return table, _worst_case_figures(table, task)
+        return table, _benchmark_figures(agent, task)
 
-    def _core(self) -> PowerAttackEnv:
-        return self._model.get_env().get_attr("unwrapped", 0)[0]
+    def _agent(self) -> AgentRecord:
+        # Naming an attacker says that any in `wrap` is meant to be left out. The runs get theirs.
+        agent, _ = resolve(self._model, {"attacker": "spoof"}, self._wrap)
+        return agent
 
-    def _settings(self) -> Settings:
-        settings = live_origins(self._model.get_env())[0].settings.but(attack_start=0)
-        settings = settings if settings.attacks() else settings.but(attacker="spoof")
-        if settings.detector is None:
-            return settings.but(detector="watermark", threshold=8.0)
-        return settings
-
-    def _attack(self, attacker: TrainedAttacker, runs: int) -> Runs:
-        settings = self._settings().but(attacker=attacker)
-        return make_runs(self._core().defender, settings, runs, _HORIZON, threads=1)
-
-    def _exact(self, table: Any, settings: Settings) -> dict[str, float]:
-        if not isinstance(table, Policy) or table.reactive or settings.observe_statistic:
+    def _exact(self, table: Policy | None, task: Task) -> dict[str, float]:
+        if table is None or table.reactive or task.observe_statistic:
             return {}
-        mdp, weight = settings.mdp, settings.detection_weight
-        if self._best is None:
-            self._best = theory.objective(mdp, theory.design_for_weight(mdp, weight).policy, weight)
+        mdp, weight = task.mdp, task.detection_weight
+        if self._best_objective is None:
+            best = theory.design_for_weight(mdp, weight).policy
+            self._best_objective = theory.objective(mdp, best, weight)
         objective = theory.objective(mdp, table, weight)
         return {
-            "objective": objective + settings.audit_loss,
-            "gap": objective - self._best,
-            "control_loss": theory.control_loss(mdp, table) + settings.audit_loss,
+            "objective": task.with_audits(objective),
+            "gap": objective - self._best_objective,
+            "control_loss": task.with_audits(theory.control_loss(mdp, table)),
             "evidence_rate": theory.evidence_rate(mdp, table),
         }
 
 
-def _rough_score(table: Any, settings: Settings) -> float:
+class AttackerGrader:
+    """Grades an attacker, against the defender of its environment."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def quick(self) -> dict[str, float]:
+        """The means of a few attacks."""
+        _, runs = self._attack(_QUICK_RUNS)
+        return {
+            "harm": runs.harm.mean(),
+            "delay": runs.delays.mean(),
+            "alarms": runs.alarmed.mean(),
+        }
+
+    def final(self) -> tuple[TrainedAttacker, dict[str, Any]]:
+        """The table, and its figures with their intervals."""
+        attacker, runs = self._attack(_FINAL_ATTACKS)
+        figures = {
+            "harm": intervals.mean(runs.harm),
+            "mean_delay": runs.mean_delay,
+            "alarm_share": runs.alarm_share,
+        }
+        return attacker, flattened(figures) | {"runs": _FINAL_ATTACKS}
+
+    def _attack(self, runs: int) -> tuple[TrainedAttacker, Runs]:
+        env = self._model.get_env().get_attr("unwrapped", 0)[0]
+        attacker = tabulate_attacker(self._model, env)
+        task = _grading_task(self._model).but(attacker=attacker)
+        defender = AgentRecord(env.defender, task)
+        return attacker, make_runs(defender, task, runs, _HORIZON, threads=1)
+
+
+def _grading_task(model: Any) -> Task:
+    """That of the model's environment, with an attack from the first step, and a detector."""
+    task = snapshots_of(model.get_env())[0].task.but(attack_start=0)
+    if not task.attacks():
+        task = task.but(attacker="spoof")
+    if task.detector is None:
+        task = task.but(detector="watermark", threshold=8.0)
+    return task
+
+
+def _long_run_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
+    unwatched = task.but(attacker=None, threshold=math.inf)
+    runs = make_runs(agent, unwatched, affordable(_LONG_RUNS, task), _LONG_HORIZON, threads=1)
+    return flattened(extra_figures(runs, task)) | {"runs": len(runs), "horizon": _LONG_HORIZON}
+
+
+def _worst_case_figures(table: Policy, task: Task) -> dict[str, Any]:
+    found = scored(Chains.of(table, task, MTBFA), task)
+    keys = ("score", "control_loss", "late_worst_delay", "late_spoof_delay", "threshold")
+    return {key: found.figures[key] for key in keys} | {"grid_error": found.grid_error["score"]}
+
+
+def _benchmark_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
+    (row,) = measure(Entry("", agent, "", {"": task}, Sizes(MTBFA, quiet_runs=200, threads=1)))
+    keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
+    return {key: value for key, value in row.items() if key.startswith(keys)}
+
+
+def _rough_score(table: Policy | None, task: Task) -> float:
     """Under the environment's detector if that has a chain, else the policy's own; else NaN."""
-    for each in (
-        settings,
-        settings.but(
-            detector=getattr(table, "detector", "watermark"), min_samples=None, window=None
-        ),
-    ):
+    if table is None:
+        return math.nan
+    for each in (task, task.but(detector=table.detector, min_samples=None, window=None)):
         with contextlib.suppress(ValueError):
-            check_size(loop := loop_of(table, each), 16 * _SCORE_CELLS)  # or a look would take long
-            if (quiet := calibrated(loop, SCORE_MTBFA, _SCORE_CELLS)) is None:
+            loop = loop_of(table, each)
+            check_size(loop, 16 * _SCORE_CELLS)  # or a look would take long
+            quiet = calibrated(loop, MTBFA, _SCORE_CELLS)
+            if quiet is None:
                 return math.inf
-            return score(quiet.control_loss + each.audit_loss, delays(quiet).late_worst)
+            return score(each.with_audits(quiet.control_loss), delays(quiet).late_worst)
     return math.nan

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
-from wm_gym.envs.keywords import RunKeywords
+from wm_gym.envs.keywords import TaskKeywords
+from wm_gym.tasks import ATTACK, NETWORK, POWER
 
-POWER, ATTACK, NETWORK = "WatermarkPower-v0", "WatermarkPowerAttack-v0", "WatermarkNetwork-v0"
 
-
-class TrainingKeywords(RunKeywords, total=False):
+class TrainingKeywords(TaskKeywords, total=False):
     """The environment's keywords, with those that only the attacker's takes."""
 
     defender: Any
@@ -32,6 +31,7 @@ class Recipe(NamedTuple):
     keywords: dict[str, Any]
     env_id: str = POWER
     adversarial: bool = False  # it trains behind an `AttackPool`
+    fades_entropy: bool = False
 
 
 _PPO = {
@@ -114,7 +114,7 @@ RECIPES = {
     ),
     "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _SUSPICIOUS | {"reward": "alarm"}),
     "ppo-robust": Recipe(PPO, 20_000_000, 512, 0.01, _ROBUST, _ATTACKED, adversarial=True),
-    "ppo-network": Recipe(PPO, 20_000_000, 1024, 0.005, _NETWORK, {}, NETWORK),
+    "ppo-network": Recipe(PPO, 20_000_000, 1024, 0.005, _NETWORK, {}, NETWORK, fades_entropy=True),
     "attacker": Recipe(
         PPO,
         400_000,

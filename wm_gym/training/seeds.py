@@ -1,7 +1,6 @@
 """Training over several seeds and weights, on local cores or a cluster."""
 
 import base64
-import itertools
 import tempfile
 import threading
 from collections.abc import Sequence
@@ -16,8 +15,9 @@ from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.frontier import learned_frontier_figure
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.training.recipes import POWER, RECIPES, TrainingKeywords
-from wm_gym.training.trainer import problem_of, result_paths, train
+from wm_gym.training.problems import problem_of
+from wm_gym.training.recipes import RECIPES, TrainingKeywords
+from wm_gym.training.trainer import result_paths, train
 
 # SB3 draws from the global generators, so a worker with several threads trains one agent at a time.
 _TRAINING = threading.Lock()
@@ -61,56 +61,64 @@ def train_seeds(
     recipe = RECIPES[check.one_of("algo", algo, RECIPES)]
     if not seeds:
         raise ValueError("a sweep needs at least one seed")
-    if weights and (
-        recipe.env_id != POWER or (recipe.keywords | keywords).get("observe_statistic")
-    ):
+    problem = problem_of(recipe, keywords)
+    task = problem.task
+    if weights and (problem.attacker_side or not task.exact or task.observe_statistic):
         raise ValueError(
             "a sweep of weights needs a defender of one plant, that sees only the state"
         )
-    groups: dict[Path, dict[str, Any]] = {
-        Path(out, f"weight-{weight:g}"): {"detection_weight": weight} for weight in weights
-    }
-    groups = groups or {Path(out): {}}
-    summary, picture = Path(out, "sweep.json"), Path(out, "frontier.png") if weights else None
-    folders = [folder / name for folder in groups for name in ("", *(f"seed-{s}" for s in seeds))]
-    files = [path for folder in folders for path in result_paths(folder, algo)]
-    problem = problem_of(algo, keywords)
     if "defender" in keywords:  # a cluster's workers may not see the file
         keywords["defender"] = problem.attacker_side["defender"]
 
-    runs: list[dict[str, Any]] = [
-        extra | {"algo": algo, "seed": seed, "steps": steps}
-        for extra, seed in itertools.product(groups.values(), seeds)
-    ]
+    # A group is a folder, with the keywords that its agents share.
+    groups: dict[Path, dict[str, Any]] = {Path(out): {}}
+    summary = Path(out, "sweep.json")
+    picture = Path(out, "frontier.png")
+    reports = [summary]
+    if weights:
+        groups = {Path(out, f"weight-{each:g}"): {"detection_weight": each} for each in weights}
+        reports.append(picture)
+    runs: list[dict[str, Any]] = []
+    files: list[Path] = []
+    for folder, shared in groups.items():
+        files += result_paths(folder, algo)
+        for seed in seeds:
+            runs.append(shared | {"algo": algo, "seed": seed, "steps": steps})
+            files += result_paths(folder / f"seed-{seed}", algo)
     contents = [(problem, sorted(keywords), run) for run in runs]
     sweep = Sweep(_train_cell, [keywords | run for run in runs], Path(out, "cells"), contents)
-    overwrite = overwrite or sweep.was_writing(filter(None, (summary, picture)))
-    check_free(summary, picture, *files, overwrite=overwrite)
+    overwrite = overwrite or sweep.was_writing(reports)
+    check_free(*reports, *files, overwrite=overwrite)
     results = iter(sweep.run(scheduler=scheduler, processes=True, progress=progress))
 
     agents = []
-    for folder, extra in groups.items():
-        own = {seed: next(results) for seed in seeds}
-        rank = next(
-            key
-            for key in ("score", "objective", "harm", "mean_delay")
-            if key in own[seeds[0]]["grades"]
-        )
-        median = sorted(seeds, key=lambda seed: own[seed]["grades"][rank])[len(seeds) // 2]
-        for seed, result in own.items():
-            agents.append(extra | {"seed": seed, "median": seed == median} | result["grades"])
-            for place in [folder / f"seed-{seed}", *([folder] * (seed == median))]:
-                for path, data in zip(result_paths(place, algo), result["files"], strict=True):
-                    with atomic(path, overwrite=overwrite) as scratch:
-                        scratch.write_bytes(base64.b64decode(data))
-    about = {"format": 1, "version": wm_gym.__version__, "keywords": problem.settings.keywords()}
+    for folder, shared in groups.items():
+        by_seed = {seed: next(results) for seed in seeds}
+        median = _median_seed(by_seed)
+        for seed, result in by_seed.items():
+            agents.append(shared | {"seed": seed, "median": seed == median} | result["grades"])
+            _write_files(result, result_paths(folder / f"seed-{seed}", algo), overwrite)
+        _write_files(by_seed[median], result_paths(folder, algo), overwrite)
+    about = {"format": 1, "version": wm_gym.__version__, "keywords": task.keywords()}
     content = about | {"algo": algo, "steps": steps or recipe.steps, "agents": agents}
     write_text(summary, to_json(content), overwrite=overwrite)
-    if picture is not None:
-        figure = learned_frontier_figure(problem.settings.mdp, agents)
-        style.save(figure, picture, overwrite=overwrite)
+    if weights:
+        style.save(learned_frontier_figure(task.mdp, agents), picture, overwrite=overwrite)
     sweep.clear()
     return content
+
+
+def _median_seed(results: dict[int, Any]) -> int:
+    grades = {seed: result["grades"] for seed, result in results.items()}
+    available = next(iter(grades.values()))
+    key = next(key for key in ("score", "objective", "harm", "mean_delay") if key in available)
+    return sorted(grades, key=lambda seed: grades[seed][key])[len(grades) // 2]
+
+
+def _write_files(result: dict[str, Any], paths: Sequence[Path], overwrite: bool) -> None:
+    for path, data in zip(paths, result["files"], strict=True):
+        with atomic(path, overwrite=overwrite) as scratch:
+            scratch.write_bytes(base64.b64decode(data))
 
 
 def _train_cell(algo: str, **arguments: Any) -> dict[str, Any]:

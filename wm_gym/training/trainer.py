@@ -5,7 +5,7 @@ import copy
 import importlib.util
 import numbers
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
@@ -13,37 +13,27 @@ import gymnasium as gym
 import torch
 from stable_baselines3.common import logger
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 
 import wm_gym
 from wm_gym import _checks as check
 from wm_gym._content import content_key
 from wm_gym._files import PathLike, atomic, check_free
 from wm_gym._specs import plain
-from wm_gym.agents.attack_env import ATTACK_KEYWORDS, PowerAttackEnv
-from wm_gym.agents.plants import is_home
+from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
-from wm_gym.envs.settings import KEYWORDS, Settings
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
-from wm_gym.network.settings import NETWORK_KEYWORDS, NetworkSettings
-from wm_gym.training.adversarial import AttackPool, RobustPolicy
+from wm_gym.model.sensing import SensingNode
+from wm_gym.tasks import ATTACK
+from wm_gym.training.adversarial import RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
-from wm_gym.training.network_env import NetworkVecEnv
-from wm_gym.training.recipes import ATTACK, NETWORK, RECIPES, Recipe, TrainingKeywords
-from wm_gym.training.vec_env import WatermarkVecEnv
+from wm_gym.training.problems import Problem, problem_of, training_env
+from wm_gym.training.recipes import RECIPES, Recipe, TrainingKeywords
 
 _LOOKS = 25
-
-
-class Problem(NamedTuple):
-    """What a recipe's environment is made from, with every file read."""
-
-    settings: Settings
-    attacker_side: dict[str, Any]  # the other keywords of the attack environment
 
 
 class Trained(NamedTuple):
@@ -56,31 +46,9 @@ class Trained(NamedTuple):
 
 def result_paths(out: PathLike, algo: str) -> tuple[Path, Path]:
     """Where the model and its table go."""
-    attacking = RECIPES[check.one_of("algo", algo, RECIPES)].env_id == ATTACK
-    return Path(out, "model.zip"), Path(out, "attacker.json" if attacking else "policy.json")
-
-
-def keywords_of(algo: str) -> Sequence[str]:
-    """The keywords that a recipe's environment takes."""
-    own = {ATTACK: ATTACK_KEYWORDS, NETWORK: (*KEYWORDS, *NETWORK_KEYWORDS)}
-    return own.get(RECIPES[algo].env_id, KEYWORDS)
-
-
-def problem_of(algo: str, keywords: Any) -> Problem:
-    """The problem that a recipe and the user's keywords pose."""
-    recipe = RECIPES[algo]
-    if recipe.adversarial and "detector" not in keywords:
-        plant = {key: keywords[key] for key in ("mdp", *PLANT_KEYWORDS) if key in keywords}
-        if not is_home(SensingNode(), Settings.from_keywords(**plant).mdp):
-            raise ValueError(
-                f"the tilts of {algo}'s detector are for the default plant; for this one, make a "
-                "robust design, and give detector=tilted,policy=FILE"
-            )
-    if recipe.env_id != ATTACK:
-        kind = NetworkSettings if recipe.env_id == NETWORK else Settings
-        return Problem(kind.from_keywords(**recipe.keywords | keywords), {})
-    env = PowerAttackEnv(**recipe.keywords | keywords)
-    return Problem(env.settings, {"defender": env.defender, "observe_state": env.observe_state})
+    recipe = RECIPES[check.one_of("algo", algo, RECIPES)]
+    table = "attacker.json" if recipe.env_id == ATTACK else "policy.json"
+    return Path(out, "model.zip"), Path(out, table)
 
 
 @spelled_out
@@ -106,53 +74,62 @@ def train(
         steps: in place of the recipe's budget.
         overwrite: replace results, or a checkpoint of some other run.
         progress: called with the share of the steps that are done.
-        **keywords: the environment's.
+        **keywords: the environment's. `env` is the id of another task than the recipe's.
     """
     model_path, table_path = result_paths(out, algo)
-    recipe, problem = RECIPES[algo], problem_of(algo, keywords)
+    recipe = RECIPES[algo]
+    problem = problem_of(recipe, keywords)
     steps = recipe.steps if steps is None else check.integer("steps", steps, 1)
-    given: dict[str, Any] = {**recipe.keywords, **keywords}
-    arguments = {"algo": algo, "seed": check.integer("seed", seed, 0, 2**32 - 1), "steps": steps}
-    arguments["keywords"] = {key: plain(value) for key, value in given.items()}
-    run = Run(arguments, content_key((recipe, problem)), all(map(_is_name, given.values())))
+    run = _run_of(algo, check.integer("seed", seed, 0, 2**32 - 1), steps, keywords, problem)
     watcher = WatermarkCallback(max(1, steps // _LOOKS))
-    checkpoint = Checkpoint(Path(out, "checkpoint.zip"), run, watcher, progress)
+    checkpoint_path = Path(out, "checkpoint.zip")
+    checkpoint = Checkpoint(checkpoint_path, run, watcher, progress)
     # This run may have been stopped between its two results.
     replace = overwrite or (not table_path.exists() and checkpoint.is_ours())
     check_free(model_path, table_path, overwrite=replace)
-    pool: Any = _make_env(recipe, given, problem)
-    env = VecNormalize(pool, norm_obs=False, gamma=recipe.arguments["gamma"])
 
+    copies: Any = training_env(recipe, problem, keywords)
+    env = VecNormalize(copies, norm_obs=False, gamma=recipe.arguments["gamma"])
+    callbacks = [watcher, checkpoint]
+    if recipe.adversarial:
+        callbacks.append(copies.callback())
+    if recipe.fades_entropy:
+        callbacks.append(FadingEntropy(recipe.arguments["ent_coef"]))
     with _one_thread():
         model = checkpoint.resume(recipe.algorithm, env, overwrite) or _fresh(recipe, env, seed)
         # SB3 would give copy i the seed `seed + i`, and so give neighbouring seeds the same noise.
         env.seed(seed * 2**40 + model.num_timesteps * recipe.n_envs)
-        formats = ["csv"] + ["tensorboard"] * bool(importlib.util.find_spec("tensorboard"))
-        log = logger.configure(str(Path(out, "logs", f"from-{model.num_timesteps}")), formats)
-        model.set_logger(log)
-        try:
-            left = max(0, steps - model.num_timesteps)
-            callbacks = [watcher, checkpoint, *([pool.callback()] if recipe.adversarial else [])]
-            if recipe.env_id == NETWORK:
-                callbacks.append(FadingEntropy(recipe.arguments["ent_coef"]))
-            model.learn(left, callbacks, log_interval=None, reset_num_timesteps=False)
-        except KeyboardInterrupt:
-            checkpoint.save(model)
-            raise
-        finally:
-            log.close()
+        with _logging_to(Path(out, "logs"), model):
+            try:
+                left = max(0, steps - model.num_timesteps)
+                model.learn(left, callbacks, log_interval=None, reset_num_timesteps=False)
+            except KeyboardInterrupt:
+                checkpoint.save(model)
+                raise
         checkpoint.save(model)
-        table = watcher.grader.table()
+        table, grades = watcher.grader.final()
 
-    grades = watcher.grader.final(table)
-    about = {"version": wm_gym.__version__, "settings": problem.settings.keywords()}
-    about |= {key: table.notes[key] for key in ["network"] if key in table.notes}
-    table.notes = arguments | about | grades | {"curve": watcher.curve}
+    about = {"version": wm_gym.__version__, "settings": problem.task.keywords()}
+    table.notes = run.arguments | about | problem.task.table_notes | grades
+    table.notes["curve"] = watcher.curve
     with atomic(model_path, overwrite=replace) as scratch:
-        model.save(scratch, exclude=["wm_gym_checkpoint"])
+        model.save(scratch, exclude=[zip_record.CHECKPOINT])
     table.save(table_path, overwrite=replace)
-    Path(out, "checkpoint.zip").unlink(missing_ok=True)
+    checkpoint_path.unlink(missing_ok=True)
     return Trained(model, table, grades)
+
+
+def _run_of(algo: str, seed: int, steps: int, keywords: Mapping[str, Any], problem: Problem) -> Run:
+    recipe = RECIPES[algo]
+    given = recipe.keywords | dict(keywords)
+    arguments = {
+        "algo": algo,
+        "seed": seed,
+        "steps": steps,
+        "keywords": {key: plain(value) for key, value in given.items()},
+    }
+    keyed_fields = recipe[:8]  # stored checkpoints have the key of these
+    return Run(arguments, content_key((keyed_fields, problem)), all(map(_is_name, given.values())))
 
 
 def _is_name(value: Any) -> bool:
@@ -164,52 +141,36 @@ def _is_name(value: Any) -> bool:
     return value is None or isinstance(value, numbers.Number) or type(value) is SensingNode
 
 
-def _make_env(recipe: Recipe, keywords: dict[str, Any], problem: Problem) -> VecEnv:
-    if recipe.env_id == ATTACK:
-        read = problem.attacker_side
-        return DummyVecEnv([lambda: gym.make(ATTACK, **keywords | read)] * recipe.n_envs)
-    if recipe.adversarial:
-        if "attacker" in keywords or problem.settings.mdp.n_actions != 2:
-            raise ValueError(
-                "ppo-robust brings its own attackers, and needs a plant with 2 actions"
-            )
-        short: Any = {"attacker": None, "step_infos": False, "max_episode_steps": 500}
-        return AttackPool(WatermarkVecEnv(recipe.env_id, recipe.n_envs, **short | keywords))
-    # Leave out what the reward does not need: an attack only adds noise to the cost of an action.
-    settings, unneeded = problem.settings, dict[str, Any](report_statistic=False)
-    if settings.reward not in ("alarm", "rise"):
-        unneeded["attacker"] = None
-        if not (
-            settings.observe_statistic or {"threshold", "min_samples", "window"} & set(keywords)
-        ):
-            unneeded["detector"] = None
-    if recipe.env_id == NETWORK:
-        count = max(1, recipe.n_envs // settings.size)
-        return NetworkVecEnv(count, step_infos=False, **unneeded | keywords)
-    return WatermarkVecEnv(recipe.env_id, recipe.n_envs, step_infos=False, **unneeded | keywords)
-
-
 def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
+    task = env.get_attr("settings", 0)[0]
+    name = recipe.algorithm.__name__
+    if task.continuous:
+        fits = name != "DQN"
+    else:
+        fits = name != "SAC" and not recipe.adversarial
+    if not fits:
+        raise ValueError(f"{name} can't run with continuous={task.continuous}")
     arguments = copy.deepcopy(recipe.arguments)
     if isinstance(env.observation_space, gym.spaces.Box):
         arguments["policy_kwargs"]["features_extractor_class"] = StepFeatures
-    probe = recipe.algorithm.__name__, isinstance(env.action_space, gym.spaces.Box)
-    if probe in (("DQN", True), ("SAC", False)) or (recipe.adversarial and not probe[1]):
-        raise ValueError(f"{probe[0]} can't run with continuous={probe[1]}")
+    policy = RobustPolicy if recipe.adversarial else "MlpPolicy"
     rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
-    model = recipe.algorithm(
-        RobustPolicy if recipe.adversarial else "MlpPolicy",
-        env,
-        rate,
-        seed=seed,
-        device="cpu",
-        **arguments,
-    )
-    settings = env.get_attr("settings", 0)[0]
-    model.wm_gym_interface = {"strengths": [float(strength) for strength in settings.strengths]}
-    if settings.observe_statistic:
-        model.wm_gym_interface["detector"] = settings.statistic_record()
+    model = recipe.algorithm(policy, env, rate, seed=seed, device="cpu", **arguments)
+    zip_record.mark_as_recipe(model, task)
     return model
+
+
+@contextlib.contextmanager
+def _logging_to(folder: Path, model: Any) -> Iterator[None]:
+    formats = ["csv"]
+    if importlib.util.find_spec("tensorboard"):
+        formats.append("tensorboard")
+    log = logger.configure(str(folder / f"from-{model.num_timesteps}"), formats)
+    model.set_logger(log)
+    try:
+        yield
+    finally:
+        log.close()
 
 
 @contextlib.contextmanager

@@ -10,12 +10,15 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from wm_gym import _checks as check
+from wm_gym._defaults import EPISODE_STEPS
 from wm_gym.engine.lanes import INFO_FIELDS, info_dict
-from wm_gym.envs.keywords import Keywords, spelled_out
-from wm_gym.envs.live import keywords_in
-from wm_gym.envs.settings import KEYWORDS
+from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
+from wm_gym.envs.task import Task
+from wm_gym.envs.vector import TaskVectorEnv
+from wm_gym.network.task import NetworkTask, with_network_keywords
+from wm_gym.tasks import POWER
 
-_OURS = 2 * len(INFO_FIELDS)  # these keys and their masks come first
+_COMMON_KEYS = 2 * len(INFO_FIELDS)  # these keys and their masks come first
 
 
 class VectorKeywords(Keywords, total=False):
@@ -26,42 +29,24 @@ class VectorKeywords(Keywords, total=False):
     threads: int
 
 
-class WatermarkVecEnv(VecEnv):
-    """`gym.make_vec(env_id, n_envs, **keywords)`, for Stable-Baselines3.
+class TaskVecEnv(VecEnv):
+    """Any task's vector environment. SB3's "environments" are its rows."""
 
-    Args:
-        env_id: the id of a wm-gym environment.
-        n_envs: the number of copies.
-        seed: for the first reset; copy `i` gets `seed + i`.
-        step_infos: if False, only an episode's last step has an info dict that is not empty. That
-            is all that SB3 reads, and building the others takes longer than the step.
-        **keywords: the environment's.
-    """
-
-    @spelled_out
-    def __init__(
-        self,
-        env_id: str = "WatermarkPower-v0",
-        n_envs: int = 64,
-        seed: int | None = None,
-        *,
-        step_infos: bool = True,
-        **keywords: Unpack[VectorKeywords],
-    ) -> None:
-        mode = AutoresetMode.SAME_STEP
-        self.env: Any = gym.make_vec(env_id, n_envs, autoreset_mode=mode, **keywords)
+    def __init__(self, env: Any, seed: int | None, step_infos: bool) -> None:
+        self.env = env
         self._step_infos = check.flag("step_infos", step_infos)
         self._actions = np.zeros(0)
-        super().__init__(n_envs, self.env.single_observation_space, self.env.single_action_space)
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
         if seed is not None:
             self.seed(seed)
 
     def reset(self) -> np.ndarray:
         """Start new episodes in all copies."""
-        for i, options in enumerate(self._options):
-            if changes := keywords_in(options):
-                self.env._change(changes, [i])
-        observations, infos = self.env.reset(seed=self._seeds)
+        size = self.env.settings.size
+        for row, options in enumerate(self._options):
+            if changes := self.env._keywords_in(options):
+                self.env._change(changes, [row // size])
+        observations, infos = self.env.reset(seed=self._seeds[: self.num_envs // size])
         self.reset_infos = _dicts(infos, slice(None))
         self._reset_seeds()
         self._reset_options()
@@ -74,17 +59,19 @@ class WatermarkVecEnv(VecEnv):
     def step_wait(self) -> VecEnvStepReturn:
         """Step all copies. One that ends gives its last info and its next episode's start."""
         observations, rewards, terminated, truncated, infos = self.env.step(self._actions)
-        done, cut = terminated | truncated, truncated & ~terminated
+        done = terminated | truncated
+        cut = truncated & ~terminated
         if self._step_infos:
             dicts = _dicts(infos, slice(None), cut)
         else:
             dicts = [{} for _ in range(self.num_envs)]
         if "final_info" in infos:
             ended = np.flatnonzero(done)
-            lasts, firsts = _dicts(infos["final_info"], ended, cut), _dicts(infos, ended)
-            for i, last, first in zip(ended, lasts, firsts, strict=True):
-                dicts[i] = last | {"terminal_observation": infos["final_obs"][i]}
-                self.reset_infos[i] = first
+            lasts = _dicts(infos["final_info"], ended, cut)
+            firsts = _dicts(infos, ended)
+            for row, last, first in zip(ended, lasts, firsts, strict=True):
+                dicts[row] = last | {"terminal_observation": infos["final_obs"][row]}
+                self.reset_infos[row] = first
         return observations, rewards.astype(np.float32), done, dicts
 
     def close(self) -> None:
@@ -92,22 +79,24 @@ class WatermarkVecEnv(VecEnv):
         self.env.close()
 
     def get_images(self) -> Sequence[Any]:
-        """A frame for each copy."""
+        """A frame for each row."""
         return self.env.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        """An attribute's value for each copy."""
+        """An attribute's value for each row."""
         values = self.env.get_attr(attr_name)
-        return [values[i] for i in self._get_indices(indices)]
+        return [values[row] for row in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        """Change a keyword, from each copy's next reset on."""
-        self.env._change({attr_name: value}, list(self._get_indices(indices)))
+        """Change a keyword of these rows' copies, from their next reset on."""
+        size = self.env.settings.size
+        copies = sorted({row // size for row in self._get_indices(indices)})
+        self.env._change({attr_name: value}, copies)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        """`render`, `get_wrapper_attr` and `set_wrapper_attr` can be called on single copies."""
+        """`render`, `get_wrapper_attr` and `set_wrapper_attr` can be called on single rows."""
         if method_name == "get_wrapper_attr":
             return self.get_attr(args[0], indices)
         if method_name == "set_wrapper_attr":
@@ -116,29 +105,99 @@ class WatermarkVecEnv(VecEnv):
         if method_name != "render":
             raise AttributeError(f"can't call {method_name!r}: the copies are not separate objects")
         frames = self.get_images()
-        return [frames[i] for i in self._get_indices(indices)]
+        return [frames[row] for row in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        """The rows have no wrappers."""
+        return [False for _ in self._get_indices(indices)]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in KEYWORDS and "env" in vars(self):
+        if "env" in vars(self) and name in self.env.settings.keyword_names():
             self.set_attr(name, value)
         else:
             super().__setattr__(name, value)
 
-    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
-        """The copies have no wrappers."""
-        return [False for _ in self._get_indices(indices)]
+
+class WatermarkVecEnv(TaskVecEnv):
+    """`gym.make_vec(env_id, n_envs, **keywords)`, for Stable-Baselines3.
+
+    Args:
+        env_id: the id of a wm-gym environment that has one plant.
+        n_envs: the number of copies.
+        seed: for the first reset; copy `i` gets `seed + i`.
+        step_infos: if False, only an episode's last step has an info dict that is not empty. That
+            is all that SB3 reads, and building the others takes longer than the step.
+        **keywords: the environment's.
+    """
+
+    @spelled_out
+    def __init__(
+        self,
+        env_id: str = POWER,
+        n_envs: int = 64,
+        seed: int | None = None,
+        *,
+        step_infos: bool = True,
+        **keywords: Unpack[VectorKeywords],
+    ) -> None:
+        mode = AutoresetMode.SAME_STEP
+        env = gym.make_vec(env_id, n_envs, "vector_entry_point", autoreset_mode=mode, **keywords)
+        super().__init__(env, seed, step_infos)
 
 
-def _dicts(
-    infos: dict[str, Any], which: Any, cut: np.ndarray | None = None
-) -> list[dict[str, Any]]:
-    columns = [infos[key][which].tolist() for key in INFO_FIELDS]
+class NetworkVecEnv(TaskVecEnv):
+    """Networks, to train the policy that their nodes share. A network's rows get one reward.
+
+    Row `k * n_nodes + i` is node `i` of network `k`.
+
+    Args:
+        n_networks: how many.
+        seed: for the first reset; network `k` runs as `WatermarkNetwork-v0` does with `seed + k`.
+        max_episode_steps: where episodes are truncated; None for never.
+        step_infos: as for `WatermarkVecEnv`. A node's info is that of `parallel_env`.
+        **keywords: those of `WatermarkNetwork-v0`.
+    """
+
+    @with_network_keywords
+    def __init__(
+        self,
+        n_networks: int = 64,
+        seed: int | None = None,
+        *,
+        max_episode_steps: int | None = EPISODE_STEPS,
+        step_infos: bool = True,
+        **keywords: Unpack[NetworkKeywords],
+    ) -> None:
+        task = NetworkTask.from_keywords(**keywords)
+        env = TaskVectorEnv(task, n_networks, max_episode_steps, AutoresetMode.SAME_STEP)
+        super().__init__(env, seed, step_infos)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_horizon" in state:
+            from wm_gym._legacy.release_0_3 import upgrade_network_vec_env
+
+            upgrade_network_vec_env(self)
+
+
+def vec_env_of(task: Task, rows: int, max_episode_steps: int = EPISODE_STEPS) -> TaskVecEnv:
+    """As many copies of a task as fit into `rows`, and at least one, with no infos to slow it."""
+    copies = max(1, rows // task.size)
+    env = TaskVectorEnv(task, copies, max_episode_steps, AutoresetMode.SAME_STEP)
+    return TaskVecEnv(env, seed=None, step_infos=False)
+
+
+def _dicts(infos: dict[str, Any], rows: Any, cut: np.ndarray | None = None) -> list[dict[str, Any]]:
+    """A vector environment's infos, as a dict for each of some rows."""
+    columns = [infos[key][rows].tolist() for key in INFO_FIELDS]
     dicts = list(map(info_dict, zip(*columns, strict=True)))
-    for key in list(infos)[_OURS:]:  # the keys that only some environments have
+    others = {}
+    for key in list(infos)[_COMMON_KEYS:]:
         if f"_{key}" in infos and not key.startswith("final_"):
-            for each, value in zip(dicts, infos[key][which].tolist(), strict=True):
-                each[key] = value
+            others[key] = infos[key]
     if cut is not None:
-        for each, flag in zip(dicts, cut[which].tolist(), strict=True):
-            each["TimeLimit.truncated"] = flag
+        others["TimeLimit.truncated"] = cut
+    for key, values in others.items():
+        for info, value in zip(dicts, values[rows].tolist(), strict=True):
+            info[key] = value
     return dicts

@@ -40,12 +40,8 @@ def comparison_figure(
     delay.set(xlabel=f"steps; {first['runs']:,} attacks, 95% interval")
 
     steps = [worst.get(row["policy"], {}).get("late_worst_delay", np.nan) for row in rows]
-    labels = [
-        "for ever" if np.isinf(x) else "no chain" if np.isnan(x) else f"{x:,.0f}" for x in steps
-    ]
-    hidden.bar_label(
-        hidden.barh(names, np.nan_to_num(steps, posinf=0), color=colours), labels, padding=3
-    )
+    bars = hidden.barh(names, np.nan_to_num(steps, posinf=0), color=colours)
+    hidden.bar_label(bars, [_delay_label(each) for each in steps], padding=3)
     hidden.set(
         title="Delay of the worst blind attacker, under minimax",
         xlabel="steps, on a running system; computed",
@@ -70,3 +66,11 @@ def comparison_figure(
     modes.xaxis.get_major_locator().set_params(integer=True)
     figure.legend(frameon=False, ncols=len(rows), loc="outside lower right")
     return figure
+
+
+def _delay_label(steps: float) -> str:
+    if np.isinf(steps):
+        return "for ever"
+    if np.isnan(steps):
+        return "no chain"
+    return f"{steps:,.0f}"

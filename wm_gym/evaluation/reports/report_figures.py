@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from wm_gym import _palette as palette
 from wm_gym.evaluation.reports import style
+from wm_gym.evaluation.reports.verdict import is_finite
 from wm_gym.evaluation.running.rows import estimate
 
 _CURVES = {
@@ -23,7 +24,8 @@ _CURVES = {
 
 def cost_against_delay(result: dict[str, Any]) -> Figure:
     """A panel for each detector, against the first attacker."""
-    detectors, looks = list(result["detectors"]), _looks(result)
+    detectors = list(result["detectors"])
+    looks = _looks(result)
     figure, axes = style.panels(1, len(detectors), (3.5 + 2.4 * len(detectors), 4), sharey=True)
     attacker = result["rows"][0]["attacker"]
     for axis, detector in zip(axes, detectors, strict=True):
@@ -54,18 +56,16 @@ def cost_against_delay(result: dict[str, Any]) -> Figure:
 def scores(result: dict[str, Any]) -> Figure:
     """Each ranked line's loss against the worst attacker's delay, over lines of equal score."""
     figure, (axis,) = style.panels(1, 1, (9, 4.4))
-    lines = [
-        x for x in result["ranking"] if x.get("score") is not None and math.isfinite(x["score"])
-    ]
+    lines = [line for line in result["ranking"] if is_finite(line.get("score"))]
     looks = _looks(result)
-    shown = [
-        looks[x["policy"]] | {"label": style.literal(f"{x['policy']} with {x['detector']}")}
-        for x in lines
-    ]
+    shown = []
     for k, line in enumerate(lines):
-        if [each["policy"] for each in lines[:k]].count(line["policy"]):
-            shown[k] |= {"mfc": "none"}
-        axis.plot(line["control_loss"], line["late_worst_delay"], ls="", ms=8, **shown[k])
+        label = style.literal(f"{line['policy']} with {line['detector']}")
+        look = looks[line["policy"]] | {"label": label}
+        if any(earlier["policy"] == line["policy"] for earlier in lines[:k]):
+            look["mfc"] = "none"
+        axis.plot(line["control_loss"], line["late_worst_delay"], ls="", ms=8, **look)
+        shown.append(look)
     axis.set(xlabel="control loss", ylabel="delay of the worst attacker", xlim=0, ylim=0)
     axis.set(title="Lower left is better. Along a dashed line the score is equal")
     axis.set(xlim=(0, 1.1 * axis.get_xlim()[1]), ylim=(0, 1.1 * axis.get_ylim()[1]))
@@ -88,7 +88,8 @@ def watermarks(result: dict[str, Any]) -> Figure | None:
     }
     if not tables:
         return None
-    columns, shape = min(4, len(tables)), result["state_shape"]
+    shape = result["state_shape"]
+    columns = min(4, len(tables))
     lines = math.ceil(len(tables) / columns)
     figure, axes = style.panels(
         lines, columns, (max(7, 3.1 * columns), 0.6 + 2.1 * lines), sharey=True
@@ -117,7 +118,8 @@ def learning_curves(result: dict[str, Any]) -> Figure | None:
     if not curves:
         return None
     figure, axes = style.panels(1, len(_CURVES), (12.5, 3.4))
-    looks, legend = _looks(result), dict[str, Any]()
+    looks = _looks(result)
+    legend: dict[str, Any] = {}
     for axis, (key, title) in zip(axes, _CURVES.items(), strict=True):
         for name, curve in curves.items():
             steps, values = curve.get("steps", []), curve.get(key, [])

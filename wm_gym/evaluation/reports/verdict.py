@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from wm_gym.evaluation.running.rows import Row, estimate, worst_key
+from wm_gym.evaluation.running.rows import Row, estimate, rows_of, worst_key
 
 RANKING_HEADER = [
     "rank",
@@ -32,68 +32,78 @@ def verdict(result: dict[str, Any]) -> str:
     """What the result comes to, in a few sentences."""
     if "ranking" not in result:
         return _unranked(result)
-    scores = [line for line in result["ranking"] if "score" in line]
-    if not (held := [line for line in scores if _finite(line["score"])]):
-        found = "The worst attacker hides for ever from every policy that has a score."
-        return found if scores else "No score can be computed here; the figures are lower bounds."
-    best, hides = held[0], len(scores) - len(held)
-    bound = "at most " * bool(result["keywords"]["audit_rate"])  # the chain has no audits
-    return (
+    scored = [line for line in result["ranking"] if "score" in line]
+    finite = [line for line in scored if is_finite(line["score"])]
+    if not scored:
+        return "No score can be computed here; the figures are lower bounds."
+    if not finite:
+        return "The worst attacker hides for ever from every policy that has a score."
+    best = finite[0]
+    bound = "at most " if result["keywords"]["audit_rate"] else ""  # the chain has no audits
+    sentences = [
         f"{best['policy']} with {best['detector']} has the best score, {bound}{best['score']:.3f}: "
         f"at a control loss of {best['control_loss']:.3f}, the worst blind attacker lasts "
         f"{bound}{best['late_worst_delay']:,.0f} steps on average."
-        + f" That attacker hides for ever from {hides} of the {len(scores)} ranked." * bool(hides)
-        + " Attackers who see the true state are another matter, and need audits."
-    )
+    ]
+    if evaded := len(scored) - len(finite):
+        sentences.append(f"That attacker hides for ever from {evaded} of the {len(scored)} ranked.")
+    sentences.append("Attackers who see the true state are another matter, and need audits.")
+    return " ".join(sentences)
 
 
 def ranking_cells(result: dict[str, Any]) -> list[list[str]]:
     """The ranking as text, under `RANKING_HEADER`."""
-    spoofed = {(r["policy"], r["detector"]): r for r in result["rows"] if r["attacker"] == "spoof"}
     lines = []
     for line in result["ranking"]:
         names = [str(line["rank"] or "-"), line["policy"], line["detector"]]
         if "score" in line:
-            delays = (
-                _shown(line[key], ",.0f", "for ever")
-                for key in ("late_worst_delay", "late_spoof_delay")
-            )
-            lines.append(
-                [
-                    *names,
-                    _shown(line["score"], ".3f", "inf"),
-                    f"{line['control_loss']:.3f}",
-                    *delays,
-                ]
-            )
-            continue
-        row = spoofed.get((line["policy"], line["detector"]))
-        score, loss = (
-            format(estimate(line, key), ".3f") for key in ("score_at_least", "control_loss")
-        )
-        delay = f">= {estimate(line, 'late_worst_delay_at_least'):,.0f} by {line['attacker']}"
-        spoof = "-" if row is None else format(estimate(row, "mean_delay"), ",.0f")
-        lines.append([*names, f">= {score}", loss, delay, spoof])
+            lines.append(names + _computed_cells(line))
+        else:
+            lines.append(names + _bound_cells(line, result["rows"]))
     return lines
 
 
 def ranking_method(result: dict[str, Any]) -> str:
     """How the ranking's figures were found."""
-    errors = [x["grid_error"]["score"] for x in result["ranking"] if _finite(x.get("score"))]
-    first, options = result["rows"][0], result["options"]
-    ranks = [line["rank"] for line in result["ranking"]]
-    grid = f" Halving the grid moves a score by {max(errors):.1g} at most." if errors else ""
-    bounds = (
-        f" A line with no rank has no computed score. It shows the library's longest delay as a "
-        f"lower bound, from {first['runs']:,} attacks cut at {first['horizon']:,} steps, with 95% "
-        "intervals that include the threshold's error."
-    )
-    return (
-        f"Thresholds are set for {options['mtbfa']:,.0f} steps between false alarms, and delays "
-        "are of attacks on a running system."
-        + f" Ranked lines are computed, and 'for ever' is above 100,000 steps.{grid}" * any(ranks)
-        + bounds * (not all(ranks))
-    )
+    lines = result["ranking"]
+    sentences = [
+        f"Thresholds are set for {result['options']['mtbfa']:,.0f} steps between false alarms, and "
+        "delays are of attacks on a running system."
+    ]
+    if any(line["rank"] for line in lines):
+        sentences.append("Ranked lines are computed, and 'for ever' is above 100,000 steps.")
+    if errors := [line["grid_error"]["score"] for line in lines if is_finite(line.get("score"))]:
+        sentences.append(f"Halving the grid moves a score by {max(errors):.1g} at most.")
+    if not all(line["rank"] for line in lines):
+        first = result["rows"][0]
+        sentences.append(
+            "A line with no rank has no computed score. It shows the library's longest delay as a "
+            f"lower bound, from {first['runs']:,} attacks cut at {first['horizon']:,} steps, with "
+            "95% intervals that include the threshold's error."
+        )
+    return " ".join(sentences)
+
+
+def _computed_cells(line: Row) -> list[str]:
+    return [
+        _shown(line["score"], ".3f", "inf"),
+        f"{line['control_loss']:.3f}",
+        _shown(line["late_worst_delay"], ",.0f", "for ever"),
+        _shown(line["late_spoof_delay"], ",.0f", "for ever"),
+    ]
+
+
+def _bound_cells(line: Row, rows: list[Row]) -> list[str]:
+    spoof = "-"
+    for row in rows_of(line, rows):
+        if row["attacker"] == "spoof":
+            spoof = f"{estimate(row, 'mean_delay'):,.0f}"
+    return [
+        f">= {estimate(line, 'score_at_least'):.3f}",
+        f"{estimate(line, 'control_loss'):.3f}",
+        f">= {estimate(line, 'late_worst_delay_at_least'):,.0f} by {line['attacker']}",
+        spoof,
+    ]
 
 
 def _unranked(result: dict[str, Any]) -> str:
@@ -106,11 +116,7 @@ def _unranked(result: dict[str, Any]) -> str:
     if not (found := [(case, key) for case, key in cases if case[f"{key}_missed"] < 0.5]):
         return f"No pair finds most attacks of every blind attacker that was tried. {caveat}"
     case, key = min(found, key=lambda each: each[0][each[1]])
-    row: Row = next(
-        r
-        for r in result["rows"]
-        if (r["policy"], r["detector"]) == (case["policy"], case["detector"])
-    )
+    row = rows_of(case, result["rows"])[0]
     return (
         f"{case['policy']} with {case['detector']} is the quickest against the blind attackers "
         f"that were tried: {estimate(case, key):,.0f} steps for {case[f'{key}_attacker']}, at a "
@@ -118,9 +124,10 @@ def _unranked(result: dict[str, Any]) -> str:
     )
 
 
-def _finite(value: float | None) -> bool:
-    return value is not None and math.isfinite(value)  # JSON has null for infinity
+def is_finite(value: float | None) -> bool:
+    """Whether a figure of a result is finite. JSON has null for infinity."""
+    return value is not None and math.isfinite(value)
 
 
 def _shown(value: Any, spec: str, endless: str) -> str:
-    return format(value, spec) if _finite(value) else endless
+    return format(value, spec) if is_finite(value) else endless

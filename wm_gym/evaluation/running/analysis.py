@@ -7,18 +7,22 @@ from typing import Any, Unpack
 import numpy as np
 
 from wm_gym import theory
-from wm_gym.agents.actor import Wrap
-from wm_gym.agents.plants import plant_name
-from wm_gym.agents.resolving import as_table, resolve
+from wm_gym.agents.record import Wrap
+from wm_gym.agents.resolving import resolve
+from wm_gym.agents.tables import table_of
 from wm_gym.detectors.base import BaseDetector
 from wm_gym.detectors.python import adapted
-from wm_gym.envs.keywords import Keywords, spelled_out
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.model.policy import stationary_table
 
 
 @spelled_out
 def analyze(
-    policy: Any, discount: float = 0.5, *, wrap: Wrap | None = None, **keywords: Unpack[Keywords]
+    policy: Any,
+    discount: float = 0.5,
+    *,
+    wrap: Wrap | None = None,
+    **keywords: Unpack[TaskKeywords],
 ) -> dict[str, Any]:
     """Costs, rates and the paper's bounds for a stationary policy, with no simulation.
 
@@ -27,10 +31,12 @@ def analyze(
     which assumption failed. It also names the figures that are infinite, since JSON writes those
     as null too.
     """
-    (made, doubts), settings = resolve(policy, keywords, wrap)
-    mdp, table = settings.mdp, stationary_table(settings.mdp, as_table(made))
+    agent, task = resolve(policy, keywords, wrap)
+    task.check_exact("analyze")
+    mdp = task.mdp
+    table = stationary_table(mdp, table_of(agent))
     figures: dict[str, Any] = {
-        "plant": plant_name(mdp),
+        "plant": task.name,
         "average_cost": theory.average_cost(mdp, table),
         "optimal_cost": theory.solve(mdp).cost,
         "control_loss": theory.control_loss(mdp, table),
@@ -40,13 +46,13 @@ def analyze(
         "scene_miss_rate": theory.scene_miss_rate(mdp, table),
         "evidence_rate": theory.evidence_rate(mdp, table),
         "certified_rate": theory.certified_rate(mdp, table),
-        "objective": theory.objective(mdp, table, settings.detection_weight),
+        "objective": theory.objective(mdp, table, task.detection_weight),
     }
     failures: dict[str, list[str]] = {}
-    if settings.audit_rate:
+    if task.audit_rate:
         audited = ["average_cost", "control_loss", "objective"]
-        figures |= {name: figures[name] + settings.audit_loss for name in audited}
-        failures[f"with {settings.audit_loss:g} for audits, which the rest leave out"] = audited
+        figures |= {name: task.with_audits(figures[name]) for name in audited}
+        failures[f"with {task.audit_loss:g} for audits, which the rest leave out"] = audited
 
     def attempt(compute: Callable[[], Any], *names: str) -> None:
         try:
@@ -56,16 +62,17 @@ def analyze(
             failures.setdefault(str(error), []).extend(names)
 
     def attacker() -> Any:
-        if len(stack := settings.attacks()) != 1:
+        if len(stack := task.attacks()) != 1:
             raise theory.AssumptionError(f"exact analysis needs one attacker, not {len(stack)}")
         return stack[0].attacker
 
     def constants() -> tuple[float, int, bool]:
-        return adapted(settings.made_detector() or BaseDetector(math.inf)).paper_constants()
+        return adapted(task.made_detector() or BaseDetector(math.inf)).paper_constants()
 
     def false_alarms() -> list[float]:
         c, m, full = constants()
-        labels, (sources, targets) = mdp.watched(full)[0], np.nonzero(mdp.chain(table))
+        labels, _ = mdp.watched(full)
+        sources, targets = np.nonzero(mdp.chain(table))
         nonzeros = len(np.unique(labels[sources] * mdp.n_states + labels[targets]))
         return [theory.false_alarm_bound(c, m, nonzeros)]
 
@@ -94,6 +101,6 @@ def analyze(
 
     if infinite := [name for name, value in figures.items() if value in (math.inf, -math.inf)]:
         failures["infinite, as some report is ruled out for an applied action"] = infinite
-    notes = [f"the policy: {doubt}" for doubt in doubts]
+    notes = [f"the policy: {doubt}" for doubt in agent.notes]
     notes += [f"{', '.join(names)}: {why}" for why, names in failures.items()]
     return figures | {"notes": notes}

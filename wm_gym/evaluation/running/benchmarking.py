@@ -1,16 +1,16 @@
 """Control loss, false alarms and delay of policies, as rows of a table."""
 
-import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from wm_gym import _checks as check
-from wm_gym.agents.actor import Wrap
-from wm_gym.agents.resolving import Agent, resolve_all
-from wm_gym.envs.keywords import RunKeywords, spelled_out
+from wm_gym.agents.agent import Agent
+from wm_gym.agents.record import Wrap
+from wm_gym.agents.resolving import resolve_all
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.evaluation.running.calibration import METHODS
-from wm_gym.evaluation.running.measuring import Pair, Sizes, measure, try_out
+from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.rows import Row
 from wm_gym.evaluation.running.runner import Progress, part
 
@@ -31,7 +31,7 @@ def benchmark(
     progress: Progress | None = None,
     wrap: Wrap | None = None,
     method: str = "auto",
-    **keywords: Unpack[RunKeywords],
+    **keywords: Unpack[TaskKeywords],
 ) -> list[Row]:
     """One row for each policy, detector and attacker, all on common random numbers.
 
@@ -58,62 +58,73 @@ def benchmark(
         **keywords: the environment's. All policies run on one plant: by default, their own.
     """
     sizes = Sizes(mtbfa, runs, quiet_runs, horizon, late_start, seed, threads, method)
-    pairs = make_pairs(policies, attackers, detectors, sizes, keywords, wrap)
-    for pair in pairs:
-        try_out(pair)
-    bars = (part(progress, k / len(pairs), (k + 1) / len(pairs)) for k in range(len(pairs)))
-    return [row for pair, bar in zip(pairs, bars, strict=True) for row in measure(pair, bar)]
+    entries = make_entries(policies, attackers, detectors, sizes, keywords, wrap)
+    for entry in entries:
+        try_out(entry)
+    rows = []
+    for k, entry in enumerate(entries):
+        rows += measure(entry, part(progress, k / len(entries), (k + 1) / len(entries)))
+    return rows
 
 
-def make_pairs(
+def make_entries(
     policies: Any,
     attackers: Any,
     detectors: Any,
     sizes: Sizes,
     keywords: Mapping[str, Any],
     wrap: Wrap | None,
-) -> list[Pair]:
-    """The cells of a benchmark. Files are read here, once."""
+) -> list[Entry]:
+    """Each policy with each detector. Files are read here, once."""
     check.integer("runs", sizes.runs, 1)
     check.integer("horizon", sizes.horizon, 1)
     check.integer("seed", sizes.seed)
     check.one_of("method", sizes.method, ("auto", *METHODS))
     if sizes.mtbfa is not None and keywords.get("threshold") is not None:
         raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
-    implied: dict[str, Any] = {} if attackers is None else {"attacker": "spoof"}
-    if detectors is not None and len(detectors := labelled(detectors)) == 1:
-        implied["detector"] = next(iter(detectors.values()))
-    resolved, settings = resolve_all(labelled(policies), keywords, wrap, implied, networks=True)
-    attackers = labelled([settings.attacker] if attackers is None else attackers)
-    detectors = labelled([settings.detector] if detectors is None else detectors)
-    attacks = {label: settings.but(attacker=each) for label, each in attackers.items()}
-    if None in detectors.values() or not all(each.attacks() for each in attacks.values()):
+    defaults: dict[str, Any] = {}
+    if attackers is not None:
+        defaults["attacker"] = "spoof"
+    if detectors is not None and len(labelled(detectors)) == 1:
+        (defaults["detector"],) = labelled(detectors).values()
+    agents, task = resolve_all(labelled(policies), keywords, wrap, defaults)
+
+    attackers = labelled([task.attacker] if attackers is None else attackers)
+    detectors = labelled([task.detector] if detectors is None else detectors)
+    attacks = {label: task.but(attacker=attacker) for label, attacker in attackers.items()}
+    if None in detectors.values() or not all(attack.attacks() for attack in attacks.values()):
         raise ValueError(
             "a benchmark needs an attacker and a detector; a network, attacked_nodes too"
         )
-    return [
-        Pair(name, each, label, {k: a.but(detector=detector) for k, a in attacks.items()}, sizes)
-        for (name, each), (label, detector) in itertools.product(
-            resolved.items(), detectors.items()
-        )
-    ]
+    entries = []
+    for name, agent in agents.items():
+        for label, detector in detectors.items():
+            entries.append(Entry(name, agent, "", attacks, sizes).with_detector(label, detector))
+    return entries
 
 
 def labelled(things: Any) -> dict[str, Any]:
     """One thing, a list or a dict, as a dict by label."""
     if isinstance(things, Mapping):
         return {str(label): thing for label, thing in things.items()}
+    if isinstance(things, str) or not isinstance(things, Sequence):
+        things = [things]
     found: dict[str, Any] = {}
-    for thing in (
-        things if isinstance(things, Sequence) and not isinstance(things, str) else [things]
-    ):
-        named = thing.policy if isinstance(thing, Agent) else thing
-        if isinstance(named, str | os.PathLike):
-            label = os.fspath(named)
-        elif isinstance(named, list | tuple):
-            label = "+".join(labelled(named))
-        else:
-            label = getattr(named, "__name__", type(named).__name__)
-        labels = (label if k == 1 else f"{label} ({k})" for k in itertools.count(1))
-        found[next(each for each in labels if each not in found)] = thing
+    for thing in things:
+        label = name = _name_of(thing)
+        count = 1
+        while label in found:
+            count += 1
+            label = f"{name} ({count})"
+        found[label] = thing
     return found
+
+
+def _name_of(thing: Any) -> str:
+    if isinstance(thing, Agent):
+        return _name_of(thing.factory or thing.policy)
+    if isinstance(thing, str | os.PathLike):
+        return os.fspath(thing)
+    if isinstance(thing, list | tuple):
+        return "+".join(labelled(thing))
+    return getattr(thing, "__name__", type(thing).__name__)

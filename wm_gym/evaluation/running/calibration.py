@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.agents.actor import Actor, Wrap
-from wm_gym.agents.resolving import as_table, resolve
-from wm_gym.envs.keywords import RunKeywords, spelled_out
-from wm_gym.envs.settings import Settings
-from wm_gym.evaluation.running.exploiting import MAX_MTBFA, Chained
+from wm_gym._defaults import MAX_MTBFA
+from wm_gym.agents.record import AgentRecord, Wrap
+from wm_gym.agents.resolving import resolve
+from wm_gym.agents.tables import table_of
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running.exploiting import Chains
 from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
-from wm_gym.model.policy import Policy
 
 METHODS = ("simulate", "chain")
 _PILOT_RUNS = 100
@@ -49,7 +50,7 @@ def calibrate(
     progress: Progress | None = None,
     wrap: Wrap | None = None,
     method: str = "simulate",
-    **keywords: Unpack[RunKeywords],
+    **keywords: Unpack[TaskKeywords],
 ) -> Calibration:
     """The least threshold at which false alarms are `mtbfa` steps apart on average.
 
@@ -66,23 +67,24 @@ def calibrate(
             table, and the detector `watermark`, `minimax` or `tilted`.
         **keywords: the environment's, such as `detector`.
     """
-    resolved, settings = resolve(policy, keywords, wrap, networks=True)
+    agent, task = resolve(policy, keywords, wrap)
     if check.one_of("method", method, METHODS) == "chain":
-        return computed_threshold(Chained.of(as_table(resolved.policy), settings, mtbfa))
-    return find_threshold(resolved.policy, settings, mtbfa, runs, seed, threads, progress)
+        return computed_threshold(Chains.of(table_of(agent), task, mtbfa))
+    return find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
 
 
-def computed_threshold(chained: Chained) -> Calibration:
+def computed_threshold(chains: Chains) -> Calibration:
     """The calibration that a chain has."""
-    threshold, mtbfa = chained.fine.grid.threshold, chained.fine.mtbfa
-    error = abs(threshold - chained.coarse.grid.threshold)
+    threshold = chains.fine.grid.threshold
+    mtbfa = chains.fine.mtbfa
+    error = abs(threshold - chains.coarse.grid.threshold)
     spread = Estimate(mtbfa, mtbfa * math.exp(-error), mtbfa * math.exp(error))
     return Calibration(Estimate.around(threshold, error), spread, 0, 0)
 
 
 def find_threshold(
-    policy: Policy | Actor,
-    settings: Settings,
+    agent: AgentRecord,
+    task: Task,
     mtbfa: float,
     runs: int | None,
     seed: int,
@@ -91,16 +93,16 @@ def find_threshold(
 ) -> Calibration:
     """`calibrate`, for what is resolved already."""
     mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
-    detector = settings.made_detector()
+    detector = task.made_detector()
     if detector is None:
         raise ValueError("calibration needs a detector")
     if runs is None:
-        runs = 100 if isinstance(policy, Actor) else affordable(2400, settings)
+        runs = 100 if agent.table is None else affordable(2400, task)
     horizon = math.ceil(2 * mtbfa)
-    quiet = settings.but(attacker=None, threshold=0.0)
+    quiet = task.but(attacker=None, threshold=0.0)
 
     def attempt(count: int, target: float, top: float, bar: Progress | None) -> Calibration:
-        events = collect(policy, quiet, count, horizon, seed, threads, bar, rise_to=top)
+        events = collect(agent, quiet, count, horizon, seed, threads, bar, rise_to=top)
         if not events["alarm"].any():
             never = mean_time_between(count * horizon, 0)
             return Calibration(Estimate.exact(float(detector.threshold)), never, count, horizon)
@@ -125,8 +127,9 @@ def _read_off(records: np.ndarray, mtbfa: float, runs: int, horizon: int) -> Cal
     at = least(1.0)
     achieved = mean_time_between(float(exposure[at]), int(alarms[at]))
     spread = mean_time_between(max(1, alarms[at]), max(1, alarms[at]))
-    ends = (float(thresholds[least(1 / factor)]) for factor in (spread.high, spread.low))
-    return Calibration(Estimate(float(thresholds[at]), *ends), achieved, runs, horizon)
+    low = float(thresholds[least(1 / spread.high)])
+    high = float(thresholds[least(1 / spread.low)])
+    return Calibration(Estimate(float(thresholds[at]), low, high), achieved, runs, horizon)
 
 
 def _ladder(records: np.ndarray, runs: int, horizon: int) -> tuple[np.ndarray, ...]:

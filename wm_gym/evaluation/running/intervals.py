@@ -32,8 +32,10 @@ class Estimate(NamedTuple):
         least, most = min([value, *others]), max([value, *others])
         if math.isinf(value):
             return Estimate(value, min(low, least), high)
-        low = low if least == value else value - math.hypot(value - low, value - least)
-        high = high if most == value else value + math.hypot(high - value, most - value)
+        if least != value:
+            low = value - math.hypot(value - low, value - least)
+        if most != value:
+            high = value + math.hypot(high - value, most - value)
         return Estimate(value, low, high)
 
     def __format__(self, spec: str) -> str:

@@ -18,9 +18,14 @@ GIVEN = "95%, of the sampling at this threshold alone; they leave out any error 
 
 def notes_of(rows: Sequence[Row]) -> list[str]:
     """What the rows say of their policies, once for each."""
-    return list(
-        {f"Note on {row['policy']}: {row['notes']}.": 0 for row in rows if row.get("notes")}
-    )
+    notes = [f"Note on {row['policy']}: {row['notes']}." for row in rows if row.get("notes")]
+    return list(dict.fromkeys(notes))
+
+
+def rows_of(line: Row, rows: Sequence[Row]) -> list[Row]:
+    """The rows that have this line's policy and detector."""
+    entry = line["policy"], line["detector"]
+    return [row for row in rows if (row["policy"], row["detector"]) == entry]
 
 
 def flattened(figures: Mapping[str, Estimate]) -> Row:
@@ -39,16 +44,18 @@ def estimate(row: Row, key: str) -> Estimate:
 
 def coverage_of(rows: Sequence[Row]) -> list[str]:
     """What the rows' intervals cover, as sentences."""
-    kinds: dict[str, dict[str, None]] = {}
     cases = {(row["detector"], row.get("intervals", GIVEN)) for row in rows}
     mixed = len(cases) > len(dict(cases))  # a detector's rows are of two kinds
+    names_by_kind: dict[str, list[str]] = {}
     for row in rows:
         name = f"{row['detector']} with {row['policy']}" if mixed else row["detector"]
-        kinds.setdefault(row.get("intervals", GIVEN), {})[name] = None
-    sentences = [
-        f"Intervals{f' under {names}' * (len(kinds) > 1)} are {kind}."
-        for kind, names in ((kind, " or ".join(names)) for kind, names in kinds.items())
-    ]
+        names_by_kind.setdefault(row.get("intervals", GIVEN), []).append(name)
+    sentences = []
+    for kind, names in names_by_kind.items():
+        subject = "Intervals"
+        if len(names_by_kind) > 1:
+            subject += " under " + " or ".join(dict.fromkeys(names))
+        sentences.append(f"{subject} are {kind}.")
     return [*sentences, "A figure with no range is computed, or was the same in every run."]
 
 

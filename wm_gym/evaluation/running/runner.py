@@ -12,21 +12,21 @@ from typing import Any, Unpack
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.agents.actor import Actor, Wrap
+from wm_gym.agents.record import AgentRecord, Wrap
 from wm_gym.agents.resolving import resolve
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
 from wm_gym.engine.threads import MAX_THREADS
-from wm_gym.envs.keywords import RunKeywords, spelled_out
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.workers import Job, Worker, WrappedWorker, onset_of
-from wm_gym.model.policy import Policy
 
 MAX_RUNS = 10**7
 Progress = Callable[[float], None]
 
-_COMPILED_LANES, _PYTHON_LANES = 64, 256
+_COMPILED_LANES = 64
+_PYTHON_LANES = 256
 _PORTIONS = 64
 
 
@@ -98,7 +98,7 @@ def simulate(
     threads: int | None = None,
     progress: Progress | None = None,
     wrap: Wrap | None = None,
-    **keywords: Unpack[RunKeywords],
+    **keywords: Unpack[TaskKeywords],
 ) -> Runs:
     """Run a policy to its first alarm, many times.
 
@@ -116,15 +116,16 @@ def simulate(
         wrap: a function that wraps an environment as in training, to run the agent through.
         **keywords: the environment's. The attack is certain, and starts at `attack_start` or 0.
             False alarms before it restart the detector. `attacker=None` measures false alarms.
-            With a keyword of the network, or a policy that was made for one, a network runs.
+            `env` names the task by its id. Without that it is the policy's own, and a keyword of
+            the network asks for one.
     """
-    resolved, settings = resolve(policy, keywords, wrap, networks=True)
-    return make_runs(resolved.policy, settings, runs, horizon, seed, threads, progress)
+    agent, task = resolve(policy, keywords, wrap)
+    return make_runs(agent, task, runs, horizon, seed, threads, progress)
 
 
 def make_runs(
-    policy: Policy | Actor,
-    settings: Settings,
+    agent: AgentRecord,
+    task: Task,
     runs: int,
     horizon: int,
     seed: int = 0,
@@ -132,9 +133,12 @@ def make_runs(
     progress: Progress | None = None,
 ) -> Runs:
     """`simulate`, for what is resolved already."""
-    events = collect(policy, settings, runs, horizon, seed, threads, progress)
+    events = collect(agent, task, runs, horizon, seed, threads, progress)
+    right_node = np.zeros(0, bool)
+    if "right_node" in task.extra_figures:
+        right_node = events["right_node"] & events["alarm"]
     return Runs(
-        steps=events["time"] - onset_of(settings),
+        steps=events["time"] - onset_of(task),
         alarmed=events["alarm"].copy(),
         delays=events["forged"].copy(),
         harm=events["regret"].copy(),
@@ -142,13 +146,13 @@ def make_runs(
         scene_misses=events["scene_misses"].copy(),
         false_alarms=events["false_alarms"].copy(),
         false_reports=events["lies"].copy(),
-        right_node=(events["right_node"] & events["alarm"])[: runs * (settings.size > 1)],
+        right_node=right_node,
     )
 
 
 def collect(
-    policy: Policy | Actor,
-    settings: Settings,
+    agent: AgentRecord,
+    task: Task,
     runs: int,
     horizon: int,
     seed: int,
@@ -163,19 +167,9 @@ def collect(
     runs = check.integer("runs", runs, 1, MAX_RUNS)
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
-    threads = min(
-        runs, cores() if threads is None else check.integer("threads", threads, 1, MAX_THREADS)
-    )
-
-    job = Job(policy, settings, keys, horizon, rise_to)
-    lanes = min(_COMPILED_LANES, math.ceil(runs / threads) * settings.size)
-    workers: list[Any]
-    if isinstance(policy, Actor) and policy.wrap is not None:
-        workers = [WrappedWorker(job)]
-    elif (first := Worker(job, lanes)).compiled:
-        workers = [first, *(Worker(job, lanes) for _ in range(threads - 1))]
-    else:
-        workers = [Worker(job, _PYTHON_LANES)]
+    threads = cores() if threads is None else check.integer("threads", threads, 1, MAX_THREADS)
+    threads = min(threads, runs)
+    workers = _workers_for(Job(agent, task, keys, horizon, rise_to), threads)
     # Threads claim small portions as they go, so that a slow core holds nobody up.
     portion = math.ceil(runs / threads / _PORTIONS) if len(workers) > 1 else runs
     portions = collections.deque((k, min(k + portion, runs)) for k in range(0, runs, portion))
@@ -187,12 +181,14 @@ def collect(
             progress(sum(each.done for each in workers) / runs)
         return not stop.is_set()
 
+    def not_stopped() -> bool:
+        return not stop.is_set()
+
     with concurrent.futures.ThreadPoolExecutor(len(workers)) as pool:
-        others = [
-            pool.submit(each.work, portions, lambda: not stop.is_set()) for each in workers[1:]
-        ]
+        others = [pool.submit(worker.work, portions, not_stopped) for worker in workers[1:]]
         try:
-            parts = [workers[0].work(portions, look), *(future.result() for future in others)]
+            parts = [workers[0].work(portions, look)]
+            parts += [future.result() for future in others]
         finally:
             stop.set()
     look()
@@ -200,16 +196,31 @@ def collect(
     return events[np.argsort(events["replicate"], kind="stable")]
 
 
-def affordable(runs: int, settings: Settings) -> int:
+def _workers_for(job: Job, threads: int) -> list[Any]:
+    """One for each thread if the whole step is compiled, and else one in all."""
+    if job.agent.wrappers.wrap is not None:
+        return [WrappedWorker(job)]
+    lanes = min(_COMPILED_LANES, math.ceil(len(job.keys) / threads) * job.task.size)
+    first = Worker(job, lanes)
+    if not first.compiled:
+        return [Worker(job, _PYTHON_LANES)]
+    return [first, *(Worker(job, lanes) for _ in range(threads - 1))]
+
+
+def affordable(runs: int, task: Task) -> int:
     """A default number of long runs. A network of over 8 nodes gets fewer, down to 50."""
-    return min(runs, max(50, 8 * runs // settings.size))
+    return min(runs, max(50, 8 * runs // task.size))
 
 
 def part(progress: Progress | None, start: float, end: float) -> Progress | None:
     """Progress for a step that takes the whole from `start` to `end`."""
-    return progress and (lambda share: progress(start + share * (end - start)))
+    if progress is None:
+        return None
+    return lambda share: progress(start + share * (end - start))
 
 
 def cores() -> int:
     """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

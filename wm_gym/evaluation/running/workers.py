@@ -9,132 +9,137 @@ import numpy as np
 
 from wm_gym._compiled import Bound
 from wm_gym.agents.actor import Actor
-from wm_gym.agents.background import OWN_KEYWORDS
-from wm_gym.agents.seats import play
-from wm_gym.agents.shared import menu_of
-from wm_gym.detectors.names import make_detector
-from wm_gym.envs.settings import Settings
+from wm_gym.agents.record import AgentRecord, Memory
+from wm_gym.agents.wrapped import WrappedRuns
+from wm_gym.envs.settings import AGENT_KEYWORDS
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.step import OnAlarm
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.loop import COUNTERS, EVENT, Queue, run, tally
-from wm_gym.model.policy import Policy
-from wm_gym.network.settings import NetworkSettings
-from wm_gym.network.simulation import NetworkSimulation
 from wm_gym.theory.costs import advantages
 
 _LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
 _BLOCK = 16384  # steps between two looks at progress, memory and interrupts
-_SEATS = 64
+_WRAPPED_RUNS = 64  # side by side
 
 
 class Job(NamedTuple):
     """The runs to make: one for each key. See `collect` for `rise_to`."""
 
-    policy: Policy | Actor
-    settings: Settings
+    agent: AgentRecord
+    task: Task
     keys: np.ndarray
     horizon: int
     rise_to: float | None
 
+    @property
+    def onset(self) -> int:
+        """The step at which the runs' attack starts."""
+        return onset_of(self.task)
 
-def onset_of(settings: Settings) -> int:
-    """The step at which the runs' attack starts."""
-    return int(settings.attack_start or 0) if settings.attacks() else 0
+    def side_by_side(self, most: int) -> int:
+        """How many of the runs may be under way at once."""
+        if self.agent.memory == Memory.FRESH_APART:
+            return 1
+        return max(1, min(most, len(self.keys)))
+
+
+def onset_of(task: Task) -> int:
+    """The step at which the attack starts in a run."""
+    if not task.attacks():
+        return 0
+    return int(task.attack_start or 0)
 
 
 class Worker:
     """One thread's simulation."""
 
     def __init__(self, job: Job, most_lanes: int) -> None:
-        policy, settings, keys, horizon, rise_to = job
-        mdp, onset = settings.mdp, onset_of(settings)
-        size = max(
-            1, min(len(keys), min(most_lanes, _LANE_STEPS // (onset + horizon)) // settings.size)
-        )
-        changes: dict[str, Any] = {"observe_statistic": False, "reward": "evidence"}
-        self._driver, known, contexts, optimum = None, None, 1, settings.optimum
-        if isinstance(policy, Policy):
-            tables, cuts = menu_of(policy, mdp.n_states), policy.cuts
-            contexts = len(tables) // len(policy.tables)
-            known = policy if contexts == 1 else None
-            watched = make_detector(policy.detector) if policy.reactive else None
-        else:
-            tables, cuts, watched = policy.interface.choices, np.zeros(0), policy.watched(settings)
-            if policy.wrap is None:
-                self._driver = policy.driver(size)
-            else:  # wrappers may show the agent its reward
-                changes = {key: getattr(policy.settings, key) for key in OWN_KEYWORDS}
-        changes |= {"attack_probability": 0.0, "report_statistic": False}
-        settings = settings.but(attack_start=onset if settings.attacks() else None, **changes)
-        on_alarm = OnAlarm.CONTINUE if rise_to is None else OnAlarm.RAISE_THRESHOLD
-        kind: Any = NetworkSimulation if isinstance(settings, NetworkSettings) else Simulation
-        self.simulation = sim = kind(
-            settings, size, tables, known_policy=known, watched=watched, on_alarm=on_alarm
-        )
+        task, table = job.task, job.agent.table
+        end = job.onset + job.horizon
+        count = job.side_by_side(min(most_lanes, _LANE_STEPS // end) // task.size)
+        self.simulation = simulation = _simulation_for(job, count)
         self._queue = Queue(
-            keys=keys,
-            onset=onset,
-            end=onset + horizon,
-            top=math.inf if rise_to is None else rise_to,
-            regret=advantages(mdp, optimum) + settings.audit_loss,
-            optimal_cost=optimum.cost,
-            cuts=cuts,
-            contexts=contexts,
-            totals=np.zeros(size, EVENT),
+            keys=job.keys,
+            onset=job.onset,
+            end=end,
+            top=math.inf if job.rise_to is None else job.rise_to,
+            regret=task.with_audits(advantages(task.mdp, task.optimum)),
+            optimal_cost=task.optimum.cost,
+            cuts=np.zeros(0) if table is None else table.cuts,
+            contexts=1 if table is None else len(table.probabilities) // task.mdp.n_states,
+            totals=np.zeros(count, EVENT),
             events=np.zeros(16384, EVENT),
             counters=np.zeros(1, COUNTERS),
         )
+        self._counters = self._queue.counters[0]
         self._tally = Bound(
-            tally, sim.lanes, sim.choices, sim.world, sim.scoring, self._queue, sim.coupling
+            tally,
+            simulation.lanes,
+            simulation.choices,
+            simulation.world,
+            simulation.scoring,
+            self._queue,
+            simulation.coupling,
         )
+        simulation.lanes["idle"] = True
+        self._first_lanes = simulation.lanes[:: task.size]
+        self._drive = None
+        if table is None and job.agent.wrappers.wrap is None:
+            self._drive = Actor(job.agent).driver(simulation)
         self._run: Bound | None = None
-        self.compiled = self._driver is None and sim.stages() is not None
+        self.compiled = table is not None and simulation.stages() is not None
 
     @property
     def done(self) -> float:
         """The runs that have ended, and the parts of the horizon that the others have covered."""
-        lanes = self.simulation.lanes[:: len(self.simulation.lanes) // len(self._queue.totals)]
+        lanes = self._first_lanes
         under_way = lanes["time"][~lanes["idle"]].sum() / self._queue.end
-        return float(self._queue.counters["finished"][0] + under_way)
+        return float(self._counters["finished"] + under_way)
 
     def work(
         self, portions: collections.deque[tuple[int, int]], carry_on: Callable[[], bool]
     ) -> np.ndarray:
         """The events of the portions that this thread gets."""
-        counters, events, runs = (
-            self._queue.counters[0],
-            [np.zeros(0, EVENT)],
-            len(self._queue.keys),
-        )
-        self.simulation.lanes["idle"] = True
+        counters = self._counters
+        events = [np.zeros(0, EVENT)]
         while carry_on():
             if counters["next"] == counters["limit"]:
                 try:
                     counters["next"], counters["limit"] = portions.popleft()
                 except IndexError:
-                    counters["next"] = counters["limit"] = runs
+                    counters["next"] = counters["limit"] = len(self._queue.keys)
                     if counters["busy"] == 0:
                         break
-            self._run_compiled() if self.compiled else self._run_staged()
-            events.append(self._queue.events[: counters["events"]].copy())
-            counters["events"] = 0
+            if self.compiled:
+                self._run_compiled()
+            else:
+                self._run_staged()
+            events.append(self._take_events())
         return np.concatenate(events)
 
+    def _take_events(self) -> np.ndarray:
+        events = self._queue.events[: self._counters["events"]].copy()
+        self._counters["events"] = 0
+        return events
+
     def _run_compiled(self) -> None:
-        sim = self.simulation
-        steps = max(1, _BLOCK * 64 // max(64, len(sim.lanes)))  # fewer, for a large network
-        sim.detection.reserve(steps)
-        arguments = sim.lanes, sim.choices, sim.stages(), self._queue, sim.coupling, steps
-        self._run = self._run or Bound(run, *arguments)  # the types never change
+        simulation = self.simulation
+        lanes, choices = simulation.lanes, simulation.choices
+        steps = max(1, _BLOCK * 64 // max(64, len(lanes)))  # fewer, for a large network
+        simulation.detection.reserve(steps)
+        arguments = lanes, choices, simulation.stages(), self._queue, simulation.coupling, steps
+        if self._run is None:  # the types never change
+            self._run = Bound(run, *arguments)
         self._run.func(*arguments)
 
     def _run_staged(self) -> None:
-        sim, queue, counters = self.simulation, self._queue, self._queue.counters[0]
-        for _ in range(len(queue.events) // len(sim.lanes)):
+        counters = self._counters
+        for _ in range(len(self._queue.events) // len(self.simulation.lanes)):
             if counters["busy"]:
-                if self._driver is not None:
-                    sim.announce(self._driver(sim.lanes))
-                sim.step()
+                if self._drive is not None:
+                    self._drive()
+                self.simulation.step()
             elif counters["next"] == counters["limit"]:
                 return
             self._tally()
@@ -144,45 +149,72 @@ class WrappedWorker:
     """Runs an agent through its wrappers, with a simulation of one lane for each run under way."""
 
     def __init__(self, job: Job) -> None:
-        waiting, mdp = iter(range(len(job.keys))), job.settings.mdp
-        size = min(_SEATS, len(job.keys), max(1, 2**24 // mdp.kernel.size))
-        self._actor: Any = job.policy
-        self._hosts = [_Host(job, waiting) for _ in range(size)]
+        waiting = iter(range(len(job.keys)))
+        count = job.side_by_side(min(_WRAPPED_RUNS, 2**24 // job.task.mdp.kernel.size))
+        self._agent = job.agent
+        self._sources = [_SteppedWorker(job, waiting) for _ in range(count)]
 
     @property
     def done(self) -> float:
         """As for `Worker`."""
-        return sum(host.done for host in self._hosts)
+        return sum(source.done for source in self._sources)
 
     def work(self, portions: object, carry_on: Callable[[], bool]) -> np.ndarray:
         """The events of all runs."""
-        for rounds, _ in enumerate(play(self._actor, self._hosts)):
+        for rounds, _ in enumerate(WrappedRuns(self._agent, self._sources).play()):
             if rounds % 256 == 0 and not carry_on():
                 break
-        return np.concatenate([events for host in self._hosts for events in host.events])
+        return np.concatenate([events for source in self._sources for events in source.events])
 
 
-class _Host(Worker):
-    """A worker whose steps the wrappers take."""
+class _SteppedWorker(Worker):
+    """A worker whose steps the wrappers take. It is a `RunSource`."""
 
     def __init__(self, job: Job, waiting: Iterator[int]) -> None:
         super().__init__(job, 1)
-        self._waiting, self._counters = waiting, self._queue.counters[0]
-        self.simulation.lanes["idle"] = True
+        self._waiting = waiting
         self.hides_alarms = job.rise_to is not None  # those are only records of the statistic
         self.events = [np.zeros(0, EVENT)]
 
     def begin(self) -> int | None:
-        if (k := next(self._waiting, None)) is None:
+        number = next(self._waiting, None)
+        if number is None:
             return None
-        self._counters["next"], self._counters["limit"] = k, k + 1
+        self._counters["next"] = number
+        self._counters["limit"] = number + 1
         self._tally()
-        return int(self._queue.keys[k])
+        return int(self._queue.keys[number])
 
     def after_step(self) -> bool:
         self._tally()
         if not self._counters["events"]:
             return False
-        self.events.append(self._queue.events[:1].copy())
-        self._counters["events"] = 0
+        self.events.append(self._take_events())
         return not self._counters["busy"]
+
+
+def _simulation_for(job: Job, count: int) -> Simulation:
+    """With a certain attack, and with nothing that the agent and the figures do not need."""
+    agent = job.agent
+    changes: dict[str, Any] = {"observe_statistic": False, "reward": "evidence"}
+    if agent.wrappers.wrap is not None:  # wrappers may show the agent its reward
+        changes = {key: getattr(agent.task, key) for key in AGENT_KEYWORDS}
+    changes["report_statistic"] = False
+    changes["attack_probability"] = 0.0
+    changes["attack_start"] = job.onset if job.task.attacks() else None
+    task = job.task.but(**changes)
+    on_alarm = OnAlarm.CONTINUE if job.rise_to is None else OnAlarm.RAISE_THRESHOLD
+    if agent.table is not None:
+        return task.table_simulation(count, agent.table, on_alarm=on_alarm)
+    choices = agent.task.interface().choices
+    return task.simulation(count, choices, watched=_watched(job), on_alarm=on_alarm)
+
+
+def _watched(job: Job) -> Any:
+    """The detector whose statistic the agent can see, if any. Wrappers see it in the info."""
+    own = job.agent.task
+    if not (own.observe_statistic or (job.agent.wrappers.wrap and own.report_statistic)):
+        return None
+    if job.agent.own_statistic:
+        return own.made_detector()
+    return job.task.made_detector()

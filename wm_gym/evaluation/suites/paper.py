@@ -11,21 +11,23 @@ import wm_gym
 from wm_gym import _checks as check
 from wm_gym import theory
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
+from wm_gym.agents.record import AgentRecord
 from wm_gym.engine.lanes import episode_keys
-from wm_gym.envs.keywords import Keywords, spelled_out
-from wm_gym.envs.settings import Settings
-from wm_gym.envs.simulation import Simulation
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress, make_runs, part
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import as_sensing_node, threshold_policy
+from wm_gym.tasks import make_task
 
 BETAS = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2)
 FULL_RUNS = 100_000
 HORIZON = 10_000
 DISCOUNT = 0.5
-TRACE_BETA, TRACE_ONSET = 0.05, 5000
+TRACE_BETA = 0.05
+TRACE_ONSET = 5000
 
 
 @spelled_out
@@ -37,7 +39,7 @@ def reproduce(
     seed: int = 0,
     overwrite: bool = False,
     progress: Progress | None = None,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[TaskKeywords],
 ) -> dict[str, Any]:
     """Run the paper's Section V, and write `paper.png` and `paper.json` to the folder `out`.
 
@@ -46,55 +48,33 @@ def reproduce(
     """
     from wm_gym.evaluation.reports import paper_figure, style  # matplotlib loads only for a picture
 
-    settings = Settings.from_keywords(**keywords)
-    node, detector = as_sensing_node(settings.mdp, "the paper"), settings.made_detector()
-    if detector is None or not settings.attacks():
+    task = make_task(keywords)
+    task.check_exact("reproduce")
+    node = as_sensing_node(task.mdp, "the paper")
+    detector = task.made_detector()
+    if detector is None or not task.attacks():
         raise ValueError("the paper's experiments need an attacker and a detector")
     betas = sorted({check.number("beta", beta, 0, 1) for beta in betas})
     out = new_folder("paper") if out is None else out
     picture, numbers = Path(out, "paper.png"), Path(out, "paper.json")
     check_free(picture, numbers, overwrite=overwrite)
 
-    levels = [
-        {
-            "level": level,
-            "average_cost": theory.average_cost(node, threshold_policy(node, level)),
-            "discounted_cost": theory.discounted_cost(
-                node, threshold_policy(node, level), DISCOUNT
-            ),
-        }
-        for level in range(1, 11)
-    ]
+    levels = []
+    for level in range(1, 11):
+        levels.append({"level": level} | _costs(task, threshold_policy(node, level)))
     best = int(min(levels, key=lambda row: row["average_cost"])["level"])
     plain = threshold_policy(node, best)
     slope = theory.control_loss_slope(node, plain, DISCOUNT)
 
     rows = []
     for k, beta in enumerate(betas):
-        policy, own = plain.watermarked(beta), part(progress, k / len(betas), (k + 1) / len(betas))
-        attacked = make_runs(policy, settings, runs, HORIZON, seed, progress=part(own, 0, 0.3))
-        calm = settings.but(attacker=None)
-        quiet = make_runs(policy, calm, runs, HORIZON, seed, progress=part(own, 0.3, 1))
-        figures = {
-            "mean_delay": attacked.mean_delay,
-            "missed": intervals.share(int((~attacked.alarmed).sum()), runs),
-            "false_alarm_share": quiet.alarm_share,
-            "cut_mean": quiet.cut_mean,
-            "mtbfa": quiet.mtbfa,
-        }
-        exact = {
-            "beta": beta,
-            "control_loss": theory.control_loss(node, policy) + settings.audit_loss,
-            "average_cost": theory.average_cost(node, policy),
-            "discounted_cost": theory.discounted_cost(node, policy, DISCOUNT),
-        }
-        box = np.percentile(attacked.delays, [5, 25, 50, 75, 95]).tolist()
-        rows.append(exact | flattened(figures) | {"delay_percentiles_5_25_50_75_95": box})
+        bar = part(progress, k / len(betas), (k + 1) / len(betas))
+        rows.append({"beta": beta} | _figures(task, plain.watermarked(beta), runs, seed, bar))
 
     result = {
         "format": 1,
         "version": wm_gym.__version__,
-        "keywords": settings.keywords(),
+        "keywords": task.keywords(),
         "runs": runs,
         "horizon": HORIZON,
         "seed": seed,
@@ -108,24 +88,51 @@ def reproduce(
     }
     marked = plain.watermarked(TRACE_BETA)
     traces = {
-        "watermark, no attack": (_trace(settings, marked, None, seed), None),
-        "watermark and attack": (_trace(settings, marked, TRACE_ONSET, seed), TRACE_ONSET),
-        "attack, no watermark": (_trace(settings, plain, TRACE_ONSET, seed), TRACE_ONSET),
+        "watermark, no attack": (_trace(task, marked, None, seed), None),
+        "watermark and attack": (_trace(task, marked, TRACE_ONSET, seed), TRACE_ONSET),
+        "attack, no watermark": (_trace(task, plain, TRACE_ONSET, seed), TRACE_ONSET),
     }
     write_text(numbers, to_json(result), overwrite=overwrite)
     style.save(paper_figure.draw(result, traces), picture, overwrite=overwrite)
     return result
 
 
-def _trace(settings: Settings, policy: Policy, onset: int | None, seed: int) -> np.ndarray:
+def _costs(task: Task, policy: Policy) -> dict[str, Any]:
+    return {
+        "average_cost": theory.average_cost(task.mdp, policy),
+        "discounted_cost": theory.discounted_cost(task.mdp, policy, DISCOUNT),
+    }
+
+
+def _figures(
+    task: Task, policy: Policy, runs: int, seed: int, progress: Progress | None
+) -> dict[str, Any]:
+    agent = AgentRecord(policy, task)
+    attacked = make_runs(agent, task, runs, HORIZON, seed, progress=part(progress, 0, 0.3))
+    calm = task.but(attacker=None)
+    quiet = make_runs(agent, calm, runs, HORIZON, seed, progress=part(progress, 0.3, 1))
+    estimates = {
+        "mean_delay": attacked.mean_delay,
+        "missed": intervals.share(int((~attacked.alarmed).sum()), runs),
+        "false_alarm_share": quiet.alarm_share,
+        "cut_mean": quiet.cut_mean,
+        "mtbfa": quiet.mtbfa,
+    }
+    figures = {"control_loss": task.with_audits(theory.control_loss(task.mdp, policy))}
+    figures |= _costs(task, policy) | flattened(estimates)
+    percentiles = np.percentile(attacked.delays, [5, 25, 50, 75, 95]).tolist()
+    return figures | {"delay_percentiles_5_25_50_75_95": percentiles}
+
+
+def _trace(task: Task, policy: Policy, onset: int | None, seed: int) -> np.ndarray:
     """One run's statistic, with no threshold to stop it."""
-    settings = settings.but(
+    task = task.but(
         attack_start=onset,
         attack_probability=0,
         threshold=math.inf,
         report_statistic=True,
     )
-    simulation = Simulation(settings, 1, policy.tables, known_policy=policy)
+    simulation = task.table_simulation(1, policy)
     simulation.begin([0], episode_keys(np.random.default_rng(seed), 1))
     statistics = np.zeros(HORIZON)
     for t in range(HORIZON):

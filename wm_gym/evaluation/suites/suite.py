@@ -6,24 +6,22 @@ from typing import Any, NamedTuple, Unpack
 
 import wm_gym
 from wm_gym import _checks as check
+from wm_gym._defaults import MTBFA
 from wm_gym._files import PathLike, check_free
 from wm_gym._specs import plain
-from wm_gym.agents.actor import Wrap
-from wm_gym.agents.plants import task_name
-from wm_gym.attacks.library import Bias, Shadow
-from wm_gym.envs.keywords import RunKeywords, spelled_out
-from wm_gym.envs.settings import Settings
+from wm_gym.agents.record import Wrap
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.reports.report import report_paths, write_report
-from wm_gym.evaluation.running.benchmarking import labelled, make_pairs
-from wm_gym.evaluation.running.measuring import Sizes, measure, try_out
-from wm_gym.evaluation.running.rows import Row
+from wm_gym.evaluation.running.benchmarking import labelled, make_entries
+from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.ranking import candidates, enter, is_blind, ranked, without_worst
+from wm_gym.evaluation.suites.summary import portrait, worst_cases
 from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode
-from wm_gym.theory.rates import step_evidence
+from wm_gym.tasks import make_task
 
 
 class Suite(NamedTuple):
@@ -62,7 +60,7 @@ SUITES = {
             "combined": "watermark,threshold=8.7+glr-full,threshold=55,min_samples=10,window=200",
         },
         options={
-            "mtbfa": 140_000,
+            "mtbfa": MTBFA,
             "runs": 1000,
             "quiet_runs": 300,
             "horizon": 5000,
@@ -84,7 +82,7 @@ SUITES = {
         },
         detectors={},
         options={
-            "mtbfa": 140_000,
+            "mtbfa": MTBFA,
             "runs": 1000,
             "quiet_runs": 300,
             "horizon": 5000,
@@ -107,7 +105,7 @@ def run_suite(
     overwrite: bool = False,
     progress: Progress | None = None,
     wrap: Wrap | None = None,
-    **keywords: Unpack[RunKeywords],
+    **keywords: Unpack[TaskKeywords],
 ) -> dict[str, Any]:
     """Benchmark policies against every attacker and detector of a suite.
 
@@ -129,143 +127,138 @@ def run_suite(
         A ranked suite also has its `ranking`, and the rows with audits as `audited`.
         On another plant than the node, `left_out` has the suite's attackers that need a queue.
     """
-    suite = suite if isinstance(suite, Suite) else SUITES[check.one_of("suite", suite, SUITES)]
-    attackers = dict(suite.attackers)
-    for label, attacker in labelled(more_attackers).items():
-        if label in attackers:
-            raise ValueError(f"the suite has an attacker {label!r} already")
-        attackers[label] = attacker
-    options: dict[str, Any] = dict(suite.options) | {"seed": seed}
-    audits, first = options.pop("audits", None), suite.name.split(",")[0] == "v1"
-    if first:  # its thresholds are simulated, and its intervals take them as given
-        options = {"method": "simulate", "threshold_error": False} | options
-    sizes = Sizes(**{key: options.pop(key) for key in Sizes._fields if key in options})
-    given, detectors = labelled(policies), suite.detectors or None
-    pairs = make_pairs(given, attackers, detectors, sizes, options | keywords, wrap)
-    unfit: list[str] = []
-    if suite.name != CUSTOM and pairs and not isinstance(pairs[0].quiet.mdp, SensingNode):
-        unfit = [k for k in suite.attackers if _needs_queue(pairs[0].attacks[k])]
-        attackers = {k: each for k, each in attackers.items() if k not in unfit}
-        pairs = [p._replace(attacks={k: p.attacks[k] for k in attackers}) for p in pairs]
-    if len(suite.detectors) > 1:
-        pairs = [
-            pair for pair in pairs if _suits(suite.detectors[pair.detector], pair.resolved.policy)
-        ]
-    if not (pairs and attackers and (detectors or audits is not None or suite.name == CUSTOM)):
+    if not isinstance(suite, Suite):
+        suite = SUITES[check.one_of("suite", suite, SUITES)]
+    attackers = _with_more(suite.attackers, more_attackers)
+    sizes, own_keywords = _split_options(suite, seed)
+    audits = suite.options.get("audits")
+    entries = make_entries(
+        policies, attackers, suite.detectors or None, sizes, own_keywords | keywords, wrap
+    )
+    entries, left_out = _that_can_run(suite, entries)
+    has_detector = suite.detectors or audits is not None or suite.name == CUSTOM
+    if not (entries and entries[0].attacks and has_detector):
         raise ValueError("a suite needs a policy, an attacker and a detector")
-    if audits is not None and pairs[0].quiet.size > 1:
-        raise ValueError("a ranked suite needs the worst attacker, which a network does not have")
-    cells: list[dict[str, Any]] = [{"pair": pair} for pair in pairs]
-    if audits is not None:
-        own = detectors is None and "detector" not in keywords
-        entries = [candidates(pair, given[pair.name]) if own else [pair] for pair in pairs]
-        cells = [{"pairs": entry, "audits": audits} for entry in entries]
-        pairs = [without_worst(entry[0]) for entry in entries]
-    sweep = Sweep(measure if audits is None else enter, cells, out and Path(out, "cells"))
+    attacks = entries[0].attacks
+
+    folder = None if out is None else Path(out, "cells")
+    if audits is None:
+        sweep = Sweep(measure, [{"entry": entry} for entry in entries], folder)
+    else:
+        entries[0].quiet.check_exact("a ranked suite")
+        brings_detector = not suite.detectors and "detector" not in keywords
+        groups = [candidates(entry) if brings_detector else [entry] for entry in entries]
+        sweep = Sweep(enter, [{"entries": group, "audits": audits} for group in groups], folder)
+        entries = [without_worst(group[0]) for group in groups]
     if out is not None:
         overwrite = overwrite or sweep.was_writing(report_paths(out))
         check_free(*report_paths(out), overwrite=overwrite)
-    for pair in pairs:
-        try_out(pair)
-    by_cell = sweep.run(scheduler=scheduler, progress=progress)
+    for entry in entries:
+        try_out(entry)
+    cells = sweep.run(scheduler=scheduler, progress=progress)
 
-    more = {}
-    if audits is not None:
-        more["ranking"] = ranked([cell["line"] for cell in by_cell])
-        more["audited"] = [row for cell in by_cell for row in cell["audited"]]
-        by_cell = [cell["rows"] for cell in by_cell]
-    attacks = cells[0]["pairs"][0].attacks if more else pairs[0].attacks
-    mdp, used = pairs[0].quiet.mdp, _shared_keywords(pairs[0].quiet)
-    lone = {
-        k: each.attacks()[0].attacker for k, each in attacks.items() if len(each.attacks()) == 1
-    }
-    blind, labels = (
-        {k for k in attacks if is_blind(attacks[k])},
-        [rows[0]["detector"] for rows in by_cell],
-    )
+    task = next(iter(attacks.values()))
+    rows_by_entry = cells if audits is None else [cell["rows"] for cell in cells]
+    detectors = [rows[0]["detector"] for rows in rows_by_entry]
+    blind = [label for label, attack in attacks.items() if is_blind(attack)]
     result = {
         "format": 1,
         "version": wm_gym.__version__,
-        "suite": suite.name + ", modified" * _is_modified(suite, used, options),
+        "suite": _name_of_run(suite, task, own_keywords),
         "seed": seed,
         "options": {key: plain(value) for key, value in suite.options.items()},
-        "keywords": used,
-        "plant": task_name(pairs[0].quiet),
-        "state_shape": list(mdp.state_shape),
-        "attackers": {k: str(plain(lone.get(k, each))) for k, each in attackers.items()},
-        "detectors": {k: str(plain(suite.detectors.get(k, k))) for k in labels},
-        "policies": {pair.name: _portrait(pair.resolved.policy, mdp) for pair in pairs},
-        "rows": [row for rows in by_cell for row in rows],
-        "worst": [_worst(rows, blind, first) for rows in by_cell],
-    } | more
-    result |= {"left_out": unfit} if unfit else {}
+        "keywords": _shared_keywords(task),
+        "plant": task.name,
+        "state_shape": list(task.mdp.state_shape),
+        "attackers": {label: _attacker_in_words(attack) for label, attack in attacks.items()},
+        "detectors": {label: str(plain(suite.detectors.get(label, label))) for label in detectors},
+        "policies": {entry.name: portrait(entry.agent) for entry in entries},
+        "rows": [row for rows in rows_by_entry for row in rows],
+        "worst": [worst_cases(rows, blind, _is_v1(suite)) for rows in rows_by_entry],
+    }
+    if audits is not None:
+        result["ranking"] = ranked([cell["line"] for cell in cells])
+        result["audited"] = [row for cell in cells for row in cell["audited"]]
+    if left_out:
+        result["left_out"] = left_out
     if out is not None:
         write_report(result, out, overwrite=overwrite)
         sweep.clear()
     return result
 
 
-def _suits(detector: Any, policy: Any) -> bool:
+def _is_v1(suite: Suite) -> bool:
+    return suite.name.split(",")[0] == "v1"
+
+
+def _with_more(attackers: Mapping[str, Any], more: Any) -> dict[str, Any]:
+    found = dict(attackers)
+    for label, attacker in labelled(more).items():
+        if label in found:
+            raise ValueError(f"the suite has an attacker {label!r} already")
+        found[label] = attacker
+    return found
+
+
+def _split_options(suite: Suite, seed: int) -> tuple[Sizes, dict[str, Any]]:
+    """How the suite measures, and its keywords for the task."""
+    options: dict[str, Any] = dict(suite.options) | {"seed": seed}
+    options.pop("audits", None)
+    if _is_v1(suite):  # its thresholds are simulated, and its intervals take them as given
+        options = {"method": "simulate", "threshold_error": False} | options
+    sizes = {key: options.pop(key) for key in Sizes._fields if key in options}
+    return Sizes(**sizes), options
+
+
+def _that_can_run(suite: Suite, entries: list[Entry]) -> tuple[list[Entry], list[str]]:
+    """The entries and attacks that fit the policies and the plant, and the attackers left out."""
+    if len(suite.detectors) > 1:
+        entries = [e for e in entries if _suits(suite.detectors[e.detector], e.agent.table)]
+    if not entries or not entries[0].attacks or suite.name == CUSTOM:
+        return entries, []
+    if isinstance(entries[0].quiet.mdp, SensingNode):
+        return entries, []
+    left_out = [label for label in suite.attackers if _needs_queue(entries[0].attacks[label])]
+    kept = []
+    for entry in entries:
+        attacks = {label: task for label, task in entry.attacks.items() if label not in left_out}
+        kept.append(entry._replace(attacks=attacks))
+    return kept, left_out
+
+
+def _suits(detector: Any, table: Policy | None) -> bool:
     """`minimax` is tailored to one table, and `tilted` needs tilts."""
     if detector == "minimax":
-        return isinstance(policy, Policy) and not policy.reactive
-    return detector != "tilted" or getattr(policy, "tilts", None) is not None
+        return table is not None and not table.reactive
+    if detector == "tilted":
+        return table is not None and table.tilts is not None
+    return True
 
 
-def _needs_queue(settings: Settings) -> bool:
-    stack: list[Any] = [each.attacker for each in settings.attacks()]
-    inner = (getattr(each, "attacker", each) for each in stack)
-    return any(isinstance(a, Bias | Shadow) for a in inner) or any(
-        getattr(a, "cover", False) for a in stack
-    )
+def _needs_queue(task: Task) -> bool:
+    return any(getattr(attack.attacker, "_needs_queue", False) for attack in task.attacks())
 
 
-def _shared_keywords(settings: Settings) -> dict[str, Any]:
+def _attacker_in_words(task: Task) -> str:
+    if len(task.attacks()) == 1:
+        return str(plain(task.attacks()[0].attacker))
+    return str(plain(task.attacker))
+
+
+def _shared_keywords(task: Task) -> dict[str, Any]:
     """All but those that differ from row to row."""
-    return {k: v for k, v in settings.keywords().items() if k not in ("attacker", "detector")}
+    keywords = task.keywords()
+    del keywords["attacker"], keywords["detector"]
+    return keywords
 
 
-def _is_modified(suite: Suite, used: dict[str, Any], own: dict[str, Any]) -> bool:
-    """Whether the run differs from what the suite's name stands for."""
+def _name_of_run(suite: Suite, task: Task, own_keywords: dict[str, Any]) -> str:
+    """The suite's name, marked if the run differs from what that stands for."""
     if suite.name == CUSTOM or suite.name.endswith("modified"):
-        return False
+        return suite.name
     released = SUITES.get(suite.name, suite)
     if "audits" in suite.options:  # where the detector belongs to the entry
         suite = suite._replace(detectors=released.detectors)
-    return suite != released or used != _shared_keywords(Settings.from_keywords(**own))
-
-
-def _worst(rows: list[Row], blind: set[str], apart: bool) -> Row:
-    """A pair's longest delay, the same among blind attackers, and the most harm.
-
-    They are over early and late attacks. With `apart`, as in suite v1, the late ones are `late_*`.
-    """
-    worst = {key: rows[0][key] for key in ("policy", "detector")}
-    starts = ["", "late_"] if "late_harm" in rows[0] else [""]
-    for prefix, included in ({s: [s] for s in starts} if apart else {"": starts}).items():
-        for name, key, among in (
-            (f"{prefix}delay", "mean_delay", rows),
-            (f"{prefix}blind_delay", "mean_delay", [r for r in rows if r["attacker"] in blind]),
-            (f"{prefix}harm", "harm", rows),
-        ):
-            if cases := [(row[start + key], row, start) for row in among for start in included]:
-                value, row, start = max(cases, key=lambda case: case[0])
-                worst |= {name: value, f"{name}_interval": row[f"{start}{key}_interval"]}
-                worst |= {
-                    f"{name}_attacker": row["attacker"],
-                    f"{name}_missed": row[f"{start}missed"],
-                }
-    return worst
-
-
-def _portrait(policy: Any, mdp: FiniteMDP) -> dict[str, Any]:
-    """For the report: evidence by state at the first and last level, and the learning curve."""
-    if not isinstance(policy, Policy):
-        return {}
-    tables = policy.tables[[0, -1]] if policy.reactive else policy.tables
-    portrait: dict[str, Any] = {}
-    if len(policy.probabilities) == mdp.n_states:  # and not a row for each of a node's observations
-        portrait["evidence"] = [step_evidence(mdp, t).round(5).tolist() for t in tables]
-    if isinstance(policy.notes.get("curve"), dict):
-        portrait["curve"] = policy.notes["curve"]
-    return portrait
+    if suite == released and _shared_keywords(task) == _shared_keywords(make_task(own_keywords)):
+        return suite.name
+    return f"{suite.name}, modified"

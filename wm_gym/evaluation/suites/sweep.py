@@ -38,10 +38,13 @@ class Sweep:
         folder: PathLike | None,
         contents: Sequence[Any] | None = None,
     ) -> None:
-        self._function, self._cells = function, list(cells)
-        known = (contents or cells) if folder else ()
-        keys = (content_key((release(), function, content)) for content in known)
-        self._paths = {k: Path(folder or "", f"{key}.json") for k, key in enumerate(keys) if key}
+        self._function = function
+        self._cells = list(cells)
+        self._paths: dict[int, Path] = {}
+        if folder is not None:
+            for k, content in enumerate(contents or cells):
+                if key := content_key((release(), function, content)):
+                    self._paths[k] = Path(folder, f"{key}.json")
 
     def was_writing(self, results: Iterable[Path]) -> bool:
         """Whether this very sweep had finished, and was stopped with only some results written."""
@@ -71,15 +74,7 @@ class Sweep:
         elif processes:
             arrivals = _in_processes(self._function, todo)
         else:
-            arrivals = (
-                (
-                    k,
-                    self._function(
-                        **cell, progress=part(progress, done / count, (done + 1) / count)
-                    ),
-                )
-                for done, (k, cell) in enumerate(todo.items(), start=len(results))
-            )
+            arrivals = _in_turn(self._function, todo, part(progress, len(results) / count, 1))
         with contextlib.closing(arrivals):
             for k, result in arrivals:
                 # This JSON keeps infinities. The round trip makes a fresh result like a stored one.
@@ -107,8 +102,17 @@ class Sweep:
         return results
 
 
+def _in_turn(
+    function: Callable[..., Any], todo: dict[int, Cell], progress: Progress | None
+) -> Arrivals:
+    for done, (k, cell) in enumerate(todo.items()):
+        bar = part(progress, done / len(todo), (done + 1) / len(todo))
+        yield k, function(**cell, progress=bar)
+
+
 def _in_processes(function: Callable[..., Any], todo: dict[int, Cell]) -> Arrivals:
-    todo, context = dict(todo), multiprocessing.get_context("spawn")
+    todo = dict(todo)
+    context = multiprocessing.get_context("spawn")
     for _ in range(_POOL_RESTARTS):
         if not todo:
             return

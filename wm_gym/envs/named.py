@@ -3,12 +3,19 @@
 from typing import Any
 
 from wm_gym.envs.keywords import spelled_out_for
-from wm_gym.envs.live import attribute
+from wm_gym.envs.live import add_keyword_attributes
 from wm_gym.envs.single import WatermarkEnv
 from wm_gym.model.inventory import Inventory
 from wm_gym.model.named import NamedPlant
 from wm_gym.model.plants import named_kind
 from wm_gym.model.tank import Tank
+
+
+def check_kind(kind: type[NamedPlant], mdp: Any) -> Any:
+    """`mdp`, for an id whose plant is of one kind."""
+    if not (isinstance(mdp, kind) or named_kind(mdp) is kind):
+        raise ValueError(f"this id's plant is the {kind.name}; give mdp={mdp!r} to WatermarkMDP-v0")
+    return mdp
 
 
 class TankEnv(WatermarkEnv):
@@ -36,7 +43,8 @@ class TankEnv(WatermarkEnv):
 
     @spelled_out_for(Tank)
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
-        super().__init__(_own(Tank, keywords.pop("mdp", Tank.name)), render_mode, **keywords)
+        mdp = check_kind(Tank, keywords.pop("mdp", Tank.name))
+        super().__init__(mdp, render_mode, **keywords)
 
 
 class InventoryEnv(WatermarkEnv):
@@ -64,17 +72,9 @@ class InventoryEnv(WatermarkEnv):
 
     @spelled_out_for(Inventory)
     def __init__(self, render_mode: str | None = None, **keywords: Any) -> None:
-        super().__init__(
-            _own(Inventory, keywords.pop("mdp", Inventory.name)), render_mode, **keywords
-        )
+        mdp = check_kind(Inventory, keywords.pop("mdp", Inventory.name))
+        super().__init__(mdp, render_mode, **keywords)
 
 
-def _own(kind: type[NamedPlant], mdp: Any) -> Any:
-    if not (isinstance(mdp, kind) or named_kind(mdp) is kind):
-        raise ValueError(f"this id's plant is the {kind.name}; give mdp={mdp!r} to WatermarkMDP-v0")
-    return mdp
-
-
-for _env, _plant in ((TankEnv, Tank), (InventoryEnv, Inventory)):
-    for _name in _plant.parameters():
-        setattr(_env, _name, attribute(_name))
+add_keyword_attributes(TankEnv, Tank.parameters())
+add_keyword_attributes(InventoryEnv, Inventory.parameters())

@@ -8,8 +8,8 @@ import re
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.logs.reader import Cells
-from wm_gym.logs.text import folded
+from wm_gym.logs.reading.reader import Cells
+from wm_gym.logs.reading.text import folded
 
 MISSING = frozenset({"", "-", "?", "na", "n/a", "#n/a", "nan", "null"})
 ERROR_CELL = re.compile(r"#[\w/ ]+[!?]|#nv|#div/0|#{3,}|err:\d+")  # a spreadsheet's, folded

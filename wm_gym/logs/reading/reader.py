@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 from wm_gym._files import PathLike
-from wm_gym.logs.header import (
+from wm_gym.logs.reading.header import (
     ALIGNED,
     MAX_TITLE_LINES,
     UNNAMED,
@@ -17,7 +17,7 @@ from wm_gym.logs.header import (
     find_header,
     lacks_first_title,
 )
-from wm_gym.logs.text import folded, line_blocks
+from wm_gym.logs.reading.text import folded, line_blocks
 
 Source = PathLike | BinaryIO
 

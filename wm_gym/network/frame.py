@@ -10,7 +10,7 @@ from wm_gym.envs.frame import WIDTH
 from wm_gym.envs.look import Look
 from wm_gym.envs.sprites import CARD, PALE, WHITE, fill, gauge, put, write
 
-MOST = 10  # nodes that fit
+_MOST = 10  # nodes that fit
 
 
 def draw_nodes(
@@ -18,27 +18,24 @@ def draw_nodes(
 ) -> None:
     """Paint the nodes around `focus` over the frame's loop."""
     assert look.sensor is not None
-    count = min(MOST, len(lanes))
-    first, width = 0 if count == len(lanes) else focus - count // 2, min(75, 600 // count)
+    count = min(_MOST, len(lanes))
+    first = 0 if count == len(lanes) else focus - count // 2
+    width = min(75, 600 // count)
     threshold = float(lanes["threshold"][0])
     top = threshold if 0 < threshold < math.inf else max(1.0, min(nodes["cusum"].max(), 1e9))
     fill(frame, 0, 34, WIDTH, 228, WHITE)
     for place in range(count):
-        k, left = (first + place) % len(lanes), (WIDTH - count * width) // 2 + place * width
-        lane, node, middle = lanes[k], nodes[k], left + width // 2
+        k = (first + place) % len(lanes)
+        lane, node = lanes[k], nodes[k]
+        left = (WIDTH - count * width) // 2 + place * width
+        middle = left + width // 2
         if node["under_attack"]:
             put(frame, middle - 28, 36, sprites.attacker(True))
         named = lane["alarm"] and k == nodes["cusum"].argmax()
         fill(frame, left + 2, 92, left + width - 2, 208, CARD)
         write(frame, middle, 93, f"node {k}", RED if named else GREY, CARD, 11, 0.5)
-        fill(
-            frame,
-            middle - 22,
-            109,
-            middle + 22,
-            113,
-            GREEN if look.sensor[lane["true_state"]] else PALE,
-        )
+        sensor_colour = GREEN if look.sensor[lane["true_state"]] else PALE
+        fill(frame, middle - 22, 109, middle + 22, 113, sensor_colour)
         shares = [look.heights[lane[key]] / look.top for key in ("true_state", "report")]
         bars = zip([*shares, min(1, node["cusum"] / top)], (BLUE, ORANGE, GREY), strict=True)
         for x, (share, colour) in zip((middle - 22, middle - 7, middle + 10), bars, strict=True):

@@ -1,0 +1,77 @@
+"""The record of an agent says what was stated and what was inferred."""
+
+import dataclasses
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import PAPER, POWER, ROOT, paper_action
+from stable_baselines3 import PPO
+
+from wm_gym.evaluation import Agent, GradingWarning, describe
+
+MODELS = ROOT / "tests/data/release-0.3.0/models"
+
+
+def stated(record):
+    return {name for name, fact in record.facts.items() if fact.stated}
+
+
+def test_a_bare_function_is_all_inference_and_a_statement_replaces_it():
+    assert stated(describe(paper_action)) == {"policy"}
+    agent = Agent(
+        factory=lambda: paper_action,
+        wrap=gym.wrappers.FlattenObservation,
+        rho=5,
+        strengths=[0.1, 0.2],
+        observe_statistic=True,
+        detector="watermark",
+    )
+    record = describe(agent)
+    assert stated(record) == set(record.facts)
+    for name, part in {
+        "task": "rho=5.0",
+        "actions": "[0.1, 0.2]",
+        "observations": "statistic of watermark",
+        "wrappers": "FlattenObservation",
+        "memory": "fresh agent",
+    }.items():
+        assert part in record.facts[name].value and part in str(record)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        record.notes = ()
+
+
+@pytest.mark.parametrize(
+    ("name", "fact", "part"),
+    [
+        ("a2c", "actions", "[0.1, 0.3]"),
+        ("ppo", "task", "tank,height=1"),
+        ("sac", "actions", "continuous"),
+        ("ppo-network", "task", "n_nodes=3, channels=2"),
+        ("normalised", "wrappers", "VecNormalize"),
+        ("watermarked", "actions", "beta=0.3"),
+    ],
+)
+def test_a_saved_models_facts_come_from_its_record(name, fact, part):
+    found = describe(MODELS / f"{name}.zip").facts[fact]
+    assert part in found.value and not found.stated and "saved with the model" in found.source
+
+
+def test_each_other_source_is_named():
+    assert "environment" in describe(PPO("MlpPolicy", gym.make(POWER))).facts["task"].source
+    assert "notes" in describe("zoo:robust").facts["task"].source
+    assert "rows" in describe(np.full((1134, 2), 0.5)).facts["task"].source
+    assert "defaults" in describe(PAPER).facts["task"].source
+    assert describe(PAPER, p0=0.3).facts["task"].stated
+    with pytest.warns(GradingWarning, match="not on record in full"):
+        old = describe(ROOT / "tests/data/release-0.1.0/plain.zip")
+    assert "spaces" in old.facts["observations"].source and "not on record" in str(old)
+
+
+def test_a_report_shows_the_facts(cli):
+    Path("<b>.zip").write_bytes((MODELS / "a2c.zip").read_bytes())
+    cli("benchmark", "<b>.zip", "--runs", 2, "--quiet-runs", 1, "--mtbfa", 20, "--out", "out")
+    page = Path("out/report.html").read_text("utf-8")
+    assert "strengths=[0.1, 0.3]" in page and "inferred from the record" in page
+    assert "<summary>&lt;b&gt;.zip" in page

@@ -1,0 +1,50 @@
+"""How a user says what an agent needs."""
+
+from collections.abc import Callable
+from typing import Any, Unpack
+
+from wm_gym.agents.record import Wrap
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.tasks import checked_keywords
+
+
+class Agent:
+    """A policy, with what it needs to act and can't tell by itself. It goes wherever a policy does.
+
+    Args:
+        policy: a POLICY, a `Policy`, an SB3 model, or a function from an observation to an action.
+        wrap: a function that wraps an environment as in training.
+        factory: in place of `policy`, for an agent with a memory. It is called with no argument
+            for each run, and returns a fresh function from an observation to an action. If that
+            has a method `seed`, it is called with a number that follows from the run's seed.
+        **keywords: of the environment that it was trained in: its id as `env`, its plant or its
+            network, `strengths`, and so on. `detector` is the one whose statistic it watches. They
+            replace what it has on record.
+    """
+
+    factory: Callable[[], Any] | None = None
+
+    @spelled_out
+    def __init__(
+        self,
+        policy: Any = None,
+        wrap: Wrap | None = None,
+        *,
+        factory: Callable[[], Any] | None = None,
+        **keywords: Unpack[TaskKeywords],
+    ) -> None:
+        if (policy is None) == (factory is None):
+            raise ValueError("an Agent needs a policy or a factory, and not both")
+        if wrap is not None and not callable(wrap):
+            raise ValueError(f"wrap must be a function that wraps an environment; got {wrap!r}")
+        if factory is not None and not callable(factory):
+            raise ValueError(f"factory must be a class, or a function; got {factory!r}")
+        self.policy: Any = policy
+        self.wrap: Wrap | None = wrap
+        self.factory = factory
+        self.keywords: dict[str, Any] = checked_keywords(keywords, "Agent")
+        if isinstance(policy, Agent):
+            self.policy = policy.policy
+            self.wrap = policy.wrap or wrap
+            self.factory = policy.factory
+            self.keywords = policy.keywords | self.keywords

@@ -1,0 +1,174 @@
+"""Whether an agent has a memory, and how the memories of its runs are kept apart.
+
+A table has none, and a model has one if it is recurrent. A function always counts as having one,
+until `tabulate` has shown that it has none. Each run gets a fresh function from `factory`, if the
+user gave one, and else a copy. A short trial then checks that those share nothing.
+"""
+
+import contextlib
+import random
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from wm_gym.agents.actor import Actor
+from wm_gym.agents.inference.copies import Copier
+from wm_gym.agents.inference.findings import Findings, Source
+from wm_gym.agents.names import is_model
+from wm_gym.agents.policies import ModelPolicy
+from wm_gym.agents.record import AgentRecord, Memory
+from wm_gym.agents.seeding import seed_for
+
+_TRIAL_STEPS = 199  # a prime, so that a short cycle does not come round
+_USE_A_FACTORY = "give Agent(factory=f), where f makes a fresh agent for each run"
+
+
+class FromFactory:
+    """Calling it with a run's key gives that run's function."""
+
+    def __init__(self, factory: Callable[[], Any]) -> None:
+        self._factory = factory
+
+    def __call__(self, key: int) -> Any:
+        function = self._factory()
+        if is_model(function):
+            raise ValueError("the factory returned a model; give the model itself, as the policy")
+        if not callable(function):
+            raise ValueError(
+                "the factory must return a function from an observation to an action; "
+                f"got {function!r}"
+            )
+        if callable(getattr(function, "seed", None)):
+            function.seed(seed_for(key))
+        return function
+
+
+def memory_of_model(agent: AgentRecord, findings: Findings) -> Memory:
+    """A model is recurrent if its `predict` returns a state."""
+    assert isinstance(agent.policy, ModelPolicy)
+    if agent.wrappers.wrap:  # we have no observation to ask it with
+        recurrent = hasattr(agent.policy.model, "_last_lstm_states")
+    else:
+        instance = agent.policy.instances(1, None)
+        instance.act(Actor(agent).observations(np.zeros(1, int), np.zeros(1)), [0])
+        recurrent = instance.state is not None
+    memory = Memory.RECURRENT if recurrent else Memory.NONE
+    findings.note("memory", memory, Source(False, "from the model"))
+    return memory
+
+
+def memory_of_factory(agent: AgentRecord, make: FromFactory, findings: Findings) -> Memory:
+    """Fresh agents run side by side only if the trial shows that they leave each other alone."""
+    observations = _trial_observations(agent)
+    with _same_global_draws():
+        first = make(0)
+        alone = _answers(first, observations)
+    with _same_global_draws():
+        second = make(0)
+        again = _answers(second, observations)
+    with _same_global_draws():
+        third = make(0)
+        in_company = _answers(third, observations, others_from=make)
+
+    if first is second and alone != again:
+        findings.doubt(
+            "its factory returns one agent again and again, which seems to keep its memory from "
+            "run to run; let the factory make a new one"
+        )
+    if alone == again != in_company and agent.task.size > 1:
+        raise ValueError(
+            "the agents from this factory share a memory, and the nodes of a network each need "
+            "their own; keep that memory in the agent's own object"
+        )
+    independent = len(observations) > 0 and alone == again == in_company
+    memory = Memory.FRESH if independent else Memory.FRESH_APART
+    findings.note("memory", memory, Source(True, "by factory"))
+    return memory
+
+
+def memory_of_function(agent: AgentRecord, function: Any, findings: Findings) -> Memory:
+    """Copies can be trusted if all was copied, and two of them give the same answers."""
+    copier = Copier(function, keep_logs=False)
+    observations = _trial_observations(agent)
+
+    def trial(reset: bool = False) -> list[str]:
+        copy = copier(0)
+        with _same_global_draws(copier.shared):
+            if reset:
+                with contextlib.suppress(Exception):  # it may be one that takes arguments
+                    copy.call(copy.agent.reset)
+            return _answers(copy, observations)
+
+    answers = trial()
+    alike = trial() == answers
+    uncopied = " and ".join(sorted({f"a {type(each).__name__}" for each in copier.uncopied}))
+    if not alike and any(isinstance(each, Iterator) for each in copier.uncopied):
+        raise ValueError(
+            f"the agent keeps a memory in {uncopied}, which can't be copied, so its runs would "
+            f"share it; {_USE_A_FACTORY}"
+        )
+    if uncopied:
+        findings.doubt(
+            f"it holds {uncopied}, which can't be copied, so its runs share that. If it is a "
+            f"memory, the figures are wrong; {_USE_A_FACTORY}"
+        )
+    elif not alike:
+        findings.doubt(
+            "two copies of it answer differently. If it keeps a memory in a place that they share, "
+            f"its runs are not independent, and the figures are wrong; {_USE_A_FACTORY}"
+        )
+    elif hasattr(function, "reset") and trial(reset=True) != answers:
+        findings.doubt("runs start from it as it is, and not as its reset would leave it")
+    findings.note("memory", Memory.COPIED, Source(False, "from its being a function"))
+    return Memory.COPIED
+
+
+def _trial_observations(agent: AgentRecord) -> Any:
+    """Random ones. There are none for an agent whose observations come from the user's wrappers."""
+    if agent.wrappers.wrap:
+        return []
+    actor = Actor(agent)
+    rng = np.random.default_rng(0)
+    rows = rng.integers(actor.interface.n_rows, size=_TRIAL_STEPS)
+    return actor.observations(rows, rng.random(_TRIAL_STEPS))
+
+
+def _answers(function: Any, observations: Any, others_from: FromFactory | None = None) -> list[str]:
+    """With `others_from`, another agent acts between its steps, and a third is made halfway."""
+    other = None
+    answers = []
+    for step, observation in enumerate(observations):
+        if others_from is not None:
+            with _same_global_draws():
+                if step in (0, len(observations) // 2):
+                    other = others_from(step + 1)
+                _answers(other, observations[[-step]])
+        with contextlib.suppress(Exception):  # it may know only the states that its runs reach
+            answers.append(repr(function(observation.copy())))
+    return answers
+
+
+@contextlib.contextmanager
+def _same_global_draws(shared: Sequence[Any] = ()) -> Iterator[None]:
+    """Put back the generators that runs share. Those give independent draws as they are."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    torch = sys.modules.get("torch")
+    torch_state = torch and torch.get_rng_state()
+    space_states = []
+    for owner in shared:
+        space = getattr(owner, "action_space", None)
+        if not isinstance(owner, type) and hasattr(space, "np_random"):
+            bits = space.np_random.bit_generator  # type: ignore[union-attr]
+            space_states.append((bits, bits.state))
+    try:
+        yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        if torch:
+            torch.set_rng_state(torch_state)
+        for bits, state in space_states:
+            bits.state = state

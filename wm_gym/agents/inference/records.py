@@ -1,0 +1,132 @@
+"""One agent's record, put together from the steps of inference."""
+
+import inspect
+from typing import Any
+
+from wm_gym.agents.agent import Agent
+from wm_gym.agents.inference import interface, memory, wrappers
+from wm_gym.agents.inference.copies import Copier
+from wm_gym.agents.inference.findings import Findings, Request, Source
+from wm_gym.agents.inference.task import note_task
+from wm_gym.agents.inference.training_setup import TrainingSetup
+from wm_gym.agents.names import Rule, is_model
+from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
+from wm_gym.agents.record import AgentRecord, Memory
+from wm_gym.agents.tables import NoTableError, table_of
+from wm_gym.model.policy import Policy
+
+_FACTS = ("policy", "task", "actions", "observations", "wrappers", "memory")
+_AS_GIVEN = Source(True, "as the policy")
+_BY_TABLE = Source(True, "by the table")
+
+
+def make_record(
+    agent: Agent, setup: TrainingSetup, request: Request
+) -> tuple[AgentRecord, list[str]]:
+    """The record, and those of its notes that the user must be warned of."""
+    findings = Findings(doubts=list(setup.doubts))
+    note_task(setup, request, findings)
+    if isinstance(agent.policy, Policy | Rule):
+        record = _of_table(agent.policy, request, findings)
+    elif is_model(agent.policy):
+        record = _of_model(agent, setup, request, findings)
+    else:
+        record = _of_function(agent, setup, request, findings)
+
+    notes = [*findings.doubts, *request.task.notes]
+    if is_model(agent.policy) and setup.plant is None:
+        notes.append("its plant is not on record")
+    if record.table is not None and isinstance(record.table.notes.get("caveat"), str):
+        notes.append(record.table.notes["caveat"])
+    record = record.but(
+        stated_detector=agent.keywords.get("detector"),
+        facts={name: findings.facts[name] for name in _FACTS},
+        notes=tuple(notes),
+    )
+    return record, findings.doubts
+
+
+def _of_table(policy: Policy | Rule, request: Request, findings: Findings) -> AgentRecord:
+    table = policy.on(request.task.mdp) if isinstance(policy, Rule) else policy
+    request.task.check_table(table)
+    observations = "the report"
+    if table.reactive:
+        observations += f", and the statistic of {table.detector}"
+    findings.note("policy", f"a table, {table!r}", _AS_GIVEN)
+    findings.note("actions", "the mixes in its table", _BY_TABLE)
+    findings.note("observations", observations, _BY_TABLE)
+    findings.note("wrappers", "none", _BY_TABLE)
+    findings.note("memory", Memory.NONE, _BY_TABLE)
+    return AgentRecord(table, request.task)
+
+
+def _of_model(
+    agent: Agent, setup: TrainingSetup, request: Request, findings: Findings
+) -> AgentRecord:
+    model = agent.policy
+    policy = ModelPolicy(
+        model,
+        takes_masks="action_masks" in inspect.signature(model.predict).parameters,
+        repeatable=str(model.predict.__module__).startswith(("stable_baselines3", "sb3_contrib")),
+    )
+    has_wrap = agent.wrap is not None
+    task, own_statistic = interface.own_task(None if has_wrap else model, setup, request)
+    record = AgentRecord(policy, task, own_statistic=own_statistic or task.observe_statistic)
+    record = _with_wrappers(record, agent, setup, request, findings)
+    record = interface.with_stated_strengths(record, request, findings)
+    interface.doubt_assumptions(record, setup, request, has_wrap, findings)
+    if record.wrappers.wrap is None:
+        wrappers.check_model_fits(record, setup)
+    record = record.but(memory=memory.memory_of_model(record, findings))
+
+    words = f"a {type(model).__name__} model, by its deterministic actions"
+    table = None if record.wrappers.wrap else _table_if_any(record)
+    if table is None:
+        findings.note("policy", f"{words}, asked at each step", _AS_GIVEN)
+        return record
+    if setup.plant is not None:
+        table.plant = request.task.mdp
+    findings.note("policy", f"{words}, read off into a table", _AS_GIVEN)
+    return AgentRecord(table, request.task)
+
+
+def _of_function(
+    agent: Agent, setup: TrainingSetup, request: Request, findings: Findings
+) -> AgentRecord:
+    make: Any = memory.FromFactory(agent.factory) if agent.factory else Copier(agent.policy)
+    task, own_statistic = interface.own_task(None, setup, request)
+    record = AgentRecord(FunctionPolicy(make), task, own_statistic=own_statistic)
+    record = _with_wrappers(record, agent, setup, request, findings)
+    findings.note("policy", "a function, asked at each step", _AS_GIVEN)
+    if agent.factory:
+        return record.but(memory=memory.memory_of_factory(record, make, findings))
+
+    for model in filter(is_model, make.shared):
+        if not isinstance(model, type):
+            interface.doubt_inner_model(model, task, findings)
+    record = record.but(memory=memory.memory_of_function(record, agent.policy, findings))
+    if task.tabulates_functions and not task.observe_statistic:
+        table = _table_if_any(record)
+        if table is not None and "caveat" not in table.notes:  # a blend is another agent
+            findings.note("policy", "a function, read off into a table", _AS_GIVEN)
+            findings.note("memory", Memory.NONE, Source(False, "from its answers"))
+            return AgentRecord(table, request.task)
+    return record
+
+
+def _with_wrappers(
+    record: AgentRecord, agent: Agent, setup: TrainingSetup, request: Request, findings: Findings
+) -> AgentRecord:
+    if agent.wrap is None:
+        record = wrappers.recorded_wrappers(record, setup, findings)
+    else:
+        record = wrappers.stated_wrappers(record, agent.wrap, setup, request, findings)
+    interface.note_interface(record, setup, request, findings)
+    return record
+
+
+def _table_if_any(record: AgentRecord) -> Policy | None:
+    try:
+        return table_of(record)
+    except NoTableError:
+        return None

@@ -1,0 +1,118 @@
+"""Which plant, or which network, agents are graded on.
+
+`env` or `mdp` in the call decides. Otherwise it is the agents' own, and any keyword of the call
+changes that one keyword. A keyword on which the agents disagree takes its default.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from wm_gym.agents.inference.findings import (
+    BY_AGENT,
+    BY_DEFAULT,
+    BY_KEYWORDS,
+    Findings,
+    Request,
+    Source,
+)
+from wm_gym.agents.inference.training_setup import TrainingSetup, is_same_plant
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.plants import PLANTS, plant_name
+from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.tasks import NETWORK, WHICH_TASK_KEYWORDS, checked_keywords, make_task
+
+_DEFAULT_NETWORK_ROWS = 2 * 21 * 3 * 9
+
+
+def choose_task(
+    setups: Sequence[TrainingSetup], keywords: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Request:
+    """The one task of a call."""
+    given = {key: value for key, value in keywords.items() if _is_given(key, value)}
+    chosen = dict(given)
+    if "env" not in given:
+        if "mdp" not in given:
+            chosen = _own_plant(setups, given) | chosen
+        chosen = _own_network(setups, given) | chosen
+    task = make_task({**defaults, **checked_keywords(chosen)})
+
+    if not given.keys().isdisjoint(WHICH_TASK_KEYWORDS):
+        source = BY_KEYWORDS
+    elif any(setup.plant is not None or setup.layout is not None for setup in setups):
+        source = Source(False, "from the other policies of the call")
+    elif chosen != given:
+        source = Source(False, "from the number of the table's rows")
+    else:
+        source = BY_DEFAULT
+    if "attacker" in defaults:  # the call has named its attackers in another way
+        given.setdefault("attacker", None)
+    return Request(task, given, source)
+
+
+def note_task(setup: TrainingSetup, request: Request, findings: Findings) -> None:
+    """Note how an agent came by its task, and doubt a task that is not its own."""
+    task = request.task
+    own_plant = is_same_plant(setup.plant, task.mdp)
+    if not own_plant:
+        made_for, runs_on = plant_name(setup.plant), plant_name(task.mdp)
+        findings.doubt(f"it was made for the plant {made_for}, and runs on {runs_on}")
+    own_network = setup.layout is None or setup.layout.items() <= task.layout.items()
+    if not own_network:
+        runs_on = str(task.layout or "one plant")
+        findings.doubt(f"it was made for the network {setup.layout}, and runs on {runs_on}")
+
+    source = request.source
+    if not source.stated and own_plant and own_network:
+        if not setup.stated.isdisjoint(WHICH_TASK_KEYWORDS):
+            source = BY_AGENT
+        elif setup.source and (setup.plant is not None or setup.layout is not None):
+            source = setup.source
+    findings.note("task", task.name, source)
+
+
+def _is_given(key: str, value: Any) -> bool:
+    return value is not None or key not in WHICH_TASK_KEYWORDS or key in PLANT_KEYWORDS
+
+
+def _own_plant(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that give the agents' plant, as far as they agree on it."""
+    plants = [setup.plant for setup in setups if setup.plant is not None]
+    kinds = {type(plant) for plant in plants}
+    if kinds == {SensingNode}:
+        return _agreed([_values(plant, PLANT_KEYWORDS) for plant in plants])
+    for name, kind in PLANTS.items():
+        if kinds == {kind}:
+            return _agreed([_values(plant, kind.parameters()) for plant in plants]) | {"mdp": name}
+    if not plants or not given.keys().isdisjoint(PLANT_KEYWORDS):
+        return {}
+    at_hand = [plant for plant in plants if isinstance(plant, FiniteMDP)]
+    if not at_hand:
+        raise ValueError(
+            f"the policy was made for the plant {plants[0]}, which its file does not hold; give "
+            "that plant as mdp="
+        )
+    if all(is_same_plant(plant, at_hand[0]) for plant in plants):
+        return {"mdp": at_hand[0]}
+    return {}
+
+
+def _own_network(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Likewise for their network, if any of them is for one."""
+    layouts = [setup.layout for setup in setups if setup.layout is not None]
+    sized_for_one = any(setup.bare_table == _DEFAULT_NETWORK_ROWS for setup in setups)
+    if layouts or (sized_for_one and given.keys().isdisjoint(("mdp", "n_queue"))):
+        return {"env": NETWORK} | _agreed(layouts)
+    return {}
+
+
+def _values(plant: Any, names: Any) -> dict[str, Any]:
+    return {name: getattr(plant, name) for name in names}
+
+
+def _agreed(keyword_sets: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """The keywords that have one value in all the sets that have them."""
+    values: dict[str, list[Any]] = {}
+    for keywords in keyword_sets:
+        for name, value in keywords.items():
+            values.setdefault(name, []).append(value)
+    return {name: each[0] for name, each in values.items() if each.count(each[0]) == len(each)}

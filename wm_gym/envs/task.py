@@ -1,0 +1,107 @@
+"""A task: an environment's checked keywords, and all that other code needs to ask of them."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+
+from wm_gym.detectors.names import make_detector
+from wm_gym.envs.rendering import Renderer
+from wm_gym.envs.settings import Settings
+from wm_gym.envs.simulation import Simulation
+from wm_gym.envs.spaces import Interface
+from wm_gym.model.plants import plant_name
+from wm_gym.model.policy import Policy
+
+
+@dataclasses.dataclass(frozen=True)
+class Task(Settings):
+    """The task of controlling one plant. `NetworkTask` gives other answers to the same questions.
+
+    Attributes:
+        exact: whether its figures can be computed from the plant.
+        tabulates_functions: whether a function is read off into a table where that is possible.
+        extra_figures: the keys that its results have, and those of other tasks lack.
+        notes: what each of its results must say.
+    """
+
+    exact: ClassVar[bool] = True
+    tabulates_functions: ClassVar[bool] = False
+    extra_figures: ClassVar[tuple[str, ...]] = ()
+    notes: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def name(self) -> str:
+        """The task, in words that tell it from any other."""
+        return plant_name(self.mdp)
+
+    @property
+    def size(self) -> int:
+        """How many plants an episode has. Each has a lane, an observation and an action."""
+        return 1
+
+    @property
+    def layout(self) -> dict[str, Any]:
+        """The keywords that say how those plants are tied together. A policy is made for them."""
+        return {}
+
+    @property
+    def table_notes(self) -> dict[str, Any]:
+        """The notes of a table that is read off here, so that its file knows the layout."""
+        return {}
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        """How many values each coordinate of an observation has. The state's come first."""
+        return self.mdp._hook("state_shape")
+
+    @property
+    def audit_loss(self) -> float:
+        """What audits cost per step."""
+        return float(self.audit_rate * self.audit_cost)
+
+    def with_audits(self, cost: Any) -> Any:
+        """A cost or a loss per step, or an array of them, with that of the audits added."""
+        return cost + self.audit_loss
+
+    def interface(self) -> Interface:
+        """New spaces, with the meaning of their elements."""
+        return Interface(self, self.observation_shape)
+
+    def simulation(self, count: int, tables: np.ndarray, **options: Any) -> Simulation:
+        """`count` episodes side by side. The other arguments are those of `Simulation`."""
+        return Simulation(self, count, tables, **options)
+
+    def table_simulation(self, count: int, policy: Policy, **options: Any) -> Simulation:
+        """A simulation that has a policy on its menu, and the statistic that the policy watches."""
+        if policy.reactive:
+            options["watched"] = make_detector(policy.detector)
+        if len(policy.probabilities) == self.mdp.n_states:
+            options["known_policy"] = policy
+        return self.simulation(count, _menu_of(policy, self.mdp.n_states), **options)
+
+    def renderer(self, mode: str, simulation: Simulation) -> Renderer:
+        """What draws a simulation of this task."""
+        return Renderer(mode, simulation)
+
+    def check_table(self, policy: Policy) -> None:
+        """Raise unless the policy can run here."""
+        policy.check_fits(self.mdp)
+
+    def check_exact(self, what: str) -> None:
+        """Raise unless the task is `exact`, which `what` needs."""
+
+    def check_wrap(self) -> None:
+        """Raise unless an agent can be run through a user's wrappers."""
+
+    @property
+    def wrapper_remedy(self) -> str:
+        """What a user can do about wrappers of training that we can't apply ourselves."""
+        return "give wrap= (--wrap), a function that wraps an environment as in training"
+
+
+def _menu_of(policy: Policy, n_states: int) -> np.ndarray:
+    """`[level * contexts + context, state, action]`; a context is the rest of an observation."""
+    n_levels, _, n_actions = policy.tables.shape
+    tables = policy.tables.reshape(n_levels, n_states, -1, n_actions)
+    return tables.transpose(0, 2, 1, 3).reshape(-1, n_states, n_actions)

@@ -1,0 +1,79 @@
+"""Which task an id and keywords name. Everything after this asks the `Task`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+
+from wm_gym import _checks as check
+from wm_gym.envs.named import check_kind
+from wm_gym.envs.task import Task
+from wm_gym.model.plants import folded_in, named_kind
+from wm_gym.model.sensing import PLANT_KEYWORDS
+from wm_gym.network.task import LAYOUT_KEYWORDS, NETWORK_KEYWORDS, NetworkTask
+
+POWER = "WatermarkPower-v0"
+ATTACK = "WatermarkPowerAttack-v0"
+NETWORK = "WatermarkNetwork-v0"
+TASK_KEYWORDS = ("env", *NetworkTask.keyword_names())
+# Those that say which plant or network it is.
+WHICH_TASK_KEYWORDS = ("env", "mdp", *PLANT_KEYWORDS, *NETWORK_KEYWORDS)
+
+_TASK_OF_ENTRY_POINT = {
+    "wm_gym:WatermarkEnv": Task,
+    "wm_gym:PowerMgmtWatermarkEnv": Task,
+    "wm_gym:TankEnv": Task,
+    "wm_gym:InventoryEnv": Task,
+    "wm_gym:NetworkEnv": NetworkTask,
+}
+
+
+def make_task(keywords: Mapping[str, Any]) -> Task:
+    """The task of `gym.make(env, **the other keywords)`.
+
+    With no `env` it is one plant, or a network if one of that's keywords is among them.
+    """
+    keywords = with_keywords_of_id(checked_keywords(keywords))
+    if "env" in keywords:
+        entry_point = str(_spec_of(keywords.pop("env")).entry_point)
+        return _TASK_OF_ENTRY_POINT[entry_point].from_keywords(**keywords)
+    if keywords.keys() & set(NETWORK_KEYWORDS):
+        return NetworkTask.from_keywords(**keywords)
+    return Task.from_keywords(**keywords)
+
+
+def checked_keywords(keywords: Mapping[str, Any], owner: str = "the environment") -> dict[str, Any]:
+    """The keywords of a task, with their names checked, and a named plant's folded into `mdp`."""
+    stated = dict(keywords)
+    for name in ("env", *NETWORK_KEYWORDS):
+        if stated.get(name) is None:  # which is how signatures show "not given"
+            stated.pop(name, None)
+    if "env" in stated:
+        own_plant = _spec_of(stated["env"]).kwargs.get("mdp")
+        if kind := named_kind(own_plant):
+            stated["mdp"] = check_kind(kind, stated.get("mdp") or own_plant)
+    return folded_in(stated, TASK_KEYWORDS, owner)
+
+
+def with_keywords_of_id(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Checked keywords, on top of those that their `env` was registered with."""
+    if "env" not in keywords:
+        return dict(keywords)
+    return {**_spec_of(keywords["env"]).kwargs, **keywords}
+
+
+def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Those of the keywords that are a `Task.layout`, if there are any."""
+    return {key: keywords[key] for key in LAYOUT_KEYWORDS if key in keywords} or None
+
+
+def _spec_of(env_id: Any) -> gym.envs.registration.EnvSpec:
+    if env_id == ATTACK:
+        raise ValueError(f"{ATTACK} is the attacker's side, and no task for a policy")
+    specs = {}
+    for name, spec in gym.registry.items():
+        if spec.entry_point in _TASK_OF_ENTRY_POINT and not spec.additional_wrappers:
+            specs[name] = spec
+    if isinstance(env_id, str):
+        env_id = env_id.removeprefix("wm_gym:")
+    return specs[check.one_of("env", env_id, specs)]
