@@ -44,15 +44,20 @@ def make_task(keywords: Mapping[str, Any]) -> Task:
 
 def checked_keywords(keywords: Mapping[str, Any], owner: str = "the environment") -> dict[str, Any]:
     """The keywords of a task, with their names checked, and a named plant's folded into `mdp`."""
-    stated = dict(keywords)
-    for name in ("env", *NETWORK_KEYWORDS):
-        if stated.get(name) is None:  # which is how signatures show "not given"
-            stated.pop(name, None)
+    stated = without_unset(keywords)
     if "env" in stated:
         own_plant = _spec_of(stated["env"]).kwargs.get("mdp")
         if kind := named_kind(own_plant):
             stated["mdp"] = check_kind(kind, stated.get("mdp") or own_plant)
     return folded_in(stated, TASK_KEYWORDS, owner)
+
+
+def without_unset(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """For `env`, `mdp` and a network's keywords, None means "not given"."""
+    optional = ("env", "mdp", *NETWORK_KEYWORDS)
+    return {
+        key: value for key, value in keywords.items() if value is not None or key not in optional
+    }
 
 
 def with_keywords_of_id(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -75,3 +75,18 @@ def test_a_report_shows_the_facts(cli):
     page = Path("out/report.html").read_text("utf-8")
     assert "strengths=[0.1, 0.3]" in page and "inferred from the record" in page
     assert "<summary>&lt;b&gt;.zip" in page
+
+
+def test_a_task_that_is_stated_in_parts_says_so():
+    task = describe(Agent(paper_action, n_nodes=3, fusion="sum"), overlap=0.1).facts["task"]
+    assert "n_nodes=3, channels=5, overlap=0.1, attacked_nodes=1, fusion=sum" in task.value
+    assert task.stated and "the rest is in Agent" in task.source
+    with pytest.warns(GradingWarning, match="made for the plant"):
+        task = describe(MODELS / "ppo.zip", pump_cost=2).facts["task"]
+    assert task.stated and "the rest is from the record" in task.source
+
+
+@pytest.mark.parametrize("agent", [Agent(paper_action, env=POWER), MODELS / "a2c.zip"])
+def test_an_agent_of_one_plant_is_not_shown_a_networks_observations(agent):
+    with pytest.raises(ValueError, match="tabulate it for one plant"):
+        describe(agent, n_nodes=3)

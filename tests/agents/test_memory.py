@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import io
 import itertools
 import queue
 import sys
@@ -128,6 +129,16 @@ def in_a_cycle():
     return functools.partial(lambda plan, observation: next(plan), plan)
 
 
+def beside_a_log_file():
+    def act(memory, observation):
+        print(end="", file=memory.log)
+        memory.calls += 1
+        return memory.calls % 7
+
+    bound = functools.partial(act, types.SimpleNamespace(calls=0, log=io.StringIO()))
+    return functools.update_wrapper(bound, act)
+
+
 def forget():
     QUEUES.clear()
     TOTALS["steps"] = InItsClass.calls = sys.modules["my_state"].calls = 0
@@ -153,6 +164,7 @@ MAKERS = {
     "other module": lambda: in_another_module,
     "lock": behind_a_lock,
     "cycle": in_a_cycle,
+    "log file": beside_a_log_file,
 }
 
 
@@ -246,6 +258,55 @@ def test_data_that_only_an_unused_method_names_is_not_copied():
     assert not describe(Mine()).notes
 
 
+def test_a_table_that_never_changes_is_shared_and_a_late_change_is_warned_of():
+    class Config:
+        def __getattr__(self, name):  # so a copy of it can't be loaded
+            return self.values[name]
+
+    class Mine:
+        table, config = np.arange(21) % 8, Config()
+
+        def __init__(self):
+            self.calls = 0
+
+        def __call__(self, observation):
+            self.calls += 1
+            tables.append(id(self.table))
+            if self.calls > self.config.rare:
+                self.table[0] += 1
+            return int(self.table[observation[1]])
+
+    tables, Mine.config.values = [], {"rare": 10**9}
+    np.testing.assert_allclose(graded(Mine()), plain_loop(Mine))
+    assert set(tables) == {id(Mine.table)}
+    Mine.config.values["rare"] = 250
+    with pytest.warns(GradingWarning, match=r"share table, which changed.*factory="):
+        simulate(Mine(), runs=2, horizon=251, **QUIET)
+
+
+def test_what_wrappers_or_a_cached_function_set_reaches_the_agent():
+    class Noting(gym.Wrapper):
+        def reset(self, **options):
+            notes["busy"] = 0
+            return self.env.reset(**options)
+
+        def step(self, action):
+            result = self.env.step(action)
+            notes["busy"] = int(result[0][1] > 0)
+            return result
+
+    @functools.cache
+    def set_up():
+        actions.extend([7, 2])
+
+    notes, actions = {"busy": -1}, []
+    expected = plain_loop(lambda: lambda observation: 2 if observation[1] else 7)
+    with pytest.warns(GradingWarning, match="share notes"):
+        runs = graded(lambda observation: 2 if notes["busy"] else 7, wrap=Noting)
+    np.testing.assert_allclose(runs, expected)
+    np.testing.assert_allclose(graded(lambda o: set_up() or actions[int(o[1] > 0)]), expected)
+
+
 class Seeded:
     def seed(self, seed):
         self.rng = np.random.default_rng(seed)
@@ -282,6 +343,7 @@ def test_a_record_can_travel_to_another_process():
     [
         ({}, "a policy or a factory"),
         ({"policy": "optimal", "factory": in_a_cycle}, "not both"),
+        ({"policy": InItsClass}, "give Agent.factory=InItsClass"),
         ({"factory": 3}, "factory must be"),
         ({"factory": lambda: 3}, "must return a function"),
     ],
@@ -308,3 +370,27 @@ def test_each_node_of_a_network_has_its_own_memory(agent):
 def test_nodes_that_would_share_a_memory_are_refused():
     with pytest.raises(ValueError, match="each need their own"):
         graded(Agent(factory=fresh(InItsClass), n_nodes=3))
+
+
+class Late:
+    """Its memory shows only after the trial's end."""
+
+    def reset(self):
+        self.calls = 0
+        return self
+
+    def __call__(self, observation):
+        self.calls += 1
+        return 7 if self.calls > 9000 else 1
+
+
+def test_a_memory_that_shows_late_is_kept_apart_too():
+    def evidence(agent, **keywords):
+        return simulate(agent, runs=2, horizon=9010, **QUIET, **keywords).evidence
+
+    expected = evidence(Agent(factory=lambda: Late().reset()))
+    assert expected[0] == pytest.approx(expected[1]) and expected[0] > 0
+    np.testing.assert_allclose(evidence(Agent(factory=Late().reset)), expected)
+    np.testing.assert_allclose(evidence(Late().reset(), n_nodes=2), expected)
+    with pytest.raises(ValueError, match="each need their own"):
+        evidence(Agent(factory=Late().reset), n_nodes=2)

@@ -30,6 +30,9 @@ def as_known_kind(policy: Any) -> Any:
     """Whatever a user calls a policy, as a `Policy`, a `Rule`, a model or a function."""
     if isinstance(policy, str | os.PathLike):
         return open_policy(policy)
+    if isinstance(policy, type) and any("__call__" in vars(base) for base in policy.__mro__):
+        name = policy.__name__
+        raise ValueError(f"{name} is a class; give Agent(factory={name}), or an instance of it")
     if isinstance(policy, Policy | Rule) or is_model(policy) or callable(policy):
         return policy
     return Policy(policy)

@@ -34,6 +34,7 @@ class FunctionPolicy:
     """A function of one observation. `make` gives a run its own, from the run's key."""
 
     make: Callable[[int], Callable[[Any], Any]]
+    doubts_after_runs: Callable[[], list[str]] = list
     takes_masks = False
     repeatable = False
 
@@ -118,7 +119,7 @@ def probabilities(answer: Any, space: spaces.Space | None) -> np.ndarray | None:
         return None
     if len(values) != space.n:
         raise ValueError(f"expected one action, or {space.n} probabilities; got {answer!r}")
-    return check.distributions("the agent's answer", values)
+    return check.distributions("the agent's answer, as probabilities of its actions,", values)
 
 
 def _stacked(observations: list[Any]) -> Any:

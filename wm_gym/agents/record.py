@@ -28,6 +28,12 @@ class Memory(enum.StrEnum):
     FRESH = "a fresh agent for each run"
     FRESH_APART = "a fresh agent for each run, and one run at a time"
     COPIED = "it may have one, so each run gets a copy of the agent"
+    COPIED_APART = "it may have one, so each run gets a copy of the agent, one run at a time"
+
+    @property
+    def runs_apart(self) -> bool:
+        """Whether a run must end before the next begins."""
+        return self in (Memory.FRESH_APART, Memory.COPIED_APART)
 
 
 @dataclasses.dataclass(frozen=True)

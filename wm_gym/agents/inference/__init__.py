@@ -5,6 +5,6 @@ task.py             which plant or network it is graded on
 interface.py        what its actions and observations mean
 wrappers.py         which wrappers it acts through
 memory.py           whether it has a memory, and how its runs are kept apart
-copies.py           copies of a function, for that; `variables.py` finds what to copy
+copies.py           copies of a function, for that; with `variables.py` and `snapshot.py`
 records.py          all of that, as one `AgentRecord`
 """

@@ -2,39 +2,47 @@
 
 `copy.deepcopy` is not enough. It leaves closures, globals and class attributes shared, so runs
 would mix their memories, and it clones random generators, so all runs would make the same draws.
-Here a copy is the agent's object, with its own value for each variable that the agent's code names.
-Those values are bound only while the copy is being called, so the user's own are never changed.
+Here a copy is the agent's object, with values of its own for some variables. Those are bound only
+while the copy is being called, so the user's own are never changed. A variable is a copy's own if
+
+- a function names it directly, or
+- a method or another module names it, and it is assigned to, or changes in a trial.
+
+Other variables stay shared, so large tables cost nothing. So do lists that are only appended to,
+and whatever the wrappers or a cached function name, since those run outside the copy.
 """
 
-import copy
-import io
-import logging
-import pickle
-import random
+import hashlib
 import threading
-import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import gymnasium as gym
-import numpy as np
+from wm_gym.agents.inference.snapshot import Snapshot, is_fixed
+from wm_gym.agents.inference.variables import UserCode, Variable, is_cached_function
+from wm_gym.agents.seeding import reseed
 
-from wm_gym.agents.inference.variables import (
-    UserCode,
-    Variable,
-    is_library_decorator,
-    is_users_class,
-)
-from wm_gym.agents.seeding import is_generator, reseed
-
-_CONSTANTS = {int, float, complex, bool, str, bytes, type(None)}
-_CONTAINERS = {list, tuple, dict, set, frozenset}
-_SHARED = (
-    *(type, types.FunctionType, types.ModuleType, types.CodeType),
-    *(type(threading.Lock()), type(threading.RLock()), logging.Logger, random.SystemRandom),
-    *(gym.Env, gym.vector.VectorEnv),
-)
 _BINDING = threading.RLock()  # a thread must not meet the values of another thread's run
+
+
+class Copy:
+    """One run's agent, with its values for some variables."""
+
+    def __init__(self, snapshot: Snapshot, variables: list[Variable], key: int) -> None:
+        (self.agent, self.values), generators = snapshot.load()
+        reseed(generators, key)
+        self._variables = variables
+
+    def __call__(self, *arguments: Any, method: str | None = None) -> Any:
+        function = self.agent if method is None else getattr(self.agent, method)
+        with _BINDING:
+            self._exchange()
+            try:
+                return function(*arguments)
+            finally:
+                self._exchange()
+
+    def _exchange(self) -> None:
+        self.values = list(map(Variable.exchange, self._variables, self.values))
 
 
 class Copier:
@@ -42,174 +50,133 @@ class Copier:
 
     Args:
         agent: any callable.
-        keep_logs: share the lists that its code only appends to, so that they still fill.
+        wrap: the function that makes its wrappers, if any.
+        exercise: calls a copy for a while, to show which variables change.
 
     Attributes:
-        shared: what the copies have in common on purpose, such as code and SB3 models.
-        uncopied: what they have in common because it can't be copied, such as an open file.
+        shared: the code, the SB3 models and the like that it reaches.
+        uncopied: what the copies have in common because it can't be copied.
+        reached_uncopied: the same, with what lies in the variables that are shared anyway.
+        changes: whether a trial changed the agent or any of its variables.
     """
 
-    def __init__(self, agent: Any, keep_logs: bool = True) -> None:
-        self._arguments = agent, keep_logs
-        self._variables: list[Variable] = []
-        self._snapshot = _Snapshot(agent, [])
-        code = UserCode()
-        before = None
-        # Values lead to code, and code to more values.
-        while before != (code.size, len(self._variables)):
-            before = code.size, len(self._variables)
-            code.add(self._snapshot.shared)
-            self._variables = code.variables()
-            if keep_logs:
-                self._variables = [each for each in self._variables if not self._is_log(each, code)]
-            self._snapshot = _Snapshot(agent, self._variables)
-        self.shared = self._snapshot.shared
-        self.uncopied = self._snapshot.uncopied
-        self._variables = [each for each in self._variables if _can_vary(each, code)]
-        self._snapshot = _Snapshot(agent, self._variables)
+    def __init__(self, agent: Any, wrap: Any, exercise: Callable[[Copy], Any]) -> None:
+        self._arguments = agent, wrap, exercise
+        reach = _reach_of(agent, far=True)
+        cached = [each.__wrapped__ for each in reach.shared if is_cached_function(each)]
+        outside = _reach_of([wrap, *cached], far=True).variables
+        self.shared = reach.shared
 
-    def __call__(self, key: int) -> "Copy":
-        agent, values, generators = self._snapshot.load()
-        reseed(generators, key)
-        return Copy(agent, self._variables, values)
+        # A trial's copy has all the variables that it can have, so that a trial leaves no trace.
+        self._all = [each for key, each in reach.variables.items() if key not in outside]
+        self._whole = _snapshot(agent, self._all, keep=list(outside.values()))
+        self.reached_uncopied = self._whole.uncopied
+        changed, agent_changed = self._changed_by(exercise)
+        near = _reach_of(agent, far=False).variables
+
+        self._own: list[Variable] = []
+        self._watched = [each for key, each in reach.variables.items() if key in outside]
+        logs = []
+        for variable in self._all:
+            named_directly = variable.key in near and not is_fixed(variable.get())
+            if reach.is_log(variable):
+                logs.append(variable)
+            elif named_directly or variable.alias in reach.code.assigned or variable in changed:
+                self._own.append(variable)
+            else:
+                self._watched.append(variable)
+        lists = _snapshot(agent, self._own, keep=self._watched).lists
+        self._own += [log for log in logs if id(log.get()) in lists]  # read under another name
+        self._snapshot = _snapshot(agent, self._own, keep=self._watched)
+        self.uncopied = self._snapshot.uncopied
+        self.changes = agent_changed or any(variable in changed for variable in self._own)
+        self._digests = [_digest(variable.get()) for variable in self._watched]
+
+    def __call__(self, key: int) -> Any:
+        copy = Copy(self._snapshot, self._own, key)
+        return copy if self._own else copy.agent
+
+    def for_trial(self) -> Copy:
+        """A copy that leaves no trace, not even in a log."""
+        return Copy(self._whole, self._all, 0)
+
+    def changed_while_shared(self) -> list[str]:
+        """The names of the shared variables that have changed since the trial."""
+        pairs = zip(self._watched, self._digests, strict=True)
+        return [each.alias or each.name for each, before in pairs if _digest(each.get()) != before]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Copier, self._arguments
 
-    def _is_log(self, variable: Variable, code: UserCode) -> bool:
-        return code.only_appends_to(variable) and id(variable.get()) not in self._snapshot.lists
+    def _changed_by(self, exercise: Callable[[Copy], Any]) -> tuple[list[Variable], bool]:
+        """The variables that a trial changes, and whether it changes the agent's own object."""
+        copy = self.for_trial()
+        agent_before = _digest(copy.agent)
+        before = [_digest(value) for value in copy.values]
+        exercise(copy)
+        after = [_digest(value) for value in copy.values]
+        changed = [each for k, each in enumerate(self._all) if before[k] != after[k]]
+        return changed, _digest(copy.agent) != agent_before
 
 
-class Copy:
-    """One run's agent."""
-
-    def __init__(self, agent: Any, variables: list[Variable], values: list[Any]) -> None:
-        self.agent = agent
-        self._variables = variables
-        self._values = values
-
-    def __call__(self, observation: Any) -> Any:
-        if not self._variables:
-            return self.agent(observation)
-        return self.call(self.agent, observation)
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a function while the variables have this copy's values."""
-        with _BINDING:
-            self._swap()
-            try:
-                return function(*arguments)
-            finally:
-                self._swap()
-
-    def _swap(self) -> None:
-        values = self._values
-        for k, variable in enumerate(self._variables):
-            bound = variable.get()
-            if bound is not values[k]:
-                variable.set(values[k])
-                values[k] = bound
+def state_of(agent: Any) -> list[bytes | None]:
+    """What is equal for as long as the agent and its variables stay as they are, logs aside."""
+    reach = _reach_of(agent, far=True)
+    values = [each.get() for each in reach.variables.values() if not reach.is_log(each)]
+    return [_digest(value) for value in (agent, *values)]
 
 
-class _Snapshot(pickle.Pickler):
-    """A pickle of an agent and of its variables' values, which stays in this process."""
+class _Reach(NamedTuple):
+    variables: dict[tuple[int, str], Variable]
+    code: UserCode
+    shared: list[Any]
 
-    def __init__(self, agent: Any, variables: list[Variable]) -> None:
-        self._file = io.BytesIO()
-        super().__init__(self._file, pickle.HIGHEST_PROTOCOL)
-        self.shared: list[Any] = []
-        self.uncopied: list[Any] = []
-        self.lists: set[int] = set()
-        self._kept: list[Any] = []
-        self._copyable: dict[int, Any] = {}
-        self._generators: dict[int, Any] = {}
-        self.dump((agent, [variable.get() for variable in variables]))
-        self.dump(list(self._generators.values()))  # the memo ties these to the agent's own
-
-    def load(self) -> tuple[Any, list[Any], list[Any]]:
-        """Copies of the agent, of the values, and of the generators among them."""
-        reader = _Reader(self._file.getvalue(), self._kept)
-        agent, values = reader.load()
-        return agent, values, reader.load()
-
-    def persistent_id(self, thing: Any) -> tuple[int, bool] | None:
-        """For what stays out of the pickle: its place, and whether to deep-copy it."""
-        if type(thing) is list:
-            self.lists.add(id(thing))
-        if type(thing) in _CONSTANTS or type(thing) in _CONTAINERS:
-            return None
-        deep_copied = False
-        if _is_shared(thing):
-            self.shared.append(thing)
-        elif self._can_pickle(thing):
-            if isinstance(thing, types.MethodType):
-                self.shared.append(thing.__func__)
-            if is_generator(thing):
-                self._generators[id(thing)] = thing
-            return None
-        elif hasattr(type(thing), "__deepcopy__"):
-            deep_copied = True
-        else:
-            self.uncopied.append(thing)
-        self._kept.append(thing)
-        return len(self._kept) - 1, deep_copied
-
-    def _can_pickle(self, thing: Any) -> bool:
-        """A user's object is taken part by part. A library's is copied whole, or not at all."""
-        if id(thing) in self._copyable or isinstance(thing, np.generic | types.MethodType):
-            return True
-        try:
-            if is_users_class(type(thing)):
-                thing.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
-            else:
-                probe = _Probe()
-                probe.dump(thing)
-                self._copyable |= probe.met
-        except Exception:  # pickling can raise anything
-            return False
-        return True
+    def is_log(self, variable: Variable) -> bool:
+        return type(variable.get()) is list and variable.alias not in self.code.read
 
 
-class _Probe(pickle.Pickler):
-    """Fails on an object that has a lock, a file or the like anywhere in it."""
+def _reach_of(root: Any, far: bool) -> _Reach:
+    """Values lead to code, and code to more values. One that won't load again is left alone."""
+    reach = _Reach({}, UserCode(far), [])
+    met = set()
+    snapshots = [_loadable_snapshot(root)]
+    while snapshots:
+        for snapshot in filter(None, snapshots):
+            reach.shared.extend(snapshot.shared)
+            reach.code.add(snapshot.shared)
+        snapshots = []
+        for variable in reach.code.variables():
+            if variable.key not in met:
+                met.add(variable.key)
+                snapshots.append(_loadable_snapshot(variable.get()))
+                if snapshots[-1] is not None:
+                    reach.variables[variable.key] = variable
+    return reach
 
-    def __init__(self) -> None:
-        super().__init__(io.BytesIO(), pickle.HIGHEST_PROTOCOL)
-        self.met: dict[int, Any] = {}
 
-    def persistent_id(self, thing: Any) -> int | None:
-        self.met[id(thing)] = thing
-        is_lock = hasattr(type(thing), "acquire") and not isinstance(thing, logging.Logger)
-        if _is_shared(thing) and not is_lock:
-            return 0
+def _loadable_snapshot(value: Any) -> Snapshot | None:
+    try:
+        snapshot = Snapshot(value)
+        snapshot.load()
+    except Exception:  # a user's class can raise anything
         return None
+    return snapshot
 
 
-class _Reader(pickle.Unpickler):
-    def __init__(self, data: bytes, kept: list[Any]) -> None:
-        super().__init__(io.BytesIO(data))
-        self._kept = kept
-        self._deep_copies: dict[int, Any] = {}
-
-    def persistent_load(self, reference: tuple[int, bool]) -> Any:
-        place, deep_copied = reference
-        if deep_copied:
-            return copy.deepcopy(self._kept[place], self._deep_copies)
-        return self._kept[place]
-
-
-def _is_shared(thing: Any) -> bool:
-    if isinstance(thing, _SHARED) or type(thing) is object or is_library_decorator(thing):
-        return True
-    return any(base.__module__.startswith("stable_baselines3") for base in type(thing).__mro__)
+def _snapshot(agent: Any, own: list[Variable], keep: list[Variable]) -> Snapshot:
+    try:
+        snapshot = Snapshot((agent, [each.get() for each in own]), [each.get() for each in keep])
+        snapshot.load()
+    except Exception as error:
+        raise ValueError(
+            f"the agent can't be copied for each run ({error!r}); give Agent(factory=f), where f "
+            "makes a fresh one"
+        ) from error
+    return snapshot
 
 
-def _can_vary(variable: Variable, code: UserCode) -> bool:
-    """Whether runs could come to differ in it. The others need no binding, which takes time."""
-    return variable.alias in code.assigned or not _is_fixed(variable.get())
-
-
-def _is_fixed(value: Any) -> bool:
-    if type(value) is tuple:
-        return all(map(_is_fixed, value))
-    return type(value) in _CONSTANTS or _is_shared(value)
+def _digest(value: Any) -> bytes | None:
+    try:
+        return hashlib.sha256(Snapshot(value).data).digest()
+    except Exception:
+        return None

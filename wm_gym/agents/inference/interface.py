@@ -90,6 +90,8 @@ def note_interface(
             observations = _BY_SPACES
         if "continuous" not in setup.keywords and agent.task.continuous:
             actions = _BY_SPACES
+    if agent.task.scale_observation and "threshold" in setup.stated:
+        observations = BY_AGENT
     if of_kind(agent.wrappers.layers, "watermark"):
         actions = Source(*findings.facts["wrappers"][1:])
     findings.note("actions", _actions_in_words(agent), actions)

@@ -6,6 +6,7 @@ user gave one, and else a copy. A short trial then checks that those share nothi
 """
 
 import contextlib
+import functools
 import random
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from wm_gym.agents.actor import Actor
-from wm_gym.agents.inference.copies import Copier
+from wm_gym.agents.inference.copies import Copier, state_of
 from wm_gym.agents.inference.findings import Findings, Source
 from wm_gym.agents.names import is_model
 from wm_gym.agents.policies import ModelPolicy
@@ -32,7 +33,11 @@ class FromFactory:
         self._factory = factory
 
     def __call__(self, key: int) -> Any:
-        function = self._factory()
+        try:
+            function = self._factory()
+        except TypeError as error:
+            error.add_note("A factory is called with no argument: give a class, not its instance.")
+            raise
         if is_model(function):
             raise ValueError("the factory returned a model; give the model itself, as the policy")
         if not callable(function):
@@ -69,47 +74,57 @@ def memory_of_factory(agent: AgentRecord, make: FromFactory, findings: Findings)
         second = make(0)
         again = _answers(second, observations)
     with _same_global_draws():
-        third = make(0)
-        in_company = _answers(third, observations, others_from=make)
+        in_company = _answers(make(0), observations, others_from=make)
+    with _same_global_draws():
+        busy, idle = make(1), make(2)
+        before = state_of(idle)
+        _answers(busy, observations)
+        shares_state = state_of(idle) != before
 
     if first is second and alone != again:
         findings.doubt(
             "its factory returns one agent again and again, which seems to keep its memory from "
             "run to run; let the factory make a new one"
         )
-    if alone == again != in_company and agent.task.size > 1:
-        raise ValueError(
-            "the agents from this factory share a memory, and the nodes of a network each need "
-            "their own; keep that memory in the agent's own object"
-        )
-    independent = len(observations) > 0 and alone == again == in_company
+    if agent.task.size > 1:  # its plants act at the same time
+        remedy = "the nodes of a network each need their own; keep it in the agent's own object"
+        if alone == again != in_company or (first is second and shares_state):
+            raise ValueError(f"the agents from this factory share a memory, and {remedy}")
+        if shares_state:
+            findings.doubt(f"its agents share something that changes. If it is a memory, {remedy}")
+    independent = len(observations) > 0 and alone == again == in_company and not shares_state
     memory = Memory.FRESH if independent else Memory.FRESH_APART
     findings.note("memory", memory, Source(True, "by factory"))
     return memory
 
 
-def memory_of_function(agent: AgentRecord, function: Any, findings: Findings) -> Memory:
+def copier_for(agent: AgentRecord, function: Any) -> Copier:
+    """What makes each run's copy of a function."""
+    exercise = functools.partial(_exercise, _trial_observations(agent))
+    return Copier(function, agent.wrappers.wrap, exercise)
+
+
+def memory_of_function(agent: AgentRecord, copier: Copier, findings: Findings) -> Memory:
     """Copies can be trusted if all was copied, and two of them give the same answers."""
-    copier = Copier(function, keep_logs=False)
     observations = _trial_observations(agent)
 
     def trial(reset: bool = False) -> list[str]:
-        copy = copier(0)
+        copy = copier.for_trial()
         with _same_global_draws(copier.shared):
             if reset:
                 with contextlib.suppress(Exception):  # it may be one that takes arguments
-                    copy.call(copy.agent.reset)
+                    copy(method="reset")
             return _answers(copy, observations)
 
     answers = trial()
     alike = trial() == answers
-    uncopied = " and ".join(sorted({f"a {type(each).__name__}" for each in copier.uncopied}))
-    if not alike and any(isinstance(each, Iterator) for each in copier.uncopied):
+    iterators = [each for each in copier.reached_uncopied if isinstance(each, Iterator)]
+    if iterators and not alike:
         raise ValueError(
-            f"the agent keeps a memory in {uncopied}, which can't be copied, so its runs would "
-            f"share it; {_USE_A_FACTORY}"
+            f"the agent keeps a memory in {_kinds(iterators)}, which can't be copied, so its runs "
+            f"would share it; {_USE_A_FACTORY}"
         )
-    if uncopied:
+    if uncopied := _kinds([*copier.uncopied, *iterators]):
         findings.doubt(
             f"it holds {uncopied}, which can't be copied, so its runs share that. If it is a "
             f"memory, the figures are wrong; {_USE_A_FACTORY}"
@@ -119,10 +134,31 @@ def memory_of_function(agent: AgentRecord, function: Any, findings: Findings) ->
             "two copies of it answer differently. If it keeps a memory in a place that they share, "
             f"its runs are not independent, and the figures are wrong; {_USE_A_FACTORY}"
         )
-    elif hasattr(function, "reset") and trial(reset=True) != answers:
+    elif hasattr(copier.for_trial().agent, "reset") and trial(reset=True) != answers:
         findings.doubt("runs start from it as it is, and not as its reset would leave it")
-    findings.note("memory", Memory.COPIED, Source(False, "from its being a function"))
-    return Memory.COPIED
+    memory = Memory.COPIED_APART if agent.wrappers.wrap else Memory.COPIED
+    findings.note("memory", memory, Source(False, "from its being a function"))
+    return memory
+
+
+def doubts_after_runs(copier: Copier) -> list[str]:
+    """The trial is short, so what it left shared is looked at again."""
+    names = copier.changed_while_shared()
+    if not names:
+        return []
+    return [
+        f"its runs share {' and '.join(names)}, which changed while they ran. If that is a memory "
+        f"which nothing resets, the figures are wrong; {_USE_A_FACTORY}"
+    ]
+
+
+def _kinds(things: Sequence[Any]) -> str:
+    return " and ".join(sorted({f"a {type(each).__name__}" for each in things}))
+
+
+def _exercise(observations: Any, function: Any) -> None:
+    with _same_global_draws():
+        _answers(function, observations)
 
 
 def _trial_observations(agent: AgentRecord) -> Any:

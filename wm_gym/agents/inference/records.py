@@ -1,13 +1,12 @@
 """One agent's record, put together from the steps of inference."""
 
+import functools
 import inspect
-from typing import Any
 
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference import interface, memory, wrappers
-from wm_gym.agents.inference.copies import Copier
 from wm_gym.agents.inference.findings import Findings, Request, Source
-from wm_gym.agents.inference.task import note_task
+from wm_gym.agents.inference.task import check_observes_task, note_task
 from wm_gym.agents.inference.training_setup import TrainingSetup
 from wm_gym.agents.names import Rule, is_model
 from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
@@ -26,6 +25,8 @@ def make_record(
     """The record, and those of its notes that the user must be warned of."""
     findings = Findings(doubts=list(setup.doubts))
     note_task(setup, request, findings)
+    if not isinstance(agent.policy, Policy | Rule):
+        check_observes_task(setup, request.task)
     if isinstance(agent.policy, Policy | Rule):
         record = _of_table(agent.policy, request, findings)
     elif is_model(agent.policy):
@@ -93,19 +94,23 @@ def _of_model(
 def _of_function(
     agent: Agent, setup: TrainingSetup, request: Request, findings: Findings
 ) -> AgentRecord:
-    make: Any = memory.FromFactory(agent.factory) if agent.factory else Copier(agent.policy)
     task, own_statistic = interface.own_task(None, setup, request)
-    record = AgentRecord(FunctionPolicy(make), task, own_statistic=own_statistic)
+    fresh = memory.FromFactory(agent.factory or (lambda: agent.policy))
+    record = AgentRecord(FunctionPolicy(fresh), task, own_statistic=own_statistic)
     record = _with_wrappers(record, agent, setup, request, findings)
     findings.note("policy", "a function, asked at each step", _AS_GIVEN)
     if agent.factory:
-        return record.but(memory=memory.memory_of_factory(record, make, findings))
+        return record.but(memory=memory.memory_of_factory(record, fresh, findings))
 
-    for model in filter(is_model, make.shared):
+    copier = memory.copier_for(record, agent.policy)
+    record = record.but(
+        policy=FunctionPolicy(copier, functools.partial(memory.doubts_after_runs, copier)),
+        memory=memory.memory_of_function(record, copier, findings),
+    )
+    for model in filter(is_model, copier.shared):
         if not isinstance(model, type):
             interface.doubt_inner_model(model, task, findings)
-    record = record.but(memory=memory.memory_of_function(record, agent.policy, findings))
-    if task.tabulates_functions and not task.observe_statistic:
+    if task.tabulates_functions and not task.observe_statistic and not copier.changes:
         table = _table_if_any(record)
         if table is not None and "caveat" not in table.notes:  # a blend is another agent
             findings.note("policy", "a function, read off into a table", _AS_GIVEN)

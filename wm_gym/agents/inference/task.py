@@ -16,19 +16,29 @@ from wm_gym.agents.inference.findings import (
     Source,
 )
 from wm_gym.agents.inference.training_setup import TrainingSetup, is_same_plant
+from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import PLANTS, plant_name
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
-from wm_gym.tasks import NETWORK, WHICH_TASK_KEYWORDS, checked_keywords, make_task
+from wm_gym.tasks import (
+    NETWORK,
+    TASK_KEYWORDS,
+    WHICH_TASK_KEYWORDS,
+    checked_keywords,
+    make_task,
+    without_unset,
+)
 
-_DEFAULT_NETWORK_ROWS = 2 * 21 * 3 * 9
+_DEFAULT_NETWORK_ROWS = (
+    2 * 21 * 3 * 9
+)  # a table of so many, and no plant, is taken for the network's
 
 
 def choose_task(
     setups: Sequence[TrainingSetup], keywords: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> Request:
     """The one task of a call."""
-    given = {key: value for key, value in keywords.items() if _is_given(key, value)}
+    given = without_unset(keywords)
     chosen = dict(given)
     if "env" not in given:
         if "mdp" not in given:
@@ -36,7 +46,8 @@ def choose_task(
         chosen = _own_network(setups, given) | chosen
     task = make_task({**defaults, **checked_keywords(chosen)})
 
-    if not given.keys().isdisjoint(WHICH_TASK_KEYWORDS):
+    of_a_named_plant = given.keys() - set(TASK_KEYWORDS)
+    if of_a_named_plant or not given.keys().isdisjoint(WHICH_TASK_KEYWORDS):
         source = BY_KEYWORDS
     elif any(setup.plant is not None or setup.layout is not None for setup in setups):
         source = Source(False, "from the other policies of the call")
@@ -61,17 +72,27 @@ def note_task(setup: TrainingSetup, request: Request, findings: Findings) -> Non
         runs_on = str(task.layout or "one plant")
         findings.doubt(f"it was made for the network {setup.layout}, and runs on {runs_on}")
 
+    own = None
+    if not setup.stated.isdisjoint(WHICH_TASK_KEYWORDS):
+        own = BY_AGENT
+    elif setup.plant is not None or setup.layout is not None:
+        own = setup.source
     source = request.source
-    if not source.stated and own_plant and own_network:
-        if not setup.stated.isdisjoint(WHICH_TASK_KEYWORDS):
-            source = BY_AGENT
-        elif setup.source and (setup.plant is not None or setup.layout is not None):
-            source = setup.source
+    if own and not source.stated and own_plant and own_network:
+        source = own
+    elif own and source.stated and request.keywords.keys().isdisjoint(("env", "mdp")):
+        source = Source(True, f"in part {source.text}; the rest is {own.text}")
     findings.note("task", task.name, source)
 
 
-def _is_given(key: str, value: Any) -> bool:
-    return value is not None or key not in WHICH_TASK_KEYWORDS or key in PLANT_KEYWORDS
+def check_observes_task(setup: TrainingSetup, task: Task) -> None:
+    """A model or a function that is known to be for one plant can't read a node's observation."""
+    task_is_known = "env" in setup.stated or setup.source is not None
+    if task.layout and task_is_known and setup.layout is None:
+        raise ValueError(
+            "it observes one plant, and a node of a network observes more; to run it at every "
+            "node, tabulate it for one plant, and give that table"
+        )
 
 
 def _own_plant(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,9 +120,9 @@ def _own_plant(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dic
 def _own_network(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
     """Likewise for their network, if any of them is for one."""
     layouts = [setup.layout for setup in setups if setup.layout is not None]
-    sized_for_one = any(setup.bare_table == _DEFAULT_NETWORK_ROWS for setup in setups)
+    sized_for_one = any(setup.bare_table_rows == _DEFAULT_NETWORK_ROWS for setup in setups)
     if layouts or (sized_for_one and given.keys().isdisjoint(("mdp", "n_queue"))):
-        return {"env": NETWORK} | _agreed(layouts)
+        return {"env": NETWORK} | _agreed([*layouts, *(each.stated_network for each in setups)])
     return {}
 
 

@@ -23,6 +23,7 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import folded_in, is_plant_file, make_plant, named_kind, plant_name
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.network.task import NETWORK_KEYWORDS
 from wm_gym.tasks import layout_in, make_task, with_keywords_of_id
 
 # A plant; or its description, where a file can't hold it; or None if it is unknown.
@@ -42,11 +43,12 @@ class TrainingSetup:
         keywords: those of `AGENT_KEYWORDS`. `detector` is the one whose statistic it watched, and
             `threshold` what that statistic was scaled by.
         stated: the keywords that were given to `Agent`, and replace what was read.
+        stated_network: those of them that are a network's, with their values.
         inner_layers: its wrappers, if those inside a vector environment are known.
         outer_layers: those around the vector environment.
         normalizer_beside: the layer of a `vecnormalize.pkl` that lay beside its file.
         live_task: the environment's own task, if that environment is at hand.
-        bare_table: the rows of a table that says nothing of its plant.
+        bare_table_rows: how many a table has that says nothing of its plant.
         doubts: what the user should hear.
     """
 
@@ -55,11 +57,12 @@ class TrainingSetup:
     layout: dict[str, Any] | None = None
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     stated: frozenset[str] = frozenset()
+    stated_network: dict[str, Any] = dataclasses.field(default_factory=dict)
     inner_layers: list[Layer] | None = None
     outer_layers: list[Layer] = dataclasses.field(default_factory=list)
     normalizer_beside: Layer | None = None
     live_task: Task | None = None
-    bare_table: int | None = None
+    bare_table_rows: int | None = None
     doubts: list[str] = dataclasses.field(default_factory=list)
 
     @property
@@ -125,6 +128,7 @@ def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
         kept = setup.plant._keywords()
     task = make_task(kept | stated)
     setup.stated = frozenset(stated)
+    setup.stated_network = {key: stated[key] for key in NETWORK_KEYWORDS if key in stated}
     setup.keywords |= {key: stated[key] for key in AGENT_KEYWORDS if key in stated}
     if stated.keys() & {"detector", "min_samples", "window"}:
         setup.keywords["detector"] = task.made_detector()
@@ -132,7 +136,7 @@ def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
         setup.keywords["threshold"] = stated["threshold"]
     if names_plant:
         setup.plant = task.mdp
-        setup.bare_table = None
+        setup.bare_table_rows = None
     if "env" in stated:
         setup.layout = task.layout or None
     elif task.layout:
@@ -145,7 +149,7 @@ def _of_table(policy: Policy) -> TrainingSetup:
     if isinstance(policy.notes.get("network"), dict):
         setup.layout = layout_in(policy.notes["network"])
     if plant is None:
-        setup.bare_table = len(policy.probabilities)
+        setup.bare_table_rows = len(policy.probabilities)
     return setup
 
 

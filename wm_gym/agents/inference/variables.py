@@ -5,7 +5,7 @@ attributes, and the attributes that it names of the user's classes and modules. 
 place that reads an agent's bytecode. Libraries' code is not looked into.
 """
 
-import contextlib
+import dataclasses
 import dis
 import enum
 import itertools
@@ -13,83 +13,93 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-UNSET = object()  # the value of a variable that does not exist yet
-_LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_UNSET = object()  # the value of a variable that does not exist yet
+_STANDARD_LIBRARY = (sysconfig.get_path("stdlib"), "<frozen")
 
 
-class Variable(NamedTuple):
-    """An attribute of `owner`, or its item if it is a dict of globals. Code calls it `alias`."""
+@dataclasses.dataclass(eq=False, slots=True)
+class Variable:
+    """An attribute of `owner`, or its item if that is a dict of globals. Code calls it `alias`."""
 
     owner: Any
     name: str
     alias: str
 
+    @property
+    def key(self) -> tuple[int, str]:
+        """What tells it from any other."""
+        return id(self.owner), self.name
+
     def get(self) -> Any:
         """Its value."""
         if type(self.owner) is dict:
-            return self.owner.get(self.name, UNSET)
+            return self.owner.get(self.name, _UNSET)
         try:
             return getattr(self.owner, self.name)
         except (AttributeError, ValueError):  # the second is an empty cell
-            return UNSET
+            return _UNSET
 
-    def set(self, value: Any) -> None:
-        """Bind it."""
+    def exchange(self, value: Any) -> Any:
+        """Bind it, and give the value that it had."""
+        before = self.get()
+        if value is before:
+            return before
         if type(self.owner) is dict:
-            if value is UNSET:
+            if value is _UNSET:
                 del self.owner[self.name]
             else:
                 self.owner[self.name] = value
-        elif value is UNSET:
+        elif value is _UNSET:
             delattr(self.owner, self.name)
         else:
             setattr(self.owner, self.name, value)
+        return before
 
 
 class UserCode:
-    """The user's code that an agent can reach, which grows as more is met.
+    """The user's code that something can reach, which grows as more is met.
+
+    Args:
+        far: go on from functions into classes, modules and decorators.
 
     Attributes:
         assigned: the names that it binds anew.
+        read: the names that it uses in some other way than to append.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, far: bool) -> None:
         self.assigned: set[str] = set()
+        self.read = {""}
+        self._far = far
+        self._names = {"reset"}
         self._functions: dict[types.FunctionType, set[str]] = {}  # with the globals that each names
         self._namespaces: dict[Any, None] = {}  # classes and modules
-        self._names = {"reset"}
-        self._given_attributes: set[str] = set()  # as `f` is by `f.calls = 0`
-        self._read_names: set[str] = set()  # used in some other way than to append
 
     def add(self, things: Iterable[Any]) -> None:
-        """Take in the functions, classes and modules among `things`."""
+        """Take in the code among `things`."""
         for thing in things:
             if isinstance(thing, types.FunctionType) and _is_users_function(thing):
                 self._add_function(thing)
+            elif not self._far:
+                continue
+            elif isinstance(thing, types.FunctionType):
+                self.add([getattr(thing, "__wrapped__", None)])
+            elif isinstance(thing, types.MethodType):
+                self.add([thing.__func__])
             elif isinstance(thing, type) and not issubclass(thing, enum.Enum):
                 self._namespaces |= dict.fromkeys(filter(is_users_class, thing.__mro__))
             elif isinstance(thing, types.ModuleType) and _is_users_module(thing.__name__):
                 self._namespaces[thing] = None
-            elif is_library_decorator(thing):
-                self.add([thing.__wrapped__])
 
     def variables(self) -> list[Variable]:
-        """All that are known so far. Methods that they lead to are taken in."""
-        found = {}
-        for variable in itertools.chain(self._of_namespaces(), self._of_functions()):
-            found[id(variable.owner), variable.name] = variable
-        return list(found.values())
-
-    def only_appends_to(self, variable: Variable) -> bool:
-        """Whether the variable is a log, and no memory."""
-        return type(variable.get()) is list and variable.alias not in self._read_names
-
-    @property
-    def size(self) -> int:
-        """How much has been taken in."""
-        return len(self._functions) + len(self._namespaces)
+        """All that are known so far, after the methods that this code calls are taken in."""
+        count = None
+        while count != len(self._functions):
+            count = len(self._functions)
+            self._add_methods()
+        return [*self._of_functions(), *self._of_namespaces()]
 
     def _add_function(self, function: types.FunctionType) -> None:
         if function in self._functions:
@@ -99,15 +109,24 @@ class UserCode:
             name = use.argval
             self._names.add(name)
             if following.argval != "append":
-                self._read_names.add(name)
-            if following.opname == "STORE_ATTR":
-                self._given_attributes.add(name)
+                self.read.add(name)
             if use.opname.startswith(("STORE_", "DELETE_")):
                 self.assigned.add(name)
             if use.opname.endswith("_GLOBAL"):
                 self._functions[function].add(name)
             if use.opname == "IMPORT_NAME":
                 self.add([sys.modules.get(name)])
+
+    def _add_methods(self) -> None:
+        for owner in list(self._namespaces):
+            if not isinstance(owner, type):
+                continue
+            for name, member in vars(owner).items():
+                if _is_method(member) and (
+                    name in self._names or _is_called_by_others(owner, name)
+                ):
+                    inner = (getattr(member, each, None) for each in ("__func__", "fget", "func"))
+                    self.add([member, *inner])
 
     def _of_functions(self) -> Iterator[Variable]:
         for function, global_names in self._functions.items():
@@ -118,19 +137,17 @@ class UserCode:
                 yield Variable(cell, "cell_contents", name)
             yield Variable(function, "__defaults__", "")
             yield Variable(function, "__kwdefaults__", "")
-            if vars(function) or function.__name__ in self._given_attributes:
+            if self._far or vars(function):
                 yield Variable(function, "__dict__", "")
 
     def _of_namespaces(self) -> Iterator[Variable]:
-        for owner in list(self._namespaces):
-            for name, value in list(vars(owner).items()):
+        for owner in self._namespaces:
+            for name, member in vars(owner).items():
+                if name not in self._names or name.startswith("__"):
+                    continue
                 if isinstance(owner, types.ModuleType):
-                    if name in self._names:
-                        yield Variable(vars(owner), name, name)
-                elif hasattr(type(value), "__get__"):
-                    if name in self._names or _is_called_by_others(owner, name):
-                        self.add(_functions_behind(value))
-                elif name in self._names and not name.startswith("__"):
+                    yield Variable(vars(owner), name, name)
+                elif not _is_method(member):
                     yield Variable(owner, name, name)
 
 
@@ -139,13 +156,13 @@ def is_users_class(kind: type) -> bool:
     return _is_users_module(kind.__module__)
 
 
-def is_library_decorator(thing: Any) -> bool:
-    """Whether it is a function in a wrapper such as `functools.cache` or `torch.no_grad()`."""
-    if not callable(thing) or isinstance(thing, type | types.MethodType):
-        return False
-    with contextlib.suppress(TypeError):  # it has no attributes of its own
-        return "__wrapped__" in vars(thing) and not is_users_class(type(thing))
-    return False
+def is_cached_function(thing: Any) -> bool:
+    """Whether it is from `functools.cache` or `lru_cache`."""
+    return hasattr(type(thing), "cache_clear") and hasattr(thing, "__wrapped__")
+
+
+def _is_method(member: Any) -> bool:
+    return hasattr(type(member), "__get__")
 
 
 def _is_called_by_others(kind: type, name: str) -> bool:
@@ -155,26 +172,23 @@ def _is_called_by_others(kind: type, name: str) -> bool:
     return any(hasattr(base, name) for base in kind.__mro__ if not is_users_class(base))
 
 
-def _functions_behind(descriptor: Any) -> list[Any]:
-    inner = (getattr(descriptor, name, None) for name in ("__func__", "fget", "fset", "func"))
-    return [descriptor, *inner]
-
-
 def _is_users_function(function: types.FunctionType) -> bool:
-    if str(function.__module__).startswith("wm_gym."):
-        return False
-    return not function.__code__.co_filename.startswith((*_LIBRARY_FOLDERS, "<frozen"))
+    return _is_users(str(function.__module__), function.__code__.co_filename)
 
 
 def _is_users_module(name: str) -> bool:
     if name == "__main__" or name not in sys.modules:
         return True
-    package = name.partition(".")[0]
-    files = [getattr(sys.modules.get(each), "__file__", None) for each in (package, name)]
-    file = files[0] or files[1]  # a namespace package has none
-    if package == "wm_gym" or file is None:
+    for each in (name.partition(".")[0], name):  # a namespace package has no file
+        if file := getattr(sys.modules.get(each), "__file__", None):
+            return _is_users(name, file)
+    return False
+
+
+def _is_users(module: str, file: str) -> bool:
+    if module.partition(".")[0] == "wm_gym" or file.startswith(_STANDARD_LIBRARY):
         return False
-    return not file.startswith(_LIBRARY_FOLDERS)
+    return "site-packages" not in file and "dist-packages" not in file
 
 
 def _uses(code: types.CodeType) -> Iterator[tuple[dis.Instruction, dis.Instruction]]:

@@ -107,6 +107,8 @@ def check_model_fits(agent: AgentRecord, setup: TrainingSetup) -> None:
         hint = (
             f"give the keywords that it was trained with, such as n_queue or strengths, or {hint}"
         )
+    if isinstance(model.action_space, spaces.MultiDiscrete):
+        hint = "a central agent, which acts for all nodes at once, is not graded"
     actor = Actor(agent)
     space = _space_after(agent.wrappers.layers, actor.interface.observation_space, model)
     _compare_spaces(model, space, actor.action_space, hint)
@@ -172,6 +174,8 @@ def _misfit(agent: AgentRecord, setup: TrainingSetup) -> float | None:
     """
     if not isinstance(agent.policy, ModelPolicy) or agent.wrappers.wrap or setup.live_task:
         return None
+    if agent.task.scale_observation and "scale_observation" not in setup.stated:
+        return None  # on a plant of another size, its old observations are rightly gone
     last = getattr(agent.policy.model, "_last_obs", None)
     if not isinstance(last, np.ndarray) or of_kind(agent.wrappers.layers, "flag"):
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from wm_gym._compiled import Bound
 from wm_gym.agents.actor import Actor
-from wm_gym.agents.record import AgentRecord, Memory
+from wm_gym.agents.record import AgentRecord
 from wm_gym.agents.wrapped import WrappedRuns
 from wm_gym.envs.settings import AGENT_KEYWORDS
 from wm_gym.envs.simulation import Simulation
@@ -39,7 +39,7 @@ class Job(NamedTuple):
 
     def side_by_side(self, most: int) -> int:
         """How many of the runs may be under way at once."""
-        if self.agent.memory == Memory.FRESH_APART:
+        if self.agent.memory.runs_apart:
             return 1
         return max(1, min(most, len(self.keys)))
 
