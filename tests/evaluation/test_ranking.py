@@ -186,4 +186,5 @@ def test_the_published_scores_are_those_of_the_leaderboards_run():
     assert all(" | ".join(cells) in board for cells in lines.values())
     headlines = re.findall(r"(?m)^\| zoo:(\S+),[^|]*\| (.*) \|$", re.sub("[`*]", "", readme))
     assert len(headlines) == 4
-    assert all(figures == " | ".join(lines[name][2:6]) for name, figures in headlines)
+    headlines.append(("paper", re.search(r"the paper's \| (.*) \|", readme.replace("`", ""))[1]))
+    assert all(figures == " | ".join(lines[name][2:7]) for name, figures in headlines)

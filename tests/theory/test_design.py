@@ -62,7 +62,8 @@ def test_the_frontier_rises():
 def test_designs_where_actions_reach_different_states():
     lake = FiniteMDP.from_toy_text("FrozenLake-v1")
     assert theory.design_for_weight(lake, 0.01).optimum == "local"
-    assert theory.design_for_rate(lake, 0.05).certified_rate >= 0.05
+    with pytest.warns(UserWarning, match="bounds no delay"):
+        assert theory.design_for_rate(lake, 0.05).certified_rate >= 0.05
 
 
 def test_goals_out_of_reach_are_explained():

@@ -52,7 +52,7 @@ def test_the_chain_agrees_with_simulation_and_no_blind_attacker_outlasts_worst(s
     policy = (
         tilted_policy(seed, mdp, 0.05) if seed % 2 else Policy(random_table(seed, mdp), plant=mdp)
     )
-    found = exploit(policy, 2000)
+    found = exploit(policy, 2000, detector=policy.detector)
     options = {"detector": policy.detector, "threshold": found["threshold"], "seed": seed}
     quiet = simulate(policy, attacker=None, runs=2000, horizon=20_000, **options)
     assert agrees(quiet.mtbfa, found["mtbfa"])
@@ -132,8 +132,10 @@ def test_what_has_no_chain_is_refused(job, message):
 def test_no_watermark_gives_no_threshold_and_a_coarse_grid_is_reported():
     found = exploit("optimal", cells=32)
     assert found["mtbfa"] == found["score"] == math.inf and "no watermark" in found["notes"][0]
-    with pytest.warns(UserWarning, match="grid is too coarse"):
+    with pytest.warns(UserWarning) as said:
         exploit(PAPER, cells=16)
+    coarse, contradicted = (str(each.message) for each in said)
+    assert "grid is too coarse" in coarse and "simulated runs say" in contradicted
 
 
 @pytest.mark.parametrize("target", [12, 40, 1000])

@@ -1,5 +1,6 @@
 """The subcommands that compute exactly."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -71,9 +72,11 @@ def exploit(
         ([key.replace("_", " "), f"{result[key]:,.6g}", f"{errors[key]:,.2g}"] for key in errors),
     )
     print(
-        f"\nDetector {result['detector']}, on {result['plant']}.\nNothing is sampled. The grid has "
-        f"{cells} cells, and the error is the change from half as many.\nA delay of inf is above "
-        "100,000 steps: the attacker can hide.",
+        f"\nDetector {result['detector']}, on {result['plant']}.\n"
+        "The worst attacker's delay is 'late' at a random moment, 'waiting' if it waits for a\n"
+        "statistic of 0, and else at its best moment and state. inf is above 100,000 steps.\n"
+        f"The figures are computed on {cells} cells, and checked by simulation.\n"
+        "The error is the change from half as many cells.",
         *(f"note: {note}" for note in result["notes"]),
         sep="\n",
     )
@@ -103,6 +106,7 @@ def design(
     """Design an optimal watermark, or draw the frontier."""
     from wm_gym import theory
     from wm_gym.tasks import checked_keywords, make_task
+    from wm_gym.theory.rates import delay_allowance
 
     goals = {"weight": weight, "certified_rate": certified_rate, "loss": loss}
     goal = {name: value for name, value in goals.items() if value is not None}
@@ -141,6 +145,8 @@ def design(
     else:
         found = theory.design_for_loss(mdp, goal["loss"])
         figures = found.figures
+    if "certified_rate" in figures and math.isinf(delay_allowance(mdp, found.policy)):
+        figures["certified_rate"] = None  # it would bound no delay
     if task.audit_rate:
         figures["further_loss_to_audits"] = task.audit_loss
     if out is not None:

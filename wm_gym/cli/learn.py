@@ -38,14 +38,13 @@ def demo(
         common.print_json(result)
         return
     common.print_benchmark(result["rows"])
-    print("\nthe worst blind attacker, under minimax; computed")
-    common.print_table(
-        ["policy", "late worst delay", "score"],
-        (
-            [k, f"{v['late_worst_delay']:,.0f}", f"{v['score']:.3f}"]
-            for k, v in result["worst"].items()
-        ),
-    )
+    print("\nthe worst blind attacker's delay; computed")
+    lines = []
+    for name, worst in result["worst"].items():
+        delays = (f"{worst[key]:,.0f}" for key in ("late_worst_delay", "worst_delay"))
+        lines.append([name, worst["detector"], *delays, f"{worst['score']:.3f}"])
+    header = ["policy", "detector", "at a random moment", "at its best", "score"]
+    common.print_table(header, lines, labels=2)
     if "objective" in result:
         print(f"\nThe agent's exact objective is {result['objective']:.4f} (lower is better).")
     print(f"The picture is {result['picture']}, and the agent is beside it.")

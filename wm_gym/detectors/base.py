@@ -19,6 +19,10 @@ from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.statistic import Loop
 
 
+class Default(float):
+    """A threshold that the user did not give, and that calibration may replace in silence."""
+
+
 class Detector(Protocol):
     """Any object with `threshold` and `update` is a detector.
 
@@ -65,6 +69,10 @@ class BaseDetector:
 
     def __post_init__(self) -> None:
         check.number("threshold", self.threshold, 0, finite=False)
+
+    @property
+    def _states_threshold(self) -> bool:
+        return not isinstance(self.threshold, Default)
 
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
         """Its stage. Unless `exact`, a statistic under the threshold may be given as 0."""

@@ -18,6 +18,10 @@ class AnyOf(BaseDetector):
 
     parts: tuple[BaseDetector | Detector, ...]
 
+    @property
+    def _states_threshold(self) -> bool:
+        return False  # its parts' thresholds set their proportion
+
     def scaled_parts(self) -> list[tuple[BaseDetector, float]]:
         unit = unit_threshold([float(part.threshold) for part in self.parts])
         return [

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
-from wm_gym.detectors.base import BaseDetector, Stage
+from wm_gym.detectors.base import BaseDetector, Default, Stage
 from wm_gym.detectors.glr_alarms import AlarmBank
 from wm_gym.detectors.glr_history import Growing, cells, history
 from wm_gym.detectors.glr_value import MAX_CELLS, ValueBank
@@ -30,7 +30,7 @@ class GLR(BaseDetector):
         full: watch the whole state (Section III), and not just the sensor bit (Section V).
     """
 
-    threshold: float = 15.0
+    threshold: float = Default(15.0)
     min_samples: int = 10
     window: int | None = None
     full: bool = False

@@ -5,7 +5,7 @@ from typing import Any
 
 from wm_gym import _checks as check
 from wm_gym._specs import parse_spec
-from wm_gym.detectors.base import BaseDetector, Detector, DetectorLike
+from wm_gym.detectors.base import BaseDetector, Default, Detector, DetectorLike
 from wm_gym.detectors.combined import AnyOf, unit_threshold
 from wm_gym.detectors.glr import GLR
 from wm_gym.detectors.page import Minimax, Tilted, Watermark
@@ -14,7 +14,7 @@ from wm_gym.detectors.python import adapted
 DETECTORS: dict[str, BaseDetector] = {
     "glr": GLR(),
     # Many more contexts need a higher threshold; this one suits episodes of the default node.
-    "glr-full": GLR(threshold=60.0, full=True),
+    "glr-full": GLR(threshold=Default(60.0), full=True),
     "watermark": Watermark(),
     "minimax": Minimax(),
     "tilted": Tilted(),

@@ -15,7 +15,7 @@ import numpy as np
 
 from wm_gym._compiled import kernel, rule
 from wm_gym._files import PathLike
-from wm_gym.detectors.base import BaseDetector, Stage
+from wm_gym.detectors.base import BaseDetector, Default, Stage
 from wm_gym.detectors.verdict import Role, submit
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import level_of
@@ -24,19 +24,52 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy, PolicyLike, as_policy, levels_at, stationary_table
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.rates import certificate
-from wm_gym.theory.statistic import Loop, tilted_forgery, tilts_by_slot
+from wm_gym.theory.statistic import Loop, same_statistic, tilted_forgery, tilts_by_slot
 
 _NO_TILTS = np.zeros(0), np.zeros((0, 0, 0))
 
 
+class _Page(BaseDetector):
+    """A detector that makes a chain with a table, if that reacts to no other statistic."""
+
+    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
+        from wm_gym.detectors.names import make_detector, parts_of  # which imports this module
+
+        policy = policy or self._own(None)
+        loop = self._loop(mdp, policy)
+        if policy.reactive:
+            watched = parts_of(make_detector(policy.detector))[0]
+            if not (
+                isinstance(watched, _Page) and same_statistic(loop, watched._loop(mdp, policy))
+            ):
+                raise AssumptionError(
+                    f"the policy reacts to the statistic of {policy.detector}, and this "
+                    f"{type(self).__name__.lower()} detector has another; a chain holds one "
+                    "statistic, so this has to be simulated"
+                )
+        return loop
+
+    def _loop(self, mdp: FiniteMDP, policy: Policy) -> Loop:
+        """The chain, if the policy's levels referred to this statistic."""
+        raise NotImplementedError
+
+    def _own(self, running: Policy | None) -> Policy:
+        if running is None:
+            raise ValueError(
+                "the worst attacker needs the table of the policy that will run: name it as "
+                "worst,policy=FILE, or pass policy=. For a function, see wm_gym.evaluation.tabulate"
+            )
+        return running
+
+
 @dataclasses.dataclass(frozen=True)
-class Watermark(BaseDetector):
+class Watermark(_Page):
     """Page's recursion `W = max(0, W + log g(y') / R(y' | y, a))`, in constant time.
 
     Under any policy, the mean time between false alarms is at least `exp(threshold)`.
     """
 
-    threshold: float = 12.0
+    threshold: float = Default(12.0)
     needs_mixes = True
 
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
@@ -45,15 +78,15 @@ class Watermark(BaseDetector):
     def spec(self) -> str:
         return "watermark"
 
-    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
-        return Loop.of(mdp, _following(policy, "watermark"))
+    def _loop(self, mdp: FiniteMDP, policy: Policy) -> Loop:
+        return Loop.of(mdp, policy)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tailored(BaseDetector):
+class _Tailored(_Page):
     """A detector that is made for one policy."""
 
-    threshold: float = 12.0
+    threshold: float = Default(12.0)
     policy: PolicyLike | PathLike | None = None
 
     def __post_init__(self) -> None:
@@ -87,11 +120,15 @@ class Minimax(_Tailored):
         log_q = self._log_q(batch.mdp, batch.plant, batch.known_policy)
         return _stage(batch, role, log_q[0], *_NO_TILTS)
 
-    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
-        loop = Loop.of(mdp, _following(policy or self._own(None), "minimax"))
-        return loop._replace(
-            log_q=self._log_q(mdp, loop.plant, policy).repeat(len(loop.mixes), axis=0)
-        )
+    def _loop(self, mdp: FiniteMDP, policy: Policy) -> Loop:
+        if self._own(policy).reactive:
+            raise AssumptionError(
+                "minimax is made for a stationary policy, and this one reacts to a statistic; a "
+                "chain holds one statistic, so give the policy's own detector"
+            )
+        loop = Loop.of(mdp, policy)
+        log_q = self._log_q(mdp, loop.plant, policy)
+        return loop._replace(log_q=log_q.repeat(len(loop.mixes), axis=0))
 
     def _log_q(self, mdp: FiniteMDP, plant: SparseKernel, running: Policy | None) -> np.ndarray:
         table = stationary_table(mdp, self._own(running))
@@ -115,13 +152,8 @@ class Tilted(_Tailored):
         own = self._own(batch.known_policy)
         return _stage(batch, role, None, own.cuts, tilts_by_slot(batch.mdp, batch.plant, own))
 
-    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
-        own = self._own(policy)
-        loop = Loop.of(mdp, policy := policy or own, own)
-        if _following(policy, "tilted").reactive:
-            watched = Loop.of(mdp, policy, policy).log_q[levels_at(policy.cuts, loop.cuts)]
-            _following(policy, "tilted" if np.allclose(watched, loop.log_q) else "another tilted")
-        return loop
+    def _loop(self, mdp: FiniteMDP, policy: Policy) -> Loop:
+        return Loop.of(mdp, policy, self._own(policy))
 
     def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy:
         own: Any = self._own(None)
@@ -129,21 +161,6 @@ class Tilted(_Tailored):
         first, *others = tables[levels_at(cuts, both)]
         levels = list(zip(both, others, strict=True))
         return Policy(first, levels, tilts=own.tilts[levels_at(own.cuts, both)])
-
-
-def _following(policy: Policy | None, name: str) -> Policy:
-    """The policy, if it reacts to no statistic but that of the detector `name`."""
-    if policy is None:
-        raise ValueError(
-            "the worst attacker needs the table of the policy that will run: name it as "
-            "worst,policy=FILE, or pass policy=. For a function, see wm_gym.evaluation.tabulate"
-        )
-    if policy.reactive and policy.detector.split(",")[0] != name:
-        raise AssumptionError(
-            f"the policy reacts to the statistic of {policy.detector}, and the detector is {name}; "
-            "a chain holds one statistic, so this has to be simulated"
-        )
-    return policy
 
 
 def _stage(batch: Batch, role: Role, by_state: Any, cuts: np.ndarray, tilts: np.ndarray) -> Stage:

@@ -159,6 +159,11 @@ class Settings:
         """The detector, with `threshold`, `min_samples` and `window` applied."""
         return self._detector
 
+    @property
+    def states_threshold(self) -> bool:
+        """Whether the user gave one: as a keyword, or as an option of a built-in detector."""
+        return self.threshold is not None or getattr(self._detector, "_states_threshold", False)
+
     def statistic(self) -> BaseDetector | None:
         """The part of the detector whose statistic a policy sees."""
         if self.detector is None:

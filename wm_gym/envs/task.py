@@ -12,6 +12,7 @@ from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
 from wm_gym.model.plants import plant_name
 from wm_gym.model.policy import Policy
+from wm_gym.theory.costs import IDLING, idling_is_optimal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,13 +23,18 @@ class Task(Settings):
         exact: whether its figures can be computed from the plant.
         tabulates_functions: whether a function is read off into a table where that is possible.
         extra_figures: the keys that its results have, and those of other tasks lack.
-        notes: what each of its results must say.
     """
 
     exact: ClassVar[bool] = True
     tabulates_functions: ClassVar[bool] = False
     extra_figures: ClassVar[tuple[str, ...]] = ()
-    notes: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What each of its results must say."""
+        if self.mdp._ends is not None and idling_is_optimal(self.mdp, self.optimum):
+            return (IDLING,)
+        return ()
 
     @property
     def name(self) -> str:

@@ -34,7 +34,7 @@ def toolbox_arrays(
     P: Any, R: Any, check_size: Callable[[int, int], None]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Our kernel and costs."""
-    if _is_sparse(P):
+    if _is_listed(P) and hasattr(P[0], "toarray"):
         check_size(P[0].shape[0], len(P))
     moves, rewards = _dense("P", P), _dense("R", R)
     if moves.ndim != 3 or moves.shape[1] != moves.shape[2]:
@@ -51,12 +51,17 @@ def toolbox_arrays(
     return moves.transpose(1, 0, 2), 0.0 - rewards
 
 
-def _is_sparse(value: Any) -> bool:
-    listed = isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object)
-    return listed and len(value) > 0 and hasattr(value[0], "toarray")
+def _is_listed(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and value.ndim > 0 and len(value) > 0
+    return isinstance(value, list | tuple) and len(value) > 0
 
 
 def _dense(name: str, value: Any) -> np.ndarray:
-    if _is_sparse(value):
-        value = [each.toarray() for each in value]
-    return check.floats(name, value.toarray() if hasattr(value, "toarray") else value)
+    if _is_listed(value):
+        return check.floats(name, [_without_sparsity(each) for each in value])
+    return check.floats(name, _without_sparsity(value))
+
+
+def _without_sparsity(matrix: Any) -> Any:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix

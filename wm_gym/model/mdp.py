@@ -15,6 +15,7 @@ from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
 from wm_gym.model.arrays import rows_checked, toolbox_arrays
 from wm_gym.model.hooks import checked_hooks
+from wm_gym.model.toy_text import read_toy_text
 
 MAX_STATES = 4096
 MAX_KERNEL_ENTRIES = 2**26
@@ -42,6 +43,7 @@ class FiniteMDP:
     _hooks: dict[str, Any] | None = None  # once it is in use
     _env_id: str | None = None  # of the toy-text environment that it was read from
     _file: str | None = None  # likewise
+    _ends: np.ndarray | None = None  # [state, action]: whether that environment's episode can end
 
     def __init__(self, kernel: ArrayLike, cost: ArrayLike, start: int | ArrayLike = 0) -> None:
         if not isinstance(kernel, np.ndarray):
@@ -64,44 +66,26 @@ class FiniteMDP:
             array.flags.writeable = False
 
     @classmethod
-    def from_toy_text(cls, env: gym.Env | str) -> "FiniteMDP":
+    def from_toy_text(cls, env: gym.Env | str, *, end_reward: float = 0.0) -> "FiniteMDP":
         """The MDP in the table `P` of a toy-text environment, wrapped or not, or of its id.
 
-        Cost is the negated expected reward. A transition that ends the episode pays its reward and
-        leads straight to a fresh start from `initial_state_distrib`, so terminal states are never
-        visited and the task repeats for ever.
+        Cost is the negated expected reward, after any reward wrappers. A transition that ends the
+        episode pays its reward and `end_reward`, and leads straight to a fresh start from
+        `initial_state_distrib`, so terminal states are never visited and the task repeats for ever.
         """
-        env_id = env if isinstance(env, str) else None
-        if isinstance(env, str):
-            try:
-                env = gym.make(env)
-            except gym.error.Error as error:
-                raise ValueError(f"can't make the toy-text environment {env!r}: {error}") from None
-        inner: Any = env.unwrapped
-        if not (hasattr(inner, "P") and hasattr(inner, "initial_state_distrib")):
-            raise ValueError(
-                f"{inner} is not a toy-text environment: no P or initial_state_distrib"
-            )
-        n, m = len(inner.P), len(inner.P[0])
-        check_size(n, m)
-        start = check.distributions("initial_state_distrib", inner.initial_state_distrib)
-        kernel, cost = np.zeros((n, m, n)), np.zeros((n, m))
-        for state, action in np.ndindex(n, m):
-            for probability, successor, reward, terminated in inner.P[state][action]:
-                cost[state, action] -= probability * reward
-                if terminated:
-                    kernel[state, action] += probability * start
-                else:
-                    kernel[state, action, successor] += probability
-        mdp = FiniteMDP(kernel, cost, start)
-        mdp._env_id = env_id
+        found = read_toy_text(env, check.number("end_reward", end_reward), check_size)
+        mdp = FiniteMDP(found.kernel, found.cost, found.start)
+        mdp._ends = found.ends
+        if isinstance(env, str) and not end_reward:
+            mdp._env_id = env
         return mdp
 
     @classmethod
     def from_mdptoolbox(cls, P: Any, R: Any, start: int | ArrayLike = 0) -> "FiniteMDP":
         """The MDP of pymdptoolbox's `P[a, s, s']` and rewards `R[s, a]`, `R[s]` or `R[a, s, s']`.
 
-        Either may be a list of sparse matrices, one for each action. Cost is the negated reward.
+        Either may be a list or an object array of matrices, one for each action, dense or sparse.
+        Cost is the negated reward.
         """
         return FiniteMDP(*toolbox_arrays(P, R, check_size), start)
 

@@ -39,10 +39,6 @@ class NetworkTask(Task):
     exact = False
     tabulates_functions = True  # a call for each node and step would be slow
     extra_figures = ("cost", "objective", "right_node")
-    notes = (
-        "a network has no exact optimum, so its control loss and harm are means over all its "
-        "nodes, measured from a lone node's optimum; they compare only within one network",
-    )
 
     detector: DetectorLike | None = "watermark"
     n_nodes: int = 8
@@ -63,6 +59,13 @@ class NetworkTask(Task):
                 raise ValueError(f"a network has only {name}={value!r}")
         super().__post_init__()
         self._check_detector()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (
+            "a network has no exact optimum, so its control loss and harm are means over all its "
+            "nodes, measured from a lone node's optimum; they compare only within one network",
+        )
 
     @property
     def name(self) -> str:

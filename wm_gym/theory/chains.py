@@ -66,6 +66,21 @@ def long_run_distribution(chain: Matrix, start: np.ndarray) -> np.ndarray:
     return shares
 
 
+def settles_within(chain: np.ndarray, start: np.ndarray, steps: int) -> bool:
+    """Whether a run has one recurrent class, and after about `steps` is within 5% of its law."""
+    met = reachable(chain, start)
+    chain, start = _within(chain, met), start[met]
+    if len(recurrent_classes(chain)) > 1:
+        return False
+    long_run = stationary_distribution(chain)
+    power = (np.eye(len(chain)) + chain) / 2  # which has no period, and is half as fast
+    for _ in range(steps.bit_length()):
+        power = power @ power
+        if abs(start @ power - long_run).sum() < 0.1:
+            return True
+    return False
+
+
 def discounted_total(chain: Matrix, cost: np.ndarray, discount: float) -> np.ndarray:
     """`(I - discount * chain)^-1 cost`: from each state, the discounted sum of a step's cost."""
     if check.number("discount", discount, 0, 1) == 1:

@@ -5,6 +5,7 @@ and for periodic chains. The solver is Howard's multichain iteration: it improve
 and the bias among the actions that tie on gain.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,9 +18,14 @@ from wm_gym.theory.chains import (
     discounted_total,
     gain_and_bias,
     long_run_distribution,
+    reachable,
 )
 
 MAX_ITERATIONS = 10_000
+IDLING = (
+    "on this episodic task a policy that never ends an episode has the best average cost, so costs "
+    "can't tell it from one that does; pay for the end, as in from_toy_text(env, end_reward=100)"
+)
 
 
 class Solution(NamedTuple):
@@ -43,8 +49,10 @@ def average_cost(mdp: FiniteMDP, policy: PolicyLike) -> float:
 
 def control_loss(mdp: FiniteMDP, policy: PolicyLike) -> float:
     """The average cost above the optimum."""
-    best = solve(mdp).policy
-    return max(0.0, average_cost(mdp, policy) - average_cost(mdp, best))
+    cost = mdp.cost - _usual_cost(mdp)
+    tables = stationary_table(mdp, policy), solve(mdp).policy.probabilities
+    own, best = (occupancy(mdp, table) @ (table * cost).sum(axis=1) for table in tables)
+    return max(0.0, float(own - best))
 
 
 def scene_miss_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
@@ -65,19 +73,47 @@ def discounted_cost(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> floa
 
 def solve(mdp: FiniteMDP, discount: float | None = None) -> Solution:
     """The optimal policy for average cost, or for discounted cost if a discount is given."""
-    pure = np.eye(mdp.n_actions)
-    if discount is None:
-        # From a myopic start the iteration can meet chains that all but split in two, whose bias is
-        # past floating point. A discount keeps every system regular, and its answer is close.
-        start = solve(mdp, 1 - 1e-6).policy.probabilities
-        return iterate_policy(mdp, start, lambda q: pure[q.argmin(axis=1)])
-    table = pure[mdp.cost.argmin(axis=1)]
-    for _ in range(MAX_ITERATIONS):
+    if discount is not None:
+        table = _best_discounted(mdp, discount)
         values = discounted_values(mdp, table, discount)
-        q = mdp.cost + discount * (mdp.kernel @ values)
-        better = q.min(axis=1) < values - _tolerance(values)
-        if not better.any():
-            return Solution(Policy(table, plant=mdp), float(mdp.start @ values), values)
+        return Solution(Policy(table, plant=mdp), float(mdp.start @ values), values)
+    # From a myopic start the iteration can meet chains that all but split in two, whose bias is
+    # past floating point. A discount keeps every system regular, and its answer is close.
+    pure = np.eye(mdp.n_actions)
+    start = _best_discounted(mdp, 1 - 1e-6)
+    optimum = iterate_policy(mdp, start, lambda q: pure[q.argmin(axis=1)])
+    if idling_is_optimal(mdp, optimum):
+        warnings.warn(IDLING, stacklevel=2)
+    return optimum
+
+
+def idling_is_optimal(mdp: FiniteMDP, optimum: Solution) -> bool:
+    """Whether the plant has episodes, and a policy that never ends one can be optimal."""
+    if mdp._ends is None or not mdp._ends.any():
+        return False
+    regret = advantages(mdp, optimum)
+    idle = ~mdp._ends & (regret <= 1e-9 * abs(mdp.cost).max())
+    can_idle = reachable(mdp.kernel.max(axis=1), mdp.start)
+    while True:
+        stays = mdp.kernel @ ~can_idle == 0
+        still = can_idle & (idle & stays).any(axis=1)
+        if (still == can_idle).all():
+            return bool(still.any())
+        can_idle = still
+
+
+def _best_discounted(mdp: FiniteMDP, discount: float) -> np.ndarray:
+    pure = np.eye(mdp.n_actions)
+    cost = mdp.cost - _usual_cost(mdp)
+    table = pure[cost.argmin(axis=1)]
+    seen = set()
+    for _ in range(MAX_ITERATIONS):
+        values = discounted_total(mdp.chain(table), (table * cost).sum(axis=1), discount)
+        q = cost + discount * (mdp.kernel @ values)
+        better = q.min(axis=1) < values - _tolerance(mdp, table, cost, values)
+        if not better.any() or table.tobytes() in seen:  # only rounding can lead back
+            return table
+        seen.add(table.tobytes())
         table[better] = pure[q.argmin(axis=1)][better]
     raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
 
@@ -93,22 +129,28 @@ def iterate_policy(
     `best_mixes(q)` gives each state's minimiser of `mix @ q[state] - bonus`. It must avoid the
     actions whose `q` is infinite.
     """
-    found, seen = None, set()
+    usual = _usual_cost(mdp)
+    cost = mdp.cost - usual
+    found = None
+    seen = set()
     for _ in range(MAX_ITERATIONS):
-        gain, bias = gain_and_bias(mdp.chain(table), step_cost(mdp, table) - bonus(table))
-        cost, key = float(mdp.start @ gain), hash(table.tobytes())
-        if found is not None and (key in seen or cost > found.cost + 1e3 * _tolerance(gain)):
+        gain, bias = gain_and_bias(mdp.chain(table), (table * cost).sum(axis=1) - bonus(table))
+        average = float(mdp.start @ gain) + usual
+        same_gain = _tolerance(mdp, table, cost, gain)
+        if found is not None and (
+            table.tobytes() in seen or average > found.cost + 1e3 * same_gain.max()
+        ):
             return found  # only rounding can lead back or uphill
-        found = Solution(Policy(table, plant=mdp), cost, bias)
-        seen.add(key)
+        found = Solution(Policy(table, plant=mdp), average, bias)
+        seen.add(table.tobytes())
         next_gain = mdp.kernel @ gain
         least = next_gain.min(axis=1)
-        q = mdp.cost + mdp.kernel @ bias
-        best = best_mixes(np.where(next_gain <= least[:, None] + _tolerance(gain), q, np.inf))
-        better = least < gain - _tolerance(gain)
+        q = cost + mdp.kernel @ bias
+        best = best_mixes(np.where(next_gain <= (least + same_gain)[:, None], q, np.inf))
+        better = least < gain - same_gain
         if not better.any():
             gap = ((table - best) * q).sum(axis=1) - bonus(table) + bonus(best)
-            better = gap > _tolerance(bias)
+            better = gap > _tolerance(mdp, table, cost, bias)
         if not better.any():
             return found
         table = np.where(better[:, None], best, table)
@@ -128,5 +170,16 @@ def step_cost(mdp: FiniteMDP, table: np.ndarray) -> np.ndarray:
     return (table * mdp.cost).sum(axis=1)
 
 
-def _tolerance(values: np.ndarray) -> float:
-    return 1e-11 * (1 + float(abs(values).max()))
+def _usual_cost(mdp: FiniteMDP) -> float:
+    """It is taken off all costs, so that a large constant does not drown their differences."""
+    return float(np.median(mdp.cost.min(axis=1)))
+
+
+def _tolerance(
+    mdp: FiniteMDP, table: np.ndarray, cost: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """For each state, the difference that may be rounding. It scales with the costs, and a huge
+    cost in one state barely widens it in the others.
+    """
+    own = (table * (abs(cost) + mdp.kernel @ abs(values))).sum(axis=1) + abs(values)
+    return 1e-11 * own + 1e-15 * (abs(values).max() + abs(cost).max())

@@ -13,6 +13,7 @@ afresh, so the guarantee never rests on the optimiser.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,11 +25,12 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import gain_and_bias, long_run_distribution
-from wm_gym.theory.costs import average_cost, control_loss, iterate_policy, solve, step_cost
+from wm_gym.theory.costs import advantages, average_cost, control_loss, iterate_policy, solve
 from wm_gym.theory.mixing import Mixer
-from wm_gym.theory.rates import certificate, certified_rate, evidence_rate, in_reach, perron
+from wm_gym.theory.rates import certificate, evidence_rate, in_reach, perron, rate_caveat
 
 MAX_VARIABLES = 2100
+_ORDER = 300  # a gap between two regrets that starts a new order of magnitude
 _MARGIN = 1e-7  # what the optimiser may miss a constraint by
 
 
@@ -53,7 +55,7 @@ def design_for_weight(mdp: FiniteMDP, weight: float) -> Design:
 
     The optimum is global if at each state all actions can reach the same states.
     """
-    weight, mixer = check.number("weight", weight, 0, 1e9), Mixer(mdp)
+    weight, mixer = check.number("weight", weight, 0, 1e15), Mixer(mdp)
     best = iterate_policy(
         mdp,
         solve(mdp).policy.probabilities,
@@ -65,36 +67,54 @@ def design_for_weight(mdp: FiniteMDP, weight: float) -> Design:
 
 def design_for_rate(mdp: FiniteMDP, rate: float) -> Design:
     """The cheapest policy found whose certified rate is at least `rate`."""
-    rate, free = check.number("the certified rate", rate, 0), design_for_weight(mdp, 0)
+    return _with_caveat(mdp, _cheapest(mdp, check.number("the certified rate", rate, 0)))
+
+
+def design_for_loss(mdp: FiniteMDP, loss: float) -> Design:
+    """The policy with the highest certified rate found whose control loss is at most `loss`."""
+    return _with_caveat(mdp, strongest_within(mdp, check.number("the loss budget", loss, 0)))
+
+
+def strongest_within(mdp: FiniteMDP, loss: float) -> Design:
+    """`design_for_loss`, with no warning."""
+    free = design_for_weight(mdp, 0)
+    found = [free._replace(optimum="local")]
+    for program in _programs(mdp):
+        found += [_graded(mdp, program.solve(start, None, loss)) for start in program.starts(free)]
+    valid = [each for each in found if each.control_loss <= loss]
+    return max(valid, key=lambda each: each.certified_rate)
+
+
+def _cheapest(mdp: FiniteMDP, rate: float) -> Design:
+    free = design_for_weight(mdp, 0)
     if free.certified_rate >= rate:
         return free
-    program = _Program(mdp)
-    strongest = _graded(mdp, program.solve(program.uniform, None, None))
+    programs = _programs(mdp)
+    strongest = _graded(mdp, programs[-1].solve(programs[-1].uniform, None, None))
     if strongest.certified_rate < rate:
         raise ValueError(
             f"no policy was found that certifies the rate {rate:g}; the most on this plant is "
             f"{strongest.certified_rate:.6g}"
         )
-    found = [_graded(mdp, program.solve(start, rate, None)) for start in program.starts(free)]
+    found = []
+    for program in programs:
+        found += [_graded(mdp, program.solve(start, rate, None)) for start in program.starts(free)]
     valid = [each for each in (*found, strongest) if each.certified_rate >= rate]
-    return min(valid, key=lambda each: each.average_cost)
+    return min(valid, key=lambda each: each.control_loss)
 
 
-def design_for_loss(mdp: FiniteMDP, loss: float) -> Design:
-    """The policy with the highest certified rate found whose control loss is at most `loss`."""
-    loss, free = check.number("the loss budget", loss, 0), design_for_weight(mdp, 0)
-    program = _Program(mdp)
-    most = free.average_cost + loss
-    found = [_graded(mdp, program.solve(start, None, most)) for start in program.starts(free)]
-    valid = [each for each in (free._replace(optimum="local"), *found) if each.control_loss <= loss]
-    return max(valid, key=lambda each: each.certified_rate)
+def _with_caveat(mdp: FiniteMDP, design: Design) -> Design:
+    if caveat := rate_caveat(mdp, design.policy):
+        warnings.warn(caveat, stacklevel=3)
+    return design
 
 
 def frontier(
     mdp: FiniteMDP, points: int = 16, progress: Callable[[float], None] | None = None
 ) -> list[Design]:
     """Designs for certified rates from 0 to near the most that the plant allows."""
-    points, program = check.integer("points", points, 2, 1000), _Program(mdp)
+    check.integer("points", points, 2, 1000)
+    program = _programs(mdp)[-1]
     most = program.smooth_rate(program.solve(program.uniform, None, None))
     designs = []
     for k in range(points):
@@ -107,22 +127,44 @@ def frontier(
 
 
 def _graded(mdp: FiniteMDP, table: np.ndarray, is_global: bool = False) -> Design:
-    figures = (average_cost, control_loss, evidence_rate, certified_rate)
-    cost, loss, evidence, rate = (figure(mdp, table) for figure in figures)
+    cost, loss, evidence = (f(mdp, table) for f in (average_cost, control_loss, evidence_rate))
+    rate = certificate(mdp, table).rate
     optimum = "global" if is_global else "local"
     return Design(Policy(table, plant=mdp), cost, loss, evidence, rate, optimum)
 
 
-class _Program:
-    """The variables are the table without its last column, then `z`, then the rate."""
+def _programs(mdp: FiniteMDP) -> list["_Program"]:
+    """One for each order of magnitude of the actions' regrets, since SLSQP can't span them all.
 
-    def __init__(self, mdp: FiniteMDP) -> None:
-        if mdp.cost.size > MAX_VARIABLES:
-            raise TooLargeError(
-                f"a design for a certified rate takes at most {MAX_VARIABLES:,} pairs of state and "
-                f"action, and this plant has {mdp.cost.size:,}; design for a weight instead"
-            )
+    Each rules out the actions of the higher orders. The last one allows all.
+    """
+    if mdp.cost.size > MAX_VARIABLES:
+        raise TooLargeError(
+            f"a design for a certified rate takes at most {MAX_VARIABLES:,} pairs of state and "
+            f"action, and this plant has {mdp.cost.size:,}; design for a weight instead"
+        )
+    optimum = solve(mdp)
+    regret = advantages(mdp, optimum)
+    rounding = 1e-14 * (abs(mdp.cost).max() + abs(optimum.values).max())
+    sizes = np.sort(abs(regret)[abs(regret) > rounding])
+    if not len(sizes):
+        return [_Program(mdp, regret, 1.0, math.inf)]
+    orders = np.split(sizes, 1 + np.flatnonzero(sizes[1:] > _ORDER * sizes[:-1]))
+    return [_Program(mdp, regret, float(np.median(order)), order[-1]) for order in orders]
+
+
+class _Program:
+    """The variables are the table without its last column, then `z`, then the rate.
+
+    Its cost is the control loss, in units of `scale`. Actions whose regret is above `most` get a
+    cost that is only large, and are left out of the result.
+    """
+
+    def __init__(self, mdp: FiniteMDP, regret: np.ndarray, scale: float, most: float) -> None:
         self._mdp, self._mixer = mdp, Mixer(mdp)
+        self._scale = scale
+        self._ruled_out = regret > most
+        self._regret = np.where(self._ruled_out, 100 * most, regret) / scale
         self._live = in_reach(mdp)
         self._n, self._m = mdp.cost.shape
         self._free = self._n * (self._m - 1)
@@ -131,7 +173,8 @@ class _Program:
     def starts(self, free: Design) -> list[np.ndarray]:
         """Where the search begins. A large plant gets one start only."""
         near_optimum = 0.8 * free.policy.probabilities + 0.2 * self.uniform
-        return [near_optimum, self.uniform] if self.uniform.size <= 200 else [near_optimum]
+        starts = [near_optimum, self.uniform] if self.uniform.size <= 200 else [near_optimum]
+        return [self._allowed(start) for start in starts]
 
     def smooth_rate(self, table: np.ndarray) -> float:
         """The certified rate by the mixer's evidence, which is finite."""
@@ -139,8 +182,8 @@ class _Program:
         root, _ = perron(self._dense(forgery) * (np.exp(totals) * self._live)[:, None])
         return max(0.0, -math.log(root))
 
-    def solve(self, start: np.ndarray, rate: float | None, most_cost: float | None) -> np.ndarray:
-        """The least cost at `rate`; or with no rate, the highest one at up to `most_cost`."""
+    def solve(self, start: np.ndarray, rate: float | None, loss: float | None) -> np.ndarray:
+        """The least loss at `rate`; or with no rate, the highest one at up to `loss`."""
         n, free = self._n, self._free
         z = np.log(certificate(self._mdp, start).vector).clip(-30) * self._mixer.exact
         x = np.concatenate([start[:, :-1].ravel(), z, [rate or 0.0]])
@@ -150,7 +193,8 @@ class _Program:
             constraints.append(
                 {"type": "ineq", "fun": lambda x: 1 - sums @ x, "jac": lambda x: -sums}
             )
-        if most_cost is not None:
+        if loss is not None:
+            most_cost = loss / self._scale
             constraints.append(
                 {
                     "type": "ineq",
@@ -170,7 +214,11 @@ class _Program:
             options={"maxiter": 600, "ftol": 1e-9},
         )
         table = self._table(result.x) if np.isfinite(result.x).all() else start
-        table = np.where(table < 1e-9, 0.0, table)
+        return self._allowed(np.where(table < 1e-9, 0.0, table))
+
+    def _allowed(self, table: np.ndarray) -> np.ndarray:
+        table = np.where(self._ruled_out, 0.0, table)
+        table = np.where(table.any(axis=1, keepdims=True), table, ~self._ruled_out)
         return table / table.sum(axis=1, keepdims=True)
 
     def _table(self, x: np.ndarray) -> np.ndarray:
@@ -178,12 +226,12 @@ class _Program:
         return np.column_stack([most, 1 - most.sum(axis=1)])
 
     def _cost(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """The average cost, and its gradient by the policy gradient theorem."""
+        """The loss, and its gradient by the policy gradient theorem."""
         mdp, table = self._mdp, self._table(x).clip(1e-10)
         table /= table.sum(axis=1, keepdims=True)
         chain = mdp.chain(table)
-        gain, bias = gain_and_bias(chain, step_cost(mdp, table))
-        q = long_run_distribution(chain, mdp.start)[:, None] * (mdp.cost + mdp.kernel @ bias)
+        gain, bias = gain_and_bias(chain, (table * self._regret).sum(axis=1))
+        q = long_run_distribution(chain, mdp.start)[:, None] * (self._regret + mdp.kernel @ bias)
         return float(mdp.start @ gain), np.append(q[:, :-1] - q[:, -1:], np.zeros(self._n + 1))
 
     def _slack(self, x: np.ndarray) -> np.ndarray:

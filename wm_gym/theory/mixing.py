@@ -66,7 +66,7 @@ def _minimise(logs: np.ndarray, q: np.ndarray, weight: float) -> np.ndarray:
         mean = np.einsum("xa,xas->xs", mixes, own)
         slope = q[states] + weight * np.einsum("xas,xs->xa", own, _softmax(mean))
         worst, best = np.where(mixes > 0, slope, -np.inf).argmax(axis=1), slope.argmin(axis=1)
-        k = k[slope[k, worst] - slope[k, best] > 1e-9 * (1 + weight)]
+        k = k[slope[k, worst] - slope[k, best] > 1e-9 * weight]
         if not len(k):
             break
         states, worst, best = states[k], worst[k], best[k]

@@ -6,6 +6,7 @@ the least rate that it can leave is `-log rho`, where `rho` is the Perron root o
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, stationary_table
 from wm_gym.theory.chains import reachable
 from wm_gym.theory.costs import average_cost, occupancy
+
+_LARGE_ALLOWANCE = 16.0  # nats: about twice a usual threshold
 
 
 class Certificate(NamedTuple):
@@ -54,8 +57,49 @@ def objective(mdp: FiniteMDP, policy: PolicyLike, weight: float = 5.0) -> float:
 
 
 def certified_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
-    """The least information rate that any blind attacker can leave, in nats per step."""
+    """The least information rate that any blind attacker can leave, in nats per step.
+
+    Under `minimax` no such attacker lasts longer than `(threshold + allowance) / rate` on average.
+    The allowance is a few nats on most plants, and a warning gives it where it is large.
+    """
+    if caveat := rate_caveat(mdp, policy):
+        warnings.warn(caveat, stacklevel=2)
     return certificate(mdp, policy).rate
+
+
+def delay_allowance(mdp: FiniteMDP, policy: PolicyLike) -> float:
+    """The most that one step can add to the `minimax` statistic, plus the range of `log v`.
+
+    It is infinite if a report is possible under one applied action and not under another.
+    """
+    table = stationary_table(mdp, policy)
+    applied = ((table > 0) & in_reach(mdp)[:, None])[:, :, None]
+    possible = mdp.kernel > 0
+    reportable = (applied & possible).any(axis=1, keepdims=True)
+    if (applied & reportable & ~possible).any():
+        return math.inf
+    moves = applied & possible
+    found = certificate(mdp, table)
+    forged = np.broadcast_to(found.kernel[:, None], moves.shape)[moves]
+    jump = np.log(np.maximum(forged, 1e-300) / mdp.kernel[moves]).max()
+    return float(jump + np.ptp(np.log(found.vector[in_reach(mdp)])))
+
+
+def rate_caveat(mdp: FiniteMDP, policy: PolicyLike) -> str | None:
+    """Why `threshold / certified rate` is no guide to this policy's delay, if it is none."""
+    allowance = delay_allowance(mdp, policy)
+    if math.isinf(allowance):
+        return (
+            "the certified rate bounds no delay here: some report is possible under only some of "
+            "the actions that are mixed, and a forger can risk it until another is applied. "
+            "Use exploit"
+        )
+    if allowance > _LARGE_ALLOWANCE:
+        return (
+            f"the certified rate bounds the delay here only as (threshold + {allowance:.0f}) / "
+            "rate. Use exploit"
+        )
+    return None
 
 
 def certificate(mdp: FiniteMDP, policy: PolicyLike) -> Certificate:

@@ -33,8 +33,8 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, control_loss, solve
-from wm_gym.theory.design import design_for_loss
-from wm_gym.theory.exploitation import CELLS, Quiet, calibrated, delays, dot
+from wm_gym.theory.design import strongest_within
+from wm_gym.theory.exploitation import CELLS, QuietChain, calibrated, delays, dot
 from wm_gym.theory.rates import certificate
 from wm_gym.theory.statistic import MAX_MOVES, Grid, Loop, check_size, tilted_forgery
 
@@ -97,7 +97,7 @@ def design_robust(
         loop = Loop.of(mdp, design.policy, design.policy)
         cells = min(4 * CELLS, MAX_MOVES // loop.plant.cdf.size - 2 * len(_CUTS))
         if (
-            delays(Quiet.of(loop, design.threshold, cells)).late_worst
+            delays(QuietChain.of(loop, design.threshold, cells)).late_worst
             < 1.03 * design.late_worst_delay
         ):
             report(1.0)
@@ -138,7 +138,7 @@ class _Descent:
     """The parameters, the vectors that follow them, and Adam's moments."""
 
     def __init__(self, mdp: FiniteMDP, loss: float, mtbfa: float) -> None:
-        start = 0.99 * design_for_loss(mdp, 0.6 * loss).policy.probabilities + 0.01 / mdp.n_actions
+        start = 0.99 * strongest_within(mdp, 0.6 * loss).policy.probabilities + 0.01 / mdp.n_actions
         self._base, self._loss, self._mtbfa = Loop.of(mdp, Policy(start)), loss, mtbfa
         self._regret = advantages(mdp, solve(mdp))[:, None, :, None]
         log_tilts = np.log(certificate(mdp, start).vector[self._base.plant.successors])
@@ -152,7 +152,7 @@ class _Descent:
                 "no watermark has false alarms here: its evidence is 0, or infinite"
             )
         self._threshold = quiet.grid.threshold
-        quiet = Quiet.of(self._loop(), self._threshold, DESIGN_CELLS)
+        quiet = QuietChain.of(self._loop(), self._threshold, DESIGN_CELLS)
         self._shares, self._values = quiet.shares, delays(quiet).values.clip(max=10_000)
         self._visits, self._bias = np.zeros((2, quiet.grid.size))
         self.delay, self._price = math.inf, 0.2 * (dot(self._shares, self._values)) / loss

@@ -6,8 +6,8 @@
 
 where the mix and the tilt may depend on the level of `W`. A move that lands between two points of
 the grid is shared between them, so its mean is exact. Each change of level has a point on either
-side, since values jump there and an attacker can use that. The alarm is a point half a step past
-the threshold, as the last real one is half a step short of it. Most errors then fall with the
+side, since values jump there and an attacker can use that. The alarm is a point as far past the
+threshold as the last real one is short of it. Most errors then fall with the
 square of the step. The worst attacker's falls more slowly, as it can use detail within one step.
 """
 
@@ -45,6 +45,13 @@ class Loop(NamedTuple):
             return cls(mdp, plant, cuts, mixes, tilted_forgery(plant, mixes, 0.0))
         log_tilts = np.log(tilts_by_slot(mdp, plant, tilting))[levels_at(tilting.cuts, cuts)]
         return cls(mdp, plant, cuts, mixes, tilted_forgery(plant, mixes, log_tilts))
+
+
+def same_statistic(first: Loop, second: Loop) -> bool:
+    """Whether two loops' detectors add the same amounts, at every level of either."""
+    cuts = np.union1d(first.cuts, second.cuts)
+    ours, theirs = (each.log_q[levels_at(each.cuts, cuts)] for each in (first, second))
+    return bool(np.allclose(ours, theirs, rtol=1e-9, atol=1e-12))
 
 
 def tilted_forgery(plant: SparseKernel, mixes: np.ndarray, log_tilts: Any) -> np.ndarray:
@@ -89,6 +96,7 @@ class Grid:
     A vector over the chain's states has the index `state * len(points) + point`.
 
     Attributes:
+        step: between two points, where there is no cut.
         points: the values of the statistic.
         levels: the level of each.
         mixes: the chance of each action.
@@ -97,11 +105,11 @@ class Grid:
 
     def __init__(self, loop: Loop, threshold: float, cells: int) -> None:
         check_size(loop, cells)
-        step = threshold / (cells - 0.5)
-        even = step * np.arange(cells)
-        cuts = loop.cuts[loop.cuts < even[-1] - _SIDE]
+        self.step = threshold / (cells - 0.5)
+        even = self.step * np.arange(cells)
+        cuts = loop.cuts[loop.cuts < threshold - 2 * _SIDE]
         self.points = np.unique(np.concatenate([even, cuts, cuts + _SIDE]))
-        self._ends = np.append(self.points, threshold + step / 2)
+        self._ends = np.append(self.points, 2 * threshold - self.points[-1])
         self.loop, self.threshold = loop, threshold
         self.size = loop.mdp.n_states * len(self.points)
         self._land(self.points)

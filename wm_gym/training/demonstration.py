@@ -16,6 +16,7 @@ from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
 from wm_gym.tasks import make_task
+from wm_gym.theory.chains import AssumptionError
 from wm_gym.training.trainer import train
 
 
@@ -34,7 +35,7 @@ def demo(
 
     The agent, `demo.json` and `demo.png` go to `out`, by default the first free `runs/demo-N`.
     The result is the content of `demo.json`: the agent's exact grades, the benchmark's `rows`,
-    and each policy's figures against the `worst` attacker under `minimax`.
+    and each policy's figures against the `worst` attacker, as `exploit` gives them.
     """
     task = make_task(keywords)
     task.check_exact("the demo")
@@ -66,9 +67,11 @@ def demo(
     )
     worst = {}
     for name, policy in policies.items():
-        with contextlib.suppress(ValueError):  # a policy that reacts has no minimax
-            found = exploit(policy, mdp=node, detector="minimax")
-            worst[name] = {key: found[key] for key in ("late_worst_delay", "score")}
+        with contextlib.suppress(AssumptionError):  # its detector may have no chain
+            found = exploit(policy, mdp=node)
+            worst[name] = {
+                key: found[key] for key in ("detector", "late_worst_delay", "worst_delay", "score")
+            }
     about = {"format": 1, "version": wm_gym.__version__, "keywords": task.keywords()}
     result = {**about, **trained.grades, "picture": str(picture), "rows": rows, "worst": worst}
     write_text(result_path, to_json(result), overwrite=overwrite)

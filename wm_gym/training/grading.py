@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,33 @@ from wm_gym import theory
 from wm_gym._defaults import EPISODE_STEPS, MTBFA
 from wm_gym.agents.actor import transformed
 from wm_gym.agents.attack_env import PowerAttackEnv
-from wm_gym.agents.record import AgentRecord, Wrap
+from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
 from wm_gym.agents.resolving import attacker_layers, resolve
 from wm_gym.agents.tables import table_of
 from wm_gym.attacks.trained import TrainedAttacker
 from wm_gym.envs.live import snapshots_of
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.exploiting import Chains, loop_of, score, scored
+from wm_gym.evaluation.running.chains import loop_of
 from wm_gym.evaluation.running.measuring import Entry, Sizes, extra_figures, measure
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
+from wm_gym.evaluation.running.scoring import best_scored, own_detectors, score
 from wm_gym.model.policy import Policy
+from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.exploitation import calibrated, delays
 from wm_gym.theory.statistic import check_size
 
 _QUICK_RUNS = 64
 _HORIZON = EPISODE_STEPS
+_WORST_CASE_KEYS = (
+    "score",
+    "control_loss",
+    "late_worst_delay",
+    "worst_delay",
+    "late_spoof_delay",
+    "threshold",
+)
 _SCORE_CELLS = 120
 _FINAL_ATTACKS = 1000
 _LONG_RUNS = 100  # for a task that is not exact
@@ -95,7 +106,7 @@ class DefenderGrader:
         figures |= {name: each.value for name, each in extra_figures(quiet, task).items()}
         if task.exact:
             figures |= self._exact(agent.table, task)
-            figures["score"] = _rough_score(agent.table, task)
+            figures["score"] = _rough_score(agent, task)
         return figures
 
     def final(self) -> tuple[Policy, dict[str, Any]]:
@@ -182,27 +193,35 @@ def _long_run_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
 
 
 def _worst_case_figures(table: Policy, task: Task) -> dict[str, Any]:
-    found = scored(Chains.of(table, task, MTBFA), task)
-    keys = ("score", "control_loss", "late_worst_delay", "late_spoof_delay", "threshold")
-    return {key: found.figures[key] for key in keys} | {"grid_error": found.grid_error["score"]}
+    """Those of `exploit`. Where it refuses they are NaN, so that the agent is still saved."""
+    try:
+        found = best_scored(table, [task], MTBFA)
+    except AssumptionError as error:
+        warnings.warn(f"the agent has no score, as {error}", GradingWarning, stacklevel=4)
+        return dict.fromkeys((*_WORST_CASE_KEYS, "grid_error"), math.nan)
+    for doubt in found.doubts:
+        warnings.warn(doubt, GradingWarning, stacklevel=4)
+    figures = {key: found.figures[key] for key in _WORST_CASE_KEYS}
+    return figures | {"grid_error": found.grid_error["score"]}
 
 
 def _benchmark_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
-    (row,) = measure(Entry("", agent, "", {"": task}, Sizes(MTBFA, quiet_runs=200, threads=1)))
+    sizes = Sizes(MTBFA, quiet_runs=200, threads=1)
+    (row,) = measure(Entry("", agent, "", task.but(attacker=None), {"": task}, sizes))
     keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
     return {key: value for key, value in row.items() if key.startswith(keys)}
 
 
-def _rough_score(table: Policy | None, task: Task) -> float:
-    """Under the environment's detector if that has a chain, else the policy's own; else NaN."""
-    if table is None:
-        return math.nan
-    for each in (task, task.but(detector=table.detector, min_samples=None, window=None)):
+def _rough_score(agent: AgentRecord, task: Task) -> float:
+    """That of `exploit`, on a coarse grid and with no check; NaN if it has none."""
+    scores = []
+    for detector in own_detectors(agent):
         with contextlib.suppress(ValueError):
-            loop = loop_of(table, each)
+            loop = loop_of(agent.table, task.but(detector=detector, min_samples=None, window=None))
             check_size(loop, 16 * _SCORE_CELLS)  # or a look would take long
             quiet = calibrated(loop, MTBFA, _SCORE_CELLS)
             if quiet is None:
-                return math.inf
-            return score(each.with_audits(quiet.control_loss), delays(quiet).late_worst)
-    return math.nan
+                scores.append(math.inf)
+            else:
+                scores.append(score(task.with_audits(quiet.control_loss), delays(quiet).late_worst))
+    return min(scores, default=math.nan)

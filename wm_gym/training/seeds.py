@@ -1,6 +1,7 @@
 """Training over several seeds and weights, on local cores or a cluster."""
 
 import base64
+import math
 import tempfile
 import threading
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.frontier import learned_frontier_figure
+from wm_gym.evaluation.reports.verdict import is_finite
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.training.problems import problem_of
@@ -112,7 +114,10 @@ def _median_seed(results: dict[int, Any]) -> int:
     grades = {seed: result["grades"] for seed, result in results.items()}
     available = next(iter(grades.values()))
     key = next(key for key in ("score", "objective", "harm", "mean_delay") if key in available)
-    return sorted(grades, key=lambda seed: grades[seed][key])[len(grades) // 2]
+    figures = {
+        seed: each[key] if is_finite(each[key]) else math.inf for seed, each in grades.items()
+    }
+    return sorted(figures, key=figures.__getitem__)[len(figures) // 2]
 
 
 def _write_files(result: dict[str, Any], paths: Sequence[Path], overwrite: bool) -> None:

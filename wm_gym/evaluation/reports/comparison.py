@@ -41,12 +41,12 @@ def comparison_figure(
 
     steps = [worst.get(row["policy"], {}).get("late_worst_delay", np.nan) for row in rows]
     bars = hidden.barh(names, np.nan_to_num(steps, posinf=0), color=colours)
-    hidden.bar_label(bars, [_delay_label(each) for each in steps], padding=3)
+    hidden.bar_label(bars, [_delay_label(worst.get(row["policy"])) for row in rows], padding=3)
     hidden.set(
-        title="Delay of the worst blind attacker, under minimax",
-        xlabel="steps, on a running system; computed",
+        title="Delay of the worst blind attacker",
+        xlabel="steps from a random moment (and from its best); computed",
     )
-    for axis, room in ((loss, 1.15), (delay, 1.5), (hidden, 1.15)):
+    for axis, room in ((loss, 1.15), (delay, 1.5), (hidden, 1.6)):
         axis.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, axis.get_xlim()[1] * room))
         axis.set_yticks(range(len(rows)), names)
         axis.grid(axis="y", visible=False)
@@ -68,9 +68,9 @@ def comparison_figure(
     return figure
 
 
-def _delay_label(steps: float) -> str:
-    if np.isinf(steps):
-        return "for ever"
-    if np.isnan(steps):
+def _delay_label(worst: Row | None) -> str:
+    if worst is None:
         return "no chain"
-    return f"{steps:,.0f}"
+    if np.isinf(worst["late_worst_delay"]):
+        return "for ever"
+    return f"{worst['late_worst_delay']:,.0f} ({worst['worst_delay']:,.0f}), {worst['detector']}"

@@ -24,7 +24,7 @@ def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
     betas = np.linspace(0, 1, 26) ** 2 * (1 - 1 / mdp.n_actions)
     for (label, base), colour in zip(bases.items(), (palette.GREY, palette.ORANGE), strict=False):
         marked = [base.watermarked(beta) for beta in betas]
-        rates = [theory.certified_rate(mdp, policy) for policy in marked]
+        rates = [theory.certificate(mdp, policy).rate for policy in marked]
         losses = [theory.control_loss(mdp, policy) for policy in marked]
         for axis in axes:
             axis.plot(rates, losses, color=colour, label=label)

@@ -9,21 +9,23 @@ from matplotlib.figure import Figure
 from wm_gym import _palette as palette
 from wm_gym.engine.tables import make_menu
 from wm_gym.evaluation.reports import style
-from wm_gym.theory.exploitation import Delays, Quiet, best_reports
+from wm_gym.theory.exploitation import Delays, QuietChain, best_reports
 
 _STEPS, _BANDS = 2000, 32
 
 
-def figure(quiet: Quiet, found: Delays) -> Figure:
+def figure(quiet: QuietChain, found: Delays) -> Figure:
     """The share of time at each report and statistic, with no attack and under the worst one."""
     grid, loop = quiet.grid, quiet.grid.loop
     chain = grid.matrix(grid.mixes * best_reports(grid, found.values), restart=False).T
     visits = now = quiet.shares
     for _ in range(_STEPS - 1):
         visits = visits + (now := chain @ now)
-    delay = (
-        "for ever" if math.isinf(found.late_worst) else f"{found.late_worst:,.0f} steps on average"
-    )
+    delay = "for ever"
+    if math.isfinite(found.late_worst):
+        delay = (
+            f"{found.late_worst:,.0f} steps from a random moment, {found.worst:,.0f} from its best"
+        )
     titles = {"With no attack": quiet.shares, f"The worst attacker, who lasts {delay}": visits}
 
     whole, (*maps, marks) = style.panels(3, 1, (9.5, 7), sharex=True, height_ratios=[3, 3, 2])

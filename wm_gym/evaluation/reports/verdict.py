@@ -12,6 +12,7 @@ RANKING_HEADER = [
     "score",
     "control loss",
     "worst delay",
+    "at its best moment",
     "spoof delay",
 ]
 GLOSSARY = {
@@ -22,7 +23,8 @@ GLOSSARY = {
     "MTBFA": "The mean time between false alarms. Delays compare only where it is equal.",
     "Blind attacker": "One whose reports can't answer the watermark. The worst of them knows the "
     "policy and the detector, and is computed.",
-    "Score": "Control loss + the worst attacker's delay / 1,000. Lower is better.",
+    "Score": "Control loss + the worst attacker's delay from a random moment / 1,000. "
+    "Lower is better.",
     "Harm": "The cost above the optimum from the attack's start to the alarm.",
     "Audit": "A secret, paid look at the true state. It finds attackers who see that state.",
 }
@@ -40,10 +42,12 @@ def verdict(result: dict[str, Any]) -> str:
         return "The worst attacker hides for ever from every policy that has a score."
     best = finite[0]
     bound = "at most " if result["keywords"]["audit_rate"] else ""  # the chain has no audits
+    longest = _shown(best["worst_delay"], ",.0f", "for ever")
     sentences = [
         f"{best['policy']} with {best['detector']} has the best score, {bound}{best['score']:.3f}: "
         f"at a control loss of {best['control_loss']:.3f}, the worst blind attacker lasts "
-        f"{bound}{best['late_worst_delay']:,.0f} steps on average."
+        f"{bound}{best['late_worst_delay']:,.0f} steps on average from a random moment, and "
+        f"{bound}{longest} if it picks the moment and the state."
     ]
     if evaded := len(scored) - len(finite):
         sentences.append(f"That attacker hides for ever from {evaded} of the {len(scored)} ranked.")
@@ -68,10 +72,14 @@ def ranking_method(result: dict[str, Any]) -> str:
     lines = result["ranking"]
     sentences = [
         f"Thresholds are set for {result['options']['mtbfa']:,.0f} steps between false alarms, and "
-        "delays are of attacks on a running system."
+        "delays are of attacks at a random moment on a running system. 'At its best moment' is the "
+        "worst attacker's delay if it picks the moment and the state."
     ]
     if any(line["rank"] for line in lines):
-        sentences.append("Ranked lines are computed, and 'for ever' is above 100,000 steps.")
+        sentences.append(
+            "Ranked lines are computed and checked by simulation, and 'for ever' is above "
+            "100,000 steps."
+        )
     if errors := [line["grid_error"]["score"] for line in lines if is_finite(line.get("score"))]:
         sentences.append(f"Halving the grid moves a score by {max(errors):.1g} at most.")
     if not all(line["rank"] for line in lines):
@@ -89,6 +97,7 @@ def _computed_cells(line: Row) -> list[str]:
         _shown(line["score"], ".3f", "inf"),
         f"{line['control_loss']:.3f}",
         _shown(line["late_worst_delay"], ",.0f", "for ever"),
+        _shown(line["worst_delay"], ",.0f", "for ever"),
         _shown(line["late_spoof_delay"], ",.0f", "for ever"),
     ]
 
@@ -102,6 +111,7 @@ def _bound_cells(line: Row, rows: list[Row]) -> list[str]:
         f">= {estimate(line, 'score_at_least'):.3f}",
         f"{estimate(line, 'control_loss'):.3f}",
         f">= {estimate(line, 'late_worst_delay_at_least'):,.0f} by {line['attacker']}",
+        "-",
         spoof,
     ]
 

@@ -14,6 +14,7 @@ from wm_gym.detectors.base import BaseDetector
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.model.policy import stationary_table
+from wm_gym.theory.rates import delay_allowance, rate_caveat
 
 
 @spelled_out
@@ -45,10 +46,14 @@ def analyze(
         "optimal_discounted_cost": theory.solve(mdp, discount).cost,
         "scene_miss_rate": theory.scene_miss_rate(mdp, table),
         "evidence_rate": theory.evidence_rate(mdp, table),
-        "certified_rate": theory.certified_rate(mdp, table),
+        "certified_rate": theory.certificate(mdp, table).rate,
         "objective": theory.objective(mdp, table, task.detection_weight),
     }
     failures: dict[str, list[str]] = {}
+    if caveat := rate_caveat(mdp, table):
+        failures[caveat] = ["certified_rate"]
+        if math.isinf(delay_allowance(mdp, table)):
+            figures["certified_rate"] = None
     if task.audit_rate:
         audited = ["average_cost", "control_loss", "objective"]
         figures |= {name: task.with_audits(figures[name]) for name in audited}

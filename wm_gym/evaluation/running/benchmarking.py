@@ -80,8 +80,6 @@ def make_entries(
     check.integer("horizon", sizes.horizon, 1)
     check.integer("seed", sizes.seed)
     check.one_of("method", sizes.method, ("auto", *METHODS))
-    if sizes.mtbfa is not None and keywords.get("threshold") is not None:
-        raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
     defaults: dict[str, Any] = {}
     if attackers is not None:
         defaults["attacker"] = "spoof"
@@ -98,8 +96,8 @@ def make_entries(
         )
     entries = []
     for name, agent in agents.items():
-        for label, detector in detectors.items():
-            entries.append(Entry(name, agent, "", attacks, sizes).with_detector(label, detector))
+        entry = Entry(name, agent, "", task.but(attacker=None), attacks, sizes)
+        entries += [entry.with_detector(label, detector) for label, detector in detectors.items()]
     return entries
 
 

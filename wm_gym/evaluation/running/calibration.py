@@ -17,9 +17,11 @@ from wm_gym.agents.resolving import resolve
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.exploiting import Chains
+from wm_gym.evaluation.running.chains import Chains
+from wm_gym.evaluation.running.confirming import confirm_quiet
 from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
+from wm_gym.model.policy import Policy
 
 METHODS = ("simulate", "chain")
 _PILOT_RUNS = 100
@@ -69,8 +71,28 @@ def calibrate(
     """
     agent, task = resolve(policy, keywords, wrap)
     if check.one_of("method", method, METHODS) == "chain":
-        return computed_threshold(Chains.of(table_of(agent), task, mtbfa))
+        return computed_threshold(confirmed_chains(table_of(agent), task, mtbfa))
     return find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
+
+
+def confirmed_chains(table: Policy | None, task: Task, mtbfa: float) -> Chains:
+    """The chains at the threshold for `mtbfa`. A table with levels is checked by simulation."""
+    chains = Chains.of(table, task, mtbfa)
+    if table is not None and table.reactive:
+        confirm_quiet(table, task, chains)
+    return chains
+
+
+def threshold_doubts(task: Task, mtbfa: float | None) -> list[str]:
+    """Calibration replaces a threshold. As a keyword that is refused, and in a detector said."""
+    if mtbfa is None or not task.states_threshold:
+        return []
+    if task.threshold is not None:
+        raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
+    return [
+        f"the detector's threshold of {task.value('threshold'):g} is replaced by the one for an "
+        f"MTBFA of {mtbfa:,.0f}"
+    ]
 
 
 def computed_threshold(chains: Chains) -> Calibration:

@@ -1,12 +1,19 @@
 """Measuring an agent with a detector: first with no attack, then under each attacker."""
 
+import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from wm_gym.agents.record import AgentRecord
+from wm_gym.agents.record import AgentRecord, GradingWarning
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.calibration import computed_threshold, find_threshold
-from wm_gym.evaluation.running.exploiting import Chains
+from wm_gym.evaluation.running.calibration import (
+    computed_threshold,
+    confirmed_chains,
+    find_threshold,
+    threshold_doubts,
+)
+from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.rows import COMPUTED, GIVEN, SIMULATED, Row, flattened
 from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
@@ -33,23 +40,27 @@ class Sizes(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """An agent with a detector, and the task of each attack on them, by label."""
+    """An agent with a detector, and the task with no attack and with each attack, by label."""
 
     name: str
     agent: AgentRecord
     detector: str
+    quiet: Task
     attacks: dict[str, Task]
     sizes: Sizes
 
-    @property
-    def quiet(self) -> Task:
-        """The task with no attack."""
-        return next(iter(self.attacks.values())).but(attacker=None)
-
-    def with_detector(self, label: str, detector: object) -> "Entry":
-        """The same agent and attacks, under another detector."""
+    def with_detector(self, label: str, detector: object, stated: bool = True) -> "Entry":
+        """The same agent and attacks, under another detector, which the user may have `stated`."""
+        quiet = self.quiet.but(detector=detector)
         attacks = {name: task.but(detector=detector) for name, task in self.attacks.items()}
-        return self._replace(detector=label, attacks=attacks)
+        doubts = threshold_doubts(quiet, self.sizes.mtbfa) if stated else []
+        for doubt in doubts:
+            warnings.warn(f"{label}: {doubt}", GradingWarning, stacklevel=4)
+        return self._replace(detector=label, quiet=quiet, attacks=attacks).with_notes(doubts)
+
+    def with_notes(self, notes: Sequence[str]) -> "Entry":
+        """The same, with more for its rows to say."""
+        return self._replace(agent=self.agent.but(notes=(*self.agent.notes, *notes)))
 
 
 class Baseline(NamedTuple):
@@ -86,7 +97,7 @@ def chains_of(entry: Entry) -> Chains | None:
     if entry.sizes.mtbfa is None or entry.sizes.method == "simulate":
         return None
     try:
-        return Chains.of(entry.agent.table, entry.quiet, entry.sizes.mtbfa)
+        return confirmed_chains(entry.agent.table, entry.quiet, entry.sizes.mtbfa)
     except (AssumptionError, TooLargeError):
         if entry.sizes.method == "chain":
             raise

@@ -4,26 +4,29 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from wm_gym.agents.record import AgentRecord
 from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.exploiting import AUDITED, score, scored
+from wm_gym.evaluation.running.confirming import ContradictedError
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import (
     Baseline,
     Entry,
     attack_rows,
-    chains_of,
     computed,
     simulated,
 )
 from wm_gym.evaluation.running.rows import Row, estimate, flattened
 from wm_gym.evaluation.running.runner import Progress, part
+from wm_gym.evaluation.running.scoring import Scored, best_scored, own_detectors, score
+from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import AssumptionError
 
 
 def candidates(entry: Entry) -> list[Entry]:
     """The entry with its agent's own detector. A plain table has two, and keeps the better."""
-    return [entry.with_detector(_label(each), each) for each in _own_detectors(entry.agent)]
+    stated = entry.agent.stated_detector is not None
+    detectors = own_detectors(entry.agent)
+    return [entry.with_detector(_label(each, stated), each, stated) for each in detectors]
 
 
 def is_blind(attack: Task) -> bool:
@@ -45,30 +48,44 @@ def enter(
     entries: Sequence[Entry], audits: float, progress: Progress | None = None
 ) -> dict[str, Any]:
     """A policy's line of the ranking, its rows for blind attackers, and the others' with audits."""
-    with_scores = []
-    for entry in entries:
-        if chains := chains_of(entry):
-            with_scores.append((scored(chains, entry.quiet), entry, chains))
-    if with_scores:
-        best, entry, chains = min(with_scores, key=lambda each: round(each[0].figures["score"], 6))
-        baseline = computed(entry, chains)
-    else:
-        entry = without_worst(entries[0])
+    entry, found = _scored_entry(entries)
+    if found is None:
+        entry = without_worst(entry)
         baseline = simulated(entry, part(progress, 0, 0.7))
+    else:
+        baseline = computed(entry, found.chains)
     blind = {label: attack for label, attack in entry.attacks.items() if is_blind(attack)}
+    blind = blind or {"spoof": entry.quiet.but(attacker="spoof")}  # a line needs one row
     rows = attack_rows(entry._replace(attacks=blind), baseline, part(progress, 0.7, 0.9))
 
     notes = [rows[0]["notes"]]
-    if with_scores:
-        figures = best.figures | {"grid_error": best.grid_error}
-        notes += best.doubts
-        if entry.quiet.audit_rate:
-            notes.append(AUDITED)
-    else:
+    if found is None:
         figures = _lower_bound(rows)
+    else:
+        figures = found.figures | {"grid_error": found.grid_error}
+        notes += found.doubts + found.notes
     line: Row = {"policy": entry.name, "detector": entry.detector, "rank": None}
     line |= figures | {"notes": "; ".join(filter(None, notes))}
     return {"line": line, "rows": rows, "audited": _audited_rows(entry, baseline, audits)}
+
+
+def _scored_entry(entries: Sequence[Entry]) -> tuple[Entry, Scored | None]:
+    """The entry with the best score that may be ranked; or else the first, and it says why not."""
+    first = entries[0]
+    sizes = first.sizes
+    if sizes.mtbfa is None or sizes.method == "simulate":
+        return first, None
+    try:
+        found = best_scored(first.agent.table, [entry.quiet for entry in entries], sizes.mtbfa)
+    except (AssumptionError, TooLargeError) as error:
+        if sizes.method == "chain" and not isinstance(error, ContradictedError):
+            raise
+        return first.with_notes([f"it has no rank, as {error}"]), None
+    entry = next(each for each in entries if each.quiet is found.task)
+    if not found.rankable:
+        reasons = "; ".join(found.doubts + found.notes)
+        return entry.with_notes([f"it has no rank, as {reasons}"]), None
+    return entry, found
 
 
 def ranked(lines: Sequence[Row]) -> list[Row]:
@@ -87,22 +104,10 @@ def _place(line: Row) -> tuple[float, float, float]:
     return line["rank"] or math.inf, line.get("score_at_least", 0), line["control_loss"]
 
 
-def _own_detectors(agent: AgentRecord) -> list[Any]:
-    if agent.stated_detector is not None:
-        return [agent.stated_detector]
-    if agent.table is None:
-        if agent.own_statistic and agent.task.observe_statistic:
-            return [agent.task.statistic_record() or agent.task.detector]
-        return ["watermark"]
-    if agent.table.reactive or agent.table.tilts is not None:
-        return [agent.table.detector]
-    return ["watermark", "minimax"]
-
-
-def _label(detector: Any) -> str:
+def _label(detector: Any, stated: bool) -> str:
     if not isinstance(detector, str):
         return type(detector).__name__
-    if "+" in detector:
+    if stated or "+" in detector:
         return detector
     return detector.split(",")[0]
 
@@ -115,7 +120,7 @@ def _audited_rows(entry: Entry, baseline: Baseline, rate: float) -> list[Row]:
             sighted[label] = attack.but(audit_rate=rate)
     if not sighted:
         return []
-    audited = entry._replace(attacks=sighted)
+    audited = entry._replace(quiet=entry.quiet.but(audit_rate=rate), attacks=sighted)
     extra = audited.quiet.audit_loss - entry.quiet.audit_loss
     loss = Estimate(*(each + extra for each in baseline.figures["control_loss"]))
     return attack_rows(

@@ -157,7 +157,7 @@ def run_suite(
         try_out(entry)
     cells = sweep.run(scheduler=scheduler, progress=progress)
 
-    task = next(iter(attacks.values()))
+    task = entries[0].quiet
     rows_by_entry = cells if audits is None else [cell["rows"] for cell in cells]
     detectors = [rows[0]["detector"] for rows in rows_by_entry]
     blind = [label for label, attack in attacks.items() if is_blind(attack)]
@@ -214,7 +214,7 @@ def _that_can_run(suite: Suite, entries: list[Entry]) -> tuple[list[Entry], list
     """The entries and attacks that fit the policies and the plant, and the attackers left out."""
     if len(suite.detectors) > 1:
         entries = [e for e in entries if _suits(suite.detectors[e.detector], e.agent.table)]
-    if not entries or not entries[0].attacks or suite.name == CUSTOM:
+    if not entries or suite.name == CUSTOM:
         return entries, []
     if isinstance(entries[0].quiet.mdp, SensingNode):
         return entries, []

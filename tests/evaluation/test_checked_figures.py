@@ -1,0 +1,180 @@
+"""A computed figure is right, or the result says that it may not be."""
+
+import math
+
+import numpy as np
+import plain
+import pytest
+from helpers import PAPER
+
+from wm_gym import FiniteMDP, Policy
+from wm_gym.detectors import Watermark
+from wm_gym.evaluation import (
+    SUITES,
+    Agent,
+    GradingWarning,
+    benchmark,
+    calibrate,
+    exploit,
+    run_suite,
+)
+from wm_gym.evaluation.reports import verdict
+from wm_gym.evaluation.running import scoring
+from wm_gym.theory import AssumptionError
+from wm_gym.theory.exploitation import QuietChain
+
+ANSWER = np.array([[0.8, 0.2], [0.2, 0.8]])  # [action, next state]
+COPY = FiniteMDP([ANSWER, ANSWER], [[0, 0.1]] * 2)
+COIN = [[0.5, 0.5]] * 2
+UNMARKED = [[1.0, 0.0]] * 2
+RISE = math.log(0.5 / 0.2)
+
+
+def suite(*attackers, mtbfa=1000):
+    sizes = {"mtbfa": mtbfa, "runs": 20, "quiet_runs": 20, "horizon": 300, "attack_start": 50}
+    v2 = SUITES["v2"]
+    return v2._replace(attackers={name: name for name in attackers}, options=v2.options | sizes)
+
+
+def line_of(policy, mdp=COPY, **sizes):
+    (line,) = run_suite({"mine": policy}, suite("spoof", **sizes), mdp=mdp)["ranking"]
+    return line
+
+
+def trap(spot):
+    return Policy(COIN, [(spot - 1e-6, UNMARKED), (spot + 1e-6, COIN)])
+
+
+def test_a_narrow_level_that_holds_the_statistic_gets_no_score_and_no_rank():
+    with pytest.raises(AssumptionError, match="do not hold for this policy"):
+        exploit(trap(2 * RISE), 1000, mdp=COPY)
+    line = line_of(trap(2 * RISE))
+    assert line["rank"] is None and "score" not in line and "has no rank" in line["notes"]
+
+
+def test_a_narrow_level_that_the_simulation_never_meets_is_still_doubted():
+    with pytest.warns(GradingWarning) as said:
+        exploit(trap(1.2345), 1000, mdp=COPY)
+    assert any("narrower than the grid" in str(each.message) for each in said)
+    assert line_of(trap(1.2345))["rank"] is None
+
+
+def test_a_narrow_level_that_changes_nothing_changes_nothing():
+    split = Policy(COIN, [(RISE - 1e-6, COIN), (RISE + 1e-6, COIN)])
+    assert line_of(split)["score"] == pytest.approx(line_of(COIN)["score"], rel=0.01)
+
+
+def test_a_level_within_the_last_cell_is_seen():
+    kernel = np.array([[[0.7, 0.3], [0.35, 0.65]]] * 2)
+    policy = Policy([[0.6, 0.4]] * 2, [(3.997, UNMARKED)])
+    assert exploit(policy, mdp=FiniteMDP(kernel, COPY.cost), threshold=4)["worst_delay"] == math.inf
+
+
+def test_the_simulation_contradicts_a_delay_that_is_too_short(monkeypatch):
+    right = scoring.delays
+
+    def too_short(*arguments):
+        found = right(*arguments)
+        return found._replace(values=0.6 * found.values)
+
+    monkeypatch.setattr(scoring, "delays", too_short)
+    with pytest.raises(AssumptionError, match="it says that the worst attacker lasts"):
+        exploit(COIN, 1000, mdp=COPY)
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_the_simulation_contradicts_a_wrong_rate_of_false_alarms(monkeypatch, factor):
+    right = QuietChain.first_false_alarm
+    monkeypatch.setattr(QuietChain, "first_false_alarm", lambda chain: factor * right(chain))
+    assert "it says that a false alarm comes after" in line_of(COIN)["notes"]
+
+
+def test_classes_with_their_own_false_alarms_have_no_one_mtbfa():
+    kernel = np.zeros((4, 2, 4))
+    kernel[:2, :, :2] = ANSWER
+    kernel[2:, :, 2:] = [[0.54, 0.46], [0.46, 0.54]]
+    mdp = FiniteMDP(kernel, [[0, 0.1]] * 4, start=[0.5, 0, 0.5, 0])
+    for target in ({"threshold": 3}, {"mtbfa": 1000}):
+        with pytest.raises(AssumptionError, match="2 recurrent classes"):
+            exploit(COIN * 2, mdp=mdp, **target)
+    with pytest.raises(AssumptionError, match="2 recurrent classes"):
+        calibrate(COIN * 2, 1000, mdp=mdp, detector="watermark", method="chain")
+
+
+def test_a_first_phase_that_matters_a_little_is_noted_and_not_ranked():
+    kernel = np.zeros((4, 2, 4))
+    kernel[:2, :, :2] = 0.5 * (1 - 1 / 150)  # no action matters here, so no alarm comes
+    kernel[:2, :, 2] = 1 / 150
+    kernel[2:, :, 2:] = [[0.7, 0.3], [0.35, 0.65]]
+    mdp = FiniteMDP(kernel, [[0, 0.1]] * 4)
+    found = exploit(COIN * 2, 1000, mdp=mdp, detector="watermark")
+    assert f"comes after {found['mtbfa'] + 150:,.0f} steps" in found["notes"][-1]
+    assert line_of(COIN * 2, mdp)["rank"] is None
+
+
+def test_a_long_first_phase_is_simulated_and_not_ranked():
+    kernel = np.zeros((4, 2, 4))
+    kernel[:2, :, :2] = ANSWER * (1 - 1e-8)
+    kernel[:2, :, 2] = 1e-8
+    kernel[2:, :, 2:] = [[0.51, 0.49], [0.49, 0.51]]
+    mdp = FiniteMDP(kernel, [[0, 0.1]] * 4)
+    line = line_of(Agent(COIN * 2, detector="watermark"), mdp)
+    assert line["rank"] is None and "long first phase" in line["notes"]
+
+    tables = np.array([COIN * 2])
+    rises = plain.watermark_rises(kernel, tables)
+    loop = plain.PlainLoop(
+        kernel, mdp.cost, mdp.start, np.zeros(0), tables, rises, line["threshold"]
+    )
+    alarms, *_ = plain.quiet_runs(loop, 100, 0, 5000, np.random.default_rng(0))
+    assert 500 < 1 / alarms.mean() < 2000
+
+
+@pytest.mark.parametrize("detector", ["watermark,threshold=12", Watermark(threshold=12)])
+def test_a_detectors_own_threshold_is_used_or_said_to_be_replaced(detector):
+    found = exploit(COIN, mdp=COPY, detector=detector)
+    assert found["threshold"] == 12 and found["mtbfa"] > math.exp(12)
+    with pytest.warns(GradingWarning, match="threshold of 12 is replaced"):
+        (row,) = benchmark(Policy(COIN), "spoof", detector, mtbfa=1000, runs=10, mdp=COPY)
+    assert row["threshold"] < 7 and "is replaced" in row["notes"]
+
+
+def test_two_detectors_of_one_kind_are_two_statistics(tmp_path):
+    faint, strong = tmp_path / "faint.json", tmp_path / "strong.json"
+    Policy([[0.99, 0.01]] * 2).save(faint)
+    Policy(COIN).save(strong)
+    policy = Policy([[0.9, 0.1]] * 2, [(0.5, COIN)], detector=f"minimax,policy={strong}")
+    with pytest.raises(AssumptionError, match="one statistic"):
+        exploit(policy, mdp=COPY, detector=f"minimax,policy={faint}", threshold=4)
+    assert exploit(policy, mdp=COPY, threshold=4)["spoof_delay"] < 100
+
+
+def test_exploit_gives_the_line_of_the_suite_even_if_its_only_attacker_is_the_worst():
+    result = run_suite({"ppo": "zoo:ppo", "glr": Agent(PAPER, detector="glr")}, suite("worst"))
+    ranked, unranked = result["ranking"]
+    found = exploit("zoo:ppo", 1000)
+    keys = ["detector", *found["grid_error"]]
+    assert {key: ranked[key] for key in keys} == {key: found[key] for key in keys}
+    assert "under minimax" in found["notes"][-1]
+    assert found["detector"] == "minimax" and unranked["rank"] is None
+    for key in ("late_worst_delay", "worst_delay"):
+        assert f"{found[key]:.0f}" in verdict.verdict(result)
+        assert f"{found[key]:.0f}" in verdict.ranking_cells(result)[0]
+
+
+def test_an_attacker_who_waits_for_a_statistic_of_0_lasts_as_long_as_is_said():
+    kernel = np.array([[[0.7, 0.3], [0.35, 0.65]], [[0.6, 0.4], [0.2, 0.8]]])
+    tables = np.array([[[0.6, 0.4], [0.7, 0.3]]])
+    mdp = FiniteMDP(kernel, COPY.cost)
+    found = exploit(tables[0], mdp=mdp, threshold=3)
+
+    rises = plain.watermark_rises(kernel, tables)
+    loop = plain.PlainLoop(kernel, mdp.cost, mdp.start, np.zeros(0), tables, rises, 3.0)
+    *_, states, statistics = plain.quiet_runs(loop, 40_000, 100, 1, np.random.default_rng(1))
+    states = states[statistics == 0]
+    reports = plain.planned_reports(loop, 300, 300)
+    delays = plain.attack_delays(
+        loop, reports, states, np.zeros(len(states)), 5000, np.random.default_rng(0)
+    )
+    assert found["waiting_worst_delay"] == pytest.approx(delays.mean(), rel=0.04)
+    assert 1.08 * found["late_worst_delay"] < found["waiting_worst_delay"] < found["worst_delay"]

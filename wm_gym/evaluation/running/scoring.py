@@ -1,0 +1,149 @@
+"""A policy's score against the worst attacker. `exploit` and the ranked suite both take it here."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from wm_gym.agents.record import AgentRecord
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running.chains import SAME_RATE, Chains, first_and_later
+from wm_gym.evaluation.running.confirming import ContradictedError, confirm_delays, confirm_quiet
+from wm_gym.model.policy import Policy
+from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.exploitation import CELLS, Delays, QuietChain, delays
+from wm_gym.theory.narrow import delay_in_narrow_levels
+
+_AUDITED = "the control loss has the audits' cost; the delays leave audits out, so are bounds"
+_DOUBTFUL = 0.05  # a grid's error, as a share of the figure
+
+
+class Scored(NamedTuple):
+    """A table's figures under one detector.
+
+    Attributes:
+        task: with that detector.
+        chains: with no attack.
+        delays: of the attackers.
+        figures: those of `exploit`.
+        grid_error: each one's change from the coarse grid.
+        doubts: what the user must be warned of.
+        notes: what the user should know too.
+        rankable: whether the score is sure enough for a place in a table.
+    """
+
+    task: Task
+    chains: Chains
+    delays: Delays
+    figures: dict[str, Any]
+    grid_error: dict[str, float]
+    doubts: list[str]
+    notes: list[str]
+    rankable: bool = True
+
+
+def score(control_loss: float, late_worst_delay: float) -> float:
+    """The cost per step if an attack came once in 1,000 steps, and each of its steps cost 1."""
+    return control_loss + late_worst_delay / 1000
+
+
+def own_detectors(agent: AgentRecord) -> list[Any]:
+    """Those that an agent is scored under, if the call names none. The best one counts."""
+    if agent.stated_detector is not None:
+        return [agent.stated_detector]
+    if agent.table is None:
+        if agent.own_statistic and agent.task.observe_statistic:
+            return [agent.task.statistic_record() or agent.task.detector]
+        return ["watermark"]
+    if agent.table.reactive or agent.table.tilts is not None:
+        return [agent.table.detector]
+    return ["watermark", "minimax"]
+
+
+def best_scored(
+    table: Policy | None, tasks: Sequence[Task], mtbfa: float | None, cells: int = CELLS
+) -> Scored:
+    """The best score over the tasks' detectors that a simulation confirms, or an error."""
+    candidates = []
+    errors: list[Exception] = []
+    for task in tasks:
+        try:
+            candidates.append(scored(Chains.of(table, task, mtbfa, cells), task, mtbfa))
+        except (AssumptionError, TooLargeError) as error:
+            errors.append(error)
+    for found in sorted(candidates, key=lambda each: round(each.figures["score"], 6)):
+        assert table is not None
+        try:
+            confirm_delays(table, found.task, found.chains, found.delays)
+            confirm_quiet(table, found.task, found.chains)
+        except ContradictedError as error:
+            if cells < CELLS and found.doubts:  # a rough look was asked for, and is marked as one
+                return found._replace(doubts=[*found.doubts, str(error)], rankable=False)
+            errors.insert(0, error)
+        else:
+            return found
+    raise errors[0]
+
+
+def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
+    """The worst attacker on both grids. `mtbfa` is what the threshold was meant to give."""
+    rough = delays(chains.coarse)
+    found = delays(chains.fine, chains.coarse.grid.refined(rough.values, chains.fine.grid))
+    fine = _figures(chains.fine, found, task)
+    coarse = _figures(chains.coarse, rough, task)
+    errors = {}
+    doubtful = []
+    for key in fine:
+        errors[key] = 0.0 if fine[key] == coarse[key] else abs(fine[key] - coarse[key])
+        if errors[key] > _DOUBTFUL * min(fine[key], coarse[key]) + 1e-9:
+            doubtful.append(key)
+
+    doubts = []
+    notes = []
+    rankable = True
+    if doubtful:
+        doubts.append(f"the grid is too coarse for {', '.join(doubtful)}; give more cells")
+    if _narrow_levels_matter(chains.fine, found):
+        rankable = False
+        doubts.append(
+            "a level that is narrower than the grid's cells is a better place to hide than its "
+            "neighbours, so the delays may be far longer; widen it, or give more cells"
+        )
+    if task.audit_rate:
+        notes.append(_AUDITED)
+    if mtbfa is not None and not math.isclose(fine["mtbfa"], mtbfa, rel_tol=0.02):
+        rankable &= fine["mtbfa"] > mtbfa
+        notes.append(
+            f"no threshold gives an MTBFA of {mtbfa:,.0f}: the statistic has few values, "
+            "or the policy has no watermark"
+        )
+    if not chains.settles:
+        notes.append(
+            "the plant is slow to forget its start, or never does; the control loss and the late "
+            "delays are means over the long run"
+        )
+    if chains.first_phase_effect > SAME_RATE:
+        rankable = False
+        notes.append(first_and_later(chains.fine))
+    return Scored(task, chains, found, fine, errors, doubts, notes, rankable)
+
+
+def _narrow_levels_matter(chain: QuietChain, found: Delays) -> bool:
+    if math.isinf(found.late_worst):
+        return False
+    return delay_in_narrow_levels(chain, found.values) > _DOUBTFUL * found.late_worst
+
+
+def _figures(chain: QuietChain, found: Delays, task: Task) -> dict[str, float]:
+    loss = task.with_audits(chain.control_loss)
+    return {
+        "threshold": chain.grid.threshold,
+        "mtbfa": chain.mtbfa,
+        "control_loss": loss,
+        "spoof_delay": found.spoof,
+        "late_spoof_delay": found.late_spoof,
+        "worst_delay": found.worst,
+        "waiting_worst_delay": found.waiting_worst,
+        "late_worst_delay": found.late_worst,
+        "score": score(loss, found.late_worst),
+    }

@@ -1,0 +1,45 @@
+"""What a grid can't see: a level of the statistic that is narrower than its cells.
+
+The grid shares each move between two points, so it all but never lands in such a level. The real
+statistic takes few values, and may land there every time.
+"""
+
+import numpy as np
+
+from wm_gym.theory.exploitation import QuietChain, best_reports, total_until_alarm
+from wm_gym.theory.statistic import Grid
+
+_NARROW = 1.5  # in steps of the grid
+_NEAR = 2.0
+
+
+def delay_in_narrow_levels(quiet: QuietChain, values: np.ndarray) -> float:
+    """What the late worst delay would gain, if each move that ends near such a level ended in it.
+
+    `values` are the worst attacker's.
+    """
+    grid = quiet.grid
+    peaks = _peaks(grid, values.reshape(-1, len(grid.points)))
+    if not peaks.any():
+        return 0.0
+    nearby = np.zeros_like(peaks)
+    for point in np.flatnonzero(peaks.any(axis=0)):
+        near = abs(grid.points - grid.points[point]) <= _NEAR * grid.step
+        nearby[:, near] = np.maximum(nearby[:, near], peaks[:, [point]])
+    possible = grid.kernel.any(axis=2)
+    gains = (possible * (grid.mixes * grid.after(nearby.ravel())).sum(axis=2)).max(axis=2)
+    chances = grid.mixes * best_reports(grid, values)
+    return float(quiet.shares @ total_until_alarm(grid, chances, gains.ravel()))
+
+
+def _peaks(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """`[state, point]`: by how much a narrow level is better to hide in than both its sides."""
+    edges = np.concatenate([[0.0], grid.loop.cuts, [np.inf]])
+    narrow = (np.diff(edges)[grid.levels] < _NARROW * grid.step) & (grid.points > 0)
+    peaks = np.zeros_like(values)
+    offset = (_NARROW + 0.1) * grid.step
+    for state, row in enumerate(values if narrow.any() else ()):
+        below = np.interp(grid.points - offset, grid.points, row)
+        above = np.interp(grid.points + offset, grid.points, row)
+        peaks[state] = narrow * (row - np.maximum(below, above)).clip(0)
+    return peaks
