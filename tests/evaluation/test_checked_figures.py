@@ -5,7 +5,7 @@ import math
 import numpy as np
 import plain
 import pytest
-from helpers import PAPER
+from helpers import PAPER, random_mdp
 
 from wm_gym import FiniteMDP, Policy
 from wm_gym.detectors import Watermark
@@ -68,6 +68,12 @@ def test_a_level_within_the_last_cell_is_seen():
     kernel = np.array([[[0.7, 0.3], [0.35, 0.65]]] * 2)
     policy = Policy([[0.6, 0.4]] * 2, [(3.997, UNMARKED)])
     assert exploit(policy, mdp=FiniteMDP(kernel, COPY.cost), threshold=4)["worst_delay"] == math.inf
+
+
+def test_a_hiding_place_just_under_the_threshold_is_doubted_however_narrow():
+    policy = Policy([[0.7, 0.3]] * 3, [(3.99999, [[1, 0]] * 3)])
+    with pytest.warns(GradingWarning, match="narrower than the grid"):
+        exploit(policy, mdp=random_mdp(0, n=3, m=2), threshold=4)
 
 
 def test_the_simulation_contradicts_a_delay_that_is_too_short(monkeypatch):

@@ -1,5 +1,7 @@
 """Costs of any size, actions that reach different states, and episodic tasks."""
 
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import plain
@@ -41,6 +43,24 @@ def test_a_huge_cost_forbids_an_action_as_a_large_one_does():
     for design in designs:
         assert design.policy.probabilities[0, 2] < 1e-6
         assert design.average_cost == pytest.approx(designs[0].average_cost, abs=1e-3)
+
+
+def test_a_robust_design_takes_a_small_unit_and_a_forbidden_action():
+    mdp = random_mdp(0, n=3, m=2)
+    cost = 1e-6 * mdp.cost
+    cost[0, 1] = 1e3
+    design = theory.design_robust(FiniteMDP(mdp.kernel, cost), 3e-8, 1000, steps=10)
+    assert design.control_loss <= 3e-8 and design.late_worst_delay < 1000
+
+
+@pytest.mark.parametrize("design", [partial(theory.design_robust, steps=5), theory.design_reactive])
+def test_a_design_with_a_threshold_needs_one_rate_of_false_alarms(design):
+    kernel = np.zeros((4, 2, 4))
+    kernel[:2, :, :2] = [[0.8, 0.2], [0.2, 0.8]]
+    kernel[2:, :, 2:] = [[0.6, 0.4], [0.45, 0.55]]
+    mdp = FiniteMDP(kernel, [[0, 0.1]] * 4, start=[0.5, 0, 0.5, 0])
+    with pytest.raises(theory.AssumptionError, match="2 recurrent classes"):
+        design(mdp, 0.03, 1000)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -86,6 +106,26 @@ def test_reward_wrappers_are_applied_in_their_order():
     for action in range(4):
         state, _ = env.reset(seed=0)
         assert mdp.cost[state, action] == -env.step(action)[1]
+
+
+def test_a_reward_wrapper_may_read_the_state_but_not_remember_it():
+    class Bonus(gym.RewardWrapper):
+        def reward(self, reward):
+            return reward + 5 * (self.unwrapped.s == 15)
+
+    class Progress(gym.RewardWrapper):
+        last = 0
+
+        def reward(self, reward):
+            gained = self.unwrapped.s - self.last
+            self.last = self.unwrapped.s
+            return reward + gained
+
+    env = Bonus(gym.make("FrozenLake-v1", is_slippery=False))
+    assert theory.solve(FiniteMDP.from_toy_text(env)).cost == pytest.approx(-1)  # 6 in 6 steps
+    assert not hasattr(env.unwrapped, "s")  # it is as it was
+    with pytest.warns(UserWarning, match="leaves out the wrapper Progress"):
+        FiniteMDP.from_toy_text(Progress(env))
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,15 @@ class ToyText(NamedTuple):
     ends: np.ndarray
 
 
+class _Move(NamedTuple):
+    state: int
+    action: int
+    probability: float
+    successor: int
+    reward: float
+    terminated: bool
+
+
 def read_toy_text(
     env: gym.Env | str, end_reward: float, check_size: Callable[[int, int], None]
 ) -> ToyText:
@@ -51,46 +60,65 @@ def read_toy_text(
     n, m = len(inner.P), len(inner.P[0])
     check_size(n, m)
     _check_follows_its_table(inner, m)
-    reward_wrappers = _reward_wrappers(env)
+    moves = _moves(inner, n, m)
+    rewards = _wrapped_rewards(env, moves)
 
     start = check.distributions("initial_state_distrib", inner.initial_state_distrib)
     found = ToyText(np.zeros((n, m, n)), np.zeros((n, m)), start, np.zeros((n, m), bool))
-    for state, action in np.ndindex(n, m):
-        for probability, successor, reward, terminated in inner.P[state][action]:
-            for wrapper in reward_wrappers:
-                reward = wrapper.reward(reward)
-            found.cost[state, action] -= probability * float(reward)
-            if terminated:
-                found.cost[state, action] -= probability * end_reward
-                found.kernel[state, action] += probability * start
-                found.ends[state, action] |= probability > 0
-            else:
-                found.kernel[state, action, successor] += probability
+    for move, reward in zip(moves, rewards, strict=True):
+        pair = move.state, move.action
+        found.cost[pair] -= move.probability * reward
+        if move.terminated:
+            found.cost[pair] -= move.probability * end_reward
+            found.kernel[pair] += move.probability * start
+            found.ends[pair] |= move.probability > 0
+        else:
+            found.kernel[pair][move.successor] += move.probability
     return found
 
 
-def _reward_wrappers(env: Any) -> list[gym.RewardWrapper]:
-    """Innermost first. Any other wrapper that may matter gets a warning."""
-    found: list[gym.RewardWrapper] = []
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, gym.RewardWrapper) and _is_plain(env):
-            found.insert(0, env)
-        elif not isinstance(env, _HARMLESS):
-            warnings.warn(
-                f"the plant leaves out the wrapper {type(env).__name__}, which may change moves or "
-                "rewards; give env.unwrapped if that is what you mean",
-                stacklevel=4,
-            )
-        env = env.env
-    return found
+def _moves(inner: Any, n: int, m: int) -> list[_Move]:
+    return [
+        _Move(state, action, *entry)
+        for state, action in np.ndindex(n, m)
+        for entry in inner.P[state][action]
+    ]
 
 
-def _is_plain(wrapper: gym.RewardWrapper) -> bool:
-    """One that gives the same reward whenever it is asked, as far as a few calls can tell."""
-    if type(wrapper).step is not gym.RewardWrapper.step:
-        return False
-    answers = [wrapper.reward(reward) for reward in (1.0, 0.0, -1.0) * 10]
-    return answers[3:] == answers[:-3]
+def _wrapped_rewards(env: Any, moves: list[_Move]) -> list[float]:
+    """Each move's reward outside `env`, with a warning for a wrapper that is left out."""
+    if not isinstance(env, gym.Wrapper):
+        return [float(move.reward) for move in moves]
+    rewards = _wrapped_rewards(env.env, moves)
+    if isinstance(env, _HARMLESS):
+        return rewards
+    if isinstance(env, gym.RewardWrapper) and type(env).step is gym.RewardWrapper.step:
+        # One with a memory or with noise gives other answers when it is asked in another order.
+        with contextlib.suppress(AttributeError):
+            forwards = _answers(env, moves, rewards)
+            if forwards == _answers(env, moves[::-1], rewards[::-1])[::-1]:
+                return forwards
+    warnings.warn(
+        f"the plant leaves out the wrapper {type(env).__name__}, which may change moves or "
+        "rewards; give env.unwrapped if that is what you mean",
+        stacklevel=2,
+    )
+    return rewards
+
+
+def _answers(wrapper: gym.RewardWrapper, moves: list[_Move], rewards: list[float]) -> list[float]:
+    """The wrapper's reward for each move, with the environment as that move leaves it."""
+    attributes = vars(wrapper.unwrapped)
+    before = dict(attributes)
+    answers = []
+    try:
+        for move, reward in zip(moves, rewards, strict=True):
+            attributes.update(s=move.successor, lastaction=move.action)
+            answers.append(float(wrapper.reward(reward)))
+    finally:
+        attributes.clear()
+        attributes.update(before)
+    return answers
 
 
 def _check_follows_its_table(inner: Any, n_actions: int) -> None:

@@ -30,12 +30,17 @@ from wm_gym.theory.mixing import Mixer
 from wm_gym.theory.rates import certificate, evidence_rate, in_reach, perron, rate_caveat
 
 MAX_VARIABLES = 2100
+LEAST_LOSS = 1e-12  # of a design that spends its budget
 _ORDER = 300  # a gap between two regrets that starts a new order of magnitude
 _MARGIN = 1e-7  # what the optimiser may miss a constraint by
 
 
 class Design(NamedTuple):
-    """A policy with its exact figures. `optimum` is "global" or "local"."""
+    """A policy with its exact figures. `optimum` is "global" or "local".
+
+    Where actions reach different states, `certified_rate` is a rate of information alone, and may
+    bound no delay.
+    """
 
     policy: Policy
     average_cost: float

@@ -34,12 +34,12 @@ def delay_in_narrow_levels(quiet: QuietChain, values: np.ndarray) -> float:
 
 def _peaks(grid: Grid, values: np.ndarray) -> np.ndarray:
     """`[state, point]`: by how much a narrow level is better to hide in than both its sides."""
-    edges = np.concatenate([[0.0], grid.loop.cuts, [np.inf]])
+    edges = np.concatenate([[0.0], grid.loop.cuts, [np.inf]]).clip(max=grid.threshold)
     narrow = (np.diff(edges)[grid.levels] < _NARROW * grid.step) & (grid.points > 0)
     peaks = np.zeros_like(values)
     offset = (_NARROW + 0.1) * grid.step
     for state, row in enumerate(values if narrow.any() else ()):
         below = np.interp(grid.points - offset, grid.points, row)
-        above = np.interp(grid.points + offset, grid.points, row)
+        above = np.interp(grid.points + offset, grid.points, row, right=0.0)
         peaks[state] = narrow * (row - np.maximum(below, above)).clip(0)
     return peaks

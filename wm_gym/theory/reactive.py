@@ -25,7 +25,11 @@ from wm_gym.model.policy import Policy
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, occupancy, solve
+from wm_gym.theory.design import LEAST_LOSS
+from wm_gym.theory.exploitation import QuietChain
 from wm_gym.theory.mixing import Mixer
+from wm_gym.theory.settling import check_one_rate
+from wm_gym.theory.statistic import Loop
 
 STEP = 0.08
 # Levels change halfway between two points of the grid.
@@ -56,7 +60,7 @@ def design_reactive(
     progress: Callable[[float], None] | None = None,
 ) -> ReactiveDesign:
     """The reactive policy with the least delay found, for a loss budget and an MTBFA."""
-    loss = check.number("the loss budget", loss, 1e-6)
+    loss = check.number("the loss budget", loss, LEAST_LOSS)
     mtbfa = check.number("mtbfa", mtbfa, 100, 1e9)
     grid = _Grid(mdp, math.log(mtbfa))
     tables = np.repeat(grid.candidates[[grid.gentle]], len(CUTS) + 1, axis=0)
@@ -81,6 +85,8 @@ def design_reactive(
             progress((k + 1) / rounds)
     if best is None or best.mean_delay > mtbfa / 2:
         raise AssumptionError(f"no policy was found that detects spoofing at a loss of {loss:g}")
+    cells = max(16, math.ceil(best.threshold / STEP))
+    check_one_rate(QuietChain.of(Loop.of(mdp, best.policy), best.threshold, cells))
     return best
 
 

@@ -33,9 +33,10 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, control_loss, solve
-from wm_gym.theory.design import strongest_within
+from wm_gym.theory.design import LEAST_LOSS, strongest_within
 from wm_gym.theory.exploitation import CELLS, QuietChain, calibrated, delays, dot
 from wm_gym.theory.rates import certificate
+from wm_gym.theory.settling import check_one_rate
 from wm_gym.theory.statistic import MAX_MOVES, Grid, Loop, check_size, tilted_forgery
 
 DESIGN_CELLS = CELLS // 3
@@ -71,10 +72,8 @@ def design_robust(
     steps: int = STEPS,
 ) -> RobustDesign:
     """The policy and tilts with the least late worst delay found, for a loss and an MTBFA."""
-    loss, mtbfa = (
-        check.number("the loss budget", loss, 1e-6),
-        check.number("mtbfa", mtbfa, 100, MAX_MTBFA),
-    )
+    loss = check.number("the loss budget", loss, LEAST_LOSS)
+    mtbfa = check.number("mtbfa", mtbfa, 100, MAX_MTBFA)
     steps, report = check.integer("steps", steps, 1), progress or (lambda share: None)
     check_size(Loop.of(mdp, solve(mdp).policy), CELLS + 2 * len(_CUTS))
     report(0.0)
@@ -96,10 +95,9 @@ def design_robust(
     for design in sorted(found, key=lambda each: each.late_worst_delay):
         loop = Loop.of(mdp, design.policy, design.policy)
         cells = min(4 * CELLS, MAX_MOVES // loop.plant.cdf.size - 2 * len(_CUTS))
-        if (
-            delays(QuietChain.of(loop, design.threshold, cells)).late_worst
-            < 1.03 * design.late_worst_delay
-        ):
+        quiet = QuietChain.of(loop, design.threshold, cells)
+        if delays(quiet).late_worst < 1.03 * design.late_worst_delay:
+            check_one_rate(quiet)
             report(1.0)
             return design
     raise AssumptionError(f"no policy was found that exposes every attacker at a loss of {loss:g}")
@@ -134,13 +132,22 @@ def _graded(mdp: FiniteMDP, policy: Policy, loss: float, mtbfa: float) -> Robust
     return None
 
 
+def _first_mixes(mdp: FiniteMDP, regret: np.ndarray, loss: float) -> np.ndarray:
+    """A certified design with a little of every action, and far less of one that is forbidden."""
+    affordable = 1000 * loss
+    weights = (affordable / np.maximum(regret, affordable)) ** 2
+    certified = strongest_within(mdp, 0.6 * loss).policy.probabilities
+    return 0.99 * certified + 0.01 * weights / weights.sum(axis=1, keepdims=True)
+
+
 class _Descent:
     """The parameters, the vectors that follow them, and Adam's moments."""
 
     def __init__(self, mdp: FiniteMDP, loss: float, mtbfa: float) -> None:
-        start = 0.99 * strongest_within(mdp, 0.6 * loss).policy.probabilities + 0.01 / mdp.n_actions
+        regret = advantages(mdp, solve(mdp))
+        start = _first_mixes(mdp, regret, loss)
         self._base, self._loss, self._mtbfa = Loop.of(mdp, Policy(start)), loss, mtbfa
-        self._regret = advantages(mdp, solve(mdp))[:, None, :, None]
+        self._regret = regret[:, None, :, None]
         log_tilts = np.log(certificate(mdp, start).vector[self._base.plant.successors])
         self._parameters = [np.stack([each] * len(_KNOTS)) for each in (np.log(start), log_tilts)]
         self._moments = [np.zeros((2, *each.shape)) for each in self._parameters]

@@ -19,6 +19,7 @@ from wm_gym.evaluation.running.runner import Runs, make_runs
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.exploitation import FOR_EVER, Delays
+from wm_gym.theory.settling import settles
 
 _ERRORS = 4.5
 _MARGIN = 0.1
@@ -63,7 +64,7 @@ def confirm_quiet(table: Policy, task: Task, chains: Chains) -> None:
             f"it says that a false alarm comes after {expected:,.0f} steps, and {count:,} "
             f"simulated runs say {runs.mtbfa:,.0f}"
         )
-    if table.reactive and expected > 2000 and chains.settles:  # or the start would weigh in
+    if table.reactive and expected > 2000 and settles(chain):  # or the start would weigh in
         loss = intervals.ratio(runs.harm, runs.steps)
         start_effect = np.ptp(task.optimum.values) * count / steps
         if abs(loss.value - chain.control_loss) > _leeway(loss, chain.control_loss) + start_effect:

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from wm_gym.agents.record import AgentRecord
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.chains import SAME_RATE, Chains, first_and_later
+from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.confirming import ContradictedError, confirm_delays, confirm_quiet
 from wm_gym.model.policy import Policy
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.exploitation import CELLS, Delays, QuietChain, delays
 from wm_gym.theory.narrow import delay_in_narrow_levels
+from wm_gym.theory.settling import SAME_RATE, first_and_later, first_phase_effect, settles
 
 _AUDITED = "the control loss has the audits' cost; the delays leave audits out, so are bounds"
 _DOUBTFUL = 0.05  # a grid's error, as a share of the figure
@@ -117,12 +118,12 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
             f"no threshold gives an MTBFA of {mtbfa:,.0f}: the statistic has few values, "
             "or the policy has no watermark"
         )
-    if not chains.settles:
+    if not settles(chains.fine):
         notes.append(
             "the plant is slow to forget its start, or never does; the control loss and the late "
             "delays are means over the long run"
         )
-    if chains.first_phase_effect > SAME_RATE:
+    if first_phase_effect(chains.fine) > SAME_RATE:
         rankable = False
         notes.append(first_and_later(chains.fine))
     return Scored(task, chains, found, fine, errors, doubts, notes, rankable)

@@ -138,7 +138,8 @@ def run_suite(
     entries, left_out = _that_can_run(suite, entries)
     has_detector = suite.detectors or audits is not None or suite.name == CUSTOM
     if not (entries and entries[0].attacks and has_detector):
-        raise ValueError("a suite needs a policy, an attacker and a detector")
+        unfit = f"; {', '.join(left_out)} can't run on this plant" if left_out else ""
+        raise ValueError(f"a suite needs a policy, an attacker and a detector{unfit}")
     attacks = entries[0].attacks
 
     folder = None if out is None else Path(out, "cells")

@@ -1,0 +1,67 @@
+"""Whether a loop with no attack has one rate of false alarms, which a chain's figures need."""
+
+import math
+
+import numpy as np
+
+from wm_gym._defaults import MAX_MTBFA
+from wm_gym.theory.chains import AssumptionError, reachable, recurrent_classes, settles_within
+from wm_gym.theory.exploitation import QuietChain
+from wm_gym.theory.statistic import Loop
+
+# By how much two rates may differ, in the logarithm.
+SAME_RATE = 0.05
+_NEAR_RATE = 0.25
+_SETTLING_STEPS = (64, 8192)  # the least and the most that a plant is given
+
+
+def settles(chain: QuietChain) -> bool:
+    """Whether the plant forgets its start long before the first false alarm."""
+    loop = chain.grid.loop
+    steps = int(np.clip(chain.mtbfa / 10, *_SETTLING_STEPS))
+    tables = [loop.mixes[0]]
+    if len(loop.mixes) > 1:
+        tables.append(loop.mixes.mean(axis=0))
+    mdp = loop.mdp
+    return all(settles_within(mdp.chain(table), mdp.start, steps) for table in tables)
+
+
+def first_phase_effect(chain: QuietChain) -> float:
+    """How far the time to the first false alarm is from the MTBFA, in the logarithm."""
+    if settles(chain):
+        return 0.0
+    long_run = min(chain.mtbfa, 10 * MAX_MTBFA)
+    first = min(chain.first_false_alarm(), 10 * MAX_MTBFA)
+    return abs(math.log(first / long_run))
+
+
+def first_and_later(chain: QuietChain) -> str:
+    """The two times to a false alarm, in words."""
+    return (
+        f"the first false alarm comes after {chain.first_false_alarm():,.0f} steps, and later ones "
+        f"are {chain.mtbfa:,.0f} apart"
+    )
+
+
+def check_one_class(loop: Loop) -> None:
+    """Refuse a loop whose runs can end in several recurrent classes."""
+    links = loop.mdp.chain(loop.mixes.mean(axis=0))
+    met = reachable(links, loop.mdp.start)
+    count = len(recurrent_classes(links[met][:, met]))
+    if count > 1:
+        raise AssumptionError(
+            f"a run ends in one of {count} recurrent classes, each with its own rate of false "
+            "alarms, so the chain has no one MTBFA; simulate instead"
+        )
+
+
+def check_one_rate(chain: QuietChain) -> None:
+    """The long-run rate of false alarms must be the one that a run meets from its start."""
+    effect = first_phase_effect(chain)
+    if effect > SAME_RATE:
+        check_one_class(chain.grid.loop)
+    if effect > _NEAR_RATE:
+        raise AssumptionError(
+            "a chain's figures need a plant that soon forgets its start, and this one has a long "
+            f"first phase: {first_and_later(chain)}; simulate instead"
+        )
