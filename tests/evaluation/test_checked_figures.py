@@ -20,6 +20,7 @@ from wm_gym.evaluation import (
 )
 from wm_gym.evaluation.reports import verdict
 from wm_gym.evaluation.running import scoring
+from wm_gym.evaluation.running.chains import Chains
 from wm_gym.theory import AssumptionError
 from wm_gym.theory.exploitation import QuietChain
 
@@ -67,7 +68,9 @@ def test_a_narrow_level_that_changes_nothing_changes_nothing():
 def test_a_level_within_the_last_cell_is_seen():
     kernel = np.array([[[0.7, 0.3], [0.35, 0.65]]] * 2)
     policy = Policy([[0.6, 0.4]] * 2, [(3.997, UNMARKED)])
-    assert exploit(policy, mdp=FiniteMDP(kernel, COPY.cost), threshold=4)["worst_delay"] == math.inf
+    with pytest.warns(GradingWarning, match="in the long run alone"):
+        found = exploit(policy, mdp=FiniteMDP(kernel, COPY.cost), threshold=4)
+    assert found["late_worst_delay"] == math.inf
 
 
 def test_a_hiding_place_just_under_the_threshold_is_doubted_however_narrow():
@@ -93,6 +96,13 @@ def test_the_simulation_contradicts_a_wrong_rate_of_false_alarms(monkeypatch, fa
     right = QuietChain.first_false_alarm
     monkeypatch.setattr(QuietChain, "first_false_alarm", lambda chain: factor * right(chain))
     assert "it says that a false alarm comes after" in line_of(COIN)["notes"]
+
+
+def test_a_threshold_that_misses_the_stated_mtbfa_gets_no_rank(monkeypatch):
+    right = Chains.of
+    monkeypatch.setattr(Chains, "of", lambda table, task, mtbfa, *_: right(table, task, mtbfa / 9))
+    line = line_of(COIN)
+    assert line["rank"] is None and "no threshold gives an MTBFA of 1,000" in line["notes"]
 
 
 def test_classes_with_their_own_false_alarms_have_no_one_mtbfa():

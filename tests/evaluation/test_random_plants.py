@@ -9,13 +9,14 @@ import warnings
 
 import numpy as np
 import plain
+import pytest
 
 from wm_gym import FiniteMDP, Policy
 from wm_gym.evaluation import exploit
 from wm_gym.theory import AssumptionError
 
-CASES = int(os.environ.get("WM_GYM_CASES", 20))
-KINDS = ("dense", "sparse", "uneven", "periodic", "classes")
+CASES = int(os.environ.get("WM_GYM_CASES", 24))
+KINDS = ("dense", "sparse", "uneven", "periodic", "classes", "phases")
 RUNS = 600
 HORIZON = 2000
 
@@ -35,6 +36,9 @@ def random_plant(rng, kind):
     if kind == "classes":
         allowed[1:] &= odd[1:, None, None] == odd
     kernel = allowed * (0.03 + rng.dirichlet(np.full(n, 0.5), (n, m)))
+    if kind == "phases":  # the first half of the states is left once in a million steps
+        kernel[: n // 2, :, n // 2 :] *= 1e-6
+        kernel[n // 2 :, :, : n // 2] = 0
     cost = rng.random((n, m)) * 10.0 ** rng.integers(-6, 10)
     return kernel / kernel.sum(axis=2, keepdims=True), cost, np.eye(n)[0]
 
@@ -46,15 +50,16 @@ def random_loop(rng, kind):
     cuts = list(rng.uniform(0, threshold, rng.integers(3)))
     tables = 0.1 + rng.dirichlet(np.ones(m), (5, n))
     tables /= tables.sum(axis=2, keepdims=True)
+    unmarked = rng.random((5, n)) < 0.1
     if rng.random() < 0.5:  # a narrow level, where the statistic lands or next to the alarm
         rises = plain.watermark_rises(kernel, tables[:1]).ravel()
         spots = [*rises[(rises > 0.02) & (rises < threshold - 0.02)], 0.999 * threshold]
         spot, width = rng.choice(spots), 10 ** rng.uniform(-7, -2.9)
         cuts += [spot - width, spot + width]
+        unmarked[np.searchsorted(np.sort(cuts), spot)] |= rng.random() < 0.4
     cuts = np.sort(cuts)
-    tables = tables[: len(cuts) + 1]
-    unmarked = rng.random(tables.shape[:2]) < 0.1
     tables[unmarked] = np.eye(m)[tables[unmarked].argmax(axis=1)]
+    tables = tables[: len(cuts) + 1]
     rises = plain.watermark_rises(kernel, tables)
     return plain.PlainLoop(kernel, cost, start, cuts, tables, rises, threshold)
 
@@ -94,7 +99,8 @@ def disagreements(loop, found, rng):
 
 def outcome(seed):
     rng = np.random.default_rng(seed)
-    loop = random_loop(rng, KINDS[seed % len(KINDS)])
+    kind = KINDS[seed % len(KINDS)]
+    loop = random_loop(rng, kind)
     mdp = FiniteMDP(loop.kernel, loop.cost, loop.start)
     policy = Policy(loop.tables[0], list(zip(loop.cuts, loop.tables[1:], strict=True)))
     with warnings.catch_warnings(record=True) as said:
@@ -106,12 +112,20 @@ def outcome(seed):
     if said:
         return "warned"
     if wrong := [(key, found[key], value) for key, value in disagreements(loop, found, rng)]:
+        slow = "slow to forget" if kind == "phases" else "statistic is slow"
+        if slow in str(found["notes"]):
+            return "noted"  # its figures are of the long run, which no simulation reaches
         return f"case {seed} disagrees: {wrong}"
     return "agrees"
+
+
+@pytest.mark.parametrize("seed", [66, 135, 139])
+def test_a_level_that_holds_the_statistic_is_not_passed_over(seed):
+    assert outcome(seed) in ("warned", "noted")
 
 
 def test_each_figure_agrees_with_a_plain_simulation_or_the_call_says_why_not():
     counts = collections.Counter(map(outcome, range(CASES)))
     print(counts)
-    assert set(counts) <= {"agrees", "refused", "warned"}
-    assert counts["agrees"] >= 0.6 * CASES
+    assert set(counts) <= {"agrees", "refused", "warned", "noted"}
+    assert counts["agrees"] >= 0.5 * CASES

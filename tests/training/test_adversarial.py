@@ -9,6 +9,7 @@ from stable_baselines3 import PPO
 
 from wm_gym.attacks import Worst
 from wm_gym.evaluation import exploit, tabulate
+from wm_gym.theory import AssumptionError
 from wm_gym.training import AttackPool, RobustPolicy, WatermarkCallback, WatermarkVecEnv, train
 from wm_gym.training.adversarial import MIXES
 from wm_gym.training.recipes import RECIPES
@@ -82,6 +83,16 @@ def test_the_recipes_model_and_policy_file_have_one_score(tmp_path):
     trained = train(tmp_path, "ppo-robust", steps=1, threshold=8.0)
     np.testing.assert_array_equal(tabulate(tmp_path / "model.zip").tables, trained.policy.tables)
     assert exploit(tmp_path / "policy.json")["score"] == trained.grades["score"]
+
+
+def test_an_agent_whose_score_is_refused_is_still_saved(tmp_path, monkeypatch, rough_scores):
+    def refuse(*arguments):
+        raise AssumptionError("the simulation disagrees")
+
+    monkeypatch.setattr("wm_gym.training.grading.best_scored", refuse)
+    with pytest.warns(UserWarning, match="no score, as the simulation disagrees"):
+        trained = train(tmp_path, "ppo-robust", steps=1)
+    assert np.isnan(trained.grades["score"]) and tabulate(tmp_path / "policy.json").reactive
 
 
 def test_the_callback_logs_the_score():

@@ -4,20 +4,36 @@ The grid shares each move between two points, so it all but never lands in such 
 statistic takes few values, and may land there every time.
 """
 
+import math
+
 import numpy as np
 
-from wm_gym.theory.exploitation import QuietChain, best_reports, total_until_alarm
+from wm_gym.theory.exploitation import (
+    Delays,
+    QuietChain,
+    best_reports,
+    spoof_reports,
+    total_until_alarm,
+)
 from wm_gym.theory.statistic import Grid
 
 _NARROW = 1.5  # in steps of the grid
 _NEAR = 2.0
 
 
-def delay_in_narrow_levels(quiet: QuietChain, values: np.ndarray) -> float:
-    """What the late worst delay would gain, if each move that ends near such a level ended in it.
+def narrow_levels_matter(quiet: QuietChain, found: Delays, share: float) -> bool:
+    """Whether they may add this share to the longest late delay that is finite."""
+    if math.isfinite(found.late_worst):
+        reports = best_reports(quiet.grid, found.values)
+        return _gain(quiet, found.values, reports) > share * found.late_worst
+    if math.isfinite(found.late_spoof):
+        reports = spoof_reports(quiet.grid)
+        return _gain(quiet, found.spoof_values, reports) > share * found.late_spoof
+    return False
 
-    `values` are the worst attacker's.
-    """
+
+def _gain(quiet: QuietChain, values: np.ndarray, reports: np.ndarray) -> float:
+    """What a late delay would gain, if each move that ends near such a level ended in it."""
     grid = quiet.grid
     peaks = _peaks(grid, values.reshape(-1, len(grid.points)))
     if not peaks.any():
@@ -28,7 +44,7 @@ def delay_in_narrow_levels(quiet: QuietChain, values: np.ndarray) -> float:
         nearby[:, near] = np.maximum(nearby[:, near], peaks[:, [point]])
     possible = grid.kernel.any(axis=2)
     gains = (possible * (grid.mixes * grid.after(nearby.ravel())).sum(axis=2)).max(axis=2)
-    chances = grid.mixes * best_reports(grid, values)
+    chances = grid.mixes * reports
     return float(quiet.shares @ total_until_alarm(grid, chances, gains.ravel()))
 
 

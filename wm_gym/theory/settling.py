@@ -1,6 +1,7 @@
 """Whether a loop with no attack has one rate of false alarms, which a chain's figures need."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from wm_gym.theory.statistic import Loop
 SAME_RATE = 0.05
 _NEAR_RATE = 0.25
 _SETTLING_STEPS = (64, 8192)  # the least and the most that a plant is given
+_EARLY_STEPS = 1000
 
 
 def settles(chain: QuietChain) -> bool:
@@ -41,6 +43,33 @@ def first_and_later(chain: QuietChain) -> str:
         f"the first false alarm comes after {chain.first_false_alarm():,.0f} steps, and later ones "
         f"are {chain.mtbfa:,.0f} apart"
     )
+
+
+class EarlyRun(NamedTuple):
+    """A reactive loop's first steps. They are unlike the long run if a level holds the statistic.
+
+    Attributes:
+        mtbfa: in those steps.
+        share_elsewhere: of that time, how much is in other levels than in the long run.
+    """
+
+    mtbfa: float
+    share_elsewhere: float
+
+    @classmethod
+    def of(cls, chain: QuietChain) -> "EarlyRun":
+        """From the plant's start."""
+        grid = chain.grid
+        backward = grid.matrix(grid.honest, restart=True).T.tocsr()
+        law = grid.start()
+        mean = np.zeros_like(law)
+        for _ in range(_EARLY_STEPS):
+            mean += law / _EARLY_STEPS
+            law = backward @ law
+        rate = float(mean @ grid.mean(grid.honest, grid.alarms))
+        by_point = (mean - chain.shares).reshape(-1, len(grid.points)).sum(axis=0)
+        by_level = np.bincount(grid.levels, by_point)
+        return cls(1 / rate if rate > 1 / MAX_MTBFA else math.inf, abs(by_level).sum() / 2)
 
 
 def check_one_class(loop: Loop) -> None:

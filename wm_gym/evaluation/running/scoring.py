@@ -12,10 +12,11 @@ from wm_gym.model.policy import Policy
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.exploitation import CELLS, Delays, QuietChain, delays
-from wm_gym.theory.narrow import delay_in_narrow_levels
-from wm_gym.theory.settling import SAME_RATE, first_and_later, first_phase_effect, settles
+from wm_gym.theory.narrow import narrow_levels_matter
+from wm_gym.theory.settling import SAME_RATE, EarlyRun, first_and_later, first_phase_effect, settles
 
 _AUDITED = "the control loss has the audits' cost; the delays leave audits out, so are bounds"
+_LONG_RUN = "the control loss and the late delays are means over the long run"
 _DOUBTFUL = 0.05  # a grid's error, as a share of the figure
 
 
@@ -104,12 +105,22 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
     rankable = True
     if doubtful:
         doubts.append(f"the grid is too coarse for {', '.join(doubtful)}; give more cells")
-    if _narrow_levels_matter(chains.fine, found):
+    if narrow_levels_matter(chains.fine, found, _DOUBTFUL):
         rankable = False
         doubts.append(
             "a level that is narrower than the grid's cells is a better place to hide than its "
             "neighbours, so the delays may be far longer; widen it, or give more cells"
         )
+    if len(chains.fine.grid.loop.cuts):
+        early = EarlyRun.of(chains.fine)
+        if early.mtbfa < fine["mtbfa"] / 2:
+            rankable = False
+            doubts.append(
+                f"the MTBFA holds in the long run alone; at first false alarms are "
+                f"{early.mtbfa:,.0f} steps apart"
+            )
+        if early.share_elsewhere > 0.1:
+            notes.append(f"the statistic is slow to settle, or a level holds it; {_LONG_RUN}")
     if task.audit_rate:
         notes.append(_AUDITED)
     if mtbfa is not None and not math.isclose(fine["mtbfa"], mtbfa, rel_tol=0.02):
@@ -119,20 +130,11 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
             "or the policy has no watermark"
         )
     if not settles(chains.fine):
-        notes.append(
-            "the plant is slow to forget its start, or never does; the control loss and the late "
-            "delays are means over the long run"
-        )
+        notes.append(f"the plant is slow to forget its start, or never does; {_LONG_RUN}")
     if first_phase_effect(chains.fine) > SAME_RATE:
         rankable = False
         notes.append(first_and_later(chains.fine))
     return Scored(task, chains, found, fine, errors, doubts, notes, rankable)
-
-
-def _narrow_levels_matter(chain: QuietChain, found: Delays) -> bool:
-    if math.isinf(found.late_worst):
-        return False
-    return delay_in_narrow_levels(chain, found.values) > _DOUBTFUL * found.late_worst
 
 
 def _figures(chain: QuietChain, found: Delays, task: Task) -> dict[str, float]:
