@@ -77,7 +77,7 @@ def disagreements(loop, found, rng):
     if abs(losses.mean() - loss) > leeway(losses, loss) + 1e-6 * loop.cost.max():
         yield "control_loss", losses.mean()
 
-    planned = plain.planned_reports(loop, 300, 200)
+    planned = plain.planned_reports(loop, 3000, 200)
     at_zero = states[statistics == 0]
     attacks = {
         "spoof_delay": (plain.SPOOF, np.zeros(RUNS, np.int64), np.zeros(RUNS)),
