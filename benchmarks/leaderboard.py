@@ -19,6 +19,7 @@ from wm_gym.evaluation.running.rows import estimate
 
 HERE = Path(__file__).parent
 PAPER = "threshold:3,beta=0.05"
+OTHER_BOARDS = "network|countdown|best-bets"  # policies that suite v2 is not for
 
 
 def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
@@ -55,7 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheduler")
     policies: dict[str, Any] = {
-        name: f"zoo:{name}" for name in zoo_files() if "network" not in name
+        name: f"zoo:{name}" for name in zoo_files() if not re.search(OTHER_BOARDS, name)
     }
     attackers = {name: policies.pop(name) for name in list(policies) if name.startswith("attacker")}
     policies |= {"paper": PAPER, "paper, as published": Agent(PAPER, detector="glr")}

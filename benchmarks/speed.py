@@ -34,6 +34,7 @@ from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import simulate
 
 POWER = "WatermarkPower-v0"
+RANKED = "WatermarkPowerRanked-v0"
 EPISODE = 2000  # our jobs cover whole episodes, since the exact GLR slows as its history grows
 
 
@@ -91,6 +92,26 @@ def gymnasium_rows(repeats: int) -> Iterator[Result]:
 
 def _with(detector: str) -> str:
     return ", all defaults" if detector == "glr" else f" with `{detector}`"
+
+
+def countdown_rows(repeats: int) -> Iterator[Result]:
+    """The ranked node against CartPole, and its designs against the robust one."""
+    yield ratio(
+        "Vector CartPole / the ranked node, 1,024 envs",
+        batched(gym.make_vec("CartPole-v1", 1024), 1024, 2, 1000),
+        batched(gym.make_vec(RANKED, 1024), 1024, 8, EPISODE),
+        (1024 * 1000, 1024 * EPISODE),
+        repeats,
+    )
+
+    def design(*options: str) -> float:
+        return seconds(lambda: python(f"from wm_gym.cli import main; main({['design', *options]})"))
+
+    design("--countdown", "--set", "n_queue=2")  # which fills the cache of compiled code
+    robust = design("--loss", "0.1", "--robust")
+    for goal in ("--countdown", "--best-bets"):
+        name = f"The command `design --robust` / `design {goal}`, on the ranked node"
+        yield paired(name, [(robust, design(goal, "--env", RANKED))])
 
 
 def history_rows(repeats: int) -> Iterator[Result]:
@@ -298,6 +319,7 @@ def log_rows(repeats: int) -> Iterator[Result]:
 
 GROUPS = {
     "gymnasium": gymnasium_rows,
+    "countdown": countdown_rows,
     "history": history_rows,
     "frames": frame_rows,
     "network": network_rows,

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from wm_gym._defaults import EPISODE_STEPS
+from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS
 from wm_gym._legacy import moved
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 if TYPE_CHECKING:
     from wm_gym.agents.attack_env import PowerAttackEnv
@@ -87,6 +87,20 @@ def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
     )
 
 
+def _register_network(env_id: str, **keywords: Any) -> None:
+    gymnasium.register(
+        env_id, "wm_gym:NetworkEnv", max_episode_steps=EPISODE_STEPS, kwargs=keywords
+    )
+    with contextlib.suppress(ImportError, AttributeError):  # it may be absent, or too old
+        importlib.import_module("pettingzoo").register(
+            "parallel",
+            env_id,
+            "wm_gym.network:parallel_env",
+            max_cycles=EPISODE_STEPS,
+            kwargs=keywords,
+        )
+
+
 sys.meta_path.append(moved.Finder())
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
@@ -96,8 +110,21 @@ gymnasium.register(
 )
 _register("WatermarkTank-v0", "TankEnv", mdp="tank")
 _register("WatermarkInventory-v0", "InventoryEnv", mdp="inventory")
-gymnasium.register("WatermarkNetwork-v0", "wm_gym:NetworkEnv", max_episode_steps=EPISODE_STEPS)
-with contextlib.suppress(ImportError, AttributeError):  # it is optional, and once had no registry
-    importlib.import_module("pettingzoo").register(
-        "parallel", "WatermarkNetwork-v0", "wm_gym.network:parallel_env", max_cycles=EPISODE_STEPS
-    )
+_register_network("WatermarkNetwork-v0")
+
+_RANKED = {
+    "reward": "overhead",
+    "observe_statistic": True,
+    "scale_observation": True,
+    "attacker": None,
+}
+_register("WatermarkPowerRanked-v0", "PowerMgmtWatermarkEnv", detector="countdown", **_RANKED)
+_register("WatermarkTankRanked-v0", "TankEnv", mdp="tank", detector=COUNTDOWNS["tank"], **_RANKED)
+_register(
+    "WatermarkInventoryRanked-v0",
+    "InventoryEnv",
+    mdp="inventory",
+    detector=COUNTDOWNS["inventory"],
+    **_RANKED,
+)
+_register_network("WatermarkNetworkRanked-v0", detector="countdown", **_RANKED)

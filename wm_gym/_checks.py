@@ -10,6 +10,7 @@ import numpy as np
 
 ROW_TOLERANCE = 1e-6
 MAX_BYTES = 4 * 2**30
+MAX_BALANCE = 1_000_000
 
 
 class KeywordError(TypeError, ValueError):
@@ -39,6 +40,19 @@ def integer(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
     if not (whole and low <= value <= high):
         raise ValueError(f"{name} must be an integer{_span(low, high)}; got {value!r}")
     return int(value)
+
+
+def balance(threshold: Any) -> int:
+    """A countdown's threshold. It may be a float, as every other threshold is."""
+    if isinstance(threshold, np.generic):
+        threshold = threshold.item()
+    real = isinstance(threshold, numbers.Real) and not isinstance(threshold, bool)
+    if not (real and 1 <= threshold <= MAX_BALANCE and threshold % 1 == 0):
+        raise ValueError(
+            f"a countdown's threshold must be a whole number from 1 to {MAX_BALANCE:,}; "
+            f"got {threshold!r}"
+        )
+    return int(threshold)
 
 
 def flag(name: str, value: Any) -> bool:

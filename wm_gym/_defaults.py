@@ -6,3 +6,16 @@ PAPER_POLICY = "threshold:3,beta=0.05"
 MTBFA = 140_000
 MAX_MTBFA = 10**7
 EPISODE_STEPS = 2000
+
+# The overhead's prices: an attack comes once in so many steps, and each of its steps costs 1.
+STEPS_BETWEEN_ATTACKS = 1000.0
+FALSE_ALARM_COST = 1000.0
+STRENGTHS = (0.0, 0.05, 0.2, 0.4)  # of the discrete actions
+# The countdown's options, and the countdown of each named plant's ranked task.
+BALANCE = 160
+BOLDNESS = 0.3
+DOUBT = 0.001
+COUNTDOWNS = {
+    "tank": "countdown,threshold=60,boldness=0.2",
+    "inventory": "countdown,threshold=50,boldness=0.4",
+}

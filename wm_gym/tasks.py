@@ -6,8 +6,10 @@ from typing import Any
 import gymnasium as gym
 
 from wm_gym import _checks as check
+from wm_gym._defaults import COUNTDOWNS
 from wm_gym.envs.named import check_kind
 from wm_gym.envs.task import Task
+from wm_gym.model.named import NamedPlant
 from wm_gym.model.plants import folded_in, named_kind
 from wm_gym.model.sensing import PLANT_KEYWORDS
 from wm_gym.network.task import LAYOUT_KEYWORDS, NETWORK_KEYWORDS, NetworkTask
@@ -15,6 +17,12 @@ from wm_gym.network.task import LAYOUT_KEYWORDS, NETWORK_KEYWORDS, NetworkTask
 POWER = "WatermarkPower-v0"
 ATTACK = "WatermarkPowerAttack-v0"
 NETWORK = "WatermarkNetwork-v0"
+RANKED = (
+    "WatermarkPowerRanked-v0",
+    "WatermarkTankRanked-v0",
+    "WatermarkInventoryRanked-v0",
+    "WatermarkNetworkRanked-v0",
+)
 TASK_KEYWORDS = ("env", *NetworkTask.keyword_names())
 # Those that say which plant or network it is.
 WHICH_TASK_KEYWORDS = ("env", "mdp", *PLANT_KEYWORDS, *NETWORK_KEYWORDS)
@@ -65,6 +73,15 @@ def with_keywords_of_id(keywords: Mapping[str, Any]) -> dict[str, Any]:
     if "env" not in keywords:
         return dict(keywords)
     return {**_spec_of(keywords["env"]).kwargs, **keywords}
+
+
+def countdown_of(task: Task) -> Any:
+    """The task's detector if that has a countdown, and else the countdown of its ranked id."""
+    if task.countdown():
+        return task.detector
+    if isinstance(task.mdp, NamedPlant):
+        return COUNTDOWNS.get(task.mdp.name, "countdown")
+    return "countdown"
 
 
 def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -22,6 +22,7 @@ class Actor:
     Attributes:
         interface: of the bare environment, as the agent knows it.
         choices: the mix of each of its discrete actions, `[action, state, plant's action]`.
+        observation_space: what it sees, before its layers.
         action_space: what it acts in.
     """
 
@@ -31,15 +32,20 @@ class Actor:
         self._layers = agent.wrappers.layers
         self.interface = agent.task.interface()
         self.choices = self.interface.choices
+        self._n_plants = agent.task.size if agent.central else 1  # that one call acts for
+        self.observation_space = self.interface.observation_space_of(self._n_plants)
         self.action_space = self.interface.action_space
+        if agent.central:
+            self.action_space = spaces.MultiDiscrete([len(self.choices)] * self._n_plants)
         if watermarks := of_kind(self._layers, "watermark"):
             beta, nu = watermarks[0]["beta"], watermarks[0]["nu"]
             self.choices = watermarked_modes(agent.task.mdp, beta, nu)
             self.action_space = spaces.Discrete(len(self.choices))
 
     def observations(self, rows: np.ndarray, statistics: np.ndarray) -> np.ndarray:
-        """What it sees at some rows of a table."""
-        return self._observe(self.interface.coordinates_of(rows), statistics)
+        """What it sees at some rows of a table. A central agent sees each at all its nodes."""
+        coordinates = self.interface.coordinates_of(rows.repeat(self._n_plants))
+        return self._observe(coordinates, statistics.repeat(self._n_plants))
 
     def mixes(self, answers: Any, reports: np.ndarray) -> np.ndarray:
         """What its answers announce. Probabilities give the blend."""
@@ -56,25 +62,36 @@ class Actor:
     def driver(self, simulation: Simulation) -> Callable[[], None]:
         """A function that announces each lane's next mix."""
         lanes = simulation.lanes
-        instances = self.policy.instances(len(lanes), self.action_space)
+        size = self._n_plants
+        firsts = lanes[::size]
+        instances = self.policy.instances(len(firsts), self.action_space)
 
         def drive() -> None:
-            running = ~lanes["idle"]
-            for lane in np.flatnonzero(running & (lanes["time"] == 0)).tolist():
-                instances.begin(lane, int(lanes["key"][lane]))
+            running = ~firsts["idle"]
+            for place in np.flatnonzero(running & (firsts["time"] == 0)).tolist():
+                instances.begin(place, int(firsts["key"][place]))
             busy = np.flatnonzero(running).tolist()
             states = self.interface.coordinates.take(lanes["report"], axis=0)
             observations = self._observe(simulation.observed_coordinates(states), lanes["observed"])
             answers = instances.act(observations, busy)
             mixes = np.ones((len(lanes), simulation.mdp.n_actions))
-            mixes[busy] = self.mixes(answers, lanes["report"][busy])
+            if size == 1:
+                mixes[busy] = self.mixes(answers, lanes["report"][busy])
+            else:
+                mixes[running.repeat(size)] = self._mixes_of_networks(answers)
             simulation.announce(mixes)
 
         return drive
 
     def _observe(self, coordinates: np.ndarray, statistics: np.ndarray) -> np.ndarray:
         observations = self.interface.observations(coordinates, statistics)
-        return transformed(observations, self._layers, self.interface)
+        return transformed(observations, self._layers, self.interface, self._n_plants)
+
+    def _mixes_of_networks(self, answers: Any) -> np.ndarray:
+        """A row for each node, from a central agent's answers."""
+        if isinstance(answers, np.ndarray):
+            return self.interface.mixes(answers, len(answers) * self._n_plants)
+        return np.concatenate([self.interface.mixes(each, self._n_plants) for each in answers])
 
     def _mix(self, answer: Any, report: int) -> np.ndarray:
         if isinstance(answer, MixedAction) or not len(self.choices):
@@ -86,11 +103,16 @@ class Actor:
 
 
 def transformed(
-    observations: Any, layers: Sequence[Layer], interface: Interface | None = None
+    observations: Any, layers: Sequence[Layer], interface: Interface | None = None, joined: int = 1
 ) -> Any:
-    """A batch of observations, after the layers. Flattening needs their `interface`."""
+    """A batch of observations, after the layers. Flattening needs their `interface`.
+
+    So many observations in a row are `joined` into one, for a central agent.
+    """
     if interface and of_kind(layers, "flatten") and observations.dtype.kind == "i":
         observations = interface.one_hot(observations)
+    if joined > 1:
+        observations = observations.reshape(len(observations) // joined, -1)
     for layer in layers:
         if layer["kind"] == "flag":
             observations = np.pad(observations, ((0, 0), (0, 1)))

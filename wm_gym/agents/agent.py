@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from wm_gym import _checks as check
 from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.tasks import checked_keywords
@@ -17,12 +18,15 @@ class Agent:
         factory: in place of `policy`, for an agent with a memory. It is called with no argument
             for each run, and returns a fresh function from an observation to an action. If that
             has a method `seed`, it is called with a number that follows from the run's seed.
+        central: it acts for all nodes of a network at once, as in `gym.make` of a network's id.
+            An SB3 model says so itself. Any other agent is by default the policy of one node.
         **keywords: of the environment that it was trained in: its id as `env`, its plant or its
             network, `strengths`, and so on. `detector` is the one whose statistic it watches. They
             replace what it has on record.
     """
 
     factory: Callable[[], Any] | None = None
+    central = False
 
     @spelled_out
     def __init__(
@@ -31,6 +35,7 @@ class Agent:
         wrap: Wrap | None = None,
         *,
         factory: Callable[[], Any] | None = None,
+        central: bool = False,
         **keywords: Unpack[TaskKeywords],
     ) -> None:
         if (policy is None) == (factory is None):
@@ -42,9 +47,11 @@ class Agent:
         self.policy: Any = policy
         self.wrap: Wrap | None = wrap
         self.factory = factory
+        self.central = check.flag("central", central)
         self.keywords: dict[str, Any] = checked_keywords(keywords, "Agent")
         if isinstance(policy, Agent):
             self.policy = policy.policy
             self.wrap = policy.wrap or wrap
             self.factory = policy.factory
+            self.central |= policy.central
             self.keywords = policy.keywords | self.keywords

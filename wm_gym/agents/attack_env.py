@@ -163,6 +163,8 @@ class PowerAttackEnv(Live, Rendered, gym.Env):
         simulation = self._simulation
         lane = simulation.lanes[0]
         info = self._interface.with_extras(info_dict(lane.item()), simulation.lanes)
+        if simulation.balances is not None:
+            info["balance"] = simulation.balance()
         self._remember()
         simulation.follow(self.defender)
         simulation.advance()

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from wm_gym import _checks as check
 from wm_gym._specs import parse_spec, parse_value
-from wm_gym._zoo import PREFIX, zoo_file
+from wm_gym._zoo import PREFIX
 from wm_gym.agents.saved import load_model
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.policy import Policy
+from wm_gym.model.policy import Policy, as_policy
 from wm_gym.model.sensing import threshold_policy
 from wm_gym.theory.costs import solve
 
@@ -46,7 +46,7 @@ def open_policy(spec: str | os.PathLike[str]) -> Any:
         head, options = parse_spec(text)
         check.keywords(f"the policy {text!r}", options, ["beta"])
         if head.startswith(PREFIX):
-            policy = Policy.load(zoo_file(head, attacker=False))
+            policy = as_policy(head)
             if options:
                 return policy.watermarked(**options)
             return policy

@@ -31,10 +31,14 @@ class ModelPolicy:
 
 @dataclasses.dataclass(frozen=True)
 class FunctionPolicy:
-    """A function of one observation. `make` gives a run its own, from the run's key."""
+    """A function of one observation. `make` gives a run its own, from the run's key.
+
+    It is `steady` if a trial has changed nothing in it.
+    """
 
     make: Callable[[int], Callable[[Any], Any]]
     doubts_after_runs: Callable[[], list[str]] = list
+    steady: bool = False
     takes_masks = False
     repeatable = False
 

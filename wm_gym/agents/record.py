@@ -78,6 +78,7 @@ class AgentRecord:
         facts: a `Fact` for each of `policy`, `task`, `actions`, `observations`, `wrappers` and
             `memory`.
         notes: what its results must say.
+        central: whether it acts for all nodes of a network at once.
     """
 
     policy: Policy | ModelPolicy | FunctionPolicy
@@ -88,6 +89,7 @@ class AgentRecord:
     stated_detector: Any = None
     facts: Mapping[str, Fact] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    central: bool = False
 
     @property
     def table(self) -> Policy | None:

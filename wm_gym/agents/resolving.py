@@ -9,16 +9,18 @@ from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference.findings import Findings
 from wm_gym.agents.inference.records import make_record
 from wm_gym.agents.inference.task import choose_task
-from wm_gym.agents.inference.training_setup import setup_of, setup_of_model
+from wm_gym.agents.inference.training_setup import own_detector, setup_of, setup_of_model
 from wm_gym.agents.inference.wrappers import check_known
 from wm_gym.agents.names import Rule, as_known_kind, open_policy
 from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.layers import Layer
+from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
+from wm_gym.tasks import countdown_of
 
 
 def resolve_all(
@@ -54,9 +56,26 @@ def resolve(
     policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
 ) -> tuple[AgentRecord, Task]:
     """`resolve_all`, for one policy."""
-    label = os.fspath(policy) if isinstance(policy, str | os.PathLike) else ""
+    label = _label_of(policy)
     records, task = resolve_all({label: policy}, keywords, wrap)
     return records[label], task
+
+
+def resolve_for_ranking(
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
+) -> tuple[AgentRecord, Task, Any]:
+    """`resolve`, under the call's detector, or else the agent's own, or else the task's countdown.
+
+    That countdown is the last of the results.
+    """
+    agent = _opened(policy, wrap)
+    setup = setup_of(agent)
+    others = {k: v for k, v in keywords.items() if k not in ("detector", *DETECTOR_OPTIONS)}
+    countdown = countdown_of(choose_task([setup], others, {}).task)
+    label = _label_of(policy)
+    defaults = {"detector": own_detector(agent, setup) or countdown}
+    records, task = resolve_all({label: agent}, keywords, wrap, defaults)
+    return records[label], task, countdown
 
 
 @spelled_out
@@ -79,7 +98,7 @@ def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Unpack[TaskKey
 
     A function returns an action, a `MixedAction`, or its probabilities over the discrete actions.
     An agent that answers differently twice is refused. One that sees the detector's statistic is
-    read off in steps of 0.125 up to 20, and of 5% from there.
+    read off in steps of 0.125 up to 20, and of 5% from there; a countdown's, at each balance.
 
     Args:
         agent: as for `simulate`.
@@ -113,6 +132,10 @@ def attacker_layers(model: Any) -> list[Layer]:
     for doubt in findings.doubts:
         warnings.warn(f"the attacker: {doubt}", GradingWarning, stacklevel=3)
     return layers
+
+
+def _label_of(policy: Any) -> str:
+    return os.fspath(policy) if isinstance(policy, str | os.PathLike) else ""
 
 
 def _opened(policy: Any, wrap: Wrap | None) -> Agent:

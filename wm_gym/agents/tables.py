@@ -6,17 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym.agents.actor import Actor
-from wm_gym.agents.policies import probabilities
+from wm_gym.agents.policies import FunctionPolicy, probabilities
 from wm_gym.agents.record import AgentRecord, Memory
 from wm_gym.agents.wrapped import WrappedRuns
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
 
-# An agent that sees the statistic is read off at 0 and in the middle of each band above a cut.
-STATISTIC_CUTS = np.append(
-    np.arange(0, 20, 0.125), np.geomspace(20, MAX_OBSERVED_STATISTIC, 81)[:-1].round(3)
-)
 BLENDED = (
     "this table announces the blend of a sampling agent's actions. It has that agent's control "
     "loss, but a stronger watermark, since the agent announces each action that it draws"
@@ -43,10 +39,14 @@ def table_of(agent: AgentRecord) -> Policy:
         return agent.table
     if agent.memory == Memory.RECURRENT:
         raise NoTableError("a recurrent model has a memory, so it has no table; benchmark it")
+    if agent.central:
+        raise NoTableError(
+            "a central agent sees all nodes, so it has no table; rank or benchmark it"
+        )
     task = agent.task
     actor = Actor(agent)
     n_rows = actor.interface.n_rows
-    levels = _statistic_levels(task)
+    levels, cuts = _statistic_levels(task)
     n_cells = n_rows * len(levels)
     if n_cells > MAX_CELLS:
         raise NoTableError(f"its table would have {n_cells:,} rows; the limit is {MAX_CELLS:,}")
@@ -67,18 +67,33 @@ def table_of(agent: AgentRecord) -> Policy:
 
     tables = mixes[:n_cells].reshape(len(levels), n_rows, -1)
     changes = np.flatnonzero(abs(np.diff(tables, axis=0)).max(axis=(1, 2)) > 1e-6)
-    policy = _as_policy(task, STATISTIC_CUTS[changes], tables[np.append(0, changes + 1)])
+    policy = _as_policy(task, cuts[changes], tables[np.append(0, changes + 1)])
     policy.notes = task.table_notes
     if any(each.blended for each in answers):
         policy.notes["caveat"] = BLENDED
     return policy
 
 
-def _statistic_levels(task: Task) -> np.ndarray:
-    if not task.observe_statistic:
-        return np.zeros(1)
-    ends = np.append(STATISTIC_CUTS[1:], MAX_OBSERVED_STATISTIC)
-    return np.append(0.0, (STATISTIC_CUTS + ends) / 2)
+def steady_table(agent: AgentRecord) -> Policy | None:
+    """The table of a function, if all signs are that it is the very same agent."""
+    function = agent.policy
+    if not (isinstance(function, FunctionPolicy) and function.steady) or agent.wrappers.wrap:
+        return None
+    try:
+        table = table_of(agent)
+    except (NoTableError, LookupError):  # it may know only the states that its runs reach
+        return None
+    if "caveat" in table.notes or function.doubts_after_runs():  # a blend is another agent
+        return None
+    return table
+
+
+def _statistic_levels(task: Task) -> tuple[np.ndarray, np.ndarray]:
+    """The values of the statistic at which an agent is read off, and the cuts between them."""
+    watched = task.statistic()
+    if watched is None or not task.observe_statistic:
+        return np.zeros(1), np.zeros(0)
+    return watched.statistic_levels(MAX_OBSERVED_STATISTIC)
 
 
 def _visits_that_show_a_memory(n_cells: int) -> list[np.ndarray]:

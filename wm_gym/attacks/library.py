@@ -88,7 +88,7 @@ class Worst(CompiledAttacker):
     """The best response to a table policy and its detector: no blind attacker lasts longer.
 
     It knows the statistic and the past coins, and never this step's coin. The detector must be
-    `watermark`, `minimax` or `tilted`, alone.
+    `countdown`, `watermark`, `minimax` or `tilted`, alone. Against a countdown it needs no table.
 
     Args:
         policy: a `Policy`, a table, a policy file or `zoo:NAME`. The runner supplies the one under

@@ -16,7 +16,7 @@ from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import FIRST_ATTACKER, STREAMS, cumulative
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.exploitation import Responses, responses
+from wm_gym.theory.exploitation import Responses
 from wm_gym.theory.rates import certificate
 
 MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
@@ -67,10 +67,11 @@ class AttackStage:
             steering = steering if policy is None else certificate(mdp, policy).vector
         best, statistics = Responses(np.zeros((0, 0), np.uint32), 0.0), np.zeros(0)
         if isinstance(attacker, Worst):
-            loop = defence.detection.detector.loop(mdp, attacker.policy or batch.known_policy)
-            threshold = check.number("the threshold, for worst,", defence.threshold)
-            best = responses(loop, threshold, attacker.cells)
-            statistics = defence.detection.stages[0].bank.sums
+            target = attacker.policy or batch.known_policy
+            detection = defence.detection
+            best, statistics = detection.detector.best_response(
+                batch, detection.stages, target, defence.threshold, attacker.cells
+            )
         length = attacker.length if isinstance(attacker, Replay) else 0
         check.fits("the replay attacker's tape", 4 * size * length)
 

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 from wm_gym import __version__
-from wm_gym.cli import evaluate, exact, learn, logs
+from wm_gym.cli import design, evaluate, exact, learn, logs, rank
 
 
 class _Command(TyperCommand):
@@ -35,11 +35,12 @@ app = typer.Typer(
 for command in (
     learn.demo,
     learn.train,
+    rank.rank,
     evaluate.benchmark,
     exact.exploit,
     exact.analyze,
     evaluate.reproduce,
-    exact.design,
+    design.design,
     evaluate.calibrate,
     evaluate.film,
     logs.fit,

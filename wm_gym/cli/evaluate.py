@@ -27,8 +27,8 @@ def benchmark(
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="glr, glr-full, watermark, minimax, tilted or A+B. Repeatable. By default the "
-            "task's: glr for the sensing node.",
+            help="countdown, glr, glr-full, watermark, minimax, tilted or A+B. Repeatable. By "
+            "default the task's: glr for the sensing node.",
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
@@ -135,9 +135,12 @@ def calibrate(
         return
     common.print_values({"threshold": f"{found.threshold:.4f}", "MTBFA": f"{found.mtbfa:,.0f}"})
     sampled = f"95% intervals, from {found.runs:,} runs of {found.horizon:,} steps with no attack."
-    print(
-        sampled if found.runs else "Computed on a grid; the ranges are its error, and not chance."
-    )
+    if found.runs:
+        print(sampled)
+    elif found.threshold.low == found.threshold.high:
+        print("Computed, with no sampling.")
+    else:
+        print("Computed on a grid; the ranges are its error, and not chance.")
     if found.threshold.low == found.threshold.high and found.mtbfa.high == float("inf"):
         print("No run raised a false alarm at this threshold. Does the policy have a watermark?")
 

@@ -2,6 +2,7 @@
 
 from wm_gym.detectors.base import Detector
 from wm_gym.detectors.combined import AnyOf as AnyOf
+from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.glr import GLR
 from wm_gym.detectors.names import make_detector
 from wm_gym.detectors.page import Minimax, Tilted, Watermark
@@ -9,6 +10,7 @@ from wm_gym.detectors.stream import DetectorStream, Reading, Readings
 
 __all__ = [
     "GLR",
+    "Countdown",
     "Detector",
     "DetectorStream",
     "Minimax",

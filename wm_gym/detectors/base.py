@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 from numba.extending import overload
 
 from wm_gym import _checks as check
 from wm_gym._compiled import OPTIONS, Bound
+from wm_gym._content import content_key
 from wm_gym.detectors.verdict import Role
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import NEVER
@@ -16,7 +17,11 @@ from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.exploitation import Responses, responses
 from wm_gym.theory.statistic import Loop
+
+if TYPE_CHECKING:
+    from wm_gym.detectors.countdown import Countdown
 
 
 class Default(float):
@@ -82,6 +87,46 @@ class BaseDetector:
         """Its name with its options but the threshold; None if a name can't say all."""
         return None
 
+    def name(self) -> str:
+        """Its name with all its options, for a result."""
+        return f"{self.spec() or type(self).__name__},threshold={self.threshold:.6g}"
+
+    def made_for(self, policy: Policy) -> "BaseDetector":
+        """Itself, with the policy that the runner would supply to it."""
+        return self
+
+    def record(self) -> Any:
+        """Its statistic as a saved model holds it: its name, or itself if it has no user's code."""
+        if self.spec() is not None:
+            return self.spec()
+        if content_key(self) is None:
+            return None
+        return self.changed(threshold=12)  # so that equal statistics have equal records
+
+    def countdown(self) -> "Countdown | None":
+        """The first countdown among its parts, at the threshold that this runs with."""
+        return None
+
+    def has_statistic_of(self, other: "BaseDetector") -> bool:
+        """Whether a policy that watches `other` can watch it instead. Thresholds may differ."""
+        if type(self) is not type(other):
+            return False
+        names = vars(self).keys() - {"threshold"}
+        return all(check.same(getattr(self, name), getattr(other, name)) for name in names)
+
+    def statistic_levels(self, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """Where to read an agent off that sees the statistic up to `most`, and the cuts between.
+
+        That is at 0, and in the middle of each band above a cut.
+        """
+        cuts = np.append(np.arange(0, 20, 0.125), np.geomspace(20, most, 81)[:-1].round(3))
+        ends = np.append(cuts[1:], most)
+        return np.append(0.0, (cuts + ends) / 2), cuts
+
+    def share_of(self, threshold: float, scale: float) -> float:
+        """Its threshold as part of a detector that has `threshold`, and scales its statistic."""
+        return threshold / scale
+
     def changed(self, **options: Any) -> Any:
         """A copy with other options."""
         return dataclasses.replace(self, **options)
@@ -103,9 +148,18 @@ class BaseDetector:
     def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
         """It and a table policy, as a chain over (report, statistic). None asks for its own."""
         raise AssumptionError(
-            f"the detector is {self.spec() or type(self).__name__}, which has no chain and has "
-            "to be simulated. Give watermark, minimax or tilted, alone, as the detector"
+            f"the detector is {self.name()}, which has no chain here and has to be "
+            "simulated. A chain needs watermark, minimax, tilted or countdown, alone, and a table "
+            "that watches no other statistic"
         )
+
+    def best_response(
+        self, batch: Batch, stages: list[Stage], policy: Policy | None, threshold: float, cells: int
+    ) -> tuple[Responses, np.ndarray]:
+        """The worst attacker's table, and the array of the lanes' values that it looks up."""
+        loop = self.loop(batch.mdp, policy)
+        threshold = check.number("the threshold, for worst,", threshold)
+        return responses(loop, threshold, cells), stages[0].bank.sums
 
     def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy | None:
         """The policy whose levels follow its statistic; None if a policy file can't hold that."""

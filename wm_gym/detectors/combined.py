@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from wm_gym.detectors.base import BaseDetector, Detector
+from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.python import adapted
 
 
@@ -18,9 +19,27 @@ class AnyOf(BaseDetector):
 
     parts: tuple[BaseDetector | Detector, ...]
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.countdown()  # which checks its share of the threshold
+
     @property
     def _states_threshold(self) -> bool:
         return False  # its parts' thresholds set their proportion
+
+    def name(self) -> str:
+        names = []
+        for part, scale in self.scaled_parts():
+            if scale:
+                part = adapted(part.changed(threshold=part.share_of(self.threshold, scale)))
+            names.append(part.name())
+        return "+".join(names)
+
+    def countdown(self) -> Countdown | None:
+        for part, scale in self.scaled_parts():
+            if part.countdown():
+                return part.changed(threshold=part.share_of(self.threshold, scale))
+        return None
 
     def scaled_parts(self) -> list[tuple[BaseDetector, float]]:
         unit = unit_threshold([float(part.threshold) for part in self.parts])

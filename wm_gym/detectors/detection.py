@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from wm_gym import _checks as check
 from wm_gym.detectors.base import BaseDetector
+from wm_gym.detectors.countdown import CountdownBank
 from wm_gym.detectors.python import adapted
 from wm_gym.detectors.verdict import Role
 from wm_gym.engine.batch import Batch
@@ -26,7 +26,7 @@ class Detection:
         parts, seen = [] if detector is None else adapted(detector).scaled_parts(), None
         if watched is not None:
             first = adapted(watched).scaled_parts()[0][0]
-            same = (watched is detector or _same_statistic(first, part) for part, _ in parts)
+            same = (watched is detector or part.has_statistic_of(first) for part, _ in parts)
             seen = next((k for k, found in enumerate(same) if found), len(parts))
             parts += [(first, 0.0)] * (seen == len(parts))
         self.detector = BaseDetector(math.inf) if detector is None else adapted(detector)
@@ -40,6 +40,11 @@ class Detection:
             for k, (part, scale) in enumerate(parts)
         ]
 
+    @property
+    def countdowns(self) -> tuple[CountdownBank, ...]:
+        """The banks that need a `refill` after each step. One that raises alarms comes first."""
+        return tuple(each.bank for each in self.stages if isinstance(each.bank, CountdownBank))
+
     def reserve(self, steps: int) -> int:
         """Make room for at least this many more transitions in every lane, and say how many."""
         return min((stage.reserve(steps) or steps for stage in self.stages), default=NEVER)
@@ -51,8 +56,3 @@ class Detection:
         """
         banks = tuple(stage.own_bank() if own_scratch else stage.bank for stage in self.stages)
         return banks if all(type(b).__module__.startswith("wm_gym.") for b in banks) else None
-
-
-def _same_statistic(first: Any, second: Any) -> bool:
-    options = (vars(each) | {"threshold": 0} for each in (first, second))
-    return type(first) is type(second) and all(map(check.same, *(o.values() for o in options)))

@@ -7,9 +7,11 @@ from wm_gym import _checks as check
 from wm_gym._specs import parse_spec
 from wm_gym.detectors.base import BaseDetector, Default, Detector, DetectorLike
 from wm_gym.detectors.combined import AnyOf, unit_threshold
+from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.glr import GLR
 from wm_gym.detectors.page import Minimax, Tilted, Watermark
 from wm_gym.detectors.python import adapted
+from wm_gym.model.policy import Policy
 
 DETECTORS: dict[str, BaseDetector] = {
     "glr": GLR(),
@@ -18,6 +20,7 @@ DETECTORS: dict[str, BaseDetector] = {
     "watermark": Watermark(),
     "minimax": Minimax(),
     "tilted": Tilted(),
+    "countdown": Countdown(),
 }
 
 
@@ -43,7 +46,16 @@ def make_detector(
         made = AnyOf(getattr(detector, "threshold", unit_threshold(thresholds)), tuple(parts))
     if threshold is None:
         return made
+    if isinstance(made, Countdown):
+        check.balance(threshold)  # which has the clearer message
     return adapted(made).changed(threshold=check.number("threshold", threshold, 0, finite=False))
+
+
+def watched_by(policy: Policy) -> BaseDetector | Detector:
+    """The detector that a policy was made for, and whose statistic its levels refer to."""
+    if policy.worth is not None:
+        return Countdown(policy=policy)
+    return make_detector(policy.detector)
 
 
 def parts_of(detector: Any) -> list[BaseDetector]:
@@ -54,7 +66,7 @@ def parts_of(detector: Any) -> list[BaseDetector]:
 def spec_of(parts: list[Any]) -> str:
     """The name of a detector made of `parts`, for a file. A lone part's threshold is left out."""
     for part in parts:
-        if adapted(part).spec() is None:
+        if adapted(part).spec() is None or adapted(part).countdown():
             raise ValueError(f"a file can name glr, glr-full and watermark, but not {part!r}")
     several = len(parts) > 1
     return "+".join(p.spec() + f",threshold={float(p.threshold)!r}" * several for p in parts)

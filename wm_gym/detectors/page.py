@@ -33,12 +33,12 @@ class _Page(BaseDetector):
     """A detector that makes a chain with a table, if that reacts to no other statistic."""
 
     def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
-        from wm_gym.detectors.names import make_detector, parts_of  # which imports this module
+        from wm_gym.detectors.names import parts_of, watched_by  # which imports this module
 
         policy = policy or self._own(None)
         loop = self._loop(mdp, policy)
         if policy.reactive:
-            watched = parts_of(make_detector(policy.detector))[0]
+            watched = parts_of(watched_by(policy))[0]
             if not (
                 isinstance(watched, _Page) and same_statistic(loop, watched._loop(mdp, policy))
             ):
@@ -93,6 +93,15 @@ class _Tailored(_Page):
         super().__post_init__()
         if isinstance(self.policy, str | os.PathLike):  # so that the file is read once
             vars(self)["policy"] = as_policy(self.policy)
+
+    def made_for(self, policy: Policy) -> BaseDetector:
+        return self.changed(policy=self._own(policy))
+
+    def name(self) -> str:
+        name = f"{type(self).__name__.lower()},threshold={self.threshold:.6g}"
+        if self.policy is None:
+            return name
+        return f"{name},policy={as_policy(self.policy)._name}"
 
     def _own(self, running: Policy | None) -> Policy:
         if self.policy is None and running is None:

@@ -32,6 +32,9 @@ class _Adapter(BaseDetector):
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
         return _Asking(batch, self.own, role)
 
+    def name(self) -> str:
+        return f"{type(self.own).__name__},threshold={self.threshold:.6g}"
+
     def changed(self, **options: Any) -> Any:
         own = copy.deepcopy(self.own)
         try:  # which also gets past a frozen dataclass

@@ -26,8 +26,11 @@ def submit(lane: np.record, role: Role, statistic: float) -> None:
 
 @rule
 def judge(lane: np.record) -> None:
-    """Count the transition that the parts have just scored, and decide on the alarm."""
-    lane.alarm = lane.cusum > lane.threshold
+    """Count the transition that the parts have just scored, and decide on the alarm.
+
+    A countdown has raised its own by now. Each step starts with no alarm.
+    """
+    lane.alarm |= lane.cusum > lane.threshold
     lane.scored += 1
 
 

@@ -57,6 +57,7 @@ MAX_STEPS = 10**12
 START, SCHEDULE, ONSET, COIN, PLANT, AUDIT = range(6)
 FIRST_ATTACKER = 6
 STREAMS = 64
+ROUNDING = 2**56  # a stream of its own, past the others' draws of every step
 
 
 def info_dict(values: tuple[Any, ...]) -> dict[str, Any]:
@@ -117,9 +118,26 @@ def pick(cdf: np.ndarray, draw: float) -> np.uint64:
 
 
 @rule
+def mix_mean(mix: np.ndarray, values: np.ndarray) -> float:
+    """The sum of `values[action]`, weighted by a mix. Two actions need no loop."""
+    if len(mix) == 2:
+        return mix[0] * values[0] + mix[1] * values[1]
+    total = 0.0
+    for action in range(len(mix)):
+        total += mix[action] * values[action]
+    return total
+
+
+@rule
 def level_of(cuts: np.ndarray, statistic: float) -> int:
     """How many of the rising `cuts` are under the statistic."""
-    level = 0
+    level, top = 0, len(cuts)
+    while top - level > 24:  # most statistics are low, so the last stretch is walked
+        middle = (level + top) >> 1
+        if statistic > cuts[middle]:
+            level = middle + 1
+        else:
+            top = middle
     while level < len(cuts) and statistic > cuts[level]:
         level += 1
     return level

@@ -1,7 +1,8 @@
 """The compiled rules of a network. Its nodes are neighbouring lanes, with two more stages.
 
 `couple` follows `advance`. `fuse` comes before `settle`, and gives every node's lane the network's
-statistic, cost and evidence; so all of them alarm, restart and are paid alike.
+statistic, cost and evidence; so all of them alarm, restart and are paid alike. Only a
+countdown restarts alone, in `balances.py`.
 """
 
 from typing import Any, NamedTuple
@@ -67,7 +68,7 @@ def fuse(lanes: np.ndarray, coupling: Coupling) -> None:
         if lanes[first].idle:
             continue
         cost = evidence = total = 0.0
-        loudest, attacked = first, False
+        loudest, attacked, alarm = first, False, False
         for i in range(first, first + size):
             lane, node = lanes[i], coupling.nodes[i]
             node.cusum, node.cost, node.evidence = lane.cusum, lane.cost, lane.evidence
@@ -75,11 +76,12 @@ def fuse(lanes: np.ndarray, coupling: Coupling) -> None:
             cost, evidence, total = cost + lane.cost, evidence + lane.evidence, total + lane.cusum
             loudest = i if lane.cusum > lanes[loudest].cusum else loudest
             attacked |= lane.under_attack
+            alarm |= lane.alarm
         coupling.networks[first // size].loudest = loudest - first
         statistic = total if coupling.summed else lanes[loudest].cusum
         for i in range(first, first + size):
             lane = lanes[i]
-            lane.cusum, lane.under_attack = statistic, attacked
+            lane.cusum, lane.under_attack, lane.alarm = statistic, attacked, alarm
             lane.cost, lane.evidence = cost / size, evidence / size
         _count_busy(lanes, coupling, first)
 

@@ -22,7 +22,7 @@ _PALETTE = np.array([sprites.rgb(ink) * _STEP for ink in _INKS], np.uint8)
 
 def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     """The frame after the last of `steps`, which are a lane's records, with their mixes."""
-    frame = _background(look.quantity).copy()
+    frame = _background(look.quantity, look.countdown).copy()
     now = steps[-1]
     acted = steps["applied_action"] >= 0
     flips = acted & (steps["applied_action"] != mixes.argmax(axis=1))
@@ -42,12 +42,15 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         write(frame, 320, 200, look.actions[now["applied_action"]], anchor=0.5)
     _states(frame, look, steps)
     _coin(frame, steps, acted * (1 - mixes.max(axis=1)), flips)
-    _statistic(frame, steps, look.no_statistic)
+    if look.countdown:
+        _balance(frame, steps)
+    else:
+        _statistic(frame, steps, look.no_statistic)
     return frame
 
 
 @functools.lru_cache(16)
-def _background(quantity: str) -> np.ndarray:
+def _background(quantity: str, countdown: bool) -> np.ndarray:
     frame = np.full((HEIGHT, WIDTH, 3), 255, np.uint8)
     for left, title, colour, letters in (
         (_PLANT, "The plant: true", BLUE, WHITE),
@@ -62,7 +65,7 @@ def _background(quantity: str) -> np.ndarray:
     for y, title in (
         (232, f"the {quantity}, in the last {SHOWN} steps"),
         (330, "the coin's flips (dark), and their chance (pale)"),
-        (376, "the detector's statistic"),
+        (376, "the countdown's balance" if countdown else "the detector's statistic"),
     ):
         write(frame, _CHARTS, y, title, size=13)
     for x, name, ink in (
@@ -91,7 +94,8 @@ def _news(steps: np.ndarray) -> tuple[str, str]:
     if len(alarms):
         alarm = steps[-_NEWS:][alarms[-1]]
         text = f"ALARM at step {alarm['time']}"
-        if alarm["cusum"] <= alarm["threshold"]:
+        lie_seen = alarm["audited"] and alarm["report"] != alarm["true_state"]
+        if lie_seen and alarm["cusum"] <= alarm["threshold"]:
             text += ", by an audit"
         if alarm["false_alarm"]:
             return f"FALSE {text}", GREY
@@ -190,6 +194,18 @@ def _statistic(frame: np.ndarray, steps: np.ndarray, instead: str) -> None:
     write(frame, _CHARTS - 6, 395, f"{top:.3g}", RED if limited else GREY, size=12, anchor=1)
     against = f", alarm above {threshold:.3g}" if threshold < math.inf else ", no threshold"
     write(frame, right, 376, instead or f"now {values[-1]:.1f}{against}", size=13, anchor=1)
+
+
+def _balance(frame: np.ndarray, steps: np.ndarray) -> None:
+    threshold = float(steps["threshold"][-1])
+    balances = threshold - steps["cusum"]
+    chart, rows = _chart(steps, 74)
+    chart[rows < balances / threshold * 70] = _STATISTIC
+    chart[:, steps["alarm"]] = _ALARM
+    _show(frame, 394, chart, f"{threshold:g}")
+    right = _CHARTS + SHOWN * _STEP
+    fill(frame, _CHARTS, 468, right, 470, RED)
+    write(frame, right, 376, f"now {balances[-1]:.0f}, alarm at 0", size=13, anchor=1)
 
 
 def _chart(steps: np.ndarray, height: int) -> tuple[np.ndarray, np.ndarray]:

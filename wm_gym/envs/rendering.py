@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym.detectors.countdown import Countdown
 from wm_gym.envs.look import SHOWN, Look
 from wm_gym.envs.simulation import Simulation
 
@@ -63,7 +64,10 @@ class Renderer:
         self.mode = check.one_of("render_mode", mode, RENDER_MODES)
         self._lanes = simulation.lanes
         self._mixes = simulation.menu.mixes
-        self._look = Look.of(simulation.mdp)._replace(no_statistic=_why_no_statistic(simulation))
+        self._look = Look.of(simulation.mdp)._replace(
+            no_statistic=_why_no_statistic(simulation),
+            countdown=isinstance(simulation.detection.detector, Countdown),
+        )
         # The lanes, and their spare rows of the menu.
         self._snapshots: collections.deque[tuple[bytes, bytes]] = collections.deque(maxlen=SHOWN)
         self._image: Any = None
@@ -115,11 +119,14 @@ class Renderer:
         true = look.shown(look.heights[step["true_state"]])
         reported = look.shown(look.heights[step["report"]])
         action = look.actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
+        name, value = "statistic", f"{step['cusum']:6.2f}"
+        if look.countdown:
+            name, value = "balance", f"{step['threshold'] - step['cusum']:3.0f}"
         parts = [
             f"step {step['time']:4d}",
             f"{look.quantity} true {true:>2} reported {reported:>2}",
             f"{action:11s}",
-            f"statistic {step['cusum']:6.2f} / {step['threshold']:g}",
+            f"{name} {value} / {step['threshold']:g}",
         ]
         if step["under_attack"]:
             parts.append("attack")

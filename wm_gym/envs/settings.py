@@ -9,18 +9,21 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 from wm_gym import _checks as check
-from wm_gym._content import content_key
+from wm_gym._defaults import STRENGTHS
 from wm_gym._specs import plain
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import TimedAttacker
 from wm_gym.detectors.base import BaseDetector, Detector, DetectorLike
+from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.names import make_detector, parts_of
+from wm_gym.detectors.python import adapted
 from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.step import OnAlarm, Reward
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.named import NamedPlant
 from wm_gym.model.plants import folded_in, make_plant
+from wm_gym.model.policy import check_strengths
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.theory.costs import Solution, solve
 
@@ -54,7 +57,7 @@ class Settings:
 
     mdp: FiniteMDP
     continuous: bool = False
-    strengths: Sequence[float] = (0.0, 0.05, 0.2, 0.4)
+    strengths: Sequence[float] = STRENGTHS
     attacker: AttackerLike | Sequence[AttackerLike] | None = "spoof"
     attack_start: int | None = None
     attack_probability: float = 0.5
@@ -168,18 +171,23 @@ class Settings:
         """The part of the detector whose statistic a policy sees."""
         if self.detector is None:
             return None
-        return parts_of(self.made_detector())[0]
+        first = parts_of(self.made_detector())[0]
+        if first.countdown():  # whose statistic depends on the threshold that it runs with
+            return self.countdown()
+        return first
 
     def statistic_record(self) -> Any:
         """That part as a saved model can hold it: its name, or itself if it has no user's code."""
         part = self.statistic()
         if part is None:
             return None
-        if part.spec() is not None:
-            return part.spec()
-        if content_key(part) is None:
+        return part.record()
+
+    def countdown(self) -> Countdown | None:
+        """The first countdown in the detector, at the threshold that it runs with."""
+        if self.detector is None:
             return None
-        return part.changed(threshold=12)  # so that equal statistics have equal records
+        return adapted(self.made_detector()).countdown()
 
     @functools.cached_property
     def _detector(self) -> BaseDetector | Detector | None:
@@ -200,11 +208,7 @@ class Settings:
             check.flag(name, getattr(self, name))
         for name in _PRICES:
             check.number(name, getattr(self, name), 0)
-        strengths = check.floats("strengths", self.strengths)
-        if strengths.ndim != 1 or not len(strengths):
-            raise ValueError(f"strengths must be a list of probabilities; got {self.strengths!r}")
-        for strength in strengths.tolist():
-            check.number("each of strengths", strength, 0, 1)
+        check_strengths(self.strengths)
         check.number("attack_probability", self.attack_probability, 0, 1)
         check.number("audit_rate", self.audit_rate, 0, 1)
         if self.attack_start is not None:

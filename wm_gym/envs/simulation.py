@@ -10,10 +10,12 @@ from wm_gym import _checks as check
 from wm_gym._compiled import Bound
 from wm_gym.attacks.stage import AttackStage, Defence, TimedAttacker
 from wm_gym.detectors.base import BaseDetector, Detector
+from wm_gym.detectors.countdown import open_balances
 from wm_gym.detectors.detection import Detection
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import cumulative
 from wm_gym.engine.tables import make_menu
+from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import SPARED, Coupling
 from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
 from wm_gym.envs.step import (
@@ -28,6 +30,7 @@ from wm_gym.envs.step import (
     settle,
 )
 from wm_gym.model.policy import Policy
+from wm_gym.theory.costs import advantages
 
 _RESERVE = 32
 MAX_COMPILED_ATTACKERS = 8  # a loop is compiled for each number of them
@@ -46,6 +49,7 @@ class Simulation(Batch):
     """
 
     coupling: Coupling | None = None
+    balances: Balances | None = None
 
     def __init__(
         self,
@@ -85,6 +89,7 @@ class Simulation(Batch):
         self.advance = Bound(advance, self.lanes, self.choices, self.plant, self.menu, self.world)
         self._opening: list[Callable[[], None]] = []  # the stages before the attackers
         self._closing: list[Callable[[], None]] = [Bound(settle, self.lanes, self.scoring)]
+        self._add_balances(settings)
         self._rest: list[Callable[[], None]] = []
         self._room = 0
         self._stacks: dict[int, tuple[list[Any], list[AttackStage]]] = {}
@@ -105,6 +110,8 @@ class Simulation(Batch):
     def begin(self, which: Sequence[int] | np.ndarray, keys: np.ndarray) -> None:
         """Start new episodes in the lanes `which`."""
         begin_lanes(self.lanes, self.world, np.asarray(which, np.int64), keys, self.coupling)
+        if self.balances is not None:
+            self._open_balances()
         if len(self._stacks) > 1:
             used = np.union1d(self.lanes["stack"], self.world.plans["stack"]).tolist()
             self._stacks = {number: self._stacks[number] for number in used if number != SPARED}
@@ -118,9 +125,17 @@ class Simulation(Batch):
         """What each lane's agent observes, given the coordinates of its reported state."""
         return states
 
-    def node_infos(self) -> dict[str, np.ndarray]:
-        """The info keys that only a network has, with a value for each lane."""
-        return {}
+    def extra_infos(self) -> dict[str, np.ndarray]:
+        """The info keys that only a countdown or a network has, with a value for each lane."""
+        if self.balances is None:
+            return {}
+        return {"balance": self.balances.banks[0].balances.astype(np.int64)}
+
+    def balance(self) -> int:
+        """What the first lane's countdown starts its next step from."""
+        assert self.balances is not None
+        self._open_balances()  # the runner begins its episodes in compiled code
+        return int(self.balances.banks[0].balances[0])
 
     def step(self) -> None:
         """One step of every lane that is not idle."""
@@ -151,7 +166,32 @@ class Simulation(Batch):
         if not all(each.compiled for each in attacks):
             return None
         forgers = tuple(each.forger for each in attacks) or None
-        return Stages(self.plant, self.menu, self.world, self.scoring, forgers, banks)
+        return Stages(
+            self.plant, self.menu, self.world, self.scoring, forgers, banks, self.balances
+        )
+
+    def _add_balances(self, settings: Settings) -> None:
+        """The stage that a countdown needs, if there is one."""
+        banks = self.detection.countdowns
+        rewarded = settings.reward == "overhead"
+        if not banks:
+            if rewarded:
+                raise ValueError(
+                    "reward='overhead' charges the balance of a countdown, so it needs "
+                    f"detector='countdown'; got detector={settings.detector!r}"
+                )
+            return
+        size = len(self.lanes)
+        self.balances = Balances(
+            banks=banks,
+            alarmed=np.zeros(size, bool),
+            ran_out=np.zeros(size, bool),
+            rewarded=rewarded,
+            regret=advantages(self.mdp, self.optimum),
+            par_cost=self.scoring.optimal_cost,
+        )
+        self._closing.append(Bound(settle_balances, self.lanes, self.balances, self.coupling))
+        self._open_balances = Bound(open_balances, self.lanes, banks[0])
 
     def _stack_number(self, attacks: Sequence[TimedAttacker], threshold: float) -> int:
         """That of the stages for these attackers, which are made if there are none yet."""

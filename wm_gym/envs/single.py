@@ -80,6 +80,10 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     | `"rise"` | nothing; but under attack the whole reward is `detection_weight` times the |
     | | observed statistic's rise, less `attack_penalty` |
 
+    `reward="overhead"` needs a countdown. It is minus the sum of the mix's regret, the balance that
+    the step started from over 1,000, and 1,000 at an alarm. Its long-run mean is minus the overhead
+    that `wm_gym.evaluation.rank` gives.
+
     ## Episode End
     Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.
 
@@ -95,6 +99,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     | `applied_action`, `true_state` | int | for analysis; the action is -1 at reset |
     | `alarms`, `false_alarms` | int | totals of the episode |
     | `detection_delay` | int | forged reports up to the first true alarm, inclusive; else -1 |
+    | `balance` | int | what the next step starts from; only with a countdown |
     | `audited` | bool | at this step; only if `audit_rate` is above 0 |
 
     ## Arguments
@@ -262,6 +267,8 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         info = info_dict(values)
         if self.interface.has_extras:
             info = self.interface.with_extras(info, self._simulation.lanes)
+        if self._simulation.balances is not None:
+            info["balance"] = self._simulation.balance()
         return observation, values[-2], values[-1], False, info
 
 
@@ -285,6 +292,9 @@ class PowerMgmtWatermarkEnv(WatermarkEnv):
 
     ## Rewards
     `optimal_cost - cost + detection_weight * evidence`, where `cost = queue - rho * p_mode`.
+
+    `WatermarkPowerRanked-v0` pays minus the overhead instead. It has a countdown and no attacker,
+    and observes `(sensor, queue, threshold - balance)`, each scaled to 0..1.
 
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.

@@ -7,10 +7,11 @@ import numpy as np
 from gymnasium import spaces
 
 from wm_gym import _checks as check
+from wm_gym._compiled import kernel, rule
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.tables import box_width, unbox
 from wm_gym.envs.settings import Settings
-from wm_gym.model.policy import MixedAction, watermark
+from wm_gym.model.policy import MixedAction, discrete_mixes
 
 MAX_OBSERVED_STATISTIC = 1000.0
 
@@ -53,8 +54,7 @@ class Interface:
             self._mixes = np.zeros((0, mdp.n_actions))
             self.action_space = spaces.Box(-1, 1, (box_width(mdp.n_actions),), np.float32)
         else:
-            modes = np.eye(mdp.n_actions)
-            self._mixes = np.concatenate([watermark(modes, each) for each in settings.strengths])
+            self._mixes = discrete_mixes(mdp.n_actions, settings.strengths)
             self.action_space = spaces.Discrete(len(self._mixes))
         self.action_shape = self.action_space.shape or ()
         self.choices = np.broadcast_to(self._mixes[:, None], (len(self._mixes), *mdp.cost.shape))
@@ -104,13 +104,19 @@ class Interface:
             observed[:, -1] = self.observed_statistic(statistics, thresholds)
         return observed
 
+    def lane_observations(self, coordinates: np.ndarray, lanes: np.ndarray) -> np.ndarray:
+        """`observations`, with the lanes' statistics and thresholds. It is quicker for many."""
+        if not self.observe_statistic:
+            return self.observations(coordinates, None)
+        observed = np.empty((len(lanes), len(self.highs)), np.float32)
+        _observe(coordinates, self._divisors, lanes, self.scaled, observed)
+        return observed
+
     def observed_statistic(self, statistics: Any, thresholds: Any = None) -> Any:
         """The statistic as an observation has it."""
-        statistics = np.maximum(statistics, 0)
-        if not self.scaled:
-            return np.minimum(statistics, MAX_OBSERVED_STATISTIC)
-        scale = statistic_scale(self.threshold if thresholds is None else thresholds)
-        return np.minimum(statistics, scale) / scale
+        if thresholds is None:
+            thresholds = self.threshold
+        return _observed_statistic(statistics, thresholds, self.scaled)
 
     def one_hot(self, observations: np.ndarray) -> np.ndarray:
         """Discrete observations as `FlattenObservation` gives them."""
@@ -140,7 +146,7 @@ class Interface:
         """The same keys, with a value for each lane."""
         infos = {}
         if self.audits:
-            infos["audited"] = lanes["audited"]
+            infos["audited"] = lanes["audited"].copy()
         for key, values in self.state_info.items():
             infos[key] = values[lanes["true_state"]]
         return infos
@@ -188,9 +194,32 @@ class Interface:
         return mixes
 
 
+@rule
 def statistic_scale(threshold: Any) -> Any:
     """What `scale_observation` divides the statistic by. It is above 0."""
     return np.minimum(np.maximum(threshold, 1e-12), MAX_OBSERVED_STATISTIC)
+
+
+@rule
+def _observed_statistic(statistics: Any, thresholds: Any, scaled: bool) -> Any:
+    statistics = np.maximum(statistics, 0.0)
+    if not scaled:
+        return np.minimum(statistics, MAX_OBSERVED_STATISTIC)
+    scale = statistic_scale(thresholds)
+    return np.minimum(statistics, scale) / scale
+
+
+@kernel
+def _observe(
+    coordinates: np.ndarray, divisors: np.ndarray, lanes: np.ndarray, scaled: bool, out: np.ndarray
+) -> None:
+    count = np.uint64(len(divisors))
+    for k in range(count):
+        factor = 1 / divisors[k] if scaled else 1.0
+        for i in range(np.uint64(len(lanes))):
+            out[i, k] = coordinates[i, k] * factor
+    for i in range(np.uint64(len(lanes))):
+        out[i, count] = _observed_statistic(lanes[i].observed, lanes[i].threshold, scaled)
 
 
 def _coordinates(indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

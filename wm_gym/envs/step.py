@@ -1,4 +1,7 @@
-"""The compiled rules of an episode. A step is `advance`, the attackers, the detector, `settle`."""
+"""The compiled rules of an episode. A step is `advance`, the attackers, the detector, `settle`.
+
+With a countdown, `settle_balances` follows.
+"""
 
 import enum
 import math
@@ -23,6 +26,7 @@ from wm_gym.engine.lanes import (
     uniform,
 )
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
+from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import Coupling, couple, fuse, join, key_of
 
 ONSET_RANGE = 1000
@@ -47,6 +51,7 @@ class Reward(enum.IntEnum):
     ALARM = 1
     BELIEF = 2
     RISE = 3  # which takes its place under attack
+    OVERHEAD = 4  # which takes its place, and is charged by `settle_balances`
 
 
 PLAN = record(
@@ -92,6 +97,7 @@ class Stages(NamedTuple):
     scoring: Scoring
     forgers: tuple | None
     banks: tuple
+    balances: Balances | None
 
 
 @rule
@@ -105,6 +111,15 @@ def step(lanes: np.ndarray, choices: np.ndarray, stages: Stages, coupling: Coupl
     if coupling is not None:
         fuse(lanes, coupling)
     settle(lanes, stages.scoring)
+    _settle_any_balances(lanes, stages.balances, coupling)
+
+
+@rule
+def _settle_any_balances(
+    lanes: np.ndarray, balances: Balances | None, coupling: Coupling | None
+) -> None:
+    if balances is not None:  # numba drops such a branch only for an argument
+        settle_balances(lanes, balances, coupling)
 
 
 @rule
@@ -178,7 +193,8 @@ def advance(
         lane.cost = world.cost[state, action]
         lane.evidence = min(menu.evidence[lane.row], MAX_EVIDENCE)
         lane.scene_miss = scene < world.miss_probability[successor]
-        lane.under_attack, lane.cusum = False, 0.0
+        lane.under_attack = lane.alarm = False
+        lane.cusum = 0.0
 
 
 @kernel
@@ -192,7 +208,7 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
         lane.forged += lane.under_attack
         lane.compromised |= lane.under_attack
         if lane.jump:
-            lane.alarm = lane.jump = False
+            lane.jump = False
         else:
             judge(lane)
         if scoring.audit_rate > 0:
@@ -206,6 +222,8 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
         lane.reward = scoring.optimal_cost - lane.cost
         if scoring.reward == Reward.EVIDENCE:
             lane.reward += scoring.detection_weight * lane.evidence
+        elif scoring.reward == Reward.OVERHEAD:
+            lane.reward = 0.0
         elif scoring.reward == Reward.BELIEF:
             lane.reward += _belief_bonus(lane, scoring)
         elif scoring.reward == Reward.RISE:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.names import watched_by
 from wm_gym.envs.rendering import Renderer
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
@@ -81,7 +81,7 @@ class Task(Settings):
     def table_simulation(self, count: int, policy: Policy, **options: Any) -> Simulation:
         """A simulation that has a policy on its menu, and the statistic that the policy watches."""
         if policy.reactive:
-            options["watched"] = make_detector(policy.detector)
+            options["watched"] = watched_by(policy)
         if len(policy.probabilities) == self.mdp.n_states:
             options["known_policy"] = policy
         return self.simulation(count, _menu_of(policy, self.mdp.n_states), **options)

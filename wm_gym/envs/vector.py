@@ -195,8 +195,7 @@ class TaskVectorEnv(Live, Rendered, VectorEnv):
 
     def _observations(self, results: Results) -> np.ndarray:
         coordinates = self._simulation.observed_coordinates(results.states["coordinates"])
-        lanes = self._lanes
-        return self.interface.observations(coordinates, lanes["observed"], lanes["threshold"])
+        return self.interface.lane_observations(coordinates, self._lanes)
 
     def _finals(self, last: Results) -> dict[str, Any]:
         """The last observations and infos of the episodes that have just ended."""
@@ -220,9 +219,9 @@ class TaskVectorEnv(Live, Rendered, VectorEnv):
         infos = dict.fromkeys(_KEYS, mask)
         for key in INFO_FIELDS:
             infos[key] = records[key]
-        extras = self.interface.extra_infos(self._lanes) | self._simulation.node_infos()
+        extras = self.interface.extra_infos(self._lanes) | self._simulation.extra_infos()
         for key, values in extras.items():
-            infos[key] = values * mask
+            infos[key] = values * mask if blank else values
             infos[f"_{key}"] = mask
         return infos
 

@@ -12,6 +12,7 @@ from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.runner import Runs, simulate
 from wm_gym.evaluation.suites.paper import reproduce
+from wm_gym.evaluation.suites.rank import rank
 from wm_gym.evaluation.suites.suite import SUITES, Suite, run_suite
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "exploit",
     "film",
     "load_policy",
+    "rank",
     "reproduce",
     "run_suite",
     "simulate",

@@ -68,7 +68,7 @@ class Channel:
             )
         check_probabilities(self.action, self.probabilities)
         for part in self.parts:
-            if part.spec() is None:
+            if part.spec() is None or part.countdown():
                 raise ValueError("a log is watched by glr, glr-full or watermark")
             if part.needs_mixes and not self.probabilities:
                 raise ValueError(

@@ -3,11 +3,13 @@
 Format 1 is `{"format": 1, "probabilities": [[...], ...]}`, with one row per state. Format 2 adds
 `"levels": [{"above": 0.5, "probabilities": ...}, ...]` and `"detector"`, for a policy that reacts
 to that detector's statistic. Format 3 has the detector `tilted`, and a `"tilt"` beside each
-`"probabilities"`. Any other key is a note, and is kept. The notes `"plant"` and
-`"keywords"` may say which plant the policy was made for, and `"network"` which network.
+`"probabilities"`. Format 4 is format 2 with a countdown as its detector, and the table `"worth"`
+that this bets by. Any other key is a note, and is kept. The notes `"plant"` and `"keywords"` may
+say which plant the policy was made for, and `"network"` which network.
 """
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +17,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
+from wm_gym._defaults import BALANCE
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
+from wm_gym._specs import parse_spec
 from wm_gym._zoo import PREFIX, zoo_file
 from wm_gym.model.mdp import FiniteMDP
 
@@ -42,6 +46,8 @@ class Policy:
         plant: the plant that it was made for, on which it is graded unless another is given.
         tilts: `tilts[level, state, next state]`, for the `tilted` detector, to which the levels
             then refer. Level 0 goes with `probabilities`.
+        worth: `worth[state, balance]`, the cost of going on from there, for a countdown to bet by.
+            `detector` is that countdown, and the balances run from 0 to its threshold.
 
     Attributes:
         tables: `tables[level, state, action]`, with `probabilities` as level 0.
@@ -50,6 +56,8 @@ class Policy:
 
     plant: FiniteMDP | None = None
     tilts: np.ndarray | None = None
+    worth: np.ndarray | None = None
+    _name = "POLICY"  # that it was loaded by
 
     def __init__(
         self,
@@ -60,6 +68,7 @@ class Policy:
         notes: Mapping[str, Any] | None = None,
         plant: FiniteMDP | None = None,
         tilts: ArrayLike | None = None,
+        worth: ArrayLike | None = None,
     ) -> None:
         tables = [check.distributions("probabilities", probabilities)]
         tables += [check.distributions(f"level {k}", table) for k, (_, table) in enumerate(levels)]
@@ -82,6 +91,8 @@ class Policy:
             if not (np.isfinite(self.tilts) & (self.tilts >= 0)).all():
                 raise ValueError("a tilt must be a finite number, and not negative")
             self.detector = "tilted"
+        if worth is not None:
+            self.worth = checked_worth(worth, self.detector, len(self.probabilities))
 
     @classmethod
     def deterministic(cls, actions: ArrayLike, n_actions: int) -> "Policy":
@@ -98,6 +109,11 @@ class Policy:
         """Whether the policy depends on the detector's statistic."""
         return len(self.cuts) > 0
 
+    @property
+    def _has_detector(self) -> bool:
+        """Whether it was made for its `detector`. A plain table's is only the default."""
+        return self.reactive or self.tilts is not None or _is_countdown(self.detector)
+
     def watermarked(self, beta: float, nu: ArrayLike | None = None) -> "Policy":
         """The paper's `(1 - beta) * policy + beta * nu`; `nu` defaults to any other action."""
         first, *others = watermark(self.tables, beta, nu)
@@ -106,7 +122,7 @@ class Policy:
             k: v for k, v in self.notes.items() if k in ("plant", "keywords", "caveat", "network")
         }
         kept: Any = {"detector": self.detector, "plant": self.plant, "tilts": self.tilts}
-        return Policy(first, levels, notes=notes, **kept)
+        return Policy(first, levels, notes=notes, worth=self.worth, **kept)
 
     def act(self, state: int, statistic: float = 0.0) -> MixedAction:
         """What to pass to `env.step` at a reported state index."""
@@ -130,10 +146,12 @@ class Policy:
         for row, tilt in zip(rows, () if self.tilts is None else self.tilts, strict=False):
             row["tilt"] = tilt
         content: dict[str, Any] = {"format": 1} | first
-        if self.reactive or self.tilts is not None:
+        if self._has_detector:
             levels = [{"above": above} | row for above, row in zip(self.cuts, others, strict=True)]
             version = 2 if self.tilts is None else 3
             content |= {"format": version, "detector": self.detector, "levels": levels}
+        if self.worth is not None:
+            content |= {"format": 4, "worth": self.worth}
         plant = {} if self.plant is None else {"plant": self.plant._keywords()}
         header = {"format": content["format"]} | plant | self.notes
         write_text(path, to_json(header | content), overwrite=overwrite)
@@ -141,22 +159,34 @@ class Policy:
     @classmethod
     def load(cls, path: PathLike) -> "Policy":
         """Read a policy file. It needs neither torch nor pickle."""
-        notes = read_json(path, "policy", (1, 2, 3))
+        notes = read_json(path, "policy", (1, 2, 3, 4))
         with blaming(path):
-            probabilities = notes.pop("probabilities")
-            if (version := notes.pop("format")) == 1:
-                if "levels" in notes:
-                    raise ValueError('a policy with "levels" needs "format": 2')
-                return cls(probabilities, notes=notes)
-            levels = notes.pop("levels")
-            if not (isinstance(levels, list) and all(isinstance(each, dict) for each in levels)):
-                raise ValueError('"levels" must be a list of {"above": ..., "probabilities": ...}')
-            pairs = [(level["above"], level["probabilities"]) for level in levels]
-            detector, tilts = notes.pop("detector"), None
-            if version == 3:
-                check.one_of("detector of format 3", detector, ["tilted"])
-                tilts = [notes.pop("tilt"), *(level["tilt"] for level in levels)]
-            return cls(probabilities, pairs, detector=detector, notes=notes, tilts=tilts)
+            policy = cls._from_content(notes)
+        policy._name = os.fspath(path)
+        return policy
+
+    @classmethod
+    def _from_content(cls, notes: dict[str, Any]) -> "Policy":
+        probabilities = notes.pop("probabilities")
+        if (version := notes.pop("format")) == 1:
+            if "levels" in notes:
+                raise ValueError('a policy with "levels" needs "format": 2')
+            return cls(probabilities, notes=notes)
+        levels = notes.pop("levels")
+        if not (isinstance(levels, list) and all(isinstance(each, dict) for each in levels)):
+            raise ValueError('"levels" must be a list of {"above": ..., "probabilities": ...}')
+        pairs = [(level["above"], level["probabilities"]) for level in levels]
+        detector, tilts = notes.pop("detector"), None
+        if version == 3:
+            check.one_of("detector of format 3", detector, ["tilted"])
+            tilts = [notes.pop("tilt"), *(level["tilt"] for level in levels)]
+        worth = None
+        if version == 4:
+            worth = check.floats("worth", notes.pop("worth"))
+        return cls(probabilities, pairs, detector=detector, notes=notes, tilts=tilts, worth=worth)
+
+    def _content(self) -> Any:
+        return type(self).__name__, {k: v for k, v in vars(self).items() if k != "_name"}
 
     def __repr__(self) -> str:
         levels, states, actions = self.tables.shape
@@ -169,10 +199,36 @@ PolicyLike = Policy | ArrayLike
 def as_policy(policy: "PolicyLike | PathLike") -> Policy:
     """A `Policy`, a table, a policy file or `zoo:NAME`, as a `Policy`."""
     if isinstance(policy, str) and policy.startswith(PREFIX):
-        policy = zoo_file(policy, attacker=False)
+        shipped = Policy.load(zoo_file(policy, attacker=False))
+        shipped._name = policy
+        return shipped
     if isinstance(policy, str | os.PathLike):
         return Policy.load(policy)
     return policy if isinstance(policy, Policy) else Policy(policy)
+
+
+def checked_worth(worth: ArrayLike, detector: str, n_states: int) -> np.ndarray:
+    """A private copy of a table that the countdown `detector` can bet by."""
+    if not _is_countdown(detector) or "+" in detector:
+        raise ValueError(
+            f"a policy with a worth table has the detector countdown; got {detector!r}"
+        )
+    options = parse_spec(detector)[1]
+    check.keywords("a countdown with a worth table", options, ("threshold", "doubt"))
+    threshold = check.balance(options.get("threshold", BALANCE))
+    name = f"worth, with a row for each state and a column for each balance from 0 to {threshold},"
+    table = check.shaped(check.floats("worth", worth), (n_states, threshold + 1), name)
+    if not (abs(table) < 1e100).all():
+        state, balance = np.argwhere(~(abs(table) < 1e100))[0]
+        raise ValueError(
+            f"worth must have finite numbers, and has {table[state, balance]} at state {state} and "
+            f"balance {balance}"
+        )
+    return table
+
+
+def _is_countdown(detector: str) -> bool:
+    return re.match(r"\s*countdown\b", detector) is not None
 
 
 def levels_at(cuts: np.ndarray, finer: np.ndarray) -> np.ndarray:
@@ -192,6 +248,22 @@ def watermark(mixes: np.ndarray, beta: float, nu: ArrayLike | None = None) -> np
             shapes = f"{mixes.shape[-1:]} or {mixes.shape[-2:]}"
             raise ValueError(f"nu must have shape {shapes}; got {noise.shape}")
     return (1 - beta) * mixes + beta * noise
+
+
+def check_strengths(strengths: Sequence[float]) -> None:
+    """Refuse anything but a list of probabilities."""
+    values = check.floats("strengths", strengths)
+    if values.ndim != 1 or not len(values):
+        raise ValueError(f"strengths must be a list of probabilities; got {strengths!r}")
+    for strength in values.tolist():
+        check.number("each of strengths", strength, 0, 1)
+
+
+def discrete_mixes(n_actions: int, strengths: Sequence[float]) -> np.ndarray:
+    """The mix that each of an environment's discrete actions stands for."""
+    check_strengths(strengths)
+    modes = np.eye(n_actions)
+    return np.concatenate([watermark(modes, strength) for strength in strengths])
 
 
 def stationary_table(mdp: FiniteMDP, policy: PolicyLike) -> np.ndarray:

@@ -30,9 +30,13 @@ class NetworkEnv(NetworkFace, gym.Env):
     ## Rewards
     The nodes' mean of `detection_weight * evidence - cost`, plus a constant that centres it.
 
+    `WatermarkNetworkRanked-v0` has `reward="overhead"`: that constant, less the nodes' mean of
+    `cost + balance / 1000 + 1000 * alarm`, where a node pays only for its own alarms.
+
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`. An alarm restarts
-    every node's detector, and a recovery ends the attack on every node.
+    every node's detector, but a countdown only at the node that raised it. A recovery ends the
+    attack on every node.
 
     ## Information
     | Keys | |
@@ -43,6 +47,7 @@ class NetworkEnv(NetworkFace, gym.Env):
     | `applied_action`, `true_state`, `scene_miss` | arrays, with an entry for each node |
     | `node_cusum`, `node_cost`, `node_evidence`, `node_under_attack` | likewise |
     | `node_targeted` | likewise: whether this episode's attack, if it comes, is on that node |
+    | `balance` | likewise: what each node's next step starts from; only with a countdown |
 
     ## Arguments
     | Keyword | Default | |
@@ -53,8 +58,8 @@ class NetworkEnv(NetworkFace, gym.Env):
     | `fusion` | `"any"` | alarm on the largest statistic, or with `"sum"` on their sum |
     | `detector` | `"watermark"` | each node has its own |
 
-    It takes the other keywords of `WatermarkPower-v0` too, but for `continuous`, `reward` and
-    `audit_rate`. Each attacked node has its own copy of `attacker`, and all start together.
+    It takes the other keywords of `WatermarkPower-v0` too, but for `continuous`, `audit_rate` and
+    the other rewards. Each attacked node has its own copy of `attacker`, and all start together.
     """
 
     @with_network_keywords

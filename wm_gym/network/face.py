@@ -44,11 +44,11 @@ class NetworkFace(Live, Rendered):
         lanes = self._lanes
         states = self.interface.coordinates[lanes["report"]]
         coordinates = self._simulation.observed_coordinates(states)
-        return self.interface.observations(coordinates, lanes["observed"], lanes["threshold"])
+        return self.interface.lane_observations(coordinates, lanes)
 
     def _info(self) -> dict[str, Any]:
         """The network's info. What differs from node to node is an array."""
-        info = info_dict(self._lanes[0].item()) | self._simulation.node_infos()
+        info = info_dict(self._lanes[0].item()) | self._simulation.extra_infos()
         info["alarm_node"] = int(info["alarm_node"][0])
         for key in ("scene_miss", "applied_action", "true_state"):
             info[key] = self._lanes[key].copy()

@@ -70,13 +70,13 @@ class NetworkSimulation(Simulation):
         nodes = self.coupling.nodes
         return np.column_stack([states, nodes["neighbours"], nodes["busy"]])
 
-    def node_infos(self) -> dict[str, np.ndarray]:
+    def extra_infos(self) -> dict[str, np.ndarray]:
         loudest = self.coupling.networks["loudest"].repeat(self.coupling.size)
         infos = {"alarm_node": np.where(self.lanes["alarm"], loudest, -1)}
         for key in ("cusum", "cost", "evidence", "under_attack"):
             infos[f"node_{key}"] = self.coupling.nodes[key].copy()
         infos["node_targeted"] = self.lanes["stack"] != SPARED
-        return infos
+        return infos | super().extra_infos()
 
     def _par_cost(self, settings: Any) -> float:
         """Roughly a good policy's cost: a lone node's, with an even share of the radio."""

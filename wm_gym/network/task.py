@@ -25,7 +25,7 @@ from wm_gym.theory.chains import AssumptionError
 MAX_NODES = 4096
 LAYOUT_KEYWORDS = ("n_nodes", "channels", "overlap")
 NETWORK_KEYWORDS = (*LAYOUT_KEYWORDS, "attacked_nodes", "fusion")
-_ONLY_DEFAULTS = {"continuous": False, "reward": "evidence", "audit_rate": 0}
+_ONLY_DEFAULTS = {"continuous": False, "audit_rate": 0}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +57,8 @@ class NetworkTask(Task):
         for name, value in _ONLY_DEFAULTS.items():
             if getattr(self, name) != value:
                 raise ValueError(f"a network has only {name}={value!r}")
+        if self.reward not in ("evidence", "overhead"):
+            raise ValueError("a network has only reward='evidence' and reward='overhead'")
         super().__post_init__()
         self._check_detector()
 
@@ -147,6 +149,8 @@ class NetworkTask(Task):
         return sorted({check.integer("each of attacked_nodes", k, 0, self.size - 1) for k in nodes})
 
     def _check_detector(self) -> None:
+        if self.countdown() and self.fusion != "any":
+            raise ValueError("each node's countdown alarms by itself, so it needs fusion='any'")
         if self.detector is None or not self.congested:
             return
         for part in parts_of(self.made_detector()):

@@ -30,6 +30,7 @@ from wm_gym.theory.costs import (
     scene_miss_rate,
     solve,
 )
+from wm_gym.theory.countdown_design import CountdownDesign, design_best_bets, design_countdown
 from wm_gym.theory.design import (
     Design,
     design_for_loss,
@@ -58,6 +59,7 @@ __all__ = [
     "AssumptionError",
     "AttackConstants",
     "Certificate",
+    "CountdownDesign",
     "Design",
     "Doeblin",
     "JointChain",
@@ -75,6 +77,8 @@ __all__ = [
     "control_loss",
     "control_loss_slope",
     "delay_bound",
+    "design_best_bets",
+    "design_countdown",
     "design_for_loss",
     "design_for_rate",
     "design_for_weight",

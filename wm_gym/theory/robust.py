@@ -34,9 +34,10 @@ from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, control_loss, solve
 from wm_gym.theory.design import LEAST_LOSS, strongest_within
-from wm_gym.theory.exploitation import CELLS, QuietChain, calibrated, delays, dot
+from wm_gym.theory.exploitation import CELLS, QuietChain, calibrated, delays
 from wm_gym.theory.rates import certificate
 from wm_gym.theory.settling import check_one_rate
+from wm_gym.theory.solvers import dot
 from wm_gym.theory.statistic import MAX_MOVES, Grid, Loop, check_size, tilted_forgery
 
 DESIGN_CELLS = CELLS // 3

@@ -176,6 +176,8 @@ def _actions_in_words(agent: AgentRecord) -> str:
         return f"the plant's own, with a watermark of beta={layer['beta']}"
     if agent.task.continuous:
         return "continuous"
+    if agent.central:
+        return f"discrete, for all nodes at once, with strengths={plain(agent.task.strengths)}"
     return f"discrete, with strengths={plain(agent.task.strengths)}"
 
 

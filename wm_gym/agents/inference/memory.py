@@ -168,7 +168,10 @@ def _trial_observations(agent: AgentRecord) -> Any:
     actor = Actor(agent)
     rng = np.random.default_rng(0)
     rows = rng.integers(actor.interface.n_rows, size=_TRIAL_STEPS)
-    return actor.observations(rows, rng.random(_TRIAL_STEPS))
+    statistics = rng.random(_TRIAL_STEPS)
+    if countdown := agent.task.countdown():
+        statistics = np.floor(statistics * countdown.threshold)
+    return actor.observations(rows, statistics)
 
 
 def _answers(function: Any, observations: Any, others_from: FromFactory | None = None) -> list[str]:

@@ -3,6 +3,8 @@
 import functools
 import inspect
 
+from gymnasium import spaces
+
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference import interface, memory, wrappers
 from wm_gym.agents.inference.findings import Findings, Request, Source
@@ -11,7 +13,7 @@ from wm_gym.agents.inference.training_setup import TrainingSetup
 from wm_gym.agents.names import Rule, is_model
 from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
 from wm_gym.agents.record import AgentRecord, Memory
-from wm_gym.agents.tables import NoTableError, table_of
+from wm_gym.agents.tables import NoTableError, steady_table, table_of
 from wm_gym.model.policy import Policy
 
 _FACTS = ("policy", "task", "actions", "observations", "wrappers", "memory")
@@ -25,14 +27,16 @@ def make_record(
     """The record, and those of its notes that the user must be warned of."""
     findings = Findings(doubts=list(setup.doubts))
     note_task(setup, request, findings)
-    if not isinstance(agent.policy, Policy | Rule):
-        check_observes_task(setup, request.task)
+    if agent.central and (isinstance(agent.policy, Policy | Rule) or not request.task.layout):
+        raise ValueError(
+            "central=True is for a function on a network; give that network's id as env"
+        )
     if isinstance(agent.policy, Policy | Rule):
         record = _of_table(agent.policy, request, findings)
-    elif is_model(agent.policy):
-        record = _of_model(agent, setup, request, findings)
     else:
-        record = _of_function(agent, setup, request, findings)
+        check_observes_task(setup, request.task)
+        make = _of_model if is_model(agent.policy) else _of_function
+        record = make(agent, setup, request, findings)
 
     notes = [*findings.doubts, *request.task.notes]
     if is_model(agent.policy) and setup.plant is None:
@@ -73,6 +77,8 @@ def _of_model(
     has_wrap = agent.wrap is not None
     task, own_statistic = interface.own_task(None if has_wrap else model, setup, request)
     record = AgentRecord(policy, task, own_statistic=own_statistic or task.observe_statistic)
+    if task.layout and isinstance(model.action_space, spaces.MultiDiscrete):
+        record = record.but(central=True)
     record = _with_wrappers(record, agent, setup, request, findings)
     record = interface.with_stated_strengths(record, request, findings)
     interface.doubt_assumptions(record, setup, request, has_wrap, findings)
@@ -97,22 +103,24 @@ def _of_function(
     task, own_statistic = interface.own_task(None, setup, request)
     fresh = memory.FromFactory(agent.factory or (lambda: agent.policy))
     record = AgentRecord(FunctionPolicy(fresh), task, own_statistic=own_statistic)
+    record = record.but(central=agent.central)
     record = _with_wrappers(record, agent, setup, request, findings)
     findings.note("policy", "a function, asked at each step", _AS_GIVEN)
     if agent.factory:
         return record.but(memory=memory.memory_of_factory(record, fresh, findings))
 
     copier = memory.copier_for(record, agent.policy)
+    doubts_after_runs = functools.partial(memory.doubts_after_runs, copier)
     record = record.but(
-        policy=FunctionPolicy(copier, functools.partial(memory.doubts_after_runs, copier)),
+        policy=FunctionPolicy(copier, doubts_after_runs, steady=not copier.changes),
         memory=memory.memory_of_function(record, copier, findings),
     )
     for model in filter(is_model, copier.shared):
         if not isinstance(model, type):
             interface.doubt_inner_model(model, task, findings)
-    if task.tabulates_functions and not task.observe_statistic and not copier.changes:
-        table = _table_if_any(record)
-        if table is not None and "caveat" not in table.notes:  # a blend is another agent
+    if task.tabulates_functions and not task.observe_statistic:
+        table = steady_table(record)
+        if table is not None:
             findings.note("policy", "a function, read off into a table", _AS_GIVEN)
             findings.note("memory", Memory.NONE, Source(False, "from its answers"))
             return AgentRecord(table, request.task)

@@ -13,6 +13,8 @@ from wm_gym._specs import parse_pairs, plain
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference.findings import Source
 from wm_gym.agents.names import is_model
+from wm_gym.detectors.names import make_detector, watched_by
+from wm_gym.detectors.python import adapted
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of
 from wm_gym.envs.live import EnvSnapshot, snapshots_of
@@ -106,6 +108,21 @@ def setup_of_model(model: Any) -> TrainingSetup:
             "it has not learned in its present environment, and is graded as trained"
         )
     return saved
+
+
+def own_detector(agent: Agent, setup: TrainingSetup) -> Any:
+    """The one that was given to `Agent`, that the agent watches, or its countdown; else None."""
+    table = agent.policy
+    if "detector" not in agent.keywords and isinstance(table, Policy) and table._has_detector:
+        return watched_by(table)
+    detector = setup.keywords.get("detector")
+    if detector is None or detector == UNNAMED:
+        return None
+    if adapted(make_detector(detector)).countdown():
+        return make_detector(detector, setup.keywords.get("threshold"))
+    if "detector" in agent.keywords or setup.keywords.get("observe_statistic"):
+        return detector
+    return None
 
 
 def is_same_plant(known: KnownPlant, mdp: FiniteMDP) -> bool:

@@ -29,7 +29,8 @@ def recorded_wrappers(agent: AgentRecord, setup: TrainingSetup, findings: Findin
     model = agent.policy.model
     source = BY_DEFAULT if setup.inner_layers is None else setup.source or BY_DEFAULT
     layers = list(setup.inner_layers or [])
-    if hinted := _layers_in_spaces(model, agent.task.observation_shape, setup):
+    n_plants = agent.task.size if agent.central else 1
+    if hinted := _layers_in_spaces(model, agent.task.observation_shape * n_plants, setup):
         layers += hinted
         source = Source(False, "from the model's spaces")
     check_known(layers + setup.outer_layers, agent.task.wrapper_remedy, findings)
@@ -107,10 +108,8 @@ def check_model_fits(agent: AgentRecord, setup: TrainingSetup) -> None:
         hint = (
             f"give the keywords that it was trained with, such as n_queue or strengths, or {hint}"
         )
-    if isinstance(model.action_space, spaces.MultiDiscrete):
-        hint = "a central agent, which acts for all nodes at once, is not graded"
     actor = Actor(agent)
-    space = _space_after(agent.wrappers.layers, actor.interface.observation_space, model)
+    space = _space_after(agent.wrappers.layers, actor.observation_space, model)
     _compare_spaces(model, space, actor.action_space, hint)
     if _misfit(agent, setup) and not of_kind(agent.wrappers.layers, "normalize"):
         raise ValueError(
@@ -173,6 +172,8 @@ def _misfit(agent: AgentRecord, setup: TrainingSetup) -> float | None:
     SB3 saves the last observation of training. If we could not have given it, we lack a part.
     """
     if not isinstance(agent.policy, ModelPolicy) or agent.wrappers.wrap or setup.live_task:
+        return None
+    if agent.central:  # its observations are too many to list
         return None
     if agent.task.scale_observation and "scale_observation" not in setup.stated:
         return None  # on a plant of another size, its old observations are rightly gone

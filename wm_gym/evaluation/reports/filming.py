@@ -13,6 +13,7 @@ from wm_gym.agents.tables import table_of
 from wm_gym.engine.lanes import episode_keys
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.rendering import RENDER_FPS
+from wm_gym.evaluation.running.benchmarking import attacker_to_meet
 
 MAX_FRAMES = 1000
 _BEFORE = 50  # steps before the attack, by default
@@ -45,6 +46,7 @@ def film(
         raise ValueError(f"a film's name needs the suffix .gif; got {path}")
     check_free(path, overwrite=overwrite)
     agent, task = resolve(policy, keywords)
+    task = task.but(attacker=attacker_to_meet(task, keywords), reward="evidence")
     if not task.attacks() or keywords.get("attack_probability", 1) != 1:
         raise ValueError(
             "a film is of a certain attack: it needs an attacker, and no attack_probability"

@@ -9,6 +9,7 @@ from wm_gym.agents.agent import Agent
 from wm_gym.agents.record import Wrap
 from wm_gym.agents.resolving import resolve_all
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.calibration import METHODS
 from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.rows import Row
@@ -87,7 +88,9 @@ def make_entries(
         (defaults["detector"],) = labelled(detectors).values()
     agents, task = resolve_all(labelled(policies), keywords, wrap, defaults)
 
-    attackers = labelled([task.attacker] if attackers is None else attackers)
+    if attackers is None:
+        attackers = [attacker_to_meet(task, keywords)]
+    attackers = labelled(attackers)
     detectors = labelled([task.detector] if detectors is None else detectors)
     attacks = {label: task.but(attacker=attacker) for label, attacker in attackers.items()}
     if None in detectors.values() or not all(attack.attacks() for attack in attacks.values()):
@@ -99,6 +102,13 @@ def make_entries(
         entry = Entry(name, agent, "", task.but(attacker=None), attacks, sizes)
         entries += [entry.with_detector(label, detector) for label, detector in detectors.items()]
     return entries
+
+
+def attacker_to_meet(task: Task, keywords: Mapping[str, Any]) -> Any:
+    """For a call that needs an attack. A ranked id has no attacker, and then meets `spoof`."""
+    if task.attacker is None and "attacker" not in keywords:
+        return "spoof"
+    return task.attacker
 
 
 def labelled(things: Any) -> dict[str, Any]:

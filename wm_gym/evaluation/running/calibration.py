@@ -20,6 +20,8 @@ from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.confirming import confirm_quiet
 from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
+from wm_gym.evaluation.running.least_threshold import least_threshold
+from wm_gym.evaluation.running.overhead import Sampling, has_chain
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
 from wm_gym.model.policy import Policy
 
@@ -66,11 +68,12 @@ def calibrate(
         progress: as for `simulate`.
         wrap: as for `simulate`.
         method: `"chain"` computes the threshold with no sampling, as `exploit` does. That needs a
-            table, and the detector `watermark`, `minimax` or `tilted`.
+            table, and the detector `watermark`, `minimax` or `tilted`. A countdown's threshold is
+            computed wherever it can be, with either method; it is whole, and at most 2,000.
         **keywords: the environment's, such as `detector`.
     """
     agent, task = resolve(policy, keywords, wrap)
-    if check.one_of("method", method, METHODS) == "chain":
+    if check.one_of("method", method, METHODS) == "chain" and not has_chain(agent.table, task):
         return computed_threshold(confirmed_chains(table_of(agent), task, mtbfa))
     return find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
 
@@ -118,6 +121,9 @@ def find_threshold(
     detector = task.made_detector()
     if detector is None:
         raise ValueError("calibration needs a detector")
+    if task.countdown():
+        threshold, found = least_threshold(agent, task, mtbfa, Sampling(runs, None, seed, threads))
+        return Calibration(threshold, found.whole_mtbfa, found.runs, found.horizon)
     if runs is None:
         runs = 100 if agent.table is None else affordable(2400, task)
     horizon = math.ceil(2 * mtbfa)
@@ -134,9 +140,9 @@ def find_threshold(
     # is almost surely above it, which saves nearly half the steps and changes nothing.
     if check.integer("runs", runs, 1) >= 8 * _PILOT_RUNS:
         top = attempt(_PILOT_RUNS, 1.6 * mtbfa, math.inf, None).threshold.value
-        found = attempt(runs, mtbfa, top, progress)
-        if found.threshold.high <= top:
-            return found
+        cut_short = attempt(runs, mtbfa, top, progress)
+        if cut_short.threshold.high <= top:
+            return cut_short
     return attempt(runs, mtbfa, math.inf, progress)
 
 

@@ -38,6 +38,11 @@ class Estimate(NamedTuple):
             high = value + math.hypot(high - value, most - value)
         return Estimate(value, low, high)
 
+    def inverse(self) -> "Estimate":
+        """The time between events that have this rate."""
+        value, high, low = (1 / each if each > 0 else math.inf for each in self)
+        return Estimate(value, low, high)
+
     def __format__(self, spec: str) -> str:
         value, low, high = (format(number, spec or ".4g") for number in self)
         if self.low == self.high == self.value:
@@ -73,6 +78,25 @@ def mean_time_between(exposure: float, events: int) -> Estimate:
     if events == 0:
         return Estimate(math.inf, low, math.inf)
     return Estimate(exposure / events, low, float(exposure / special.gammaincinv(events, _TAIL)))
+
+
+def rare_rate(sums: np.ndarray, exposure: float) -> Estimate:
+    """Events per step, from each run's sum of their chances.
+
+    The interval is a gamma's with the runs' mean and variance. Its upper end allows for one more
+    event, so with no chance at all it is Poisson's.
+    """
+    total = float(sums.sum())
+    variance = len(sums) * float(np.var(sums, ddof=1))
+    variance *= (special.stdtrit(len(sums) - 1, 1 - _TAIL) / special.ndtri(1 - _TAIL)) ** 2
+
+    def end(mean: float, spread: float, level: float) -> float:
+        if spread <= 1e-12 * mean**2:
+            return mean
+        return float(special.gammaincinv(mean**2 / spread, level)) * spread / mean
+
+    low, high = end(total, variance, _TAIL), end(total + 1, variance + 1, 1 - _TAIL)
+    return Estimate(total / exposure, low / exposure, high / exposure)
 
 
 def quantile(samples: np.ndarray, level: float) -> Estimate:

@@ -8,6 +8,7 @@ from wm_gym._compiled import kernel, record, rule
 from wm_gym.engine.lanes import level_of
 from wm_gym.envs.coupling import SPARED, Coupling
 from wm_gym.envs.step import OnAlarm, Scoring, Stages, World, begin_episode, step
+from wm_gym.evaluation.running.meter import Meter, book
 
 EVENT = record(
     dict.fromkeys(("replicate", "time", "forged", "false_alarms", "scene_misses", "lies"), np.int64)
@@ -43,6 +44,7 @@ def run(
     stages: Stages,
     queue: Queue,
     coupling: Coupling | None,
+    meter: Meter | None,
     steps: int,
 ) -> None:
     """`step` and `tally`, up to `steps` times, until the thread needs attention."""
@@ -54,7 +56,7 @@ def run(
         if counters.events + len(queue.totals) > len(queue.events):
             return
         step(lanes, choices, stages, coupling)
-        tally(lanes, choices, stages.world, stages.scoring, queue, coupling)
+        tally(lanes, choices, stages.world, stages.scoring, queue, coupling, meter)
 
 
 @kernel
@@ -65,10 +67,11 @@ def tally(
     scoring: Scoring,
     queue: Queue,
     coupling: Coupling | None,
+    meter: Meter | None,
 ) -> None:
     """Book the last step, refill the lanes that have ended, and choose each lane's next table.
 
-    A network's first lane speaks for it.
+    A network's first lane speaks for it. With a `meter`, no alarm ends a run.
     """
     counters, size = queue.counters[0], 1 if coupling is None else coupling.size
     for k in range(len(queue.totals)):
@@ -82,7 +85,9 @@ def tally(
             else:
                 _book_network(lanes[i : i + size], total, queue, coupling.networks[k].loudest)
             total.evidence += lane.evidence
-            if lane.alarm or lane.time == queue.end:
+            if meter is not None:
+                book(lanes[i : i + size], total.replicate, meter, coupling)
+            if (lane.alarm and meter is None) or lane.time == queue.end:
                 rising = scoring.on_alarm == OnAlarm.RAISE_THRESHOLD
                 # An alarm is the end, unless it is a false one while the attacker still waits.
                 stop = lane.alarm and not rising and (lane.compromised or lane.onset > lane.time)

@@ -1,5 +1,6 @@
 """Measuring an agent with a detector: first with no attack, then under each attacker."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +16,9 @@ from wm_gym.evaluation.running.calibration import (
 )
 from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.running.rows import COMPUTED, GIVEN, SIMULATED, Row, flattened
+from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
+from wm_gym.evaluation.running.overhead import Sampling, chain_of, doubts_about, long_run
+from wm_gym.evaluation.running.rows import COMPUTED, EXACT, GIVEN, SIMULATED, Row, flattened
 from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
@@ -75,7 +78,7 @@ class Baseline(NamedTuple):
 def try_out(entry: Entry) -> None:
     """Take one step of each attack, so that a bad combination fails now and not minutes in."""
     for task in entry.attacks.values():
-        if entry.sizes.mtbfa is not None:
+        if entry.sizes.mtbfa is not None and not task.countdown():
             task = task.but(threshold=0.1)
         make_runs(entry.agent, task, runs=1, horizon=1)
 
@@ -86,6 +89,8 @@ def measure(entry: Entry, progress: Progress | None = None) -> list[Row]:
         return []
     if progress is not None:
         progress(0.0)
+    if entry.quiet.countdown():
+        return attack_rows(*under_countdown(entry), progress)
     if chains := chains_of(entry):
         return attack_rows(entry, computed(entry, chains), progress)
     baseline = simulated(entry, part(progress, 0, 0.9))
@@ -120,20 +125,47 @@ def computed(entry: Entry, chains: Chains) -> Baseline:
     return Baseline(figures | _exact(entry), 0, 0, COMPUTED)
 
 
-def simulated(entry: Entry, progress: Progress | None) -> Baseline:
-    """The baseline from runs that calibrate, and from as many on fresh seeds."""
+def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
+    """The baseline, exact where that can be; and the entry, with any notes on its threshold."""
+    task, sizes = entry.quiet, entry.sizes
+    threshold = Estimate.exact(task.value("threshold"))
+    if sizes.mtbfa is not None:
+        sampling = Sampling(sizes.quiet_runs, None, sizes.seed + 1, sizes.threads)
+        try:
+            threshold, _ = least_threshold(entry.agent, task, sizes.mtbfa, sampling)
+        except NoThresholdError as error:
+            entry = entry.with_notes([f"{error}, so it keeps its own threshold"])
+    chain = None
+    with contextlib.suppress(TooLargeError):
+        chain = chain_of(entry.agent.table, task.but(threshold=threshold.value))
+    if chain is None:
+        return entry, simulated(entry, None, threshold)
+    found = long_run(chain, task)
+    shares = found.law.reshape(task.mdp.n_states, -1).sum(axis=1)
+    figures = {
+        "threshold": threshold,
+        "control_loss": Estimate.exact(task.with_audits(found.figures.control_loss)),
+        "scene_miss_rate": Estimate.exact(float(shares @ task.mdp._hook("miss_probability"))),
+        "mtbfa": Estimate.exact(found.figures.mtbfa),
+    }
+    return entry.with_notes(doubts_about(found)), Baseline(figures, 0, 0, EXACT)
+
+
+def simulated(
+    entry: Entry, progress: Progress | None, threshold: Estimate | None = None
+) -> Baseline:
+    """The baseline from runs that calibrate, unless `threshold` is known, and from fresh ones."""
     agent, task, sizes = entry.agent, entry.quiet, entry.sizes
     runs = sizes.quiet_runs
     if runs is None:
         runs = 50 if agent.table is None else affordable(1000, task)
+    horizon = _QUIET_HORIZON if sizes.mtbfa is None else int(2 * sizes.mtbfa)
     if sizes.mtbfa is None:
         threshold = Estimate.exact(task.value("threshold"))
-        horizon = _QUIET_HORIZON
-    else:
+    elif threshold is None:
         bar = part(progress, 0, 0.6)
         found = find_threshold(agent, task, sizes.mtbfa, runs, sizes.seed + 1, sizes.threads, bar)
         threshold = found.threshold
-        horizon = int(2 * sizes.mtbfa)
         progress = part(progress, 0.6, 1)
     task = task.but(threshold=threshold.value)
     quiet = make_runs(agent, task, runs, horizon, sizes.seed + 2, sizes.threads, progress)

@@ -12,6 +12,7 @@ COMPUTED = (
     "95%, of the attacks' sampling. The threshold, the MTBFA and the control loss are computed, "
     "and their ranges are the grid's error"
 )
+EXACT = "95%, of the attacks' sampling. The threshold, the MTBFA and the control loss are exact"
 SIMULATED = "95%, of the attacks' sampling and of the simulated threshold's error"
 GIVEN = "95%, of the sampling at this threshold alone; they leave out any error of the threshold"
 

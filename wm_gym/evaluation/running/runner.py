@@ -22,6 +22,7 @@ from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.meter import Windows
 from wm_gym.evaluation.running.workers import Job, Worker, WrappedWorker, onset_of
 
 MAX_RUNS = 10**7
@@ -161,17 +162,19 @@ def collect(
     threads: int | None,
     progress: Progress | None,
     rise_to: float | None = None,
+    windows: Windows | None = None,
 ) -> np.ndarray:
     """The events of all runs, in order of run and time.
 
-    With `rise_to`, an alarm only raises the threshold to the statistic, up to that value.
+    With `rise_to`, an alarm only raises the threshold to the statistic, up to that value. With
+    `windows`, runs go on through their alarms, and a countdown's figures are summed into those.
     """
     runs = check.integer("runs", runs, 1, MAX_RUNS)
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
     threads = cores() if threads is None else check.integer("threads", threads, 1, MAX_THREADS)
     threads = min(threads, runs)
-    workers = _workers_for(Job(agent, task, keys, horizon, rise_to), threads)
+    workers = _workers_for(Job(agent, task, keys, horizon, rise_to, windows), threads)
     # Threads claim small portions as they go, so that a slow core holds nobody up.
     portion = math.ceil(runs / threads / _PORTIONS) if len(workers) > 1 else runs
     portions = collections.deque((k, min(k + portion, runs)) for k in range(0, runs, portion))

@@ -4,10 +4,14 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from wm_gym._defaults import STEPS_BETWEEN_ATTACKS
 from wm_gym.agents.record import AgentRecord
+from wm_gym.detectors.names import watched_by
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.confirming import ContradictedError, confirm_delays, confirm_quiet
+from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
+from wm_gym.evaluation.running.overhead import Sampling, chain_of, doubts_about, has_chain, long_run
 from wm_gym.model.policy import Policy
 from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.chains import AssumptionError
@@ -25,8 +29,7 @@ class Scored(NamedTuple):
 
     Attributes:
         task: with that detector.
-        chains: with no attack.
-        delays: of the attackers.
+        chains, delays: on the grid, with no attack and under it. A countdown needs no grid.
         figures: those of `exploit`.
         grid_error: each one's change from the coarse grid.
         doubts: what the user must be warned of.
@@ -35,8 +38,8 @@ class Scored(NamedTuple):
     """
 
     task: Task
-    chains: Chains
-    delays: Delays
+    chains: Chains | None
+    delays: Delays | None
     figures: dict[str, Any]
     grid_error: dict[str, float]
     doubts: list[str]
@@ -46,7 +49,7 @@ class Scored(NamedTuple):
 
 def score(control_loss: float, late_worst_delay: float) -> float:
     """The cost per step if an attack came once in 1,000 steps, and each of its steps cost 1."""
-    return control_loss + late_worst_delay / 1000
+    return control_loss + late_worst_delay / STEPS_BETWEEN_ATTACKS
 
 
 def own_detectors(agent: AgentRecord) -> list[Any]:
@@ -56,9 +59,14 @@ def own_detectors(agent: AgentRecord) -> list[Any]:
     if agent.table is None:
         if agent.own_statistic and agent.task.observe_statistic:
             return [agent.task.statistic_record() or agent.task.detector]
-        return ["watermark"]
-    if agent.table.reactive or agent.table.tilts is not None:
+    elif agent.table.worth is not None:
+        return [watched_by(agent.table)]
+    elif agent.table._has_detector:
         return [agent.table.detector]
+    if agent.task.countdown():
+        return [agent.task.detector]
+    if agent.table is None:
+        return ["watermark"]
     return ["watermark", "minimax"]
 
 
@@ -66,6 +74,8 @@ def best_scored(
     table: Policy | None, tasks: Sequence[Task], mtbfa: float | None, cells: int = CELLS
 ) -> Scored:
     """The best score over the tasks' detectors that a simulation confirms, or an error."""
+    if table is not None and has_chain(table, tasks[0]):
+        return _under_countdown(table, tasks[0], mtbfa)
     candidates = []
     errors: list[Exception] = []
     for task in tasks:
@@ -74,7 +84,7 @@ def best_scored(
         except (AssumptionError, TooLargeError) as error:
             errors.append(error)
     for found in sorted(candidates, key=lambda each: round(each.figures["score"], 6)):
-        assert table is not None
+        assert table is not None and found.chains is not None and found.delays is not None
         try:
             confirm_delays(table, found.task, found.chains, found.delays)
             confirm_quiet(table, found.task, found.chains)
@@ -135,6 +145,44 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
         rankable = False
         notes.append(first_and_later(chains.fine))
     return Scored(task, chains, found, fine, errors, doubts, notes, rankable)
+
+
+def _under_countdown(table: Policy, task: Task, mtbfa: float | None) -> Scored:
+    """These figures are exact, so they need no check."""
+    threshold = task.value("threshold")
+    notes = []
+    if mtbfa is not None:
+        try:
+            threshold = least_threshold(AgentRecord(table, task), task, mtbfa, Sampling())[0].value
+        except NoThresholdError as error:
+            notes.append(str(error))
+    rankable = not notes
+    if task.audit_rate:
+        notes.append(_AUDITED)
+    chain = chain_of(table, task.but(threshold=threshold))
+    assert chain is not None
+    found = long_run(chain, task)
+    worst = chain.best_response().times
+    spoof = chain.spoof_times()
+    late_worst = float(found.law @ worst)
+    waiting = late_worst
+    when_full = found.law * (chain.game.balances == threshold)
+    if when_full.sum() > 1e-9:
+        waiting = max(waiting, float(when_full @ worst / when_full.sum()))
+    loss = task.with_audits(found.figures.control_loss)
+    figures = {
+        "threshold": threshold,
+        "mtbfa": found.figures.mtbfa,
+        "control_loss": loss,
+        "spoof_delay": float(chain.game.first_law() @ spoof),
+        "late_spoof_delay": float(found.law @ spoof),
+        "worst_delay": float(worst.max()),
+        "waiting_worst_delay": waiting,
+        "late_worst_delay": late_worst,
+        "score": score(loss, late_worst),
+    }
+    no_error = dict.fromkeys(figures, 0.0)
+    return Scored(task, None, None, figures, no_error, doubts_about(found), notes, rankable)
 
 
 def _figures(chain: QuietChain, found: Delays, task: Task) -> dict[str, float]:

@@ -16,6 +16,7 @@ from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.step import OnAlarm
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.loop import COUNTERS, EVENT, Queue, run, tally
+from wm_gym.evaluation.running.meter import Meter, Windows
 from wm_gym.theory.costs import advantages
 
 _LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
@@ -24,13 +25,14 @@ _WRAPPED_RUNS = 64  # side by side
 
 
 class Job(NamedTuple):
-    """The runs to make: one for each key. See `collect` for `rise_to`."""
+    """The runs to make: one for each key. See `collect` for `rise_to` and `windows`."""
 
     agent: AgentRecord
     task: Task
     keys: np.ndarray
     horizon: int
     rise_to: float | None
+    windows: Windows | None
 
     @property
     def onset(self) -> int:
@@ -73,6 +75,7 @@ class Worker:
             counters=np.zeros(1, COUNTERS),
         )
         self._counters = self._queue.counters[0]
+        self._meter = None if job.windows is None else Meter.of(simulation, job.windows)
         self._tally = Bound(
             tally,
             simulation.lanes,
@@ -81,6 +84,7 @@ class Worker:
             simulation.scoring,
             self._queue,
             simulation.coupling,
+            self._meter,
         )
         simulation.lanes["idle"] = True
         self._first_lanes = simulation.lanes[:: task.size]
@@ -128,7 +132,8 @@ class Worker:
         lanes, choices = simulation.lanes, simulation.choices
         steps = max(1, _BLOCK * 64 // max(64, len(lanes)))  # fewer, for a large network
         simulation.detection.reserve(steps)
-        arguments = lanes, choices, simulation.stages(), self._queue, simulation.coupling, steps
+        stages, coupling = simulation.stages(), simulation.coupling
+        arguments = lanes, choices, stages, self._queue, coupling, self._meter, steps
         if self._run is None:  # the types never change
             self._run = Bound(run, *arguments)
         self._run.func(*arguments)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from wm_gym.attacks.library import CompiledAttacker
+from wm_gym.detectors.countdown import Countdown
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.confirming import ContradictedError
 from wm_gym.evaluation.running.intervals import Estimate
@@ -14,6 +15,7 @@ from wm_gym.evaluation.running.measuring import (
     attack_rows,
     computed,
     simulated,
+    under_countdown,
 )
 from wm_gym.evaluation.running.rows import Row, estimate, flattened
 from wm_gym.evaluation.running.runner import Progress, part
@@ -51,6 +53,9 @@ def enter(
     entry, found = _scored_entry(entries)
     if found is None:
         entry = without_worst(entry)
+    if entry.quiet.countdown():
+        entry, baseline = under_countdown(entry)
+    elif found is None or found.chains is None:
         baseline = simulated(entry, part(progress, 0, 0.7))
     else:
         baseline = computed(entry, found.chains)
@@ -105,6 +110,8 @@ def _place(line: Row) -> tuple[float, float, float]:
 
 
 def _label(detector: Any, stated: bool) -> str:
+    if isinstance(detector, Countdown):
+        return "countdown"
     if not isinstance(detector, str):
         return type(detector).__name__
     if stated or "+" in detector:

@@ -1,0 +1,137 @@
+"""The subcommand `rank`, and its text."""
+
+import math
+import textwrap
+from typing import Annotated, Any
+
+import typer
+
+from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
+from wm_gym.cli import common
+from wm_gym.cli.common import Env, Json, Seed, Set, Wrap
+
+
+def rank(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    detector: Annotated[
+        str | None, typer.Option(help="By default the policy's own, or else the task's countdown.")
+    ] = None,
+    mtbfa: Annotated[
+        float | None, typer.Option(help="Set the threshold for so many steps between false alarms.")
+    ] = None,
+    runs: Annotated[int | None, typer.Option(help="If it has to be simulated.")] = None,
+    horizon: Annotated[int | None, typer.Option(help="Steps that count in each run.")] = None,
+    seed: Seed = 0,
+    env: Env = None,
+    pairs: Set = None,
+    wrap: Wrap = None,
+    as_json: Json = False,
+) -> None:
+    """Give any policy its overhead, and its place."""
+    from wm_gym import evaluation
+
+    options = common.keywords(pairs, env)
+    if detector is not None:
+        options["detector"] = detector
+    options |= {"mtbfa": mtbfa, "runs": runs, "horizon": horizon, "seed": seed}
+    with common.progress_bar("rank") as progress:
+        result = evaluation.rank(
+            policy, progress=progress, wrap=common.wrap_function(wrap), **options
+        )
+    if as_json:
+        common.print_json(result)
+    else:
+        print_rank(result)
+
+
+def print_rank(result: dict[str, Any]) -> None:
+    """A few lines: the figure and its three parts, the optimum, the place, and what to work on."""
+    lines = [*_figure_lines(result), _optimum_line(result), _place_line(result)]
+    for name, value, meaning in lines:
+        print(f"{name:15}{value:>9}  {meaning}")
+    print()
+    for sentence in (*_advice(result), _method(result)):
+        print(textwrap.fill(sentence, 100))
+    for note in result["notes"]:
+        print(textwrap.fill(f"Note: {note}.", 100))
+
+
+def _figure_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
+    if "total" in result:
+        name, cost, meaning = "total", "cost", "a node's mean cost"
+    else:
+        name, cost, meaning = "overhead", "control_loss", "what it costs above the best control"
+    lasts = "a blind attacker can hide for ever"
+    if math.isfinite(result["delay"]):
+        lasts = (
+            f"a blind attacker lasts {result['delay']:,.0f} steps on average, and "
+            f"{result['longest_delay']:,.0f} from its best moment"
+        )
+    alarms = f"one in {result['mtbfa']:,.0f} steps"
+    if math.isinf(result["mtbfa"]):
+        alarms = "too rare to measure"
+    delay_part = result["delay"] / STEPS_BETWEEN_ATTACKS
+    alarm_part = FALSE_ALARM_COST / result["mtbfa"]
+    return [
+        (
+            name,
+            f"{result[name]:.4f}",
+            f"per step, and lower is better{_range(result, name, '.4f')}",
+        ),
+        (
+            f"  {cost.replace('_', ' ')}",
+            f"{result[cost]:.4f}",
+            meaning + _range(result, cost, ".4f"),
+        ),
+        ("  delay", f"{delay_part:.4f}", lasts),
+        ("  false alarms", f"{alarm_part:.4f}", alarms + _range(result, "mtbfa", ",.0f")),
+    ]
+
+
+def _range(result: dict[str, Any], key: str, spec: str) -> str:
+    if result["exact"]:
+        return ""
+    low, high = result[f"{key}_interval"]
+    if high > 1e12:
+        return f" (at least {low:{spec}})"
+    return f" ({low:{spec}} to {high:{spec}})"
+
+
+def _optimum_line(result: dict[str, Any]) -> tuple[str, str, str]:
+    if result["optimum"] is None:
+        return "optimum", "-", "not known for this task and detector"
+    meaning = "the least under this detector, with the task's discrete actions"
+    return "optimum", f"{result['optimum']:.4f}", meaning
+
+
+def _place_line(result: dict[str, Any]) -> tuple[str, str, str]:
+    count = result["shipped_rows"]
+    if not count:
+        return "place", "-", "no shipped policy is for this very task"
+    if result["place"] is None:
+        return "place", "-", "the figure is not sure enough; see the notes"
+    policies = "policy" if count == 1 else "policies"
+    return "place", str(result["place"]), f"beside this task's {count} shipped {policies}"
+
+
+def _advice(result: dict[str, Any]) -> list[str]:
+    part = result["largest_part"]
+    largest = "The largest part"
+    if "total" in result:
+        largest += ", beside the cost,"
+    if result["too_weak"] and part == "delay":
+        return [f"{largest} is the delay. The watermark is too weak: some states have none."]
+    sentences = [f"{largest} is the {part}."]
+    if result["too_weak"]:
+        sentences.append(
+            "The watermark is too weak: true reports can't keep the balance up. Flip more often, "
+            "above all when the balance is low."
+        )
+    return [" ".join(sentences)]
+
+
+def _method(result: dict[str, Any]) -> str:
+    how = "computed"
+    if not result["exact"]:
+        how = f"from {result['runs']:,} runs of {result['horizon']:,} steps, with 95% intervals"
+    return f"The figures are {how}, under {result['detector']} on {result['plant']}."

@@ -1,0 +1,75 @@
+"""The least threshold of a countdown that gives a stated mean time between false alarms.
+
+A countdown's bets depend on its balance, so each threshold needs figures of its own. The search
+takes growing steps, then bisects. It assumes that a higher threshold adds no false alarms.
+"""
+
+import bisect
+import functools
+from collections.abc import Callable
+
+from wm_gym import _checks as check
+from wm_gym._defaults import MAX_MTBFA
+from wm_gym.agents.record import AgentRecord
+from wm_gym.detectors.python import adapted
+from wm_gym.engine.tables import sparse_kernel
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.overhead import Overhead, Sampling, has_chain, overhead_of
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.countdown import largest_threshold
+
+MAX_SEARCHED = 2000
+
+
+class NoThresholdError(AssumptionError):
+    """No threshold makes a countdown's false alarms as rare as was asked."""
+
+
+def least_threshold(
+    agent: AgentRecord, task: Task, mtbfa: float, sampling: Sampling
+) -> tuple[Estimate, Overhead]:
+    """The task's `threshold` for that MTBFA, with its interval, and the figures at it."""
+    mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
+    scale, own = next(
+        (scale, int(part.threshold))
+        for part, scale in adapted(task.made_detector()).scaled_parts()
+        if part.countdown()
+    )
+    largest = MAX_SEARCHED
+    if has_chain(agent.table, task):
+        largest = max(1, min(largest, largest_threshold(sparse_kernel(task.mdp))))
+
+    @functools.cache
+    def figures_at(balance: int) -> Overhead:
+        return overhead_of(agent, task.but(threshold=balance * scale), sampling)
+
+    def least(end: Callable[[Estimate], float], guess: int) -> int | None:
+        return _least(lambda each: end(figures_at(each).whole_mtbfa) >= mtbfa, guess, largest)
+
+    found = least(lambda each: each.value, min(own, largest))
+    if found is None:
+        raise NoThresholdError(
+            f"no threshold up to {largest:,} gives the countdown an MTBFA of {mtbfa:,.0f}: at "
+            f"{largest:,} it is {figures_at(largest).whole_mtbfa:,.0f}. The policy's watermark is "
+            "too weak for that"
+        )
+    low = least(lambda each: each.high, found) or found
+    high = least(lambda each: each.low, found) or largest
+    threshold = Estimate(found * scale, min(low, found) * scale, max(high, found) * scale)
+    return threshold, figures_at(found)
+
+
+def _least(enough: Callable[[int], bool], guess: int, largest: int) -> int | None:
+    """The least whole number from 1 to `largest` that is enough. It looks near `guess` first."""
+    too_low, high = guess - 1, guess
+    step = 1
+    while not enough(high):
+        if high == largest:
+            return None
+        too_low, high = high, min(largest, high + step)
+        step *= 8
+    while too_low > 0 and enough(too_low):
+        too_low, high = max(0, too_low - step), too_low
+        step *= 8
+    return bisect.bisect_left(range(high), True, too_low + 1, key=enough)

@@ -1,0 +1,130 @@
+"""What the runner sums for a countdown's overhead.
+
+Alarms are rare and costs are noisy, so neither is simply counted. Each step adds its chance of an
+alarm, and its regret. Those have the same long-run means.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym._compiled import record, rule
+from wm_gym.engine.lanes import Index, mix_mean
+from wm_gym.envs.balances import Balances
+from wm_gym.envs.coupling import Coupling
+from wm_gym.envs.simulation import Simulation
+from wm_gym.theory.bets import lottery, safe_balance
+
+# Each is a mean over a network's nodes, but `any_alarm` is for the whole network.
+SUMS = record(dict.fromkeys(("cost", "balance", "alarm", "any_alarm"), np.float64))
+
+
+class Windows(NamedTuple):
+    """The steps of each run that count, and their sums. The threads share it."""
+
+    starts: np.ndarray  # [run]: the steps that it leaves out first
+    length: int
+    sums: np.ndarray  # [run, half of the window] of SUMS
+
+
+class Meter(NamedTuple):
+    """One simulation's tables for `book`."""
+
+    windows: Windows
+    balances: Balances
+    safe_balance: float  # from which no alarm can follow
+    successors: np.ndarray  # [state, slot]
+    kernel: np.ndarray  # [state, action, slot]
+    # For a network, `[state, action, whether the radio holds its packet back]`: the mean rise of a
+    # lone node's relative value. Added to the cost, it takes out much of the queue's noise.
+    rises: np.ndarray
+
+    @classmethod
+    def of(cls, simulation: Simulation, windows: Windows) -> "Meter":
+        """For a simulation that has a countdown."""
+        balances, plant = simulation.balances, simulation.plant
+        assert balances is not None
+        kernel = np.exp(plant.log_kernel)
+        values = simulation.optimum.values
+        landings = [plant.successors]
+        if simulation.coupling is not None:
+            sensors = simulation.mdp.sensor[plant.successors]
+            landings.append(np.take_along_axis(simulation.coupling.unserved, sensors, axis=1))
+        rises = [np.einsum("xas,xs->xa", kernel, values[to] - values[:, None]) for to in landings]
+        safe = safe_balance(balances.banks[0].bets)
+        return cls(windows, balances, safe, plant.successors, kernel, np.stack(rises, axis=-1))
+
+
+@rule
+def book(lanes: np.ndarray, run: int, meter: Meter, coupling: Coupling | None) -> None:
+    """Add the last step of one plant, or of one network's nodes, if it lies in the run's window."""
+    windows, balances = meter.windows, meter.balances
+    position = lanes[0].time - 1 - windows.starts[run]
+    if not 0 <= position < windows.length:
+        return
+    sums = windows.sums[run, 2 * position // windows.length]
+    bank, share = balances.banks[0], 1 / len(lanes)
+    held = _chance_held(lanes, coupling)
+    none_runs_out = 1.0
+    by_others = False
+    for i in range(len(lanes)):
+        lane = lanes[i]
+        state = lane.previous_state
+        if coupling is None:
+            sums.cost += mix_mean(bank.mixes[lane.row], balances.regret[state])
+        else:
+            rises = meter.rises[state, lane.applied_action]
+            sums.cost += share * (lane.cost + (1 - held) * rises[0] + held * rises[1])
+        chance = _chance_of_running_out(lane, held, meter, coupling)
+        # The alarms of a combination's other parts can only be counted.
+        counted = balances.alarmed[lane.index] and not balances.ran_out[lane.index]
+        sums.balance += share * bank.started_from[lane.index]
+        sums.alarm += share * (chance + counted)
+        none_runs_out *= 1 - chance
+        by_others |= counted
+    sums.any_alarm += 1 - none_runs_out + by_others
+
+
+@rule
+def _chance_held(lanes: np.ndarray, coupling: Coupling | None) -> float:
+    """That the shared radio held a node's packet back."""
+    if coupling is None:
+        return 0.0
+    waiting = 0
+    for i in range(len(lanes)):
+        waiting += coupling.queue[lanes[i].previous_state] > 0
+    return 1 - coupling.channels / max(waiting, coupling.channels)
+
+
+@rule
+def _chance_of_running_out(
+    lane: np.record, held: float, meter: Meter, coupling: Coupling | None
+) -> float:
+    """As it stood before the last step's coin and report."""
+    if meter.balances.banks[0].started_from[lane.index] >= meter.safe_balance:
+        return 0.0
+    state = lane.previous_state
+    chance = 0.0
+    for slot in range(meter.successors.shape[1]):
+        report = meter.successors[state, slot]
+        chance += (1 - held) * _chance_of_ruin(lane, slot, report, meter)
+        if coupling is not None:
+            unserved = coupling.unserved[state, int(report >= len(coupling.queue) // 2)]
+            chance += held * _chance_of_ruin(lane, slot, unserved, meter)
+    return chance
+
+
+@rule
+def _chance_of_ruin(lane: np.record, slot: int, report: Index, meter: Meter) -> float:
+    """That the plant makes the move in `slot`, and its `report` then takes the whole balance."""
+    bank, state = meter.balances.banks[0], lane.previous_state
+    mix, reached = bank.mixes[lane.row], bank.reached[lane.index]
+    balance = bank.started_from[lane.index]
+    for action in range(len(mix)):
+        reached[action] = 0
+    total = 0.0
+    for action in range(len(mix)):
+        low, _, chance_of_high = lottery(bank.bets, mix, state, report, action, balance, reached)
+        if low == 0:
+            total += mix[action] * meter.kernel[state, action, slot] * (1 - chance_of_high)
+    return total

@@ -1,0 +1,189 @@
+"""An agent's overhead under a countdown: from its chain where it has one, and else simulated."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym._defaults import FALSE_ALARM_COST
+from wm_gym.agents.record import AgentRecord
+from wm_gym.detectors.names import parts_of, watched_by
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.meter import SUMS, Windows
+from wm_gym.evaluation.running.runner import MAX_RUNS, Progress, collect
+from wm_gym.model.policy import Policy
+from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.costs import advantages
+from wm_gym.theory.countdown import Chain, Game, LongRun, overhead
+
+MAX_SIMULATED_THRESHOLD = 10_000
+_DRIFT = 4.5  # standard errors between the two halves of the runs
+
+
+class Sampling(NamedTuple):
+    """How to simulate. None takes a size that suits the agent."""
+
+    runs: int | None = None
+    horizon: int | None = None
+    seed: int = 0
+    threads: int | None = None
+    progress: Progress | None = None
+
+
+class Overhead(NamedTuple):
+    """The long-run figures with no attack.
+
+    Attributes:
+        total: the overhead; for a network, its total.
+        cost: the control loss; for a network, a node's mean cost.
+        delay: the mean balance.
+        mtbfa: of one plant, or of one node.
+        whole_mtbfa: of one plant, or of the whole network.
+        runs, horizon: the size of the simulation; 0 if the figures are exact.
+        doubts: what the user must be warned of.
+    """
+
+    total: Estimate
+    cost: Estimate
+    delay: Estimate
+    mtbfa: Estimate
+    whole_mtbfa: Estimate
+    runs: int
+    horizon: int
+    doubts: list[str]
+
+
+def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
+    """For a task whose detector has a countdown."""
+    chain = chain_of(agent.table, task)
+    if chain is None:
+        return _simulated(agent, task, sampling)
+    found = long_run(chain, task)
+    loss, delay, _ = found.figures
+    mtbfa = Estimate.exact(found.figures.mtbfa)
+    return Overhead(
+        total=Estimate.exact(task.with_audits(found.figures.overhead)),
+        cost=Estimate.exact(task.with_audits(loss)),
+        delay=Estimate.exact(delay),
+        mtbfa=mtbfa,
+        whole_mtbfa=mtbfa,
+        runs=0,
+        horizon=0,
+        doubts=doubts_about(found),
+    )
+
+
+def has_chain(table: Policy | None, task: Task) -> bool:
+    """Whether it is a table on one plant, under a lone countdown, that watches nothing else."""
+    countdown = task.countdown()
+    if table is None or countdown is None or not task.exact:
+        return False
+    if len(parts_of(task.made_detector())) > 1:
+        return False
+    return not table.reactive or countdown.has_statistic_of(parts_of(watched_by(table))[0])
+
+
+def chain_of(table: Policy | None, task: Task) -> Chain | None:
+    """The chain of (report, balance), if there is one."""
+    countdown = task.countdown()
+    if table is None or countdown is None or not has_chain(table, task):
+        return None
+    table.check_fits(task.mdp)
+    game = Game.of(task.mdp, countdown.betting())
+    return game.chain(game.mixes_of(table))
+
+
+def long_run(chain: Chain, task: Task) -> LongRun:
+    """With the control loss measured from the task's optimum."""
+    return chain.long_run(advantages(task.mdp, task.optimum))
+
+
+def doubts_about(found: LongRun) -> list[str]:
+    """What the user must know of exact figures."""
+    if found.n_classes == 1:
+        return []
+    return [
+        f"a run ends up in one of {found.n_classes} sets of states that it never leaves. The "
+        "figures are means over those, and one run may have quite other ones"
+    ]
+
+
+def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
+    windows = _windows(agent, task, sampling)
+    runs = len(windows.starts)
+    quiet = task.but(attacker=None)
+    end = int(windows.starts.max()) + windows.length
+    seed, threads, progress = sampling[2:]
+    collect(agent, quiet, runs, end, seed, threads, progress, windows=windows)
+
+    halves = {name: windows.sums[name] / windows.length for name in ("cost", "balance", "alarm")}
+    halves["cost"] += task.audit_loss / 2
+    half_totals = overhead(halves["cost"], halves["balance"], halves["alarm"])
+    steps = runs * windows.length
+    rate = intervals.rare_rate(windows.sums["alarm"].sum(axis=1) * task.size, steps * task.size)
+    whole_rate = intervals.rare_rate(windows.sums["any_alarm"].sum(axis=1), steps)
+
+    # The spread of the runs says nothing of the low balances that none of them met.
+    total = intervals.mean(half_totals.sum(axis=1))
+    unseen = rate.high - intervals.mean(halves["alarm"].sum(axis=1)).high
+    total = total._replace(high=total.high + FALSE_ALARM_COST * max(0.0, unseen))
+    return Overhead(
+        total=total,
+        cost=intervals.mean(halves["cost"].sum(axis=1)),
+        delay=intervals.mean(halves["balance"].sum(axis=1)),
+        mtbfa=rate.inverse(),
+        whole_mtbfa=whole_rate.inverse(),
+        runs=runs,
+        horizon=windows.length,
+        doubts=_drift_doubts(2 * half_totals),
+    )
+
+
+def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
+    """Each run first forgets its start. Their windows start apart, so that no period shows."""
+    countdown = task.countdown()
+    assert countdown is not None
+    threshold = int(countdown.threshold)
+    if threshold > MAX_SIMULATED_THRESHOLD:
+        raise TooLargeError(
+            f"a countdown from {threshold:,} takes too long to settle; the limit for a simulated "
+            f"overhead is {MAX_SIMULATED_THRESHOLD:,}"
+        )
+    runs, horizon = _usual_size(agent, task)
+    if sampling.runs is not None:
+        runs = check.integer("runs", sampling.runs, 2, MAX_RUNS)
+    if sampling.horizon is not None:
+        horizon = check.integer("horizon", sampling.horizon, 2)
+    warm_up = max(500, 5 * threshold)
+    rng = np.random.default_rng([check.integer("seed", sampling.seed), 1])
+    starts = warm_up + rng.integers(threshold * math.ceil(500 / threshold), size=runs)
+    return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS))
+
+
+def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:
+    """Runs, and steps in each, that take some seconds."""
+    if agent.wrappers.wrap is not None:
+        return 32, 10_000
+    if agent.table is None:
+        runs, horizon = 256, 10_000
+    else:
+        runs, horizon = 1024, 50_000
+    if task.size == 1:
+        return runs, horizon
+    return max(32, runs // task.size), max(1000, min(horizon, runs * horizon // 32 // task.size))
+
+
+def _drift_doubts(halves: np.ndarray) -> list[str]:
+    """`halves[run, first or second]` has the total of each half of a window."""
+    change = intervals.mean(halves[:, 1] - halves[:, 0])
+    standard_error = (change.high - change.low) / 4  # or more, from few runs
+    if abs(change.value) <= _DRIFT * standard_error + 1e-9:
+        return []
+    first, second = halves.mean(axis=0)
+    return [
+        f"the runs have not settled: their first halves give {first:.4g}, and their second halves "
+        f"{second:.4g}. The plant or the agent changes slowly; give a longer horizon"
+    ]

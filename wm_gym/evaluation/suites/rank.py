@@ -1,0 +1,206 @@
+"""One figure for any agent on any task, and its place among the shipped ones."""
+
+import math
+import warnings
+from typing import Any, NamedTuple, Unpack
+
+from wm_gym._content import content_key
+from wm_gym._defaults import FALSE_ALARM_COST, MTBFA, STEPS_BETWEEN_ATTACKS
+from wm_gym.agents.agent import Agent
+from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
+from wm_gym.agents.resolving import resolve_for_ranking
+from wm_gym.agents.tables import steady_table
+from wm_gym.detectors.names import parts_of
+from wm_gym.detectors.python import adapted
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running.calibration import threshold_doubts
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.least_threshold import least_threshold
+from wm_gym.evaluation.running.overhead import Overhead, Sampling, overhead_of
+from wm_gym.evaluation.running.rows import flattened
+from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.running.scoring import best_scored
+from wm_gym.evaluation.suites.standings import shipped_rows
+from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.countdown import overhead
+from wm_gym.theory.countdown_design import best_policy
+
+_TIE = 1e-5
+_OPTIMA: dict[str | None, float | None] = {}
+
+
+class _Graded(NamedTuple):
+    task: Task  # with the detector and the threshold of the figures
+    figures: Overhead
+    longest_delay: float
+    notes: list[str]
+    rankable: bool = True
+
+
+@spelled_out
+def rank(
+    policy: Any,
+    *,
+    mtbfa: float | None = None,
+    runs: int | None = None,
+    horizon: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    wrap: Wrap | None = None,
+    **keywords: Unpack[TaskKeywords],
+) -> dict[str, Any]:
+    """An agent's overhead: `control_loss + delay / 1000 + 1000 / mtbfa`. Lower is better.
+
+    It is computed for whatever can be a table on one plant, and else simulated.
+
+    Args:
+        policy: as for `simulate`.
+        mtbfa: set the threshold for this mean time between false alarms. By default a countdown
+            keeps its own, and any other detector is set for 140,000, unless its threshold is given.
+        runs, horizon: of a simulation, and the steps that count in each run. By default, as many
+            as take some seconds.
+        seed: of its draws.
+        threads, progress, wrap: as for `simulate`.
+        **keywords: the environment's. `detector` is by default the agent's own, and else the
+            countdown of the task's ranked id.
+
+    Returns:
+        `overhead`, `control_loss`, `delay`, `longest_delay` and `mtbfa`. A network has `total` in
+        place of the first, and `cost`; all are a node's. Unless `exact`, each estimate `x` has its
+        95% interval in `x_interval`. `optimum` is the least overhead under that `detector` with the
+        task's discrete actions, and `place` is among `shipped_rows` others; each may be None.
+        `largest_part` and `too_weak` say what to work on, and `notes` what to bear in mind.
+    """
+    agent, task, countdown = resolve_for_ranking(policy, keywords, wrap)
+    if task.detector is None:
+        raise ValueError("a rank needs a detector")
+    table = steady_table(agent)
+    if table is not None:
+        agent = agent.but(policy=table)
+    sampling = Sampling(runs, horizon, seed, threads, progress)
+    stated = {*keywords, *(policy.keywords if isinstance(policy, Agent) else ())}
+    threshold_is_stated = task.states_threshold and not stated.isdisjoint(("detector", "threshold"))
+    doubts = threshold_doubts(task, mtbfa) if threshold_is_stated else []
+
+    if task.countdown():
+        graded = _under_countdown(agent, task, mtbfa, sampling)
+    else:
+        try:
+            graded = _on_the_grid(agent, task, mtbfa or (None if threshold_is_stated else MTBFA))
+        except (AssumptionError, TooLargeError) as error:
+            why = f"no delay can be computed under {_name(task).split(',')[0]}, as {error}"
+            if not keywords.keys().isdisjoint(("detector", "threshold")):
+                raise AssumptionError(f"{why}. Under a countdown, any agent has a rank") from None
+            doubts.append(f"{why}. So it is ranked under the task's countdown")
+            graded = _under_countdown(agent, task.but(detector=countdown), mtbfa, sampling)
+
+    doubts += graded.figures.doubts
+    for doubt in doubts:
+        warnings.warn(doubt, GradingWarning, stacklevel=2)
+    return _result(graded) | {"notes": [*agent.notes, *doubts, *graded.notes]}
+
+
+def _under_countdown(
+    agent: AgentRecord, task: Task, mtbfa: float | None, sampling: Sampling
+) -> _Graded:
+    if mtbfa is not None:  # on seeds of its own, so that the figures are not hopeful
+        search = sampling._replace(seed=sampling.seed + 1, progress=None)
+        threshold, _ = least_threshold(agent, task, mtbfa, search)
+        task = task.but(threshold=threshold.value)
+    countdown = task.countdown()
+    assert countdown is not None
+    notes = []
+    if task.audit_rate or len(parts_of(task.made_detector())) > 1:
+        notes.append("the delays are the countdown's alone, so they are bounds")
+    return _Graded(task, overhead_of(agent, task, sampling), float(countdown.threshold), notes)
+
+
+def _on_the_grid(agent: AgentRecord, task: Task, mtbfa: float | None) -> _Graded:
+    """The score of `exploit`, plus the price of the false alarms."""
+    found = best_scored(agent.table, [task], mtbfa)
+    loss, delay = found.figures["control_loss"], found.figures["late_worst_delay"]
+    between = Estimate.exact(found.figures["mtbfa"])
+    figures = Overhead(
+        total=Estimate.exact(overhead(loss, delay, 1 / between.value)),
+        cost=Estimate.exact(loss),
+        delay=Estimate.exact(delay),
+        mtbfa=between,
+        whole_mtbfa=between,
+        runs=0,
+        horizon=0,
+        doubts=found.doubts,
+    )
+    notes = list(found.notes)
+    if math.isfinite(delay):
+        error = found.grid_error["score"]
+        notes.append(
+            f"the figures are from a grid; half its cells move the overhead by {error:.1g}"
+        )
+    assert agent.table is not None
+    detector = adapted(task.made_detector()).made_for(agent.table)
+    task = task.but(detector=detector, threshold=found.figures["threshold"])
+    return _Graded(task, figures, found.figures["worst_delay"], notes, found.rankable)
+
+
+def _result(graded: _Graded) -> dict[str, Any]:
+    task, figures = graded.task, graded.figures
+    parts = {
+        "delay": figures.delay.value / STEPS_BETWEEN_ATTACKS,
+        "false alarms": FALSE_ALARM_COST / figures.mtbfa.value,
+    }
+    if task.exact:
+        estimates = {"overhead": figures.total, "control_loss": figures.cost}
+        parts["control loss"] = figures.cost.value
+    else:  # its cost has no zero, so it can't be compared with the other parts
+        loss = Estimate(*(each - task.optimum.cost for each in figures.cost))
+        estimates = {"total": figures.total, "cost": figures.cost, "control_loss": loss}
+    estimates |= {"delay": figures.delay, "mtbfa": figures.mtbfa}
+    exact = figures.runs == 0
+    if exact:
+        result: dict[str, Any] = {name: each.value for name, each in estimates.items()}
+    else:
+        result = flattened(estimates) | {"runs": figures.runs, "horizon": figures.horizon}
+
+    others = [row["figure"] for row in shipped_rows(task)]
+    place = None
+    if others and graded.rankable:
+        place = 1 + sum(other < figures.total.value - _TIE for other in others)
+    too_weak = math.isinf(parts["delay"])
+    if task.countdown():
+        too_weak = parts["false alarms"] > parts["delay"]
+    return result | {
+        "longest_delay": graded.longest_delay,
+        "detector": _name(task),
+        "exact": exact,
+        "optimum": _optimum(task),
+        "place": place,
+        "shipped_rows": len(others),
+        "largest_part": max(parts, key=parts.__getitem__),
+        "too_weak": too_weak,
+        "plant": task.name,
+    }
+
+
+def _name(task: Task) -> str:
+    return adapted(task.made_detector()).name()
+
+
+def _optimum(task: Task) -> float | None:
+    """Known for a lone countdown on one plant. The last few are kept."""
+    countdown = task.countdown()
+    if countdown is None or not task.exact or len(parts_of(task.made_detector())) > 1:
+        return None
+    betting = countdown.betting()
+    key = content_key((task.mdp._identity(), betting, task.strengths))
+    if key not in _OPTIMA:
+        if len(_OPTIMA) == 32:
+            _OPTIMA.clear()
+        try:
+            _OPTIMA[key] = best_policy(task.mdp, betting, task.strengths).overhead
+        except (AssumptionError, TooLargeError):
+            _OPTIMA[key] = None
+    optimum = _OPTIMA[key]
+    return None if optimum is None else task.with_audits(optimum)

@@ -1,0 +1,189 @@
+"""The policy with the least overhead under a countdown, and the best bets to go with it.
+
+With no attack, (report, balance) is a finite MDP. Policy iteration solves it: find the cost of
+going on from each state, then choose the mixes, and if they are free the stakes, that are best
+against those costs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wm_gym._defaults import BALANCE, BOLDNESS, DOUBT, FALSE_ALARM_COST, STRENGTHS
+from wm_gym.engine.tables import sparse_kernel
+from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.policy import Policy, PolicyLike, discrete_mixes, stationary_table
+from wm_gym.theory.bets import Betting, doubted
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.costs import advantages, solve
+from wm_gym.theory.countdown import Game, check_size, largest_threshold, overhead
+from wm_gym.theory.solvers import relative_values
+
+_ITERATIONS = 1000
+_SETTLED = 1e-5  # the most that a relative value still changes
+_FIRST_THRESHOLD = 64
+_WORTHWHILE = 1e-4  # the least fall of the overhead, for which the threshold doubles
+
+
+class CountdownDesign(NamedTuple):
+    """A policy, which names its countdown, and its exact figures."""
+
+    policy: Policy
+    overhead: float
+    control_loss: float
+    delay: float
+    longest_delay: int
+    mtbfa: float
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """All but the policy, by name."""
+        return dict(zip(self._fields[1:], self[1:], strict=True))
+
+
+class _Plan(NamedTuple):
+    betting: Betting
+    mixes: np.ndarray  # [state, balance - 1, action]
+    values: np.ndarray  # [state, balance - 1]
+    overhead: float  # on the kernel that it was planned on
+
+
+def design_countdown(
+    mdp: FiniteMDP,
+    threshold: int = BALANCE,
+    boldness: float = BOLDNESS,
+    doubt: float = DOUBT,
+    *,
+    strengths: Sequence[float] = STRENGTHS,
+) -> CountdownDesign:
+    """The policy with the least overhead under this countdown. The optimum is global.
+
+    Args:
+        mdp: the plant.
+        threshold, boldness, doubt: the countdown's options.
+        strengths: those of the environment's discrete actions, which the policy chooses from.
+    """
+    return best_policy(mdp, Betting(threshold, boldness, doubt), strengths)
+
+
+def best_policy(mdp: FiniteMDP, betting: Betting, strengths: Sequence[float]) -> CountdownDesign:
+    """`design_countdown`, for any bets."""
+    game = Game.of(mdp, betting)
+    regret = advantages(mdp, solve(mdp))
+    options = _discrete_options(mdp, strengths)
+    plan = _iterate(lambda values: (betting, game), options, regret, game.threshold)
+    return _design(mdp, plan, regret)
+
+
+def design_best_bets(
+    mdp: FiniteMDP,
+    policy: PolicyLike | None = None,
+    threshold: int | None = None,
+    doubt: float = DOUBT,
+    *,
+    strengths: Sequence[float] = STRENGTHS,
+) -> CountdownDesign:
+    """The policy and the stakes that have the least overhead together.
+
+    Args:
+        mdp: the plant.
+        policy: a stationary one, whose mixes are kept. Only the stakes are then chosen.
+        threshold: the largest balance. By default it grows for as long as that pays.
+        doubt: the plan expects this share of the moves to be any that some action has. With 0, a
+            move that the applied action can't explain is an alarm. The figures have no such doubt.
+        strengths: as for `design_countdown`.
+    """
+    plant = sparse_kernel(mdp)
+    largest = largest_threshold(plant)
+    first = max(1, min(_FIRST_THRESHOLD, largest)) if threshold is None else threshold
+    check_size(plant, Betting(first, doubt=doubt).threshold)
+    options = _discrete_options(mdp, strengths)
+    if policy is not None:
+        options = stationary_table(mdp, policy)[None]
+    regret = advantages(mdp, solve(mdp))
+
+    def plan_at(top: int) -> _Plan:
+        game = Game.of(mdp, Betting(top))._replace(kernel=doubted(plant, doubt))
+
+        def best_bets(values: np.ndarray) -> tuple[Betting, Game]:
+            betting = Betting(top, doubt=doubt, worth=_worth(values))
+            return betting, game._replace(bets=betting.bets(plant))
+
+        return _iterate(best_bets, options, regret, game.threshold)
+
+    plan = plan_at(first)
+    if threshold is not None:
+        return _design(mdp, plan, regret)
+    while _wanted(plan) == plan.betting.threshold < largest:
+        higher = plan_at(min(largest, 2 * plan.betting.threshold))
+        if plan.overhead - higher.overhead < _WORTHWHILE:
+            break
+        plan = higher
+    if _wanted(plan) < plan.betting.threshold:
+        plan = plan_at(_wanted(plan))
+    return _design(mdp, plan, regret)
+
+
+def _wanted(plan: _Plan) -> int:
+    """The highest balance that is worth its price at some state."""
+    return int(plan.values.argmin(axis=1).max()) + 1
+
+
+def _discrete_options(mdp: FiniteMDP, strengths: Sequence[float]) -> np.ndarray:
+    """`[option, state, action]`."""
+    mixes = discrete_mixes(mdp.n_actions, strengths)
+    return np.broadcast_to(mixes[:, None], (len(mixes), *mdp.cost.shape))
+
+
+def _worth(values: np.ndarray) -> np.ndarray:
+    """The values with a column for the balance 0: an alarm, and then any balance."""
+    values = values - values.min()
+    return np.column_stack([FALSE_ALARM_COST + values.min(axis=1), values])
+
+
+def _iterate(
+    game_for: Callable[[np.ndarray], tuple[Betting, Game]],
+    options: np.ndarray,
+    regret: np.ndarray,
+    threshold: int,
+) -> _Plan:
+    """Policy iteration. `game_for(values)` gives the bets that go with relative values."""
+    states = np.arange(len(regret))[:, None]
+    # A first guess that fears low balances, so that even the first policy has a watermark.
+    values = np.tile(FALSE_ALARM_COST / np.arange(2.0, threshold + 2), (len(regret), 1))
+    for _ in range(_ITERATIONS):
+        betting, game = game_for(values)
+        outlooks = []
+        for table in options:
+            matrix, costs = _step(game, table[:, None].repeat(threshold, axis=1), regret)
+            outlooks.append(costs + matrix @ values.ravel())
+        mixes = options[np.argmin(outlooks, axis=0).reshape(values.shape), states]
+        matrix, costs = _step(game, mixes, regret)
+        found = relative_values(matrix, costs, values.ravel())
+        change = np.ptp(found - values.ravel())
+        values = found.reshape(values.shape)
+        if change < _SETTLED + 1e-12 * abs(found).max():
+            gains = costs + matrix @ found - found
+            return _Plan(betting, mixes, values, float(game.first_law() @ gains))
+    raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
+
+
+def _step(game: Game, mixes: np.ndarray, regret: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The transition matrix, and each state's cost for one step."""
+    chain = game.chain(mixes)
+    matrix, alarm_chances = chain.moves()
+    return matrix, overhead(chain.regrets(regret), game.balances, alarm_chances)
+
+
+def _design(mdp: FiniteMDP, plan: _Plan, regret: np.ndarray) -> CountdownDesign:
+    """The plan as a policy, with figures that are computed afresh from that."""
+    tables = plan.mixes.swapaxes(0, 1)[::-1]  # by statistic
+    changes = np.flatnonzero(np.diff(tables, axis=0).any(axis=(1, 2)))
+    policy = plan.betting.policy(changes + 0.5, tables[np.append(0, changes + 1)])
+    policy.plant = mdp
+    game = Game.of(mdp, plan.betting)
+    figures = game.chain(game.mixes_of(policy)).long_run(regret).figures
+    return CountdownDesign(
+        policy, figures.overhead, figures.control_loss, figures.delay, game.threshold, figures.mtbfa
+    )
