@@ -9,7 +9,9 @@ SETUP = """
 import json, time, tracemalloc
 import gymnasium as gym, numpy as np, wm_gym
 from wm_gym.detectors import DetectorStream
-from wm_gym.theory import attacked_cost
+from wm_gym.evaluation import rank
+from wm_gym.evaluation.suites.rank import _OPTIMA
+from wm_gym.theory import attacked_cost, design_best_bets, design_countdown
 
 def envs(count=1024, steps=2000, **keywords):
     made = gym.make_vec("WatermarkPower-v0", count, max_episode_steps=steps, **keywords)
@@ -45,6 +47,12 @@ ALARMS = "report_statistic=False, attacker=None"
 # The job at size N, and the usual N.
 JOBS = {
     "queue 200 / 20": (f"envs(n_queue=N, {ALARMS})", 20),
+    "`rank` with its optimum, queue 200 / 20": (
+        "_OPTIMA.clear(); rank('threshold:3,beta=0.05', n_queue=N)",
+        20,
+    ),
+    "`design_countdown`, queue 200 / 20": ("design_countdown(wm_gym.SensingNode(N))", 20),
+    "`design_best_bets`, queue 200 / 20": ("design_best_bets(wm_gym.SensingNode(N))", 20),
     "10,240 envs / 1,024": (f"envs(N, {ALARMS})", 1024),
     "episodes of 20,000 / 2,000": (f"envs(256, N, {ALARMS})", 2000),
     "1,000 states / 100": (f"envs(mdp=ring(N), detector='glr-full,window=100', {ALARMS})", 100),
@@ -54,6 +62,7 @@ JOBS = {
 REFUSALS = {
     "`n_queue=10**9`": "gym.make('WatermarkPower-v0', n_queue=10**9)",
     "`n_nodes=10**9`": "gym.make('WatermarkNetwork-v0', n_nodes=10**9)",
+    "a countdown's chain from 100,000": "rank('optimal', threshold=100_000)",
     "a joint chain of 1,000 states": "attacked_cost(mdp, table, wm_gym.attacks.Spoof())",
 }
 

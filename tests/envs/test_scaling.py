@@ -11,6 +11,7 @@ from stable_baselines3.common import env_checker
 
 from wm_gym.evaluation import Agent, simulate, tabulate
 from wm_gym.network import parallel_env
+from wm_gym.tasks import RANKED
 from wm_gym.training import NetworkVecEnv, StepFeatures
 
 HIGHS = {
@@ -35,7 +36,7 @@ def observations(env):
 
 
 def test_every_id_is_listed():
-    assert set(HIGHS) == {name for name in gym.registry if name.startswith("Watermark")}
+    assert {*HIGHS, *RANKED} == {name for name in gym.registry if name.startswith("Watermark")}
 
 
 @pytest.mark.parametrize("env_id", HIGHS)

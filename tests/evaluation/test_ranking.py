@@ -15,12 +15,15 @@ from wm_gym.evaluation import (
     Estimate,
     benchmark,
     exploit,
+    rank,
     run_suite,
     simulate,
     write_report,
 )
 from wm_gym.evaluation.reports import report_figures, verdict
 from wm_gym.evaluation.running.rows import estimate
+from wm_gym.evaluation.suites.standings import shipped_rows
+from wm_gym.tasks import make_task
 
 SIZES = {"mtbfa": 1000, "runs": 100, "quiet_runs": 30, "horizon": 400, "attack_start": 100}
 SMALL = SUITES["v2"]._replace(options=SUITES["v2"].options | SIZES)
@@ -181,10 +184,28 @@ def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
 
 def test_the_published_scores_are_those_of_the_leaderboards_run():
     stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
-    board, readme = ((ROOT / page).read_text() for page in ("benchmarks/README.md", "README.md"))
+    board = (ROOT / "benchmarks/README.md").read_text()
     lines = {cells[1]: cells for cells in verdict.ranking_cells(stored)}
     assert all(" | ".join(cells) in board for cells in lines.values())
-    headlines = re.findall(r"(?m)^\| zoo:(\S+),[^|]*\| (.*) \|$", re.sub("[`*]", "", readme))
-    assert len(headlines) == 4
-    headlines.append(("paper", re.search(r"the paper's \| (.*) \|", readme.replace("`", ""))[1]))
-    assert all(figures == " | ".join(lines[name][2:7]) for name, figures in headlines)
+
+
+def test_the_readmes_headlines_and_the_shipped_rows_are_the_computed_figures():
+    stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
+    scored = {line["policy"]: line for line in stored["ranking"]}
+    shipped = {row["policy"]: row["figure"] for row in shipped_rows(make_task({}))}
+    readme = (ROOT / "README.md").read_text().replace("*", "")
+    headlines = re.findall(r"(?m)^\| `(\S+)`, [^|]*\| `(\S+)` \| (.*) \|$", readme)
+    assert len(headlines) == 5
+    for policy, detector, cells in headlines:
+        if detector.startswith("countdown"):
+            found = rank(policy, detector=detector)
+            loss, delay, longest = found["control_loss"], found["delay"], found["longest_delay"]
+        else:
+            found = scored[policy.removeprefix("zoo:") if policy != PAPER else "paper"]
+            loss, delay, longest = (
+                found[k] for k in ("control_loss", "late_worst_delay", "worst_delay")
+            )
+        overhead = loss + delay / 1000 + 1000 / found["mtbfa"]
+        assert shipped[policy] == pytest.approx(overhead, abs=1e-6)
+        mtbfa = round(found["mtbfa"], -3)
+        assert cells == f"{overhead:.3f} | {loss:.3f} | {delay:.0f} | {longest:.0f} | {mtbfa:,.0f}"

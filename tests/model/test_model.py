@@ -91,7 +91,7 @@ def test_stored_policy_formats_open_whole():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ({"format": 4, "probabilities": [[1]]}, "format 4 is unknown"),
+        ({"format": 5, "probabilities": [[1]]}, "format 5 is unknown"),
         ({"probabilities": [[1]]}, '"format" key'),
         ({"format": 1}, "'probabilities' is missing"),
         ({"format": 1, "probabilities": [[1, 0], [0.5, 0.6]]}, r"row \[1\] sums to 1.1"),

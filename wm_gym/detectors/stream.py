@@ -168,8 +168,8 @@ class DetectorStream:
         moves = np.ascontiguousarray(np.stack(columns, axis=1))
         if mixes is None and self._needs_mixes:
             raise ValueError(
-                "countdown, watermark and tilted need the mix that each action was drawn from; "
-                "give mix= to update, or mixes= to scan"
+                "a countdown, watermark or tilted detector needs the mix that each action was "
+                "drawn from; give mix= to update, or mixes= to scan"
             )
         if mixes is None or not len(moves):
             return moves, np.zeros((0, m))

@@ -22,7 +22,7 @@ _PALETTE = np.array([sprites.rgb(ink) * _STEP for ink in _INKS], np.uint8)
 
 def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
     """The frame after the last of `steps`, which are a lane's records, with their mixes."""
-    frame = _background(look.quantity, look.countdown).copy()
+    frame = _background(look.quantity, look.balance).copy()
     now = steps[-1]
     acted = steps["applied_action"] >= 0
     flips = acted & (steps["applied_action"] != mixes.argmax(axis=1))
@@ -42,7 +42,7 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
         write(frame, 320, 200, look.actions[now["applied_action"]], anchor=0.5)
     _states(frame, look, steps)
     _coin(frame, steps, acted * (1 - mixes.max(axis=1)), flips)
-    if look.countdown:
+    if look.balance:
         _balance(frame, steps)
     else:
         _statistic(frame, steps, look.no_statistic)
@@ -50,7 +50,7 @@ def draw(look: Look, steps: np.ndarray, mixes: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(16)
-def _background(quantity: str, countdown: bool) -> np.ndarray:
+def _background(quantity: str, balance: str) -> np.ndarray:
     frame = np.full((HEIGHT, WIDTH, 3), 255, np.uint8)
     for left, title, colour, letters in (
         (_PLANT, "The plant: true", BLUE, WHITE),
@@ -65,7 +65,7 @@ def _background(quantity: str, countdown: bool) -> np.ndarray:
     for y, title in (
         (232, f"the {quantity}, in the last {SHOWN} steps"),
         (330, "the coin's flips (dark), and their chance (pale)"),
-        (376, "the countdown's balance" if countdown else "the detector's statistic"),
+        (376, balance or "the detector's statistic"),
     ):
         write(frame, _CHARTS, y, title, size=13)
     for x, name, ink in (

@@ -21,7 +21,7 @@ class Look(NamedTuple):
     sensor: np.ndarray | None = None  # [state], for the sensing node
     unit: float | None = None  # of the heights, for a plant that is drawn as a gauge
     no_statistic: str = ""  # why `cusum` says nothing, if so
-    countdown: bool = False  # `cusum` is the threshold less a balance
+    balance: str = ""  # with a lone countdown, the title of the threshold less `cusum`
 
     @classmethod
     def of(cls, mdp: FiniteMDP) -> "Look":

@@ -60,14 +60,15 @@ class Rendered:
 class Renderer:
     """Remembers the lanes' last steps and shows them."""
 
+    _balance_title = "the countdown's balance"
+
     def __init__(self, mode: str, simulation: Simulation) -> None:
         self.mode = check.one_of("render_mode", mode, RENDER_MODES)
         self._lanes = simulation.lanes
         self._mixes = simulation.menu.mixes
-        self._look = Look.of(simulation.mdp)._replace(
-            no_statistic=_why_no_statistic(simulation),
-            countdown=isinstance(simulation.detection.detector, Countdown),
-        )
+        self._look = Look.of(simulation.mdp)._replace(no_statistic=_why_no_statistic(simulation))
+        if isinstance(simulation.detection.detector, Countdown):
+            self._look = self._look._replace(balance=self._balance_title)
         # The lanes, and their spare rows of the menu.
         self._snapshots: collections.deque[tuple[bytes, bytes]] = collections.deque(maxlen=SHOWN)
         self._image: Any = None
@@ -120,7 +121,7 @@ class Renderer:
         reported = look.shown(look.heights[step["report"]])
         action = look.actions[step["applied_action"]] if step["applied_action"] >= 0 else "-"
         name, value = "statistic", f"{step['cusum']:6.2f}"
-        if look.countdown:
+        if look.balance:
             name, value = "balance", f"{step['threshold'] - step['cusum']:3.0f}"
         parts = [
             f"step {step['time']:4d}",

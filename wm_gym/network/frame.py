@@ -38,7 +38,7 @@ def draw_nodes(
         fill(frame, middle - 22, 109, middle + 22, 113, sensor_colour)
         shares = [look.heights[lane[key]] / look.top for key in ("true_state", "report")]
         suspicion = min(1, node["cusum"] / top)
-        shares.append(1 - suspicion if look.countdown else suspicion)
+        shares.append(1 - suspicion if look.balance else suspicion)
         bars = zip(shares, (BLUE, ORANGE, GREY), strict=True)
         for x, (share, colour) in zip((middle - 22, middle - 7, middle + 10), bars, strict=True):
             gauge(frame, (x, 117, x + 12, 203), share, colour)
@@ -46,7 +46,7 @@ def draw_nodes(
         ("sensor on", GREEN),
         ("true queue", BLUE),
         ("reported", ORANGE),
-        ("own balance" if look.countdown else "own statistic", GREY),
+        ("own balance" if look.balance else "own statistic", GREY),
     ]
     for x, (text, colour) in zip((60, 150, 245, 330), key, strict=True):
         fill(frame, x, 214, x + 10, 224, colour)

@@ -10,6 +10,8 @@ from wm_gym.network.simulation import NetworkSimulation
 class NetworkRenderer(Renderer):
     """Shows a simulation of one network."""
 
+    _balance_title = "the lowest of the nodes' balances"
+
     def __init__(self, mode: str, simulation: NetworkSimulation) -> None:
         super().__init__(mode, simulation)
         self._coupling = simulation.coupling

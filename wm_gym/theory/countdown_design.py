@@ -17,12 +17,14 @@ from wm_gym.model.policy import Policy, PolicyLike, discrete_mixes, stationary_t
 from wm_gym.theory.bets import Betting, doubted
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, solve
-from wm_gym.theory.countdown import Game, check_size, largest_threshold, overhead
+from wm_gym.theory.countdown import Game, LongRun, check_size, largest_threshold, overhead
 from wm_gym.theory.solvers import relative_values
 
 _ITERATIONS = 1000
 _SETTLED = 1e-5  # the most that a relative value still changes
+_TIE = 1e-10  # of mixes that are this close, the first is taken, whatever the rounding
 _FIRST_THRESHOLD = 64
+_RARE = 1e-4  # the share of the steps
 _WORTHWHILE = 1e-4  # the least fall of the overhead, for which the threshold doubles
 
 
@@ -45,8 +47,7 @@ class CountdownDesign(NamedTuple):
 class _Plan(NamedTuple):
     betting: Betting
     mixes: np.ndarray  # [state, balance - 1, action]
-    values: np.ndarray  # [state, balance - 1]
-    overhead: float  # on the kernel that it was planned on
+    long_run: LongRun  # on the kernel that it was planned on
 
 
 def design_countdown(
@@ -117,7 +118,7 @@ def design_best_bets(
         return _design(mdp, plan, regret)
     while _wanted(plan) == plan.betting.threshold < largest:
         higher = plan_at(min(largest, 2 * plan.betting.threshold))
-        if plan.overhead - higher.overhead < _WORTHWHILE:
+        if plan.long_run.figures.overhead - higher.long_run.figures.overhead < _WORTHWHILE:
             break
         plan = higher
     if _wanted(plan) < plan.betting.threshold:
@@ -126,8 +127,9 @@ def design_best_bets(
 
 
 def _wanted(plan: _Plan) -> int:
-    """The highest balance that is worth its price at some state."""
-    return int(plan.values.argmin(axis=1).max()) + 1
+    """The highest balance that the plan does not throw away, but for very rare states."""
+    shares = plan.long_run.law.reshape(-1, plan.betting.threshold).sum(axis=0)
+    return int(np.flatnonzero(shares > _RARE).max()) + 1
 
 
 def _discrete_options(mdp: FiniteMDP, strengths: Sequence[float]) -> np.ndarray:
@@ -158,14 +160,14 @@ def _iterate(
         for table in options:
             matrix, costs = _step(game, table[:, None].repeat(threshold, axis=1), regret)
             outlooks.append(costs + matrix @ values.ravel())
-        mixes = options[np.argmin(outlooks, axis=0).reshape(values.shape), states]
+        best = np.array(outlooks) <= np.min(outlooks, axis=0) + _TIE
+        mixes = options[best.argmax(axis=0).reshape(values.shape), states]
         matrix, costs = _step(game, mixes, regret)
         found = relative_values(matrix, costs, values.ravel())
         change = np.ptp(found - values.ravel())
         values = found.reshape(values.shape)
         if change < _SETTLED + 1e-12 * abs(found).max():
-            gains = costs + matrix @ found - found
-            return _Plan(betting, mixes, values, float(game.first_law() @ gains))
+            return _Plan(betting, mixes, game.chain(mixes).long_run(regret))
     raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
 
 

@@ -19,13 +19,14 @@ def time_between(rate: float) -> float:
 
 
 def relative_values(chain: Any, costs: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """The total cost from each state, less a constant.
+    """The total cost from each state, less a constant, far more exactly than `guess` has it.
 
     A trace of discount keeps it finite if the chain has several recurrent classes.
     """
     # Adding the mean takes the large constant out of the solution.
-    guess = guess - guess.mean() + (costs + chain @ guess - guess).mean()
-    error = 1e-9 + 1e-14 * abs(guess).max()
+    gains = costs + chain @ guess - guess
+    guess = guess - guess.mean() + gains.mean()
+    error = 1e-9 + 1e-14 * abs(guess).max() + 1e-3 * np.ptp(gains)
     values = iterated(lambda x: x - _DISCOUNT * (chain @ x) + x.mean(), costs, guess, error, 3000)
     if values is not None:
         return values

@@ -88,7 +88,7 @@ def rare_rate(sums: np.ndarray, exposure: float) -> Estimate:
     """
     total = float(sums.sum())
     variance = len(sums) * float(np.var(sums, ddof=1))
-    variance *= (special.stdtrit(len(sums) - 1, 1 - _TAIL) / special.ndtri(1 - _TAIL)) ** 2
+    variance *= float(special.stdtrit(len(sums) - 1, 1 - _TAIL) / special.ndtri(1 - _TAIL)) ** 2
 
     def end(mean: float, spread: float, level: float) -> float:
         if spread <= 1e-12 * mean**2:

@@ -1,11 +1,11 @@
 """The least threshold of a countdown that gives a stated mean time between false alarms.
 
-A countdown's bets depend on its balance, so each threshold needs figures of its own. The search
-takes growing steps, then bisects. It assumes that a higher threshold adds no false alarms.
+A countdown's bets depend on its balance, so each threshold needs figures of its own. A table that
+reacts to the balance may suit one threshold and fail at a higher one, so each is tried in turn. For
+any other agent the search bisects, and so assumes that a higher threshold adds no false alarms.
 """
 
 import bisect
-import functools
 from collections.abc import Callable
 
 from wm_gym import _checks as check
@@ -37,22 +37,35 @@ def least_threshold(
         if part.countdown()
     )
     largest = MAX_SEARCHED
-    if has_chain(agent.table, task):
+    in_turn = False
+    if agent.table is not None and has_chain(agent.table, task):
         largest = max(1, min(largest, largest_threshold(sparse_kernel(task.mdp))))
+        in_turn = agent.table.reactive
+    if in_turn:
+        largest = min(largest, 2 * own)
 
-    @functools.cache
+    tried: dict[int, Overhead] = {}
+
     def figures_at(balance: int) -> Overhead:
-        return overhead_of(agent, task.but(threshold=balance * scale), sampling)
+        if balance not in tried:
+            tried[balance] = overhead_of(agent, task.but(threshold=balance * scale), sampling)
+        return tried[balance]
 
     def least(end: Callable[[Estimate], float], guess: int) -> int | None:
-        return _least(lambda each: end(figures_at(each).whole_mtbfa) >= mtbfa, guess, largest)
+        def enough(balance: int) -> bool:
+            return end(figures_at(balance).whole_mtbfa) >= mtbfa
+
+        if in_turn:
+            return next(filter(enough, range(1, largest + 1)), None)
+        return _bisected(enough, guess, largest)
 
     found = least(lambda each: each.value, min(own, largest))
     if found is None:
+        best = max(tried, key=lambda each: tried[each].whole_mtbfa.value)
         raise NoThresholdError(
-            f"no threshold up to {largest:,} gives the countdown an MTBFA of {mtbfa:,.0f}: at "
-            f"{largest:,} it is {figures_at(largest).whole_mtbfa:,.0f}. The policy's watermark is "
-            "too weak for that"
+            f"no threshold up to {largest:,} gives the countdown an MTBFA of {mtbfa:,.0f}; the "
+            f"best is {tried[best].whole_mtbfa:,.0f}, at {best:,}. The policy's watermark is too "
+            "weak for that"
         )
     low = least(lambda each: each.high, found) or found
     high = least(lambda each: each.low, found) or largest
@@ -60,7 +73,7 @@ def least_threshold(
     return threshold, figures_at(found)
 
 
-def _least(enough: Callable[[int], bool], guess: int, largest: int) -> int | None:
+def _bisected(enough: Callable[[int], bool], guess: int, largest: int) -> int | None:
     """The least whole number from 1 to `largest` that is enough. It looks near `guess` first."""
     too_low, high = guess - 1, guess
     step = 1

@@ -58,7 +58,12 @@ class Overhead(NamedTuple):
 
 def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
     """For a task whose detector has a countdown."""
-    chain = chain_of(agent.table, task)
+    try:
+        chain = chain_of(agent.table, task)
+    except TooLargeError as error:
+        if sampling.runs is None:
+            raise TooLargeError(f"{error}, or a number of runs to simulate it") from None
+        chain = None
     if chain is None:
         return _simulated(agent, task, sampling)
     found = long_run(chain, task)
