@@ -117,9 +117,8 @@ def test_each_node_has_its_own_balance_and_restarts_alone():
 
 def test_a_networks_reward_is_a_constant_less_its_total():
     keywords = {"threshold": 40, "n_nodes": 4, "channels": 2, "detector": "countdown"}
-    envs = NetworkVecEnv(
-        128, 0, max_episode_steps=None, reward="overhead", attacker=None, **keywords
-    ).env
+    raw = {"observe_statistic": False, "scale_observation": False}
+    envs = NetworkVecEnv(128, 0, max_episode_steps=None, env_id=NETWORK, **raw, **keywords).env
     observations, last = envs.reset(seed=0)
     returns = np.zeros(512)
     for step in range(3000):

@@ -25,6 +25,7 @@ from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites.standings import shipped_rows
 from wm_gym.tasks import RANKED, make_task
 from wm_gym.theory import AssumptionError
+from wm_gym.training import train
 
 NODE, TANK, INVENTORY, NETWORK = RANKED
 SMALL = {"n_queue": 3, "threshold": 20}
@@ -80,6 +81,26 @@ def test_a_function_that_has_a_memory_or_samples_is_simulated():
     assert not rank(latching, **options)["exact"]
     sampling = rank(lambda _: [0.5, 0.5] + [0] * 6, **options)
     assert estimate(sampling, "mtbfa").value == pytest.approx(20)  # it has no secret
+
+
+@pytest.mark.parametrize(
+    "trigger", [lambda seen: seen[1] == 0, lambda seen: (seen == [0, 0, 0]).all()]
+)
+def test_a_memory_that_shows_only_in_a_real_run_is_found(trigger):
+    class Streak:
+        def __init__(self):
+            self.count = 0
+
+        def __call__(self, observation):
+            self.count = self.count + 1 if trigger(observation) else 0
+            return 0 if self.count > 5000 else 2
+
+    assert not rank(Streak(), env=NODE, runs=2, horizon=10, threshold=30)["exact"]
+
+
+def test_a_row_says_if_a_policy_was_made_for_other_bets():
+    rows = benchmark(["zoo:best-bets", "zoo:countdown"], env=NODE, runs=5, quiet_runs=2)
+    assert "policy=zoo:best-bets" in rows[0]["notes"] and not rows[1]["notes"]
 
 
 @pytest.mark.parametrize("policy", ["zoo:countdown", "zoo:best-bets"])
@@ -190,7 +211,7 @@ def test_the_detector_is_the_policys_own_or_else_the_tasks_countdown():
 
 
 def test_a_detector_with_no_computable_delay_is_refused_or_replaced():
-    with pytest.raises(AssumptionError, match="no delay can be computed under glr"):
+    with pytest.raises(AssumptionError, match="no delay can be computed, as the detector is glr"):
         rank(PAPER, detector="glr")
     with pytest.warns(GradingWarning, match="ranked under the task's countdown"):
         assert rank(Agent(PAPER, detector="glr"))["overhead"] == rank(PAPER)["overhead"]
@@ -299,6 +320,8 @@ def test_the_commands_design_and_rank(cli):
     for name, design in (("plain.json", plain), ("best.json", best)):
         assert cli.json("rank", name)["overhead"] == pytest.approx(design["overhead"])
     assert "takes no --mtbfa" in cli("design", "--countdown", "--mtbfa", 1000, status=2)
+    assert "nothing to bet on" in cli("design", "--best-bets", "--policy", "optimal", status=2)
+    assert "runs must be" in cli("rank", PAPER, "--runs", 0, status=2)
     assert "is for one plant" in cli("design", "--countdown", "--env", NETWORK, status=2)
     assert "4,000,000" in cli("rank", PAPER, "--set", "threshold=50000", status=2)
     large = "--set", "n_queue=200", "--set", "threshold=1300", "--runs", 2, "--horizon", 10
@@ -324,3 +347,15 @@ def test_any_mix_is_ranked_on_the_continuous_id():
     boxed = rank(lambda _: np.array([-0.26]), env="WatermarkPowerContinuous-v0", **keywords)
     mixed = rank(lambda _: MixedAction([0.63, 0.37]), **keywords)
     assert boxed["exact"] and boxed["overhead"] == pytest.approx(mixed["overhead"])
+
+
+@pytest.mark.parametrize(("env_id", "figure"), [(NODE, "overhead"), (NETWORK, "total")])
+def test_training_on_a_ranked_id_logs_the_parts_and_ends_in_the_rank(env_id, figure, tmp_path):
+    ring = {"n_nodes": 2, "channels": 1} if env_id == NETWORK else {}
+    trained = train(tmp_path, env=env_id, steps=1, n_queue=2, threshold=10, **ring)
+    found = rank(tmp_path / "policy.json", runs=64, horizon=5000)
+    assert trained.grades[figure] == pytest.approx(found[figure], rel=0.01 * bool(ring))
+    last = {name: values[-1] for name, values in trained.policy.notes["curve"].items()}
+    parts = last["cost" if ring else "control_loss"] + last["delay_cost"] + last["false_alarm_cost"]
+    assert last[figure] == pytest.approx(parts, abs=1e-4)
+    assert parts == pytest.approx(found[figure], rel=0.05)

@@ -33,12 +33,12 @@ class ModelPolicy:
 class FunctionPolicy:
     """A function of one observation. `make` gives a run its own, from the run's key.
 
-    It is `steady` if a trial has changed nothing in it.
+    If no trial has found a memory in it, `watched` gives a copy that has `changed_parts`.
     """
 
     make: Callable[[int], Callable[[Any], Any]]
     doubts_after_runs: Callable[[], list[str]] = list
-    steady: bool = False
+    watched: Callable[[], Any] | None = None
     takes_masks = False
     repeatable = False
 

@@ -75,15 +75,21 @@ def table_of(agent: AgentRecord) -> Policy:
 
 
 def steady_table(agent: AgentRecord) -> Policy | None:
-    """The table of a function, if all signs are that it is the very same agent."""
+    """The table of a function, if that is the very same agent.
+
+    It has no memory if no observation changes it, and reading it off shows it every observation.
+    """
     function = agent.policy
-    if not (isinstance(function, FunctionPolicy) and function.steady) or agent.wrappers.wrap:
+    if not isinstance(function, FunctionPolicy) or function.watched is None or agent.wrappers.wrap:
         return None
+    copy = function.watched()
     try:
-        table = table_of(agent)
+        table = table_of(agent.but(policy=FunctionPolicy(lambda key: copy)))
     except (NoTableError, LookupError):  # it may know only the states that its runs reach
         return None
-    if "caveat" in table.notes or function.doubts_after_runs():  # a blend is another agent
+    if copy.changed_parts() or function.doubts_after_runs():
+        return None
+    if "caveat" in table.notes:  # a blend is another agent
         return None
     return table
 

@@ -124,8 +124,8 @@ def _advice(result: dict[str, Any]) -> list[str]:
     sentences = [f"{largest} is the {part}."]
     if result["too_weak"]:
         sentences.append(
-            "The watermark is too weak: true reports can't keep the balance up. Flip more often, "
-            "above all when the balance is low."
+            "The watermark is too weak for this threshold: true reports can't keep the balance up. "
+            "Flip more often when the balance is low, or raise the threshold."
         )
     return [" ".join(sentences)]
 

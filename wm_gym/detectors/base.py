@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numba.extending import overload
@@ -19,9 +19,6 @@ from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.exploitation import Responses, responses
 from wm_gym.theory.statistic import Loop
-
-if TYPE_CHECKING:
-    from wm_gym.detectors.countdown import Countdown
 
 
 class Default(float):
@@ -103,8 +100,8 @@ class BaseDetector:
             return None
         return self.changed(threshold=12)  # so that equal statistics have equal records
 
-    def countdown(self) -> "Countdown | None":
-        """The first countdown among its parts, at the threshold that this runs with."""
+    def countdown(self) -> Any:
+        """The first `Countdown` among its parts, at the threshold that this runs with; or None."""
         return None
 
     def has_statistic_of(self, other: "BaseDetector") -> bool:

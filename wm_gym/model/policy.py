@@ -221,8 +221,8 @@ def checked_worth(worth: ArrayLike, detector: str, n_states: int) -> np.ndarray:
     if not (abs(table) < 1e100).all():
         state, balance = np.argwhere(~(abs(table) < 1e100))[0]
         raise ValueError(
-            f"worth must have finite numbers, and has {table[state, balance]} at state {state} and "
-            f"balance {balance}"
+            f"worth must have numbers of a size under 1e100, and has {table[state, balance]} at "
+            f"state {state} and balance {balance}"
         )
     return table
 

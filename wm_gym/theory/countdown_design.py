@@ -24,6 +24,7 @@ _ITERATIONS = 1000
 _SETTLED = 1e-5  # the most that a relative value still changes
 _TIE = 1e-10  # of mixes that are this close, the first is taken, whatever the rounding
 _FIRST_THRESHOLD = 64
+_LAST_THRESHOLD = 1000
 _RARE = 1e-4  # the share of the steps
 _WORTHWHILE = 1e-4  # the least fall of the overhead, for which the threshold doubles
 
@@ -90,13 +91,13 @@ def design_best_bets(
     Args:
         mdp: the plant.
         policy: a stationary one, whose mixes are kept. Only the stakes are then chosen.
-        threshold: the largest balance. By default it grows for as long as that pays.
+        threshold: the largest balance. By default it grows while that pays, up to 1,000.
         doubt: the plan expects this share of the moves to be any that some action has. With 0, a
             move that the applied action can't explain is an alarm. The figures have no such doubt.
         strengths: as for `design_countdown`.
     """
     plant = sparse_kernel(mdp)
-    largest = largest_threshold(plant)
+    largest = min(_LAST_THRESHOLD, largest_threshold(plant))
     first = max(1, min(_FIRST_THRESHOLD, largest)) if threshold is None else threshold
     check_size(plant, Betting(first, doubt=doubt).threshold)
     options = _discrete_options(mdp, strengths)
@@ -116,6 +117,12 @@ def design_best_bets(
     plan = plan_at(first)
     if threshold is not None:
         return _design(mdp, plan, regret)
+    if plan.long_run.figures.mtbfa < 1.01 * first:
+        raise AssumptionError(
+            "there is nothing to bet on, so any countdown just runs out: in the long run the "
+            "policy mixes no actions, the reports don't tell them apart, or mixing costs more than "
+            f"the false alarms at {FALSE_ALARM_COST:,.0f} each"
+        )
     while _wanted(plan) == plan.betting.threshold < largest:
         higher = plan_at(min(largest, 2 * plan.betting.threshold))
         if plan.long_run.figures.overhead - higher.long_run.figures.overhead < _WORTHWHILE:

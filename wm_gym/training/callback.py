@@ -25,6 +25,10 @@ class WatermarkCallback(BaseCallback):
 
     `score` is that of `exploit`, on 120 cells. It is NaN for an agent that has none.
 
+    With a countdown, as on a ranked id, it logs the `overhead` instead, with its three parts
+    `control_loss`, `delay_cost` and `false_alarm_cost`, and the `delay`. A network has `total` and
+    `cost`. They are exact where `rank`'s are, and else from 16 runs of 5,000 steps.
+
     Args:
         every: the steps between two looks. There is one more at the end.
         wrap: a function that wraps an environment as in training, to run the agent through.

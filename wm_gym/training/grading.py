@@ -21,11 +21,14 @@ from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.chains import loop_of
 from wm_gym.evaluation.running.measuring import Entry, Sizes, extra_figures, measure
+from wm_gym.evaluation.running.overhead import Sampling, overhead_of
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.evaluation.running.scoring import best_scored, own_detectors, score
+from wm_gym.evaluation.suites.rank import rank_under_countdown
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.countdown import overhead
 from wm_gym.theory.exploitation import calibrated, delays
 from wm_gym.theory.statistic import check_size
 
@@ -39,6 +42,11 @@ _WORST_CASE_KEYS = (
     "late_spoof_delay",
     "threshold",
 )
+_RANK_KEYS = (
+    *("overhead", "total", "control_loss", "cost", "delay", "longest_delay", "mtbfa"),
+    *("optimum", "runs", "horizon"),
+)
+_QUICK_SAMPLING = Sampling(runs=16, horizon=5000, threads=1)
 _SCORE_CELLS = 120
 _FINAL_ATTACKS = 1000
 _LONG_RUNS = 100  # for a task that is not exact
@@ -94,6 +102,8 @@ class DefenderGrader:
         """Exact figures where they exist, and else the means of a few short runs."""
         agent = self._agent()
         task = _grading_task(self._model)
+        if task.countdown():
+            return _overhead_and_parts(agent, task)
         attacked = make_runs(agent, task, _QUICK_RUNS, _HORIZON, threads=1)
         quiet = make_runs(agent, task.but(attacker=None), _QUICK_RUNS, _HORIZON, threads=1)
         figures = {
@@ -114,6 +124,9 @@ class DefenderGrader:
         agent = self._agent()
         table = table_of(agent)
         task = _grading_task(self._model)
+        if task.countdown():
+            found = rank_under_countdown(agent, task, Sampling(threads=1))
+            return table, {key: found[key] for key in found if key.startswith(_RANK_KEYS)}
         if not task.exact:
             return table, _long_run_figures(agent, task)
         if exact := self._exact(table, task):
@@ -184,6 +197,19 @@ def _grading_task(model: Any) -> Task:
     if task.detector is None:
         task = task.but(detector="watermark", threshold=8.0)
     return task
+
+
+def _overhead_and_parts(agent: AgentRecord, task: Task) -> dict[str, float]:
+    """The three parts are at their prices, so they add up to the first figure."""
+    found = overhead_of(agent, task, _QUICK_SAMPLING)
+    whole, cost = ("overhead", "control_loss") if task.exact else ("total", "cost")
+    return {
+        whole: found.total.value,
+        cost: found.cost.value,
+        "delay_cost": overhead(0.0, found.delay.value, 0.0),
+        "false_alarm_cost": overhead(0.0, 0.0, 1 / found.mtbfa.value),
+        "delay": found.delay.value,
+    }
 
 
 def _long_run_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:

@@ -68,6 +68,7 @@ def _without_the_unneeded(task: Task, given: Mapping[str, Any]) -> Task:
     unneeded: dict[str, Any] = {"report_statistic": False}
     if task.reward not in ("alarm", "rise"):
         unneeded["attacker"] = None
-        if not task.observe_statistic and given.keys().isdisjoint(DETECTOR_OPTIONS):
+        needs_detector = task.observe_statistic or task.countdown()
+        if not needs_detector and given.keys().isdisjoint(DETECTOR_OPTIONS):
             unneeded["detector"] = None
     return task.but(**{key: value for key, value in unneeded.items() if key not in given})

@@ -23,6 +23,7 @@ from wm_gym.training.trainer import result_paths, train
 
 # SB3 draws from the global generators, so a worker with several threads trains one agent at a time.
 _TRAINING = threading.Lock()
+_FIGURES = ("overhead", "total", "score", "objective", "harm", "mean_delay")  # to rank seeds by
 
 
 @spelled_out
@@ -41,8 +42,9 @@ def train_seeds(
     """Train once per seed, and keep the median agent, not the best.
 
     Each agent goes to `out/seed-N`, the median one's files to `out` too, and all grades to
-    `out/sweep.json`, which is also the result. Agents are ranked by their objective; one that
-    reacts to suspicion by its delay, a robust one by its score, and an attacker by its harm.
+    `out/sweep.json`, which is also the result. Agents are ranked by their overhead under a
+    countdown, and else by their objective; one that reacts to suspicion by its delay, a robust one
+    by its score, and an attacker by its harm.
     Finished agents survive an interrupt. Local runs use processes, so a script needs
     `if __name__ == "__main__":`.
 
@@ -113,7 +115,7 @@ def train_seeds(
 def _median_seed(results: dict[int, Any]) -> int:
     grades = {seed: result["grades"] for seed, result in results.items()}
     available = next(iter(grades.values()))
-    key = next(key for key in ("score", "objective", "harm", "mean_delay") if key in available)
+    key = next(key for key in _FIGURES if key in available)
     figures = {
         seed: each[key] if is_finite(each[key]) else math.inf for seed, each in grades.items()
     }

@@ -16,7 +16,7 @@ from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.envs.vector import TaskVectorEnv
 from wm_gym.network.task import NetworkTask, with_network_keywords
-from wm_gym.tasks import POWER
+from wm_gym.tasks import NETWORK, POWER
 
 _COMMON_KEYS = 2 * len(INFO_FIELDS)  # these keys and their masks come first
 
@@ -155,7 +155,8 @@ class NetworkVecEnv(TaskVecEnv):
         seed: for the first reset; network `k` runs as `WatermarkNetwork-v0` does with `seed + k`.
         max_episode_steps: where episodes are truncated; None for never.
         step_infos: as for `WatermarkVecEnv`. A node's info is that of `parallel_env`.
-        **keywords: those of `WatermarkNetwork-v0`.
+        env_id: `WatermarkNetwork-v0`, or its ranked twin.
+        **keywords: those of that id.
     """
 
     @with_network_keywords
@@ -166,9 +167,12 @@ class NetworkVecEnv(TaskVecEnv):
         *,
         max_episode_steps: int | None = EPISODE_STEPS,
         step_infos: bool = True,
+        env_id: str = NETWORK,
         **keywords: Unpack[NetworkKeywords],
     ) -> None:
-        task = NetworkTask.from_keywords(**keywords)
+        ids = [name for name in gym.registry if gym.spec(name).entry_point == "wm_gym:NetworkEnv"]
+        own = gym.spec(check.one_of("env_id", env_id, ids)).kwargs
+        task = NetworkTask.from_keywords(**own | keywords)
         env = TaskVectorEnv(task, n_networks, max_episode_steps, AutoresetMode.SAME_STEP)
         super().__init__(env, seed, step_infos)
 

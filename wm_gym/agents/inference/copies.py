@@ -14,13 +14,14 @@ and whatever the wrappers or a cached function name, since those run outside the
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from wm_gym.agents.inference.snapshot import Snapshot, is_fixed
 from wm_gym.agents.inference.variables import UserCode, Variable, is_cached_function
 from wm_gym.agents.seeding import reseed
 
+_BYTES_PER_CALL = 512
 _BINDING = threading.RLock()  # a thread must not meet the values of another thread's run
 
 
@@ -45,6 +46,47 @@ class Copy:
         self.values = list(map(Variable.exchange, self._variables, self.values))
 
 
+class WatchedCopy:
+    """A copy that notes which of its parts change, even if they change back later.
+
+    A part is the agent's object, or a variable's value. A small one is looked at after each call,
+    and a larger one less often, so that looking takes about the same time for any.
+    """
+
+    def __init__(self, copy: Copy, ignored: Collection[int] = ()) -> None:
+        self._copy = copy
+        self._ignored = ignored
+        self._first = self._parts()
+        self._pickles = [_pickled(part) for part in self._first]
+        self._calls = 0
+        self._changed: set[int] = set()
+
+    def __call__(self, observation: Any) -> Any:
+        self._calls += 1
+        try:
+            return self._copy(observation)
+        finally:
+            self._look(at_all=False)
+
+    def changed_parts(self) -> set[int]:
+        """0 for the agent's object, and `k + 1` for variable `k`."""
+        self._look(at_all=True)
+        return self._changed
+
+    def _parts(self) -> list[Any]:
+        return [self._copy.agent, *self._copy.values]
+
+    def _look(self, at_all: bool) -> None:
+        for k, part in enumerate(self._parts()):
+            if k in self._changed or k in self._ignored:
+                continue
+            if part is self._first[k] and is_fixed(part):
+                continue
+            due = self._calls % (1 + len(self._pickles[k]) // _BYTES_PER_CALL) == 0
+            if (due or at_all) and _pickled(part) != self._pickles[k]:
+                self._changed.add(k)
+
+
 class Copier:
     """Calling it with a run's key gives a copy of `agent` as that was at first.
 
@@ -60,7 +102,7 @@ class Copier:
         changes: whether a trial changed the agent or any of its variables.
     """
 
-    def __init__(self, agent: Any, wrap: Any, exercise: Callable[[Copy], Any]) -> None:
+    def __init__(self, agent: Any, wrap: Any, exercise: Callable[[Any], Any]) -> None:
         self._arguments = agent, wrap, exercise
         reach = _reach_of(agent, far=True)
         cached = [each.__wrapped__ for each in reach.shared if is_cached_function(each)]
@@ -87,6 +129,7 @@ class Copier:
                 self._watched.append(variable)
         lists = _snapshot(agent, self._own, keep=self._watched).lists
         self._own += [log for log in logs if id(log.get()) in lists]  # read under another name
+        self._log_parts = {self._all.index(log) + 1 for log in logs if log not in self._own}
         self._snapshot = _snapshot(agent, self._own, keep=self._watched)
         self.uncopied = self._snapshot.uncopied
         self.changes = agent_changed or any(variable in changed for variable in self._own)
@@ -100,6 +143,10 @@ class Copier:
         """A copy that leaves no trace, not even in a log."""
         return Copy(self._whole, self._all, 0)
 
+    def watched(self) -> WatchedCopy:
+        """A trial's copy, which notes any change but to a log."""
+        return WatchedCopy(self.for_trial(), self._log_parts)
+
     def changed_while_shared(self) -> list[str]:
         """The names of the shared variables that have changed since the trial."""
         pairs = zip(self._watched, self._digests, strict=True)
@@ -108,18 +155,15 @@ class Copier:
     def __reduce__(self) -> tuple[Any, ...]:
         return Copier, self._arguments
 
-    def _changed_by(self, exercise: Callable[[Copy], Any]) -> tuple[list[Variable], bool]:
+    def _changed_by(self, exercise: Callable[[Any], Any]) -> tuple[list[Variable], bool]:
         """The variables that a trial changes, and whether it changes the agent's own object."""
-        copy = self.for_trial()
-        agent_before = _digest(copy.agent)
-        before = [_digest(value) for value in copy.values]
+        copy = WatchedCopy(self.for_trial())
         exercise(copy)
-        after = [_digest(value) for value in copy.values]
-        changed = [each for k, each in enumerate(self._all) if before[k] != after[k]]
-        return changed, _digest(copy.agent) != agent_before
+        parts = copy.changed_parts()
+        return [each for k, each in enumerate(self._all) if k + 1 in parts], 0 in parts
 
 
-def state_of(agent: Any) -> list[bytes | None]:
+def state_of(agent: Any) -> list[bytes]:
     """What is equal for as long as the agent and its variables stay as they are, logs aside."""
     reach = _reach_of(agent, far=True)
     values = [each.get() for each in reach.variables.values() if not reach.is_log(each)]
@@ -175,8 +219,12 @@ def _snapshot(agent: Any, own: list[Variable], keep: list[Variable]) -> Snapshot
     return snapshot
 
 
-def _digest(value: Any) -> bytes | None:
+def _digest(value: Any) -> bytes:
+    return hashlib.sha256(_pickled(value)).digest()
+
+
+def _pickled(value: Any) -> bytes:
     try:
-        return hashlib.sha256(Snapshot(value).data).digest()
+        return Snapshot(value).data
     except Exception:
-        return None
+        return b""

@@ -111,8 +111,9 @@ def _of_function(
 
     copier = memory.copier_for(record, agent.policy)
     doubts_after_runs = functools.partial(memory.doubts_after_runs, copier)
+    watched = None if copier.changes or copier.uncopied else copier.watched
     record = record.but(
-        policy=FunctionPolicy(copier, doubts_after_runs, steady=not copier.changes),
+        policy=FunctionPolicy(copier, doubts_after_runs, watched),
         memory=memory.memory_of_function(record, copier, findings),
     )
     for model in filter(is_model, copier.shared):

@@ -17,7 +17,13 @@ from wm_gym.evaluation.running.calibration import (
 from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
-from wm_gym.evaluation.running.overhead import Sampling, chain_of, doubts_about, long_run
+from wm_gym.evaluation.running.overhead import (
+    Sampling,
+    chain_of,
+    doubts_about,
+    long_run,
+    other_bets_notes,
+)
 from wm_gym.evaluation.running.rows import COMPUTED, EXACT, GIVEN, SIMULATED, Row, flattened
 from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
 from wm_gym.theory.attacked import TooLargeError
@@ -128,6 +134,7 @@ def computed(entry: Entry, chains: Chains) -> Baseline:
 def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
     """The baseline, exact where that can be; and the entry, with any notes on its threshold."""
     task, sizes = entry.quiet, entry.sizes
+    entry = entry.with_notes(other_bets_notes(entry.agent.table, task))
     threshold = Estimate.exact(task.value("threshold"))
     if sizes.mtbfa is not None:
         sampling = Sampling(sizes.quiet_runs, None, sizes.seed + 1, sizes.threads)

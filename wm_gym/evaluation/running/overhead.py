@@ -9,6 +9,7 @@ from wm_gym import _checks as check
 from wm_gym._defaults import FALSE_ALARM_COST
 from wm_gym.agents.record import AgentRecord
 from wm_gym.detectors.names import parts_of, watched_by
+from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
@@ -31,6 +32,15 @@ class Sampling(NamedTuple):
     seed: int = 0
     threads: int | None = None
     progress: Progress | None = None
+
+    def checked(self) -> "Sampling":
+        """Itself, if its sizes make sense."""
+        if self.runs is not None:
+            check.integer("runs", self.runs, 2, MAX_RUNS)
+        if self.horizon is not None:
+            check.integer("horizon", self.horizon, 2, MAX_STEPS)
+        check.integer("seed", self.seed)
+        return self
 
 
 class Overhead(NamedTuple):
@@ -91,6 +101,17 @@ def has_chain(table: Policy | None, task: Task) -> bool:
     return not table.reactive or countdown.has_statistic_of(parts_of(watched_by(table))[0])
 
 
+def other_bets_notes(table: Policy | None, task: Task) -> list[str]:
+    """A policy that was made for one countdown may have far more false alarms under another."""
+    countdown = task.countdown()
+    if table is None or countdown is None or not table._has_detector:
+        return []
+    own = parts_of(watched_by(table))[0]
+    if not own.countdown() or countdown.has_statistic_of(own):
+        return []
+    return [f"it was made for other bets than these; for its own, give the detector {own.name()}"]
+
+
 def chain_of(table: Policy | None, task: Task) -> Chain | None:
     """The chain of (report, balance), if there is one."""
     countdown = task.countdown()
@@ -117,7 +138,7 @@ def doubts_about(found: LongRun) -> list[str]:
 
 
 def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
-    windows = _windows(agent, task, sampling)
+    windows = _windows(agent, task, sampling.checked())
     runs = len(windows.starts)
     quiet = task.but(attacker=None)
     end = int(windows.starts.max()) + windows.length
@@ -158,12 +179,10 @@ def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
             f"overhead is {MAX_SIMULATED_THRESHOLD:,}"
         )
     runs, horizon = _usual_size(agent, task)
-    if sampling.runs is not None:
-        runs = check.integer("runs", sampling.runs, 2, MAX_RUNS)
-    if sampling.horizon is not None:
-        horizon = check.integer("horizon", sampling.horizon, 2)
+    runs = sampling.runs or runs
+    horizon = sampling.horizon or horizon
     warm_up = max(500, 5 * threshold)
-    rng = np.random.default_rng([check.integer("seed", sampling.seed), 1])
+    rng = np.random.default_rng([sampling.seed, 1])
     starts = warm_up + rng.integers(threshold * math.ceil(500 / threshold), size=runs)
     return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS))
 

@@ -17,7 +17,7 @@ from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.calibration import threshold_doubts
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.least_threshold import least_threshold
-from wm_gym.evaluation.running.overhead import Overhead, Sampling, overhead_of
+from wm_gym.evaluation.running.overhead import Overhead, Sampling, other_bets_notes, overhead_of
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.running.scoring import best_scored
@@ -80,7 +80,7 @@ def rank(
     table = steady_table(agent)
     if table is not None:
         agent = agent.but(policy=table)
-    sampling = Sampling(runs, horizon, seed, threads, progress)
+    sampling = Sampling(runs, horizon, seed, threads, progress).checked()
     stated = {*keywords, *(policy.keywords if isinstance(policy, Agent) else ())}
     threshold_is_stated = task.states_threshold and not stated.isdisjoint(("detector", "threshold"))
     doubts = threshold_doubts(task, mtbfa) if threshold_is_stated else []
@@ -91,7 +91,7 @@ def rank(
         try:
             graded = _on_the_grid(agent, task, mtbfa or (None if threshold_is_stated else MTBFA))
         except (AssumptionError, TooLargeError) as error:
-            why = f"no delay can be computed under {_name(task).split(',')[0]}, as {error}"
+            why = f"no delay can be computed, as {error}"
             if not keywords.keys().isdisjoint(("detector", "threshold")):
                 raise AssumptionError(f"{why}. Under a countdown, any agent has a rank") from None
             doubts.append(f"{why}. So it is ranked under the task's countdown")
@@ -103,6 +103,11 @@ def rank(
     return _result(graded) | {"notes": [*agent.notes, *doubts, *graded.notes]}
 
 
+def rank_under_countdown(agent: AgentRecord, task: Task, sampling: Sampling) -> dict[str, Any]:
+    """`rank` without its notes, for what is resolved already."""
+    return _result(_under_countdown(agent, task, None, sampling))
+
+
 def _under_countdown(
     agent: AgentRecord, task: Task, mtbfa: float | None, sampling: Sampling
 ) -> _Graded:
@@ -112,9 +117,9 @@ def _under_countdown(
         task = task.but(threshold=threshold.value)
     countdown = task.countdown()
     assert countdown is not None
-    notes = []
+    notes = other_bets_notes(agent.table, task)
     if task.audit_rate or len(parts_of(task.made_detector())) > 1:
-        notes.append("the delays are the countdown's alone, so they are bounds")
+        notes.append("the delays are those of the first countdown alone, so they are bounds")
     return _Graded(task, overhead_of(agent, task, sampling), float(countdown.threshold), notes)
 
 
