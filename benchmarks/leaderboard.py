@@ -1,7 +1,8 @@
 """Rebuild the leaderboard: python benchmarks/leaderboard.py [--scheduler ADDRESS]
 
-It runs suite v2 on the shipped policies and the paper's, with the trained attackers added, replaces
-the results in benchmarks/results/leaderboard, and rewrites the tables of benchmarks/README.md.
+Suite v2 finds the better detector for each policy that has no countdown, and its harm under audits.
+Suite v3 then ranks all shipped policies and the paper's. The script replaces both results, the
+package's copy of the rows, and the tables of benchmarks/README.md.
 """
 
 import argparse
@@ -10,16 +11,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wm_gym._files import write_text
+from wm_gym._defaults import PAPER_POLICY
+from wm_gym._files import to_json, write_text
 from wm_gym._zoo import zoo_files
 from wm_gym.cli.common import progress_bar
 from wm_gym.evaluation import Agent, run_suite
-from wm_gym.evaluation.reports import verdict
+from wm_gym.evaluation.reports import board
 from wm_gym.evaluation.running.rows import estimate
+from wm_gym.evaluation.suites import standings
+from wm_gym.tasks import RANKED
 
 HERE = Path(__file__).parent
-PAPER = "threshold:3,beta=0.05"
-OTHER_BOARDS = "network|countdown|best-bets"  # policies that suite v2 is not for
+UNDER_COUNTDOWNS = "network|countdown|best-bets|ranked"  # policies that suite v2 is not for
 
 
 def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
@@ -27,10 +30,14 @@ def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *lines))
 
 
-def ranking(result: dict[str, Any]) -> str:
-    """The ranked table, and its method."""
-    table = markdown(verdict.RANKING_HEADER, verdict.ranking_cells(result))
-    return f"{table}\n{verdict.ranking_method(result)}\n"
+def sections(result: dict[str, Any]) -> str:
+    """A table for each task, and the method."""
+    parts = []
+    for section in sorted(result["sections"], key=lambda each: RANKED.index(each["task"])):
+        table = markdown(board.header(section), [board.cells(row) for row in section["rows"]])
+        parts.append(f"## {section['task']}\n\n{board.optimum_sentence(section)}\n\n{table}")
+    parts.append("## Method\n\n" + "\n\n".join(board.method(result)) + "\n")
+    return "\n".join(parts)
 
 
 def audits(result: dict[str, Any]) -> str:
@@ -44,34 +51,40 @@ def audits(result: dict[str, Any]) -> str:
     return markdown(["policy", *attackers], lines)
 
 
-def with_tables(page: str, result: dict[str, Any]) -> str:
-    """The page, with the result in its two marked places."""
-    tables = iter([ranking(result), audits(result)])
+def with_tables(page: str, *tables: str) -> str:
+    """The page, with the tables in its marked places."""
+    remaining = iter(tables)
     marked = r"(?s)(<!-- table -->\n).*?(<!-- end -->)"
-    return re.sub(marked, lambda found: found[1] + next(tables) + found[2], page)
+    return re.sub(marked, lambda found: found[1] + next(remaining) + found[2], page)
+
+
+def run(policies: dict[str, Any], suite: str, folder: str, **options: Any) -> dict[str, Any]:
+    """Replace a suite's stored results."""
+    with progress_bar(f"suite {suite}") as progress:
+        out = HERE / "results" / folder
+        return run_suite(policies, suite, out=out, overwrite=True, progress=progress, **options)
 
 
 def main() -> None:
-    """Run the suite, and store the results."""
+    """Run both suites, and store the results."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheduler")
-    policies: dict[str, Any] = {
-        name: f"zoo:{name}" for name in zoo_files() if not re.search(OTHER_BOARDS, name)
-    }
-    attackers = {name: policies.pop(name) for name in list(policies) if name.startswith("attacker")}
-    policies |= {"paper": PAPER, "paper, as published": Agent(PAPER, detector="glr")}
-    with progress_bar("leaderboard") as progress:
-        result = run_suite(
-            policies | {"optimal": "optimal"},
-            "v2",
-            more_attackers=attackers,
-            out=HERE / "results" / "leaderboard",
-            scheduler=parser.parse_args().scheduler,
-            overwrite=True,
-            progress=progress,
-        )
+    scheduler = parser.parse_args().scheduler
+    names = [f"zoo:{name}" for name in zoo_files()]
+    attackers = [name for name in names if name.startswith("zoo:attacker")]
+    policies: dict[str, Any] = {name: name for name in names if name not in attackers}
+    policies |= {"paper": PAPER_POLICY, "optimal": "optimal"}
+    policies["paper, as published"] = Agent(PAPER_POLICY, detector="glr")
+
+    scored = {k: each for k, each in policies.items() if not re.search(UNDER_COUNTDOWNS, k)}
+    v2 = run(scored, "v2", "suite-v2", more_attackers=attackers, scheduler=scheduler)
+    for line in v2["ranking"]:
+        policies[line["policy"]] = Agent(policies[line["policy"]], detector=line["detector"])
+    v3 = run(policies, "v3", "leaderboard", scheduler=scheduler)
+
+    write_text(standings.FILE, to_json(v3), overwrite=True)
     page = HERE / "README.md"
-    write_text(page, with_tables(page.read_text("utf-8"), result), overwrite=True)
+    write_text(page, with_tables(page.read_text("utf-8"), sections(v3), audits(v2)), overwrite=True)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import json, time, tracemalloc
 import gymnasium as gym, numpy as np, wm_gym
 from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import rank
-from wm_gym.evaluation.suites.rank import _OPTIMA
+from wm_gym.evaluation.suites.rank import _least_overhead
 from wm_gym.theory import attacked_cost, design_best_bets, design_countdown
 
 def envs(count=1024, steps=2000, **keywords):
@@ -48,7 +48,7 @@ ALARMS = "report_statistic=False, attacker=None"
 JOBS = {
     "queue 200 / 20": (f"envs(n_queue=N, {ALARMS})", 20),
     "`rank` with its optimum, queue 200 / 20": (
-        "_OPTIMA.clear(); rank('threshold:3,beta=0.05', n_queue=N)",
+        "_least_overhead.cache_clear(); rank('threshold:3,beta=0.05', n_queue=N)",
         20,
     ),
     "`design_countdown`, queue 200 / 20": ("design_countdown(wm_gym.SensingNode(N))", 20),

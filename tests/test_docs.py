@@ -25,7 +25,7 @@ def shortened(line):
         words += ["--set", "n_queue=4"]
     if "--robust" in line:
         words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]
-    if "--suite" in line:
+    if "--suite v1" in line or "--suite v2" in line:
         words += ["--mtbfa", "200"]
     return words + SHORTER.get(words[0], "").split()
 

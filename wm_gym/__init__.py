@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS
+from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS, RANKED_KEYWORDS
 from wm_gym._legacy import moved
 
 __version__ = "0.5.0"
@@ -112,19 +112,17 @@ _register("WatermarkTank-v0", "TankEnv", mdp="tank")
 _register("WatermarkInventory-v0", "InventoryEnv", mdp="inventory")
 _register_network("WatermarkNetwork-v0")
 
-_RANKED = {
-    "reward": "overhead",
-    "observe_statistic": True,
-    "scale_observation": True,
-    "attacker": None,
-}
-_register("WatermarkPowerRanked-v0", "PowerMgmtWatermarkEnv", detector="countdown", **_RANKED)
-_register("WatermarkTankRanked-v0", "TankEnv", mdp="tank", detector=COUNTDOWNS["tank"], **_RANKED)
+_register(
+    "WatermarkPowerRanked-v0", "PowerMgmtWatermarkEnv", detector="countdown", **RANKED_KEYWORDS
+)
+_register(
+    "WatermarkTankRanked-v0", "TankEnv", mdp="tank", detector=COUNTDOWNS["tank"], **RANKED_KEYWORDS
+)
 _register(
     "WatermarkInventoryRanked-v0",
     "InventoryEnv",
     mdp="inventory",
     detector=COUNTDOWNS["inventory"],
-    **_RANKED,
+    **RANKED_KEYWORDS,
 )
-_register_network("WatermarkNetworkRanked-v0", detector="countdown", **_RANKED)
+_register_network("WatermarkNetworkRanked-v0", detector="countdown", **RANKED_KEYWORDS)

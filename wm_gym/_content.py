@@ -1,18 +1,22 @@
 """Keys for stored work, from the content of all that it depends on."""
 
+import contextlib
 import functools
 import hashlib
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 import wm_gym
 
 _KNOWN_CODE = ("wm_gym", "stable_baselines3")
+_REMEMBERED = 16
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class _UnidentifiedError(Exception):
@@ -28,6 +32,26 @@ def content_key(value: Any) -> str | None:
     except (_UnidentifiedError, RecursionError):
         return None
     return digest.hexdigest()[:24]
+
+
+def remembered(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep a slow function's last few results, by the content of their arguments."""
+    results: dict[str, T] = {}
+
+    @functools.wraps(function)
+    def recall(*args: P.args, **kwargs: P.kwargs) -> T:
+        key = content_key((args, kwargs))
+        if key is None:
+            return function(*args, **kwargs)
+        with contextlib.suppress(KeyError):
+            return results[key]
+        if len(results) >= _REMEMBERED:
+            results.clear()
+        result = results[key] = function(*args, **kwargs)
+        return result
+
+    vars(recall)["cache_clear"] = results.clear
+    return recall
 
 
 def release() -> str:

@@ -1,5 +1,7 @@
 """Figures that several parts of the package must agree on."""
 
+from typing import Any
+
 PAPER_POLICY = "threshold:3,beta=0.05"
 # Steps between false alarms, at which delays are compared. The paper's detector gives the paper's
 # policy that many, at its threshold of 15.
@@ -18,4 +20,11 @@ DOUBT = 0.001
 COUNTDOWNS = {
     "tank": "countdown,threshold=60,boldness=0.2",
     "inventory": "countdown,threshold=50,boldness=0.4",
+}
+# What a ranked id adds to its plain one, beside its countdown.
+RANKED_KEYWORDS: dict[str, Any] = {
+    "reward": "overhead",
+    "observe_statistic": True,
+    "scale_observation": True,
+    "attacker": None,
 }

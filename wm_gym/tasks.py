@@ -8,6 +8,7 @@ import gymnasium as gym
 from wm_gym import _checks as check
 from wm_gym._defaults import COUNTDOWNS
 from wm_gym.envs.named import check_kind
+from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.model.named import NamedPlant
 from wm_gym.model.plants import folded_in, named_kind
@@ -82,6 +83,27 @@ def countdown_of(task: Task) -> Any:
     if isinstance(task.mdp, NamedPlant):
         return COUNTDOWNS.get(task.mdp.name, "countdown")
     return "countdown"
+
+
+def with_countdown(task: Task) -> Task:
+    """The task under `countdown_of`, with no option left of another detector."""
+    if task.countdown():
+        return task
+    changes: dict[str, Any] = dict.fromkeys(DETECTOR_OPTIONS) | {"detector": countdown_of(task)}
+    if task.layout:
+        changes["fusion"] = "any"
+    return task.but(**changes)
+
+
+def ranked_id_of(task: Task) -> str | None:
+    """The ranked id with this very plant or network, and like it with no audits; else None."""
+    if task.audit_rate:
+        return None
+    for env_id in RANKED:
+        ranked = make_task({"env": env_id})
+        if ranked.layout == task.layout and ranked.mdp._identity() == task.mdp._identity():
+            return env_id
+    return None
 
 
 def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -222,7 +222,7 @@ def test_the_shipped_rows_are_what_rank_gives(env_id, most):
     rows = shipped_rows(make_task({"env": env_id}))
     for place, row in enumerate(rows[:2], start=1):
         found = rank(row["policy"])
-        assert found["overhead"] == pytest.approx(row["figure"], abs=1e-6)
+        assert found["overhead"] == pytest.approx(row["overhead"], abs=1e-6)
         assert found["optimum"] == pytest.approx(
             found["overhead"], abs=2e-3 if place == 1 else 1e-9
         )
@@ -234,7 +234,7 @@ def test_the_shipped_rows_are_what_rank_gives(env_id, most):
             f"`{row['policy']}` | {cells.format(**found)}"
             in (ROOT / "docs/countdown.md").read_text()
         )
-    assert rows[0]["figure"] <= most
+    assert rows[0]["overhead"] <= most
     assert not shipped_rows(make_task({"env": env_id, "audit_rate": 0.1}))
 
 

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import re
+import runpy
 
 import numpy as np
 import pytest
@@ -20,9 +21,9 @@ from wm_gym.evaluation import (
     simulate,
     write_report,
 )
-from wm_gym.evaluation.reports import report_figures, verdict
+from wm_gym.evaluation.reports import report_figures
 from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites.standings import shipped_rows
+from wm_gym.evaluation.suites.standings import figure_of, shipped_rows
 from wm_gym.tasks import make_task
 
 SIZES = {"mtbfa": 1000, "runs": 100, "quiet_runs": 30, "horizon": 400, "attack_start": 100}
@@ -182,30 +183,30 @@ def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
     assert "zoo:reactive can't run with minimax" in text
 
 
-def test_the_published_scores_are_those_of_the_leaderboards_run():
-    stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
-    board = (ROOT / "benchmarks/README.md").read_text()
-    lines = {cells[1]: cells for cells in verdict.ranking_cells(stored)}
-    assert all(" | ".join(cells) in board for cells in lines.values())
+def test_the_published_harms_are_those_of_the_stored_run():
+    stored = json.loads((ROOT / "benchmarks/results/suite-v2/results.json").read_text())
+    table = runpy.run_path(str(ROOT / "benchmarks/leaderboard.py"))["audits"](stored)
+    assert table in (ROOT / "benchmarks/README.md").read_text()
 
 
 def test_the_readmes_headlines_and_the_shipped_rows_are_the_computed_figures():
-    stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
+    stored = json.loads((ROOT / "benchmarks/results/suite-v2/results.json").read_text())
     scored = {line["policy"]: line for line in stored["ranking"]}
-    shipped = {row["policy"]: row["figure"] for row in shipped_rows(make_task({}))}
+    shipped = {row["policy"]: figure_of(row) for row in shipped_rows(make_task({}))}
     readme = (ROOT / "README.md").read_text().replace("*", "")
     headlines = re.findall(r"(?m)^\| `(\S+)`, [^|]*\| `(\S+)` \| (.*) \|$", readme)
     assert len(headlines) == 5
     for policy, detector, cells in headlines:
+        label = "paper" if policy == PAPER else policy
         if detector.startswith("countdown"):
             found = rank(policy, detector=detector)
             loss, delay, longest = found["control_loss"], found["delay"], found["longest_delay"]
         else:
-            found = scored[policy.removeprefix("zoo:") if policy != PAPER else "paper"]
+            found = scored[label]
             loss, delay, longest = (
                 found[k] for k in ("control_loss", "late_worst_delay", "worst_delay")
             )
         overhead = loss + delay / 1000 + 1000 / found["mtbfa"]
-        assert shipped[policy] == pytest.approx(overhead, abs=1e-6)
+        assert shipped[label] == pytest.approx(overhead, abs=1e-6)
         mtbfa = round(found["mtbfa"], -3)
         assert cells == f"{overhead:.3f} | {loss:.3f} | {delay:.0f} | {longest:.0f} | {mtbfa:,.0f}"

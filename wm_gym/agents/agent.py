@@ -20,6 +20,8 @@ class Agent:
             has a method `seed`, it is called with a number that follows from the run's seed.
         central: it acts for all nodes of a network at once, as in `gym.make` of a network's id.
             An SB3 model says so itself. Any other agent is by default the policy of one node.
+        origin: `"designed"` or `"learned"`, for a leaderboard's row. Models and the files of
+            `train` and `design` say so themselves.
         **keywords: of the environment that it was trained in: its id as `env`, its plant or its
             network, `strengths`, and so on. `detector` is the one whose statistic it watches. They
             replace what it has on record.
@@ -27,6 +29,7 @@ class Agent:
 
     factory: Callable[[], Any] | None = None
     central = False
+    origin: str | None = None
 
     @spelled_out
     def __init__(
@@ -36,6 +39,7 @@ class Agent:
         *,
         factory: Callable[[], Any] | None = None,
         central: bool = False,
+        origin: str | None = None,
         **keywords: Unpack[TaskKeywords],
     ) -> None:
         if (policy is None) == (factory is None):
@@ -48,10 +52,13 @@ class Agent:
         self.wrap: Wrap | None = wrap
         self.factory = factory
         self.central = check.flag("central", central)
+        if origin is not None:
+            self.origin = check.one_of("origin", origin, ("designed", "learned"))
         self.keywords: dict[str, Any] = checked_keywords(keywords, "Agent")
         if isinstance(policy, Agent):
             self.policy = policy.policy
             self.wrap = policy.wrap or wrap
             self.factory = policy.factory
             self.central |= policy.central
+            self.origin = self.origin or policy.origin
             self.keywords = policy.keywords | self.keywords

@@ -11,7 +11,7 @@ from wm_gym.agents.inference.records import make_record
 from wm_gym.agents.inference.task import choose_task
 from wm_gym.agents.inference.training_setup import own_detector, setup_of, setup_of_model
 from wm_gym.agents.inference.wrappers import check_known
-from wm_gym.agents.names import Rule, as_known_kind, open_policy
+from wm_gym.agents.names import Rule, as_known_kind, is_model, open_policy
 from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
@@ -122,6 +122,19 @@ def load_policy(spec: str | os.PathLike[str], mdp: FiniteMDP) -> Policy:
     if isinstance(policy, Rule):
         return policy.on(mdp)
     return tabulate(policy, mdp=mdp)
+
+
+def origin_of(policy: Any) -> str | None:
+    """Whether it was `"designed"` or `"learned"`; None if nothing says."""
+    agent = _opened(policy, None)
+    notes = agent.policy.notes if isinstance(agent.policy, Policy) else {}
+    if agent.origin is not None:
+        return agent.origin
+    if is_model(agent.policy) or "algo" in notes:
+        return "learned"
+    if isinstance(agent.policy, Rule) or "designed_for" in notes:
+        return "designed"
+    return None
 
 
 def attacker_layers(model: Any) -> list[Layer]:

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 from wm_gym import __version__
-from wm_gym.cli import design, evaluate, exact, learn, logs, rank
+from wm_gym.cli import design, evaluate, exact, leaderboard, learn, logs, rank
 
 
 class _Command(TyperCommand):
@@ -36,6 +36,7 @@ for command in (
     learn.demo,
     learn.train,
     rank.rank,
+    leaderboard.leaderboard,
     evaluate.benchmark,
     exact.exploit,
     exact.analyze,

@@ -9,6 +9,7 @@ from wm_gym import _checks as check
 from wm_gym._defaults import MTBFA
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Wrap
+from wm_gym.cli.leaderboard import print_board
 
 Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false alarms.")
 
@@ -32,7 +33,9 @@ def benchmark(
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
-    suite: Annotated[str | None, typer.Option(help="v2, which ranks by score, or v1.")] = None,
+    suite: Annotated[
+        str | None, typer.Option(help="v3, which ranks by overhead; v2; or v1.")
+    ] = None,
     runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
     quiet_runs: Annotated[int | None, typer.Option(help="For false alarms; default 1,000.")] = None,
     horizon: Annotated[int | None, typer.Option(help="Steps to a miss; default 10,000.")] = None,
@@ -52,7 +55,7 @@ def benchmark(
     """Measure policies' loss, delay and false alarms."""
     from wm_gym import evaluation
     from wm_gym.evaluation.running.benchmarking import labelled
-    from wm_gym.evaluation.suites.suite import CUSTOM
+    from wm_gym.evaluation.suites.versions import CUSTOM
 
     keywords = common.keywords(pairs, env)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
@@ -82,6 +85,9 @@ def benchmark(
             wrap=common.wrap_function(wrap),
             **keywords,
         )
+    if "sections" in result:
+        print_board(result, out, as_json)
+        return
     if as_json:
         common.print_json(result.get("ranking", result["rows"]))
         return

@@ -1,5 +1,6 @@
 """The subcommands that train."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,6 +8,7 @@ import typer
 
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set
+from wm_gym.cli.rank import print_rank
 
 Steps = Annotated[int | None, typer.Option(help="Training steps; default the recipe's.")]
 
@@ -55,7 +57,8 @@ def train(
     algo: Annotated[
         str,
         typer.Option(
-            help="ppo, a2c, dqn, sac, attacker, or ppo-adaptive, -alarm, -robust or -network."
+            help="ppo-ranked, for any task's overhead; ppo, a2c, dqn, sac, attacker, or "
+            "ppo-adaptive, -alarm, -robust or -network."
         ),
     ] = "ppo",
     seed: Seed = 0,
@@ -71,11 +74,12 @@ def train(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Train an agent, and save its model and policy.
+    """Train an agent, save its model and policy, and rank it.
 
     After an interrupt, the same command resumes.
     """
     from wm_gym import training
+    from wm_gym.training.review import review_of
     from wm_gym.training.trainer import result_paths
 
     out = Path("runs", algo) if out is None else out
@@ -90,13 +94,30 @@ def train(
         else:
             options |= {"seeds": range(seed, seed + seeds), "weights": weight or ()}
             result = training.train_seeds(out, algo, scheduler=scheduler, **options)
+    review = None
+    if table.stem == "policy" and not weight:
+        review = review_of(model, algo, steps)
     if as_json:
-        common.print_json(result)
-    elif "agents" in result:
+        common.print_json(result if review is None else result | review)
+        return
+    if "agents" in result:
         agents = result["agents"]
         columns = [key for key in agents[0] if not key.endswith(("_interval", "runs"))]
         rows = ([common.shown(agent[key]) for key in columns] for agent in agents)
         common.print_table([key.replace("_", " ") for key in columns], rows, labels=0)
         print(f"The agents are in {out}; sweep.json there has any intervals.")
+    elif review is not None and result.keys() & {"overhead", "total"}:  # its rank says it all
+        common.print_values({"model": str(model), "policy": str(table)})
     else:
         common.print_values(result)
+    if review is not None:
+        _print_review(review, "the median agent" if "agents" in result else "the agent")
+
+
+def _print_review(review: dict[str, Any], whose: str) -> None:
+    if review["rank"] is not None:
+        print(f"\nThe rank of {whose}:")
+        print_rank(review["rank"])
+    if review["advice"]:
+        print()
+        print(textwrap.fill(review["advice"], 100))

@@ -11,9 +11,12 @@ from wm_gym.evaluation.running.calibration import Calibration, calibrate
 from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.runner import Runs, simulate
+from wm_gym.evaluation.suites.leaderboard import leaderboard
+from wm_gym.evaluation.suites.overheads import SuiteFailedError
 from wm_gym.evaluation.suites.paper import reproduce
 from wm_gym.evaluation.suites.rank import rank
-from wm_gym.evaluation.suites.suite import SUITES, Suite, run_suite
+from wm_gym.evaluation.suites.suite import run_suite
+from wm_gym.evaluation.suites.versions import SUITES, Suite
 
 __all__ = [
     "SUITES",
@@ -23,12 +26,14 @@ __all__ = [
     "GradingWarning",
     "Runs",
     "Suite",
+    "SuiteFailedError",
     "analyze",
     "benchmark",
     "calibrate",
     "describe",
     "exploit",
     "film",
+    "leaderboard",
     "load_policy",
     "rank",
     "reproduce",

@@ -15,16 +15,23 @@ from wm_gym.training.demonstration import demo
 from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.grading import tabulate_attacker
+from wm_gym.training.ramps import RampFeatures
+from wm_gym.training.ranked_policy import RankedPolicy
 from wm_gym.training.seeds import train_seeds
+from wm_gym.training.teams import TeamBuffer
 from wm_gym.training.trainer import Trained, train
-from wm_gym.training.vec_env import NetworkVecEnv, WatermarkVecEnv
+from wm_gym.training.vec_env import NetworkVecEnv, ScaledRewards, WatermarkVecEnv
 
 __all__ = [
     "AttackPool",
     "FadingEntropy",
     "NetworkVecEnv",
+    "RampFeatures",
+    "RankedPolicy",
     "RobustPolicy",
+    "ScaledRewards",
     "StepFeatures",
+    "TeamBuffer",
     "Trained",
     "WatermarkCallback",
     "WatermarkVecEnv",

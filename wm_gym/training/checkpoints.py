@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from wm_gym._files import atomic
 from wm_gym._specs import plain
@@ -55,7 +55,7 @@ class Checkpoint(BaseCallback):
             return False
         return self._same_arguments(saved) and self._same_problem(saved) is True
 
-    def resume(self, algorithm: Any, env: VecNormalize, overwrite: bool) -> Any:
+    def resume(self, algorithm: Any, env: VecEnv, overwrite: bool) -> Any:
         """The model in the file, or None to start afresh."""
         if not self._path.exists():
             return None
@@ -76,19 +76,22 @@ class Checkpoint(BaseCallback):
         except Exception as error:  # a damaged pickle can raise anything
             return self._set_aside(f"can't be loaded ({error!r})")
         self._watcher.curve = saved["curve"]
-        env.ret_rms.mean, env.ret_rms.var, env.ret_rms.count = saved["return_moments"]
+        if isinstance(env, VecNormalize):
+            env.ret_rms.mean, env.ret_rms.var, env.ret_rms.count = saved["return_moments"]
         return model
 
     def save(self, model: Any) -> None:
         """Replace the file."""
-        returns = model.get_vec_normalize_env().ret_rms
-        checkpoint = {
+        checkpoint: dict[str, Any] = {
             "format": 2,
             "run": self._run.arguments,
             "problem": self._run.problem,
             "curve": self._watcher.curve,
-            "return_moments": [float(returns.mean), float(returns.var), float(returns.count)],
         }
+        if (normalizer := model.get_vec_normalize_env()) is not None:
+            returns = normalizer.ret_rms
+            moments = (returns.mean, returns.var, returns.count)
+            checkpoint["return_moments"] = [float(each) for each in moments]
         zip_record.put_checkpoint(model, checkpoint)
         with atomic(self._path, overwrite=True) as scratch:
             model.save(scratch, include=["replay_buffer"])

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
+from wm_gym._defaults import RANKED_KEYWORDS
 from wm_gym.agents.attack_env import PowerAttackEnv
 from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.model.sensing import SensingNode
-from wm_gym.tasks import ATTACK, make_task
+from wm_gym.tasks import ATTACK, countdown_of, make_task
 from wm_gym.training.adversarial import AttackPool
 from wm_gym.training.recipes import Recipe
 from wm_gym.training.vec_env import vec_env_of
@@ -35,6 +36,8 @@ def problem_of(recipe: Recipe, keywords: Mapping[str, Any]) -> Problem:
         env = PowerAttackEnv(**given)
         return Problem(env.settings, {"defender": env.defender, "observe_state": env.observe_state})
     task = make_task(given | {"env": env_id})
+    if recipe.ranked:
+        task = _ranked_twin(task, keywords)
     if recipe.adversarial:
         _check_adversarial(task, keywords)
     return Problem(task, {})
@@ -51,6 +54,12 @@ def training_env(recipe: Recipe, problem: Problem, keywords: Mapping[str, Any]) 
         unattacked = problem.task.but(attacker=None)
         return AttackPool(vec_env_of(unattacked, recipe.n_envs, _ATTACKED_EPISODE_STEPS))
     return vec_env_of(_without_the_unneeded(problem.task, given), recipe.n_envs)
+
+
+def _ranked_twin(task: Task, keywords: Mapping[str, Any]) -> Task:
+    """The task as a ranked id poses it, but for what the user's keywords say."""
+    posed = RANKED_KEYWORDS | {"detector": countdown_of(task)}
+    return task.but(**{key: value for key, value in posed.items() if key not in keywords})
 
 
 def _check_adversarial(task: Task, keywords: Mapping[str, Any]) -> None:

@@ -5,11 +5,13 @@ about ten. So every recipe takes many cheap steps, in large batches, with a smal
 learning rate that falls to 0. The discount is near 1, because the goal is an average cost.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
 
 from wm_gym.envs.keywords import TaskKeywords
+from wm_gym.envs.task import Task
 from wm_gym.tasks import ATTACK, NETWORK, POWER
 
 
@@ -32,6 +34,15 @@ class Recipe(NamedTuple):
     env_id: str = POWER
     adversarial: bool = False  # it trains behind an `AttackPool`
     fades_entropy: bool = False
+    ranked: bool = False  # it learns the overhead under the task's countdown, on any id
+    reward_scale: float | None = None  # None normalises the rewards
+    on_network: "Recipe | None" = None  # other settings for a network
+
+    def for_task(self, task: Task) -> "Recipe":
+        """The settings that suit this task."""
+        if task.layout and self.on_network is not None:
+            return self.on_network
+        return self
 
 
 _PPO = {
@@ -98,8 +109,32 @@ _ATTACKED = {
 }
 # A node's action moves an eighth of the reward, and late. `FadingEntropy` takes this bonus to 0.
 _NETWORK = _PPO | {"gae_lambda": 0.8, "ent_coef": 0.02}
+# One alarm outweighs thousands of steps. Normalised advantages and clipped gradients would make it
+# too cheap, as they shrink the batches that have one.
+_RANKED = {
+    "n_steps": 16,
+    "batch_size": 2048,
+    "n_epochs": 1,
+    "gamma": 0.998,
+    "gae_lambda": 0.6,
+    "ent_coef": 0.07,
+    "normalize_advantage": False,
+    "max_grad_norm": math.inf,
+}
+_RANKED_PLANT = Recipe(
+    PPO, 20_000_000, 1024, 0.003, _RANKED, {}, fades_entropy=True, ranked=True, reward_scale=0.7
+)
+# A network's reward is a noisy cost, and not a regret. So it takes more steps, in larger batches.
+_RANKED_NETWORK = _RANKED_PLANT._replace(
+    steps=60_000_000,
+    learning_rate=0.005,
+    arguments=_RANKED
+    | {"n_steps": 32, "batch_size": 8192, "gamma": 0.995, "gae_lambda": 0.5, "ent_coef": 0.002},
+    reward_scale=0.1,
+)
 
 RECIPES = {
+    "ppo-ranked": _RANKED_PLANT._replace(on_network=_RANKED_NETWORK),
     "ppo": Recipe(PPO, 10_000_000, 512, 0.01, _PPO, {}),
     "a2c": Recipe(A2C, 8_000_000, 512, 0.01, _A2C, {}),
     "dqn": Recipe(DQN, 3_000_000, 256, 0.003, _DQN, {}),

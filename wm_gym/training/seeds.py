@@ -104,7 +104,11 @@ def train_seeds(
             _write_files(result, result_paths(folder / f"seed-{seed}", algo), overwrite)
         _write_files(by_seed[median], result_paths(folder, algo), overwrite)
     about = {"format": 1, "version": wm_gym.__version__, "keywords": task.keywords()}
-    content = about | {"algo": algo, "steps": steps or recipe.steps, "agents": agents}
+    content = about | {
+        "algo": algo,
+        "steps": steps or recipe.for_task(task).steps,
+        "agents": agents,
+    }
     write_text(summary, to_json(content), overwrite=overwrite)
     if weights:
         style.save(learned_frontier_figure(task.mdp, agents), picture, overwrite=overwrite)

@@ -13,7 +13,7 @@ import gymnasium as gym
 import torch
 from stable_baselines3.common import logger
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 import wm_gym
 from wm_gym import _checks as check
@@ -31,7 +31,10 @@ from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.problems import Problem, problem_of, training_env
+from wm_gym.training.ranked_policy import RankedPolicy
 from wm_gym.training.recipes import RECIPES, Recipe, TrainingKeywords
+from wm_gym.training.teams import TeamBuffer
+from wm_gym.training.vec_env import ScaledRewards
 
 _LOOKS = 25
 
@@ -77,8 +80,8 @@ def train(
         **keywords: the environment's. `env` is the id of another task than the recipe's.
     """
     model_path, table_path = result_paths(out, algo)
-    recipe = RECIPES[algo]
-    problem = problem_of(recipe, keywords)
+    problem = problem_of(RECIPES[algo], keywords)
+    recipe = RECIPES[algo].for_task(problem.task)
     steps = recipe.steps if steps is None else check.integer("steps", steps, 1)
     run = _run_of(algo, check.integer("seed", seed, 0, 2**32 - 1), steps, keywords, problem)
     watcher = WatermarkCallback(max(1, steps // _LOOKS))
@@ -89,7 +92,7 @@ def train(
     check_free(model_path, table_path, overwrite=replace)
 
     copies: Any = training_env(recipe, problem, keywords)
-    env = VecNormalize(copies, norm_obs=False, gamma=recipe.arguments["gamma"])
+    env = _with_scaled_rewards(copies, recipe)
     callbacks = [watcher, checkpoint]
     if recipe.adversarial:
         callbacks.append(copies.callback())
@@ -120,7 +123,7 @@ def train(
 
 
 def _run_of(algo: str, seed: int, steps: int, keywords: Mapping[str, Any], problem: Problem) -> Run:
-    recipe = RECIPES[algo]
+    recipe = RECIPES[algo].for_task(problem.task)
     given = recipe.keywords | dict(keywords)
     arguments = {
         "algo": algo,
@@ -141,7 +144,13 @@ def _is_name(value: Any) -> bool:
     return value is None or isinstance(value, numbers.Number) or type(value) is SensingNode
 
 
-def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
+def _with_scaled_rewards(copies: VecEnv, recipe: Recipe) -> VecEnv:
+    if recipe.reward_scale is None:
+        return VecNormalize(copies, norm_obs=False, gamma=recipe.arguments["gamma"])
+    return ScaledRewards(copies, recipe.reward_scale)
+
+
+def _fresh(recipe: Recipe, env: VecEnv, seed: int) -> Any:
     task = env.get_attr("settings", 0)[0]
     name = recipe.algorithm.__name__
     if task.continuous:
@@ -151,9 +160,13 @@ def _fresh(recipe: Recipe, env: VecNormalize, seed: int) -> Any:
     if not fits:
         raise ValueError(f"{name} can't run with continuous={task.continuous}")
     arguments = copy.deepcopy(recipe.arguments)
-    if isinstance(env.observation_space, gym.spaces.Box):
+    policy: Any = RobustPolicy if recipe.adversarial else "MlpPolicy"
+    if recipe.ranked:
+        policy = RankedPolicy
+        arguments["rollout_buffer_class"] = TeamBuffer
+        arguments["rollout_buffer_kwargs"] = {"team_size": task.size}
+    elif isinstance(env.observation_space, gym.spaces.Box):
         arguments["policy_kwargs"]["features_extractor_class"] = StepFeatures
-    policy = RobustPolicy if recipe.adversarial else "MlpPolicy"
     rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
     model = recipe.algorithm(policy, env, rate, seed=seed, device="cpu", **arguments)
     zip_record.mark_as_recipe(model, task)

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from wm_gym import _checks as check
@@ -182,6 +182,27 @@ class NetworkVecEnv(TaskVecEnv):
             from wm_gym._legacy.release_0_3 import upgrade_network_vec_env
 
             upgrade_network_vec_env(self)
+
+
+class ScaledRewards(VecEnvWrapper):
+    """Multiplies the rewards by a fixed `scale`, and clips none.
+
+    `VecNormalize` does not suit the overhead. It clips an alarm, and its scale follows the many
+    alarms of early training.
+    """
+
+    def __init__(self, venv: VecEnv, scale: float) -> None:
+        super().__init__(venv)
+        self.scale = check.number("scale", scale, 1e-12)
+
+    def reset(self) -> Any:
+        """Start new episodes in all copies."""
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        """The wrapped step, with its rewards scaled."""
+        observations, rewards, done, infos = self.venv.step_wait()
+        return observations, self.scale * rewards, done, infos
 
 
 def vec_env_of(task: Task, rows: int, max_episode_steps: int = EPISODE_STEPS) -> TaskVecEnv:

@@ -5,31 +5,12 @@ import html
 import io
 import math
 import warnings
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 from wm_gym.agents.record import Fact
-from wm_gym.evaluation.reports import verdict
+from wm_gym.evaluation.reports import markup, verdict
 from wm_gym.evaluation.running.rows import Row, coverage_of, estimate, notes_of, rows_of, worst_key
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; margin: 2rem auto;
-       max-width: 78rem; padding: 0 1rem; }
-h2 { margin-top: 2.5rem; border-bottom: 1px solid #ddd; }
-p { max-width: 52rem; }
-.verdict { font-size: 18px; border-left: 4px solid #0072b2; padding-left: 1rem; }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .1rem 1rem; font-size: 14px; }
-dt { font-weight: 600; }
-dd { margin: 0; }
-img { max-width: 100%; }
-.scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
-th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4; }
-th:first-child { text-align: left; }
-small { display: block; opacity: .75; font-size: 11px; white-space: nowrap; }
-.facts td { text-align: left; vertical-align: top; }
-summary { cursor: pointer; margin: .5rem 0; }
-"""
 _DETAILS = {
     "mean_delay": ("mean delay", ",.0f"),
     "median_delay": ("median", ",.0f"),
@@ -57,7 +38,9 @@ def html_page(result: dict[str, Any]) -> str:
     if (portraits := figures.watermarks(result)) is not None:
         parts += [
             "<h2>The watermark by state</h2>",
-            _text("Evidence per step, in nats. A forger can hide in states that have none."),
+            markup.paragraph(
+                "Evidence per step, in nats. A forger can hide in states that have none."
+            ),
             _picture(portraits, "Each policy's evidence by reported state"),
         ]
     if (curves := figures.learning_curves(result)) is not None:
@@ -65,30 +48,21 @@ def html_page(result: dict[str, Any]) -> str:
             "<h2>Learning curves</h2>",
             _picture(curves, "Learning curves of the trained agents"),
         ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>wm-gym benchmark</title><style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(parts)
-        + "\n</body></html>\n"
-    )
+    return markup.document("wm-gym benchmark", parts)
 
 
 def _opening(result: dict[str, Any]) -> list[str]:
-    terms = ""
-    for term, text in verdict.GLOSSARY.items():
-        terms += f"<dt>{term}</dt><dd>{html.escape(text)}</dd>"
     return [
         f"<h1>wm-gym benchmark: {html.escape(result['suite'])}</h1>",
         f'<p class="verdict">{html.escape(verdict.verdict(result))}</p>',
-        f"<dl>{terms}</dl>",
-        *map(_text, notes_of(result.get("ranking", result["rows"]))),
+        markup.glossary(verdict.GLOSSARY),
+        *map(markup.paragraph, notes_of(result.get("ranking", result["rows"]))),
     ]
 
 
 def _method(result: dict[str, Any]) -> str:
     first = result["rows"][0]
-    return _text(
+    return markup.paragraph(
         f"{result['plant']}, seed {result['seed']}. Each cell has {first['runs']:,} attacks, on "
         f"common random numbers. One that lasts {first['horizon']:,} steps counts as missed, and "
         "enters the mean with its forged reports so far. " + " ".join(coverage_of(result["rows"]))
@@ -101,8 +75,8 @@ def _ranking(result: dict[str, Any], figure: Any) -> list[str]:
         lines.append((rank, [f"<td>{html.escape(cell)}</td>" for cell in cells]))
     return [
         "<h2>Ranking</h2>",
-        _table(verdict.RANKING_HEADER, lines),
-        _text(verdict.ranking_method(result)),
+        markup.table(verdict.RANKING_HEADER, lines),
+        markup.paragraph(verdict.ranking_method(result)),
         _picture(figure, "Control loss against the worst attacker's delay"),
         "<h2>Blind attackers, simulated: mean delay</h2>",
         _method(result),
@@ -116,7 +90,7 @@ def _audited(result: dict[str, Any]) -> list[str]:
     rate = result["options"]["audits"]
     return [
         "<h2>Attackers who see the true state, with audits: harm</h2>",
-        _text(
+        markup.paragraph(
             f"Audits at the rate {rate:g} add {rate * result['keywords']['audit_cost']:g} to "
             "each control loss, and that is part of the harm. No attacker gets more than "
             f"{1 / rate:,.0f} false reports on average, whatever the watermark."
@@ -130,7 +104,7 @@ def _by_detector(result: dict[str, Any], figure: Any) -> list[str]:
     parts = [
         "<h2>Cost against delay</h2>",
         _method(result),
-        _text(f"Against {attacker}. Lower left is better; the line is the frontier."),
+        markup.paragraph(f"Against {attacker}. Lower left is better; the line is the frontier."),
         _picture(figure, "Control loss against mean delay"),
     ]
     for detector in result["detectors"]:
@@ -156,12 +130,12 @@ def _agents(result: dict[str, Any]) -> list[str]:
                 (label, [f"<td>{html.escape(text)}</td>" for text in (fact.value, fact.basis)])
             )
         if lines:
-            table = _table([], lines)
+            table = markup.table([], lines)
             summary = f"<summary>{html.escape(name)}</summary>"
             parts.append(f'<details class="facts">{summary}{table}</details>')
     if not parts:
         return []
-    introduction = _text("Each fact was stated by the user, or else inferred.")
+    introduction = markup.paragraph("Each fact was stated by the user, or else inferred.")
     return ["<h2>The agents, as they were graded</h2>", introduction, *parts]
 
 
@@ -180,7 +154,7 @@ def _summary(rows: list[Row], worst: list[Row]) -> str:
             else:
                 cells.append("<td></td>")
         lines.append((case["policy"], cells))
-    return _table(header, lines)
+    return markup.table(header, lines)
 
 
 def _in_rank(rows: list[Row], result: dict[str, Any]) -> list[Row]:
@@ -211,7 +185,7 @@ def _attacks(rows: list[Row], key: str) -> list[str]:
     for name, line in lines.items():
         cells.append((name, [line.get(attacker, "<td></td>") for attacker in attackers]))
     details = f"<details><summary>All figures</summary>{_details(rows)}</details>"
-    return [_table(["policy", *attackers], cells), details]
+    return [markup.table(["policy", *attackers], cells), details]
 
 
 def _details(rows: list[Row]) -> str:
@@ -221,7 +195,7 @@ def _details(rows: list[Row]) -> str:
         cells = [_cell(row, key, spec) for key, (_, spec) in columns.items()]
         lines.append((f"{row['policy']} / {row['attacker']}", cells))
     titles = [title for title, _ in columns.values()]
-    return _table(["policy / attacker", *titles], lines)
+    return markup.table(["policy / attacker", *titles], lines)
 
 
 def _cell(row: Row, key: str, spec: str, note: str = "", style: str = "") -> str:
@@ -232,20 +206,6 @@ def _cell(row: Row, key: str, spec: str, note: str = "", style: str = "") -> str
     if style:
         return f'<td style="{style}">{content}</td>'
     return f"<td>{content}</td>"
-
-
-def _table(header: Sequence[str], lines: Iterable[tuple[str, list[str]]]) -> str:
-    head = "".join(f'<th scope="col">{html.escape(title)}</th>' for title in header)
-    body = "\n".join(
-        f'<tr><th scope="row">{html.escape(label)}</th>{"".join(cells)}</tr>'
-        for label, cells in lines
-    )
-    table = f"<table><thead><tr>{head}</tr></thead><tbody>\n{body}\n</tbody></table>"
-    return f'<div class="scroll">{table}</div>'
-
-
-def _text(text: str) -> str:
-    return f"<p>{html.escape(text)}</p>"
 
 
 def _picture(figure: Any, description: str) -> str:

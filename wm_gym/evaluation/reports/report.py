@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike, blaming, check_free, read_json, to_json, write_text
+from wm_gym.evaluation.reports import board
 from wm_gym.evaluation.reports.page import html_page
 from wm_gym.evaluation.running.rows import Row
 
@@ -26,10 +27,13 @@ def write_report(
     """Write the result of `run_suite`, or a stored `results.json`, to the folder `out`."""
     check_free(*report_paths(out), overwrite=overwrite)
     numbers, table, page = report_paths(out)
-    content = result if isinstance(result, dict) else read_json(result, "results", (1,))
+    content = result if isinstance(result, dict) else read_json(result, "results", (1, 2))
     with blaming(numbers if isinstance(result, dict) else result):
         try:
-            texts = {table: _csv(_all_rows(content)), page: html_page(content)}
+            if content.get("format") == 2:
+                texts = {table: _csv(board.flat_rows(content), 2), page: board.html_page(content)}
+            else:
+                texts = {table: _csv(_all_rows(content), 1), page: html_page(content)}
         finally:  # the figures took long, and are kept even if the page fails
             write_text(numbers, to_json(content), overwrite=overwrite)
     for path, text in texts.items():
@@ -49,17 +53,18 @@ def _all_rows(result: dict[str, Any]) -> list[Row]:
     return rows + [row | audited for row in result["audited"]]
 
 
-def _csv(rows: Sequence[Row]) -> str:
-    lines = [_csv_cells(row) for row in rows]
+def _csv(rows: Sequence[Row], version: int) -> str:
+    lines = [{"format": version} | _csv_cells(row) for row in rows]
+    columns = dict.fromkeys(key for line in lines for key in line)
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(lines[0]), lineterminator="\n")
+    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
     writer.writeheader()
     writer.writerows(lines)
     return text.getvalue()
 
 
 def _csv_cells(row: Row) -> dict[str, Any]:
-    cells: dict[str, Any] = {"format": 1}
+    cells: dict[str, Any] = {}
     for key, value in row.items():
         if key.endswith("_interval"):
             name = key.removesuffix("_interval")

@@ -2,9 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
-from wm_gym._content import content_key
+from wm_gym._content import remembered
 from wm_gym._defaults import FALSE_ALARM_COST, MTBFA, STEPS_BETWEEN_ATTACKS
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
@@ -21,22 +22,48 @@ from wm_gym.evaluation.running.overhead import Overhead, Sampling, other_bets_no
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.running.scoring import best_scored
-from wm_gym.evaluation.suites.standings import shipped_rows
+from wm_gym.evaluation.suites.standings import figure_of, place_among, shipped_rows
+from wm_gym.model.mdp import FiniteMDP
 from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.bets import Betting
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.countdown import overhead
 from wm_gym.theory.countdown_design import best_policy
 
-_TIE = 1e-5
-_OPTIMA: dict[str | None, float | None] = {}
+
+class NoDelayError(AssumptionError):
+    """No delay can be computed under the detector that was named."""
 
 
-class _Graded(NamedTuple):
-    task: Task  # with the detector and the threshold of the figures
+class Entrant(NamedTuple):
+    """An agent that is to be ranked.
+
+    Attributes:
+        agent: as a table, wherever that is the very same agent.
+        task: with the detector that it is ranked under.
+        fallback: the countdown to take if that one gives no delay; None if the call named it.
+        mtbfa: to set a countdown's threshold for; None keeps the threshold.
+        grid_mtbfa: likewise for any other detector.
+        doubts: what the user must be warned of.
+    """
+
+    agent: AgentRecord
+    task: Task
+    fallback: Any
+    mtbfa: float | None
+    grid_mtbfa: float | None
+    doubts: list[str]
+
+
+class Graded(NamedTuple):
+    """An agent's figures, and the task with their detector and threshold."""
+
+    task: Task
     figures: Overhead
     longest_delay: float
     notes: list[str]
     rankable: bool = True
+    delay_error: float = 0.0  # of a grid
 
 
 @spelled_out
@@ -74,43 +101,58 @@ def rank(
         task's discrete actions, and `place` is among `shipped_rows` others; each may be None.
         `largest_part` and `too_weak` say what to work on, and `notes` what to bear in mind.
     """
+    entrant = entrant_of(policy, keywords, wrap, mtbfa)
+    graded = grade(entrant, Sampling(runs, horizon, seed, threads, progress).checked())
+    for doubt in graded.figures.doubts:
+        warnings.warn(doubt, GradingWarning, stacklevel=2)
+    return result_of(graded) | {"notes": graded.notes}
+
+
+def entrant_of(
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None, mtbfa: float | None
+) -> Entrant:
+    """What the arguments of `rank` stand for."""
     agent, task, countdown = resolve_for_ranking(policy, keywords, wrap)
     if task.detector is None:
         raise ValueError("a rank needs a detector")
     table = steady_table(agent)
     if table is not None:
         agent = agent.but(policy=table)
-    sampling = Sampling(runs, horizon, seed, threads, progress).checked()
     stated = {*keywords, *(policy.keywords if isinstance(policy, Agent) else ())}
     threshold_is_stated = task.states_threshold and not stated.isdisjoint(("detector", "threshold"))
     doubts = threshold_doubts(task, mtbfa) if threshold_is_stated else []
+    grid_mtbfa = mtbfa or (None if threshold_is_stated else MTBFA)
+    if not keywords.keys().isdisjoint(("detector", "threshold")):
+        countdown = None
+    return Entrant(agent, task, countdown, mtbfa, grid_mtbfa, doubts)
 
+
+def grade(entrant: Entrant, sampling: Sampling) -> Graded:
+    """Its figures. Their `notes` and `doubts` are all that there are."""
+    agent, task, fallback, mtbfa, grid_mtbfa, doubts = entrant
     if task.countdown():
         graded = _under_countdown(agent, task, mtbfa, sampling)
     else:
         try:
-            graded = _on_the_grid(agent, task, mtbfa or (None if threshold_is_stated else MTBFA))
+            graded = _on_the_grid(agent, task, grid_mtbfa)
         except (AssumptionError, TooLargeError) as error:
             why = f"no delay can be computed, as {error}"
-            if not keywords.keys().isdisjoint(("detector", "threshold")):
-                raise AssumptionError(f"{why}. Under a countdown, any agent has a rank") from None
-            doubts.append(f"{why}. So it is ranked under the task's countdown")
-            graded = _under_countdown(agent, task.but(detector=countdown), mtbfa, sampling)
-
-    doubts += graded.figures.doubts
-    for doubt in doubts:
-        warnings.warn(doubt, GradingWarning, stacklevel=2)
-    return _result(graded) | {"notes": [*agent.notes, *doubts, *graded.notes]}
+            if fallback is None:
+                raise NoDelayError(f"{why}. Under a countdown, any agent has a rank") from None
+            doubts = [*doubts, f"{why}. So it is ranked under the task's countdown"]
+            graded = _under_countdown(agent, task.but(detector=fallback), mtbfa, sampling)
+    figures = graded.figures._replace(doubts=[*doubts, *graded.figures.doubts])
+    return graded._replace(figures=figures, notes=[*agent.notes, *figures.doubts, *graded.notes])
 
 
 def rank_under_countdown(agent: AgentRecord, task: Task, sampling: Sampling) -> dict[str, Any]:
     """`rank` without its notes, for what is resolved already."""
-    return _result(_under_countdown(agent, task, None, sampling))
+    return result_of(_under_countdown(agent, task, None, sampling))
 
 
 def _under_countdown(
     agent: AgentRecord, task: Task, mtbfa: float | None, sampling: Sampling
-) -> _Graded:
+) -> Graded:
     if mtbfa is not None:  # on seeds of its own, so that the figures are not hopeful
         search = sampling._replace(seed=sampling.seed + 1, progress=None)
         threshold, _ = least_threshold(agent, task, mtbfa, search)
@@ -120,10 +162,10 @@ def _under_countdown(
     notes = other_bets_notes(agent.table, task)
     if task.audit_rate or len(parts_of(task.made_detector())) > 1:
         notes.append("the delays are those of the first countdown alone, so they are bounds")
-    return _Graded(task, overhead_of(agent, task, sampling), float(countdown.threshold), notes)
+    return Graded(task, overhead_of(agent, task, sampling), float(countdown.threshold), notes)
 
 
-def _on_the_grid(agent: AgentRecord, task: Task, mtbfa: float | None) -> _Graded:
+def _on_the_grid(agent: AgentRecord, task: Task, mtbfa: float | None) -> Graded:
     """The score of `exploit`, plus the price of the false alarms."""
     found = best_scored(agent.table, [task], mtbfa)
     loss, delay = found.figures["control_loss"], found.figures["late_worst_delay"]
@@ -147,10 +189,12 @@ def _on_the_grid(agent: AgentRecord, task: Task, mtbfa: float | None) -> _Graded
     assert agent.table is not None
     detector = adapted(task.made_detector()).made_for(agent.table)
     task = task.but(detector=detector, threshold=found.figures["threshold"])
-    return _Graded(task, figures, found.figures["worst_delay"], notes, found.rankable)
+    longest, error = found.figures["worst_delay"], found.grid_error["late_worst_delay"]
+    return Graded(task, figures, longest, notes, found.rankable, error)
 
 
-def _result(graded: _Graded) -> dict[str, Any]:
+def result_of(graded: Graded) -> dict[str, Any]:
+    """The result of `rank`, without its notes."""
     task, figures = graded.task, graded.figures
     parts = {
         "delay": figures.delay.value / STEPS_BETWEEN_ATTACKS,
@@ -169,18 +213,18 @@ def _result(graded: _Graded) -> dict[str, Any]:
     else:
         result = flattened(estimates) | {"runs": figures.runs, "horizon": figures.horizon}
 
-    others = [row["figure"] for row in shipped_rows(task)]
+    others = [figure_of(row) for row in shipped_rows(task) if row["place"] is not None]
     place = None
     if others and graded.rankable:
-        place = 1 + sum(other < figures.total.value - _TIE for other in others)
+        place = place_among(others, figures.total.value)
     too_weak = math.isinf(parts["delay"])
     if task.countdown():
         too_weak = parts["false alarms"] > parts["delay"]
     return result | {
         "longest_delay": graded.longest_delay,
-        "detector": _name(task),
+        "detector": adapted(task.made_detector()).name(),
         "exact": exact,
-        "optimum": _optimum(task),
+        "optimum": optimum_of(task),
         "place": place,
         "shipped_rows": len(others),
         "largest_part": max(parts, key=parts.__getitem__),
@@ -189,23 +233,18 @@ def _result(graded: _Graded) -> dict[str, Any]:
     }
 
 
-def _name(task: Task) -> str:
-    return adapted(task.made_detector()).name()
-
-
-def _optimum(task: Task) -> float | None:
-    """Known for a lone countdown on one plant. The last few are kept."""
+def optimum_of(task: Task) -> float | None:
+    """Known for a lone countdown on one plant."""
     countdown = task.countdown()
     if countdown is None or not task.exact or len(parts_of(task.made_detector())) > 1:
         return None
-    betting = countdown.betting()
-    key = content_key((task.mdp._identity(), betting, task.strengths))
-    if key not in _OPTIMA:
-        if len(_OPTIMA) == 32:
-            _OPTIMA.clear()
-        try:
-            _OPTIMA[key] = best_policy(task.mdp, betting, task.strengths).overhead
-        except (AssumptionError, TooLargeError):
-            _OPTIMA[key] = None
-    optimum = _OPTIMA[key]
+    optimum = _least_overhead(task.mdp, countdown.betting(), task.strengths)
     return None if optimum is None else task.with_audits(optimum)
+
+
+@remembered
+def _least_overhead(mdp: FiniteMDP, betting: Betting, strengths: Sequence[float]) -> float | None:
+    try:
+        return best_policy(mdp, betting, strengths).overhead
+    except (AssumptionError, TooLargeError):
+        return None

@@ -1,96 +1,27 @@
-"""Versioned benchmark suites. A released suite never changes; a new one gets a new name."""
+"""Running a benchmark suite."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import wm_gym
 from wm_gym import _checks as check
-from wm_gym._defaults import MTBFA
 from wm_gym._files import PathLike, check_free
 from wm_gym._specs import plain
 from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.reports.report import report_paths, write_report
-from wm_gym.evaluation.running.benchmarking import labelled, make_entries
+from wm_gym.evaluation.running.benchmarking import make_entries
 from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.suites.overheads import Job, run_by_overhead
 from wm_gym.evaluation.suites.ranking import candidates, enter, is_blind, ranked, without_worst
 from wm_gym.evaluation.suites.summary import portrait, worst_cases
 from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.evaluation.suites.versions import CUSTOM, SUITES, Suite, with_more_attackers
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode
 from wm_gym.tasks import make_task
-
-
-class Suite(NamedTuple):
-    """Attackers and detectors by label, and the other arguments of `benchmark`.
-
-    A suite with the option `audits` is ranked. Each policy then brings its own detector, unless
-    there are `detectors`, and attackers that are not blind meet audits at that rate.
-    """
-
-    name: str
-    attackers: Mapping[str, Any]
-    detectors: Mapping[str, Any]
-    options: Mapping[str, Any]
-
-
-CUSTOM = "custom"  # the name of a suite that promises nothing
-SUITES = {
-    "v1": Suite(
-        "v1",
-        attackers={
-            "spoof": "spoof",
-            "likely": "likely",
-            "stealth": "stealth",
-            "replay": "replay,length=200",
-            "freeze": "freeze",
-            "bias": "bias,shift=3,gradual=true",
-            "bursts": "spoof,on=50,off=50",
-            "pausing": "spoof,pause_above=0.02,cover=true",
-            "shadow": "shadow",
-        },
-        detectors={
-            "glr": "glr,min_samples=10",
-            "watermark": "watermark",
-            "minimax": "minimax",
-            # Calibration keeps this proportion, at which the two share the false alarms.
-            "combined": "watermark,threshold=8.7+glr-full,threshold=55,min_samples=10,window=200",
-        },
-        options={
-            "mtbfa": MTBFA,
-            "runs": 1000,
-            "quiet_runs": 300,
-            "horizon": 5000,
-            "late_start": 2000,
-        },
-    ),
-    "v2": Suite(
-        "v2",
-        attackers={
-            "worst": "worst",
-            "spoof": "spoof",
-            "likely": "likely",
-            "stealth": "stealth",
-            "replay": "replay,length=200",
-            "freeze": "freeze",
-            "shadow": "shadow",
-            "pausing": "spoof,pause_above=0.02,cover=true",
-            "bias": "bias,shift=3,gradual=true",
-        },
-        detectors={},
-        options={
-            "mtbfa": MTBFA,
-            "runs": 1000,
-            "quiet_runs": 300,
-            "horizon": 5000,
-            "attack_start": 2000,
-            "audits": 0.01,
-        },
-    ),
-}
 
 
 @spelled_out
@@ -111,7 +42,8 @@ def run_suite(
 
     Args:
         policies: one, a list, or a dict by label: POLICY names, `Policy`s, SB3 models, callables.
-        suite: `"v2"`, which is ranked, `"v1"`, or a `Suite` of your own.
+        suite: `"v3"`, which ranks by overhead, `"v2"`, which ranks by score, `"v1"`, or a `Suite`
+            of your own.
         more_attackers: to run beside the suite's, such as trained ones.
         out: a folder for `results.json`, `results.csv` and `report.html`. Finished cells wait there
             too, so the same call resumes after an interrupt. Cells with code of yours are redone.
@@ -126,10 +58,17 @@ def run_suite(
         The content of `results.json`: `rows` as from `benchmark`, and each pair's `worst` cases.
         A ranked suite also has its `ranking`, and the rows with audits as `audited`.
         On another plant than the node, `left_out` has the suite's attackers that need a queue.
+        Suite v3 has `sections` instead: one for each task, with a row for each policy.
+
+    Raises:
+        SuiteFailedError: in v3, if a blind attacker outlasts a row's delay. `out` is written first.
     """
     if not isinstance(suite, Suite):
         suite = SUITES[check.one_of("suite", suite, SUITES)]
-    attackers = _with_more(suite.attackers, more_attackers)
+    attackers = with_more_attackers(suite, more_attackers)
+    if suite.options.get("ranked_by") == "overhead":
+        job = Job(out, overwrite, seed, scheduler, progress)
+        return run_by_overhead(policies, suite, attackers, keywords, wrap, job)
     sizes, own_keywords = _split_options(suite, seed)
     audits = suite.options.get("audits")
     entries = make_entries(
@@ -190,15 +129,6 @@ def run_suite(
 
 def _is_v1(suite: Suite) -> bool:
     return suite.name.split(",")[0] == "v1"
-
-
-def _with_more(attackers: Mapping[str, Any], more: Any) -> dict[str, Any]:
-    found = dict(attackers)
-    for label, attacker in labelled(more).items():
-        if label in found:
-            raise ValueError(f"the suite has an attacker {label!r} already")
-        found[label] = attacker
-    return found
 
 
 def _split_options(suite: Suite, seed: int) -> tuple[Sizes, dict[str, Any]]:

@@ -1,0 +1,58 @@
+"""Train on a ranked id with plain SB3 calls: python agents/train_ranked.py [STEPS [ID]]"""
+
+import math
+import sys
+from typing import Any
+
+from stable_baselines3 import PPO
+from stable_baselines3.common.utils import LinearSchedule
+
+from wm_gym.evaluation import rank
+from wm_gym.training import (
+    FadingEntropy,
+    NetworkVecEnv,
+    RankedPolicy,
+    ScaledRewards,
+    TeamBuffer,
+    WatermarkVecEnv,
+)
+
+env_id = sys.argv[2] if len(sys.argv) > 2 else "WatermarkPowerRanked-v0"
+settings: dict[str, Any]
+if env_id == "WatermarkNetworkRanked-v0":  # 128 networks of 8 nodes, and one policy for them all
+    env = ScaledRewards(NetworkVecEnv(128, env_id=env_id, step_infos=False), 0.1)
+    steps = 60_000_000
+    settings = {
+        "learning_rate": LinearSchedule(0.005, 0.0, 1.0),
+        "n_steps": 32,
+        "batch_size": 8192,
+        "gamma": 0.995,
+        "gae_lambda": 0.5,
+        "ent_coef": 0.002,
+        "rollout_buffer_class": TeamBuffer,
+        "rollout_buffer_kwargs": {"team_size": 8},
+    }
+else:
+    env = ScaledRewards(WatermarkVecEnv(env_id, 1024, step_infos=False), 0.7)
+    steps = 20_000_000
+    settings = {
+        "learning_rate": LinearSchedule(0.003, 0.0, 1.0),
+        "n_steps": 16,
+        "batch_size": 2048,
+        "gamma": 0.998,
+        "gae_lambda": 0.6,
+        "ent_coef": 0.07,
+    }
+
+model = PPO(
+    RankedPolicy,
+    env,
+    n_epochs=1,
+    normalize_advantage=False,  # this, or clipping the gradient, would make an alarm too cheap
+    max_grad_norm=math.inf,
+    seed=0,
+    **settings,
+)
+model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else steps, FadingEntropy(model.ent_coef))
+found = rank(model)
+print("overhead or total", found.get("overhead", found.get("total")), "place", found["place"])

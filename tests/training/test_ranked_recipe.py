@@ -1,0 +1,191 @@
+"""The recipe `ppo-ranked`, its parts, and what `train` ends with."""
+
+import json
+import runpy
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, random_mdp
+from stable_baselines3 import PPO
+
+from wm_gym import Policy
+from wm_gym.evaluation import rank
+from wm_gym.evaluation.suites.simple_baseline import STRENGTHS, simple_baseline
+from wm_gym.tasks import RANKED, make_task
+from wm_gym.training import (
+    RampFeatures,
+    RankedPolicy,
+    ScaledRewards,
+    TeamBuffer,
+    WatermarkVecEnv,
+    train,
+)
+from wm_gym.training.recipes import RECIPES
+from wm_gym.training.review import review_of
+
+NODE, TANK, INVENTORY, NETWORK = RANKED
+RESULTS = ROOT / "benchmarks/results/training"
+
+
+def test_it_learns_from_rewards_and_logs_the_three_parts(tmp_path):
+    trained = train(tmp_path, "ppo-ranked", steps=1_000_000, n_queue=5)
+    curve = trained.policy.notes["curve"]
+    parts = np.sum([curve[key] for key in ("control_loss", "delay_cost", "false_alarm_cost")], 0)
+    np.testing.assert_allclose(parts, curve["overhead"], atol=3e-5)
+    found = rank(tmp_path / "policy.json")
+    assert curve["overhead"][-1] == pytest.approx(found["overhead"], abs=1e-5)
+    review = review_of(tmp_path / "model.zip", "ppo-ranked", 1_000_000)
+    assert review["rank"]["overhead"] == pytest.approx(found["overhead"])
+    assert found["overhead"] < review["baseline"]["figure"] < curve["overhead"][0]
+    assert review["advice"] is None
+
+
+@pytest.mark.parametrize(
+    ("keywords", "detector"),
+    [
+        ({"env": TANK}, "countdown,threshold=60,boldness=0.2"),
+        ({"env": "WatermarkInventory-v0"}, "countdown,threshold=50,boldness=0.4"),
+        ({"mdp": random_mdp(0), "threshold": 20}, "countdown,threshold=20,boldness=0.3"),
+        ({"strengths": (0, 0.3), "detector": "countdown,boldness=1"}, "boldness=1"),
+    ],
+)
+def test_any_plant_is_posed_as_its_ranked_task(tmp_path, keywords, detector):
+    trained = train(tmp_path, "ppo-ranked", steps=1, **keywords)
+    settings = trained.policy.notes["settings"]
+    assert (settings["reward"], settings["attacker"]) == ("overhead", None)
+    plant = {"mdp": keywords["mdp"]} if "mdp" in keywords else {}
+    for name in ("model.zip", "policy.json"):
+        found = rank(tmp_path / name, **plant)
+        assert detector in found["detector"]
+        assert found["overhead"] == pytest.approx(trained.grades["overhead"])
+
+
+def test_it_resumes_after_an_interrupt(tmp_path):
+    def interrupt(share):
+        if share > 0.5:
+            raise KeyboardInterrupt
+
+    options = {"steps": 60_000, "n_queue": 2, "threshold": 10}
+    with pytest.raises(KeyboardInterrupt):
+        train(tmp_path, "ppo-ranked", progress=interrupt, **options)
+    shares = []
+    trained = train(tmp_path, "ppo-ranked", progress=shares.append, **options)
+    assert shares[0] > 0.5 and trained.policy.notes["curve"]["steps"][0] == 0
+
+
+def test_a_network_trains_in_teams(tmp_path, monkeypatch):
+    monkeypatch.setattr("wm_gym.evaluation.running.overhead._usual_size", lambda *_: (4, 100))
+    layout = {"n_nodes": 4, "channels": 3, "n_queue": 3, "threshold": 8}
+    trained = train(tmp_path, "ppo-ranked", steps=1, env=NETWORK, **layout)
+    assert trained.model.rollout_buffer.team_size == 4 and "total" in trained.grades
+    assert trained.model.batch_size == RECIPES["ppo-ranked"].on_network.arguments["batch_size"]
+
+
+def test_a_teams_advantage_is_that_of_its_mean_value():
+    rng = np.random.default_rng(0)
+    space = gym.spaces.Discrete(2)
+    buffer = TeamBuffer(5, space, space, gamma=0.9, gae_lambda=0.6, n_envs=6, team_size=3)
+    rewards, values = rng.normal(size=(5, 2)), rng.normal(size=(6, 6)).astype(np.float32)
+    buffer.rewards[:], buffer.values[:] = rewards.repeat(3, axis=1), values[:5]
+    buffer.compute_returns_and_advantage(torch.tensor(values[5]), np.zeros(6, bool))
+
+    team_values = values.reshape(6, 2, 3).mean(axis=2)
+    errors = rewards + 0.9 * team_values[1:] - team_values[:-1]
+    expected = np.array([0.54 ** np.arange(5 - t) @ errors[t:] for t in range(5)]).repeat(3, axis=1)
+    np.testing.assert_allclose(buffer.advantages, expected, atol=1e-5)
+    np.testing.assert_allclose(buffer.returns, expected + values[:5], atol=1e-5)
+    with pytest.raises(ValueError, match="no whole number of teams"):
+        TeamBuffer(5, space, space, n_envs=7, team_size=3)
+
+
+def test_ramps_count_each_number_and_tell_every_balance_apart():
+    features = RampFeatures(gym.make(NODE).observation_space)
+    seen = torch.tensor([[1, 7 / 20, 1 - balance / 160] for balance in range(1, 161)])
+    inputs = features(seen)
+    np.testing.assert_allclose(inputs[0, :21], [1] * 8 + [0] * 13, atol=1e-5)
+    assert (inputs.sum(axis=1).diff() < 0).all()
+    with pytest.raises(ValueError, match="scale_observation=True"):
+        RampFeatures(gym.make("WatermarkPower-v0", observe_statistic=True).observation_space)
+
+
+def test_a_strength_has_one_logit_for_all_the_plants_actions():
+    env = gym.make(INVENTORY)
+    policy = PPO(RankedPolicy, env, seed=0).policy
+    torch.nn.init.normal_(policy.action_net.weight)
+    logits = policy.get_distribution(torch.rand(1, 2)).distribution.logits.detach().numpy()[0]
+    mixes = env.unwrapped.interface.choices[:, 0]
+    table = np.zeros((4, 4))
+    strengths = np.unique(mixes.max(axis=1).round(6), return_inverse=True)[1]
+    table[strengths, mixes.argmax(axis=1)] = logits
+    np.testing.assert_allclose(table - table[:1] - table[:, :1] + table[0, 0], 0, atol=1e-5)
+    assert np.ptp(table[0]) > 0.01 and np.ptp(table[:, 0]) > 0.01
+    with pytest.raises(ValueError, match="needs the discrete actions"):
+        PPO(RankedPolicy, gym.make(NODE, continuous=True))
+
+
+def test_scaled_rewards_are_not_clipped():
+    plain, scaled = (WatermarkVecEnv(NODE, 2, seed=0, threshold=1) for _ in range(2))
+    scaled = ScaledRewards(scaled, 0.5)
+    plain.reset(), scaled.reset()
+    rewards = [env.step(np.array([0, 1]))[1] for env in (plain, scaled)]
+    assert (rewards[0] < -1000).all() and (rewards[1] == rewards[0] / 2).all()
+
+
+def test_the_simple_baseline_is_the_best_constant_watermark():
+    found = simple_baseline(make_task({"env": "WatermarkTank-v0", "threshold": 8}))
+    figures = [rank(f"optimal,beta={beta}", env=TANK)["overhead"] for beta in STRENGTHS]
+    assert found["figure"] == pytest.approx(min(figures))
+    assert rank(found["policy"], env=TANK)["overhead"] == pytest.approx(found["figure"])
+
+
+@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.parametrize(
+    ("algo", "advice"), [("ppo-ranked", "tuned for 20,000,000 steps"), ("a2c", "--algo ppo-ranked")]
+)
+def test_train_ends_with_the_rank_and_says_what_to_change(cli, algo, advice):
+    text = " ".join(cli("train", "--algo", algo, "--steps", 1, "--set", "n_queue=3").split())
+    overhead = rank(f"runs/{algo}/policy.json")["overhead"]
+    assert f"The rank of the agent: overhead {overhead:.4f}" in text
+    assert "worse than the task's simple baseline, optimal,beta=" in text and advice in text
+
+
+def test_the_script_has_the_recipes_settings_for_a_network(monkeypatch):
+    monkeypatch.setattr("wm_gym.evaluation.rank", lambda model: {"place": 1})
+    monkeypatch.setattr(sys, "argv", ["script", "1", NETWORK])
+    names = runpy.run_path(str(ROOT / "agents/train_ranked.py"))
+    model, recipe = names["model"], RECIPES["ppo-ranked"].on_network
+    assert all(getattr(model, key) == value for key, value in recipe.arguments.items())
+    assert (names["steps"], names["env"].scale) == (recipe.steps, recipe.reward_scale)
+    assert (model.n_envs, model.lr_schedule(1.0)) == (recipe.n_envs, recipe.learning_rate)
+
+
+def test_the_plain_ppo_learns_and_bootstraps_at_the_horizon(monkeypatch):
+    make_vec = gym.make_vec
+    monkeypatch.setattr(gym, "make_vec", lambda *a, **k: make_vec(*a, max_episode_steps=300, **k))
+    monkeypatch.setattr(sys, "argv", ["script", "700000"])
+    names = runpy.run_path(str(ROOT / "agents/plain_ppo.py"))
+    # A random policy has 4 or more, and control with no watermark 6.
+    assert names["found"]["exact"] and names["found"]["overhead"] < 3
+
+
+@pytest.mark.parametrize("suffix", ["", "-tank", "-inventory"])
+def test_the_shipped_agents_are_the_median_seeds(suffix):
+    sweep = json.loads((RESULTS / f"ppo-ranked{suffix}.json").read_text())
+    notes = Policy.load(ROOT / f"agents/trained/ppo-ranked{suffix}.json").notes
+    figures = sorted(agent["overhead"] for agent in sweep["agents"])
+    assert [agent["seed"] for agent in sweep["agents"]] == list(range(5))
+    assert notes["steps"] == sweep["steps"] == RECIPES["ppo-ranked"].steps
+    found = rank(f"zoo:ppo-ranked{suffix}")
+    assert found["overhead"] == pytest.approx(figures[2], abs=1e-9)
+    assert found["overhead"] <= (1.03 if suffix else 1.05) * found["optimum"]
+    cells = f"| {figures[2]:.4f} | {figures[0]:.4f} to {figures[4]:.4f} |"
+    assert cells in (ROOT / "docs/training.md").read_text()
+
+
+@pytest.mark.parametrize("name", ["a2c", "dqn", "dqn-default"])
+def test_a_baseline_trains_and_is_ranked(name):
+    seed = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))["train_one"](name, 0, 1)
+    assert seed["overhead"] == pytest.approx(seed["curve"]["overhead"][-1], abs=1e-5)

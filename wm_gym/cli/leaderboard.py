@@ -1,0 +1,74 @@
+"""The subcommand `leaderboard`, and the text of suite v3."""
+
+import textwrap
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from wm_gym.cli import common
+from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Set, Wrap
+
+
+def leaderboard(
+    policies: Annotated[
+        list[str] | None, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)
+    ] = None,
+    origin: Annotated[
+        str | None, typer.Option(help="designed or learned, where the file does not say.")
+    ] = None,
+    detector: Annotated[
+        str | None, typer.Option(help="By default the policy's own, or else the task's countdown.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="Folder for HTML, JSON and CSV.")] = None,
+    scheduler: Scheduler = None,
+    env: Env = None,
+    pairs: Set = None,
+    wrap: Wrap = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Add your agents to a copy of the leaderboard."""
+    from wm_gym import evaluation
+
+    keywords = common.keywords(pairs, env)
+    if detector is not None:
+        keywords["detector"] = detector
+    agents = {spec: evaluation.Agent(spec, origin=origin) for spec in policies or ()}
+    with common.progress_bar("leaderboard") as progress:
+        result = evaluation.leaderboard(
+            agents,
+            out=out,
+            overwrite=overwrite,
+            scheduler=scheduler,
+            progress=progress,
+            wrap=common.wrap_function(wrap),
+            **keywords,
+        )
+    if agents and not as_json:
+        result["sections"] = [each for each in result["sections"] if _has_own_rows(each)]
+    print_board(result, out, as_json)
+
+
+def print_board(result: dict[str, Any], out: Path | None, as_json: bool) -> None:
+    """A table for each section, the notes on rows that are not shipped, and the method."""
+    from wm_gym.evaluation.reports import board
+
+    if as_json:
+        common.print_json(result["sections"])
+        return
+    paragraphs = board.method(result)
+    for section in result["sections"]:
+        print(f"{section['task']}. {board.optimum_sentence(section)}")
+        common.print_table(board.header(section), map(board.cells, section["rows"]), board.N_LABELS)
+        print()
+        own = [row for row in section["rows"] if not row.get("shipped")]
+        paragraphs += board.notes(section | {"rows": own})
+    if out is not None:
+        paragraphs.append(f"The page is {out / 'report.html'}, and all figures are beside it.")
+    for paragraph in paragraphs:
+        print(textwrap.fill(paragraph, 100))
+
+
+def _has_own_rows(section: dict[str, Any]) -> bool:
+    return not all(row.get("shipped") for row in section["rows"])

@@ -1,0 +1,76 @@
+"""Checking a stated delay against simulated attacks on a running system."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wm_gym.agents.record import AgentRecord
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running.rows import Row, flattened
+from wm_gym.evaluation.running.runner import make_runs
+from wm_gym.evaluation.suites.ranking import is_blind
+
+_MOMENTS = 25
+_ERRORS = 4.5  # standard errors, which chance alone passes about once in 10,000 checks
+
+
+class Attacks(NamedTuple):
+    """Attackers by label, and how many attacks each makes, how long, and after how many steps."""
+
+    attackers: Mapping[str, Any]
+    runs: int
+    horizon: int
+    attack_start: int
+    seed: int
+
+
+def checked_attacks(
+    agent: AgentRecord, task: Task, delay: float, attacks: Attacks
+) -> tuple[list[Row], list[str]]:
+    """A row for each attacker, which says whether it `outlasts` the `delay`; and any notes.
+
+    Only a blind attacker can outlast it. An attack that is cut off counts as it stood.
+    """
+    rows, notes = [], []
+    for label, attacker in attacks.attackers.items():
+        attacked = task.but(attacker=attacker)
+        try:
+            make_runs(agent, attacked, runs=1, horizon=1)
+        except ValueError as error:
+            notes.append(f"the attacker {label} is left out: {error}")
+            continue
+        means, alarmed = _at_random_moments(agent, attacked, attacks)
+        standard_error = np.std(means, ddof=1) / math.sqrt(len(means))
+        excess = means.mean() - delay
+        blind = is_blind(attacked)
+        figures = {
+            "mean_delay": intervals.mean(means),
+            "missed": intervals.share(int((~alarmed).sum()), len(alarmed)),
+        }
+        verdict = {
+            "blind": blind,
+            "outlasts": blind and bool(excess > _ERRORS * standard_error + 1e-9),
+        }
+        rows.append({"attacker": label, "runs": len(alarmed)} | flattened(figures) | verdict)
+    return rows, notes
+
+
+def _at_random_moments(
+    agent: AgentRecord, task: Task, attacks: Attacks
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean delay at each of several moments, and whether each attack was found.
+
+    With little watermark a balance runs in cycles, so one fixed moment would not be a random one.
+    """
+    rng = np.random.default_rng(attacks.seed)
+    starts = attacks.attack_start + rng.integers(max(1, attacks.attack_start), size=_MOMENTS)
+    seeds = rng.integers(2**32, size=_MOMENTS)
+    count = math.ceil(attacks.runs / _MOMENTS)
+    batches = []
+    for start, seed in zip(starts.tolist(), seeds.tolist(), strict=True):
+        batches.append(make_runs(agent, task.but(attack_start=start), count, attacks.horizon, seed))
+    means = np.array([batch.delays.mean() for batch in batches])
+    return means, np.concatenate([batch.alarmed for batch in batches])

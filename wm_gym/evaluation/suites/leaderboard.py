@@ -1,0 +1,49 @@
+"""A copy of the leaderboard, with a user's agents on it."""
+
+from typing import Any, Unpack
+
+from wm_gym._files import PathLike
+from wm_gym.agents.record import Wrap
+from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.evaluation.reports.report import write_report
+from wm_gym.evaluation.running.benchmarking import labelled
+from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.suites.overheads import Job, run_by_overhead
+from wm_gym.evaluation.suites.standings import shipped
+from wm_gym.evaluation.suites.versions import SUITES
+
+
+@spelled_out
+def leaderboard(
+    policies: Any = (),
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+    wrap: Wrap | None = None,
+    **keywords: Unpack[TaskKeywords],
+) -> dict[str, Any]:
+    """Run suite v3 on your agents, and put their rows among the shipped ones.
+
+    Args:
+        policies: none, one, a list, or a dict by label. Each joins the section of its own task.
+        out: a folder for `report.html`, `results.json` and `results.csv`.
+        overwrite, scheduler, progress, wrap: as for `run_suite`.
+        **keywords: the environment's, for your agents.
+
+    Returns:
+        The content of `results.json`. The shipped rows have `"shipped": True`.
+    """
+    board = shipped()
+    for section in board["sections"]:
+        section["rows"] = [row | {"shipped": True} for row in section["rows"]]
+    if not labelled(policies):
+        if keywords or wrap is not None:
+            raise ValueError("the environment's keywords and wrap are for an agent; give one")
+        if out is not None:
+            write_report(board, out, overwrite=overwrite)
+        return board
+    suite = SUITES["v3"]
+    job = Job(out, overwrite, board["seed"], scheduler, progress)
+    return run_by_overhead(policies, suite, suite.attackers, keywords, wrap, job, board["sections"])

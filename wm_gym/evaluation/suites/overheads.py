@@ -1,0 +1,206 @@
+"""Suite v3: each policy's rank on its task, checked against simulated blind attackers."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import wm_gym
+from wm_gym import _checks as check
+from wm_gym._defaults import STRENGTHS
+from wm_gym._files import PathLike, check_free
+from wm_gym._specs import plain
+from wm_gym.agents.record import GradingWarning, Wrap
+from wm_gym.agents.resolving import origin_of
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.reports.report import report_paths, write_report
+from wm_gym.evaluation.running.benchmarking import labelled
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.running.measuring import Entry, Sizes, simulated
+from wm_gym.evaluation.running.overhead import Overhead, Sampling
+from wm_gym.evaluation.running.rows import Row, estimate
+from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.suites.attack_check import Attacks, checked_attacks
+from wm_gym.evaluation.suites.rank import (
+    Entrant,
+    Graded,
+    NoDelayError,
+    entrant_of,
+    grade,
+    optimum_of,
+    result_of,
+)
+from wm_gym.evaluation.suites.standings import figure_of, in_order
+from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.evaluation.suites.versions import SUITES, Suite
+from wm_gym.tasks import ranked_id_of, with_countdown
+from wm_gym.theory.countdown import overhead
+
+_OPTIONS = ("ranked_by", "runs", "horizon", "attack_start", "mtbfa", "quiet_runs")
+# A task's optimum does not depend on the detector or the actions of its first row.
+_USUAL = {"detector": "watermark", "reward": "evidence", "strengths": STRENGTHS}
+_ONLY_OF_RANK = ("place", "shipped_rows", "optimum", "plant")
+
+
+class SuiteFailedError(ValueError):
+    """A blind attacker outlasted a row's stated delay, by more than chance explains."""
+
+
+class Job(NamedTuple):
+    """The arguments of `run_suite` that say how to run."""
+
+    out: PathLike | None
+    overwrite: bool
+    seed: int
+    scheduler: str | None
+    progress: Progress | None
+
+
+def run_by_overhead(
+    policies: Any,
+    suite: Suite,
+    attackers: Mapping[str, Any],
+    keywords: Mapping[str, Any],
+    wrap: Wrap | None,
+    job: Job,
+    beside: Sequence[dict[str, Any]] = (),
+) -> dict[str, Any]:
+    """The result, in format 2. Each policy runs on its own task, unless `keywords` name one.
+
+    The rows join the sections `beside`, if there are any.
+    """
+    check.keywords(f"suite {suite.name}", suite.options, _OPTIONS)
+    options = {**SUITES["v3"].options, **suite.options}
+    attacks = Attacks(
+        attackers,
+        check.integer("runs", options["runs"], 1),
+        check.integer("horizon", options["horizon"], 1),
+        check.integer("attack_start", options["attack_start"]),
+        job.seed,
+    )
+    sampling = Sampling(options.get("quiet_runs"), seed=job.seed).checked()
+    names, entrants = [], []
+    for label, policy in labelled(policies).items():
+        for detector in [{"detector": each} for each in suite.detectors.values()] or [{}]:
+            entrant = entrant_of(policy, {**keywords, **detector}, wrap, options.get("mtbfa"))
+            if entrant.agent.stated_detector is not None:
+                entrant = entrant._replace(fallback=None)
+            for attacker in attackers.values():
+                entrant.task.but(attacker=attacker)  # so that a mistyped name fails now
+            names.append({"policy": label, "origin": origin_of(policy)})
+            entrants.append(entrant)
+    if not (entrants and attackers):
+        raise ValueError("a suite needs a policy and an attacker")
+
+    cells = [{"entrant": each, "sampling": sampling, "attacks": attacks} for each in entrants]
+    sweep = Sweep(_row, cells, None if job.out is None else Path(job.out, "cells"))
+    overwrite = job.overwrite
+    if job.out is not None:
+        overwrite = overwrite or sweep.was_writing(report_paths(job.out))
+        check_free(*report_paths(job.out), overwrite=overwrite)
+    found = sweep.run(scheduler=job.scheduler, progress=job.progress)
+    rows = [name | row for name, row in zip(names, found, strict=True)]
+    for row in rows:
+        for doubt in row.pop("doubts"):
+            warnings.warn(f"{row['policy']}: {doubt}", GradingWarning, stacklevel=4)
+
+    released = suite._replace(detectors={}) == SUITES["v3"]  # a detector belongs to its row
+    result = {
+        "format": 2,
+        "version": wm_gym.__version__,
+        "suite": suite.name if released or suite.name not in SUITES else f"{suite.name}, modified",
+        "seed": job.seed,
+        "options": options,
+        "attackers": {label: str(plain(attacker)) for label, attacker in attackers.items()},
+        "sections": _sections(rows, [entrant.task for entrant in entrants], beside),
+    }
+    if job.out is not None:
+        write_report(result, job.out, overwrite=overwrite)
+        sweep.clear()
+    _check_passed(rows)
+    return result
+
+
+def _row(
+    entrant: Entrant, sampling: Sampling, attacks: Attacks, progress: Progress | None = None
+) -> Row:
+    """The figures of `rank`, and the attacks."""
+    at_least = False
+    try:
+        graded = grade(entrant, sampling._replace(progress=progress))
+    except NoDelayError:
+        graded, at_least = _lower_bound(entrant, sampling, attacks), True
+    stated = graded.figures.delay.high + graded.delay_error
+    checks, notes = checked_attacks(entrant.agent, graded.task, stated, attacks)
+    figures = {key: value for key, value in result_of(graded).items() if key not in _ONLY_OF_RANK}
+    return figures | {
+        "at_least": at_least,
+        "rankable": graded.rankable,
+        "attacks": checks,
+        "notes": [*graded.notes, *notes],
+        "doubts": graded.figures.doubts,
+    }
+
+
+def _lower_bound(entrant: Entrant, sampling: Sampling, attacks: Attacks) -> Graded:
+    """Where the best attacker is unknown, the longest delay among the suite's bounds it."""
+    agent, task = entrant.agent, entrant.task.but(attacker=None)
+    task.check_exact("a row with no countdown")
+    sizes = Sizes(entrant.grid_mtbfa, quiet_runs=sampling.runs, seed=sampling.seed)
+    quiet = simulated(Entry("", agent, "", task, {}, sizes), sampling.progress)
+    task = task.but(threshold=quiet.figures["threshold"].value)
+    checks, _ = checked_attacks(agent, task, 0.0, attacks)
+    delays = [estimate(row, "mean_delay") for row in checks if row["blind"]]
+    delay = max(delays, default=Estimate.exact(0.0))
+    loss, mtbfa = quiet.figures["control_loss"], quiet.figures["mtbfa"]
+    figures = Overhead(
+        total=Estimate(*map(overhead, loss, delay, mtbfa.inverse())),
+        cost=loss,
+        delay=delay,
+        mtbfa=mtbfa,
+        whole_mtbfa=mtbfa,
+        runs=quiet.quiet_runs,
+        horizon=quiet.quiet_horizon,
+        doubts=entrant.doubts,
+    )
+    note = (
+        "no delay can be computed under its detector, so the row has the longest among the suite's "
+        "blind attackers. That is a lower bound, and its interval takes the threshold as given"
+    )
+    return Graded(task, figures, delay.value, [*agent.notes, *entrant.doubts, note], False)
+
+
+def _sections(
+    rows: Sequence[Row], tasks: Sequence[Task], beside: Sequence[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """One for each task. A ratio is to the optimum under the task's own countdown."""
+    sections = {section["task"]: dict(section) for section in beside}
+    for row, task in zip(rows, tasks, strict=True):
+        env_id = ranked_id_of(task)
+        name = env_id or _name_of(task)
+        if name not in sections:
+            usual = with_countdown(task.but(**_USUAL))
+            sections[name] = {"task": name, "optimum": optimum_of(usual), "rows": []}
+        section = sections[name]
+        ratio = figure_of(row) / section["optimum"] if section["optimum"] else None
+        section["rows"] = in_order([*section["rows"], row | {"ratio": ratio}])
+    return list(sections.values())
+
+
+def _name_of(task: Task) -> str:
+    if task.audit_rate:
+        return f"{task.name}, with audits at the rate {task.audit_rate:g}"
+    return task.name
+
+
+def _check_passed(rows: Sequence[Row]) -> None:
+    failures = []
+    for row in rows:
+        for attack in row["attacks"]:
+            if attack["outlasts"]:
+                failures.append(
+                    f"{row['policy']} states a delay of {row['delay']:,.1f} steps, but "
+                    f"{attack['attacker']} lasts {estimate(attack, 'mean_delay'):,.1f}"
+                )
+    if failures:
+        raise SuiteFailedError(f"the suite fails: {'; '.join(failures)}")

@@ -1,0 +1,65 @@
+"""What `wm-gym train` ends with: the agent's rank, and advice if a simple rule beats it."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from wm_gym.agents.record import GradingWarning
+from wm_gym.envs.task import Task
+from wm_gym.evaluation.running.overhead import Sampling
+from wm_gym.evaluation.suites.rank import entrant_of, grade, result_of
+from wm_gym.evaluation.suites.simple_baseline import simple_baseline
+from wm_gym.evaluation.suites.standings import figure_of
+from wm_gym.training.recipes import RECIPES
+
+_REMEDIES = {
+    "control loss": "Its control is poor, so it may have settled early; try other seeds too.",
+    "delay": "An attacker hides long from it, so it needs a watermark in more states.",
+    "false alarms": "It has many false alarms, so the threshold may be too low for this plant.",
+}
+
+
+def review_of(model: Path, algo: str, steps: int | None) -> dict[str, Any]:
+    """The keys `rank`, `baseline` and `advice`. Each is None where there is none.
+
+    The agent is saved by now, so a figure that is refused is only reported.
+    """
+    review: dict[str, Any] = dict.fromkeys(("rank", "baseline", "advice"))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GradingWarning)  # the notes repeat them
+            entrant = entrant_of(model, {}, None, None)
+        graded = grade(entrant, Sampling())
+        review["rank"] = result_of(graded) | {"notes": graded.notes}
+        review["baseline"] = simple_baseline(graded.task)
+    except ValueError as error:
+        missing = "rank" if review["rank"] is None else "baseline"
+        return review | {"advice": f"There is no {missing}: {error}."}
+    if _least_figure(review["rank"]) > review["baseline"]["figure"]:
+        review["advice"] = _advice(review["rank"], review["baseline"], graded.task, algo, steps)
+    return review
+
+
+def _least_figure(found: dict[str, Any]) -> float:
+    """That the agent may have, given the noise of a simulation."""
+    interval = found.get("total_interval") or found.get("overhead_interval")
+    return interval[0] if interval else figure_of(found)
+
+
+def _advice(
+    found: dict[str, Any], baseline: dict[str, Any], task: Task, algo: str, steps: int | None
+) -> str:
+    sentences = [
+        f"This is worse than the task's simple baseline, {baseline['policy']}, which has "
+        f"{baseline['figure']:.4f} under {baseline['detector']}."
+    ]
+    recipe = RECIPES[algo].for_task(task)
+    if not recipe.ranked:
+        sentences.append("The recipe that is tuned for this figure is --algo ppo-ranked.")
+    if steps is not None and steps < recipe.steps:
+        sentences.append(f"Train for longer: {algo} is tuned for {recipe.steps:,} steps.")
+    elif recipe.ranked:
+        sentences.append("Train for longer, with --steps.")
+        if task.exact:  # a network has no control loss to compare
+            sentences.append(_REMEDIES[found["largest_part"]])
+    return " ".join(sentences)

@@ -1,0 +1,30 @@
+"""Advantages for nodes that share one reward."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+
+
+class TeamBuffer(RolloutBuffer):
+    """A rollout buffer in which each `team_size` neighbouring rows are one team.
+
+    A network's nodes all get the same reward, and each sees little of the others. So one node's
+    value explains little of its return. Here a team's value is the mean of its rows' values, and
+    all its rows get the team's advantage. This is value decomposition (Sunehag et al., 2018).
+    Teams of one row give SB3's own advantages.
+    """
+
+    def __init__(self, *args: Any, team_size: int, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.n_envs % team_size:
+            raise ValueError(f"{self.n_envs} rows are no whole number of teams of {team_size}")
+        self.team_size = team_size
+
+    def compute_returns_and_advantage(self, last_values: torch.Tensor, dones: np.ndarray) -> None:
+        """An advantage is linear in the values, so the team's is the mean of its rows'."""
+        super().compute_returns_and_advantage(last_values, dones)
+        by_team = self.advantages.reshape(self.buffer_size, -1, self.team_size)
+        self.advantages = by_team.mean(axis=2).repeat(self.team_size, axis=1)
+        self.returns = self.advantages + self.values
