@@ -147,9 +147,10 @@ def test_each_keyword_shows_with_its_default(function):
 
 
 def test_no_public_function_hides_its_options():
+    no_signature = ("GradingWarning", "SuiteFailedError", "Mode", "Detector")
     for module in (wm_gym, wrappers, evaluation, training, wm_gym.logs, wm_gym.detectors):
         for thing in (getattr(module, name) for name in module.__all__):
-            if callable(thing) and thing.__name__ not in ("GradingWarning", "Mode", "Detector"):
+            if callable(thing) and thing.__name__ not in no_signature:
                 kinds = [p.kind.name for p in inspect.signature(thing).parameters.values()]
                 assert "VAR_KEYWORD" not in kinds, thing
 

@@ -1,6 +1,7 @@
 """The network of the recipe `ppo-ranked`."""
 
-from typing import Any, Self
+import functools
+from typing import Self
 
 import gymnasium as gym
 import torch
@@ -20,11 +21,12 @@ class RankedPolicy(ActorCriticPolicy):
     learned once for all states, the rare ones too. It takes the arguments of `MlpPolicy`.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        kwargs.setdefault("features_extractor_class", RampFeatures)
-        kwargs.setdefault("net_arch", [32, 32])
-        kwargs.setdefault("activation_fn", torch.nn.ReLU)
-        super().__init__(*args, **kwargs)
+    __init__ = functools.partialmethod(  # type: ignore[assignment]
+        ActorCriticPolicy.__init__,
+        features_extractor_class=RampFeatures,
+        net_arch=[32, 32],
+        activation_fn=torch.nn.ReLU,
+    )
 
     def _build(self, lr_schedule: Schedule) -> None:
         record = zip_record.record_of(self.action_space)

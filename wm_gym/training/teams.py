@@ -1,7 +1,6 @@
 """Advantages for nodes that share one reward."""
 
-from typing import Any
-
+import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.buffers import RolloutBuffer
@@ -16,8 +15,21 @@ class TeamBuffer(RolloutBuffer):
     Teams of one row give SB3's own advantages.
     """
 
-    def __init__(self, *args: Any, team_size: int, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        buffer_size: int,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        device: torch.device | str = "auto",
+        gae_lambda: float = 1,
+        gamma: float = 0.99,
+        n_envs: int = 1,
+        *,
+        team_size: int,
+    ) -> None:
+        super().__init__(
+            buffer_size, observation_space, action_space, device, gae_lambda, gamma, n_envs
+        )
         if self.n_envs % team_size:
             raise ValueError(f"{self.n_envs} rows are no whole number of teams of {team_size}")
         self.team_size = team_size
