@@ -52,6 +52,9 @@ Env = Annotated[
     str | None,
     typer.Option(metavar="ID", help="The task, as an environment's id, such as WatermarkTank-v0."),
 ]
+OwnDetector = Annotated[
+    str | None, typer.Option(help="By default the policy's own, or else the task's countdown.")
+]
 Wrap = Annotated[
     str | None,
     typer.Option(metavar="FILE.py:FUNCTION", help="Wraps an environment as in training."),

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym.cli import common
-from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Set, Wrap
+from wm_gym.cli.common import Env, Json, Overwrite, OwnDetector, Scheduler, Set, Wrap
 
 
 def leaderboard(
@@ -17,9 +17,7 @@ def leaderboard(
     origin: Annotated[
         str | None, typer.Option(help="designed or learned, where the file does not say.")
     ] = None,
-    detector: Annotated[
-        str | None, typer.Option(help="By default the policy's own, or else the task's countdown.")
-    ] = None,
+    detector: OwnDetector = None,
     out: Annotated[Path | None, typer.Option(help="Folder for HTML, JSON and CSV.")] = None,
     scheduler: Scheduler = None,
     env: Env = None,

@@ -8,14 +8,12 @@ import typer
 
 from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
 from wm_gym.cli import common
-from wm_gym.cli.common import Env, Json, Seed, Set, Wrap
+from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Wrap
 
 
 def rank(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
-    detector: Annotated[
-        str | None, typer.Option(help="By default the policy's own, or else the task's countdown.")
-    ] = None,
+    detector: OwnDetector = None,
     mtbfa: Annotated[
         float | None, typer.Option(help="Set the threshold for so many steps between false alarms.")
     ] = None,
