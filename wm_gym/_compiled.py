@@ -8,7 +8,7 @@ option for that is the one private name of numba that we use, and only while num
 import functools
 import hashlib
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -18,7 +18,7 @@ from numba.extending import is_jitted, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-OPTIONS: Any = {"error_model": "numpy"}
+OPTIONS: Any = {"error_model": "numpy", "no_cfunc_wrapper": True}  # which takes long to compile
 try:
     pkgutil.resolve_name("numba.core.options:DefaultOptions._nrt")
     OPTIONS["_nrt"] = False
@@ -54,13 +54,33 @@ class Bound(functools.partial):
     name: str
 
     def __new__(cls, function: Any, *args: Any) -> "Bound":
-        call = function.compile(tuple(map(numba.typeof, args))) if is_jitted(function) else function
+        call = _compiled_for(function, args) if is_jitted(function) else function
         bound = super().__new__(cls, call, *args)
         bound.name = f"{function.__module__}:{function.__qualname__}".rpartition("_")[0]
         return bound
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebind, (self.name, self.args)
+
+
+_COMPILED: dict[Hashable, Callable[..., Any]] = {}
+
+
+def _compiled_for(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
+    """A kernel's code for such arguments. Asking numba takes longer than a short simulation."""
+    key = function, _layout(args)
+    if key not in _COMPILED:
+        _COMPILED[key] = function.compile(tuple(map(numba.typeof, args)))
+    return _COMPILED[key]
+
+
+def _layout(value: Any) -> Hashable:
+    """Equal only for values that numba gives one type."""
+    if isinstance(value, np.ndarray):
+        return type(value), value.dtype, value.ndim, value.flags.num
+    if isinstance(value, tuple):
+        return type(value), *map(_layout, value)
+    return numba.typeof(value)
 
 
 def _rebind(name: str, args: tuple[Any, ...]) -> Bound:
