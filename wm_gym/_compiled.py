@@ -74,7 +74,7 @@ def _compiled_for(function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
     return _COMPILED[key]
 
 
-def _layout(value: Any) -> Hashable:
+def _layout(value: Any) -> Any:
     """Equal only for values that numba gives one type."""
     if isinstance(value, np.ndarray):
         return type(value), value.dtype, value.ndim, value.flags.num

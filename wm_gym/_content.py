@@ -14,7 +14,6 @@ import numpy as np
 import wm_gym
 
 _KNOWN_CODE = ("wm_gym", "stable_baselines3")
-_REMEMBERED = 16
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -34,8 +33,12 @@ def content_key(value: Any) -> str | None:
     return digest.hexdigest()[:24]
 
 
-def remembered(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep a slow function's last few results, by the content of their arguments."""
+def remembered(last: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Keep a slow function's `last` results, by the content of their arguments."""
+    return functools.partial(_remembering, last=last)
+
+
+def _remembering(function: Callable[P, T], last: int) -> Callable[P, T]:
     results: dict[str, T] = {}
 
     @functools.wraps(function)
@@ -45,8 +48,8 @@ def remembered(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
         with contextlib.suppress(KeyError):
             return results[key]
-        if len(results) >= _REMEMBERED:
-            results.clear()
+        if len(results) >= last:
+            results.pop(next(iter(results)), None)  # the oldest
         result = results[key] = function(*args, **kwargs)
         return result
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import plain
 import pytest
-from helpers import PAPER, ROOT, random_mdp
+from helpers import PAPER, random_mdp
 
 from wm_gym import FiniteMDP, Policy
 from wm_gym.detectors import Watermark
@@ -23,11 +23,16 @@ from wm_gym.evaluation.running import scoring
 from wm_gym.evaluation.running.chains import Chains
 from wm_gym.theory import AssumptionError
 from wm_gym.theory.exploitation import QuietChain
+from wm_gym.theory.settling import EarlyRun
+from wm_gym.theory.solvers import mean_law
+from wm_gym.theory.statistic import Loop
 
 ANSWER = np.array([[0.8, 0.2], [0.2, 0.8]])  # [action, next state]
 COPY = FiniteMDP([ANSWER, ANSWER], [[0, 0.1]] * 2)
 COIN = [[0.5, 0.5]] * 2
 UNMARKED = [[1.0, 0.0]] * 2
+FAINT = FiniteMDP([[[0.7, 0.3], [0.35, 0.65]]] * 2, COPY.cost)
+LEANING = [[0.6, 0.4]] * 2
 RISE = math.log(0.5 / 0.2)
 
 
@@ -66,10 +71,9 @@ def test_a_narrow_level_that_changes_nothing_changes_nothing():
 
 
 def test_a_level_within_the_last_cell_is_seen():
-    kernel = np.array([[[0.7, 0.3], [0.35, 0.65]]] * 2)
-    policy = Policy([[0.6, 0.4]] * 2, [(3.997, UNMARKED)])
+    policy = Policy(LEANING, [(3.997, UNMARKED)])
     with pytest.warns(GradingWarning, match="in the long run alone"):
-        found = exploit(policy, mdp=FiniteMDP(kernel, COPY.cost), threshold=4)
+        found = exploit(policy, mdp=FAINT, threshold=4)
     assert found["late_worst_delay"] == math.inf
 
 
@@ -196,10 +200,39 @@ def test_an_attacker_who_waits_for_a_statistic_of_0_lasts_as_long_as_is_said():
     assert 1.08 * found["late_worst_delay"] < found["waiting_worst_delay"] < found["worst_delay"]
 
 
-def test_a_grid_whose_false_alarms_rise_with_the_threshold_gives_way_to_simulation():
-    policy = ROOT / "tests/data/untrained-reactive-policy.json"
-    with pytest.raises(ValueError, match="some at a higher one"):
-        calibrate(policy, detector="watermark", mtbfa=140_000, method="chain")
-    sizes = {"runs": 5, "quiet_runs": 2, "horizon": 200}
-    (row,) = benchmark(policy, "spoof", "watermark", mtbfa=140_000, **sizes)
-    assert row["quiet_runs"] == 2
+@pytest.mark.parametrize("levels", [[(3, UNMARKED)], [(3, UNMARKED), (3.001, LEANING)]])
+def test_false_alarms_that_die_out_on_the_grid_are_simulated(levels):
+    policy, keywords = Policy(LEANING, levels), {"mdp": FAINT, "mtbfa": 1000}
+    with pytest.raises(AssumptionError, match="in the long run alone"):
+        calibrate(policy, detector="watermark", method="chain", **keywords)
+    (row,) = benchmark(policy, "spoof", "watermark", runs=5, quiet_runs=50, **keywords)
+    assert row["quiet_runs"] == 50 and 500 < row["mtbfa"] < 2000
+
+
+def test_false_alarms_that_start_late_and_die_out_are_doubted():
+    """The statistic creeps up for over 1,000 steps, and the top level holds it in the end."""
+    creeping = FiniteMDP([[[0.503, 0.497], [0.497, 0.503]]] * 2, COPY.cost)
+    policy = Policy(COIN, [(1.1995, UNMARKED)])
+    chain = QuietChain.of(Loop.of(creeping, policy), 1.2, 480)
+    assert chain.law_after(1000) @ chain.grid.mean(chain.grid.honest, chain.grid.alarms) < 1e-8
+    assert chain.mtbfa == math.inf and "in the long run alone" in EarlyRun.of(chain).doubt
+
+
+def test_a_grid_whose_false_alarms_rise_with_the_threshold_is_doubted(monkeypatch):
+    def calibrated_to_none(loop, mtbfa, cells, guess=None):
+        return QuietChain.of(loop, 3.5, cells)._replace(mtbfa=math.inf)
+
+    monkeypatch.setattr("wm_gym.evaluation.running.chains.calibrated", calibrated_to_none)
+    policy = Policy(LEANING, [(2, COIN)])
+    with pytest.raises(AssumptionError, match="in the long run alone"):
+        calibrate(policy, 1000, mdp=FAINT, detector="watermark", method="chain")
+
+
+@pytest.mark.parametrize("steps", [3, 1000])
+def test_the_mean_law_is_the_geometric_sum_of_the_laws(steps):
+    chain = QuietChain.of(Loop.of(FAINT, Policy(LEANING, [(1, UNMARKED)])), 1.1, 16)
+    weights = (1 - 1 / steps) ** np.arange(30 * steps) / steps
+    summed = sum(weight * law for weight, law in zip(weights, chain.laws(), strict=False))
+    moves = chain.grid.matrix(chain.grid.honest, restart=True)
+    found = mean_law(moves, chain.grid.start(), steps, chain.shares)
+    np.testing.assert_allclose(found, summed, atol=1e-10)

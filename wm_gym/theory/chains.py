@@ -6,6 +6,7 @@ import numpy as np
 import scipy  # its submodules load at first use, which keeps an environment's start short
 
 from wm_gym import _checks as check
+from wm_gym._content import remembered
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
@@ -16,7 +17,13 @@ class AssumptionError(ValueError):
 
 def recurrent_classes(chain: Matrix) -> list[np.ndarray]:
     """The closed communicating classes, each as its sorted states."""
-    graph = scipy.sparse.csr_array(chain > 0)
+    return [states.copy() for states in _closed_classes(chain > 0)]
+
+
+@remembered(last=16)
+def _closed_classes(links: Matrix) -> list[np.ndarray]:
+    """The last few are kept, as a design asks about the same links at each of its steps."""
+    graph = scipy.sparse.csr_array(links)
     count, labels = scipy.sparse.csgraph.connected_components(graph, connection="strong")
     sources, targets = graph.nonzero()
     leaky = labels[sources[labels[sources] != labels[targets]]]

@@ -1,5 +1,6 @@
 """Whether a loop with no attack has one rate of false alarms, which a chain's figures need."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from wm_gym._defaults import MAX_MTBFA
 from wm_gym.theory.chains import AssumptionError, reachable, recurrent_classes, settles_within
 from wm_gym.theory.exploitation import QuietChain
+from wm_gym.theory.solvers import mean_law, time_between
 from wm_gym.theory.statistic import Loop
 
 # By how much two rates may differ, in the logarithm.
@@ -15,6 +17,7 @@ SAME_RATE = 0.05
 _NEAR_RATE = 0.25
 _SETTLING_STEPS = (64, 8192)  # the least and the most that a plant is given
 _EARLY_STEPS = 1000
+_NEVER = 10 * MAX_MTBFA  # longer times to a false alarm are not told apart
 
 
 def settles(chain: QuietChain) -> bool:
@@ -32,8 +35,8 @@ def first_phase_effect(chain: QuietChain) -> float:
     """How far the time to the first false alarm is from the MTBFA, in the logarithm."""
     if settles(chain):
         return 0.0
-    long_run = min(chain.mtbfa, 10 * MAX_MTBFA)
-    first = min(chain.first_false_alarm(), 10 * MAX_MTBFA)
+    long_run = min(chain.mtbfa, _NEVER)
+    first = min(chain.first_false_alarm(), _NEVER)
     return abs(math.log(first / long_run))
 
 
@@ -49,27 +52,39 @@ class EarlyRun(NamedTuple):
     """A reactive loop's first steps. They are unlike the long run if a level holds the statistic.
 
     Attributes:
-        mtbfa: in those steps.
+        mtbfa: in those steps, or in a run of about the long-run MTBFA if that gives less.
         share_elsewhere: of that time, how much is in other levels than in the long run.
+        long_run_mtbfa: the chain's.
     """
 
     mtbfa: float
     share_elsewhere: float
+    long_run_mtbfa: float
 
     @classmethod
     def of(cls, chain: QuietChain) -> "EarlyRun":
         """From the plant's start."""
         grid = chain.grid
-        backward = grid.matrix(grid.honest, restart=True).T.tocsr()
-        law = grid.start()
-        mean = np.zeros_like(law)
-        for _ in range(_EARLY_STEPS):
-            mean += law / _EARLY_STEPS
-            law = backward @ law
-        rate = float(mean @ grid.mean(grid.honest, grid.alarms))
+        laws = itertools.islice(chain.laws(), _EARLY_STEPS)
+        mean = sum(laws, np.zeros(grid.size)) / _EARLY_STEPS
+        steps = float(np.clip(chain.mtbfa, _EARLY_STEPS, MAX_MTBFA))
+        moves = grid.matrix(grid.honest, restart=True)
+        longer = mean_law(moves, grid.start(), steps, chain.shares)
+        alarms = grid.mean(grid.honest, grid.alarms)
+        mtbfa = time_between(float(max(mean @ alarms, longer @ alarms)))
         by_point = (mean - chain.shares).reshape(-1, len(grid.points)).sum(axis=0)
         by_level = np.bincount(grid.levels, by_point)
-        return cls(1 / rate if rate > 1 / MAX_MTBFA else math.inf, abs(by_level).sum() / 2)
+        return cls(mtbfa, abs(by_level).sum() / 2, chain.mtbfa)
+
+    @property
+    def doubt(self) -> str | None:
+        """What to say if false alarms are over twice as frequent at first as in the long run."""
+        if self.mtbfa >= min(self.long_run_mtbfa, _NEVER) / 2:
+            return None
+        return (
+            "the MTBFA holds in the long run alone; at first false alarms are "
+            f"{self.mtbfa:,.0f} steps apart"
+        )
 
 
 def check_one_class(loop: Loop) -> None:

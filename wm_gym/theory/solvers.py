@@ -41,8 +41,18 @@ def long_run_law(chain: Any, start: np.ndarray) -> np.ndarray:
     backward, guess = chain.T.tocsr(), start
     for _ in range(100):
         guess = (guess + backward @ guess) / 2
+    return mean_law(chain, start, math.inf, guess)
+
+
+def mean_law(chain: Any, start: np.ndarray, steps: float, guess: np.ndarray) -> np.ndarray:
+    """The shares of time in a run from `start` that ends with the chance `1 / steps` at each step.
+
+    For an endless run, `guess` must give each closed class the share that it has from `start`.
+    """
+    backward = (1 - 1 / steps) * chain.T.tocsr()
+    right = guess + start / steps
     # Adding the total makes the balance equations regular, and keeps each closed class's share.
-    shares = iterated(lambda x: x - backward @ x + guess * x.sum(), guess, guess, 1e-14, 3000)
+    shares = iterated(lambda x: x - backward @ x + guess * x.sum(), right, guess, 1e-14, 3000)
     if shares is None:
         system = scipy.sparse.eye_array(len(start)) - (1 - 1e-13) * backward
         shares = scipy.sparse.linalg.splu(system.tocsc()).solve(start)

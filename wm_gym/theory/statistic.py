@@ -147,6 +147,9 @@ class Grid:
         self._lower = first + below.astype(np.int32)
         self._upper = np.where(self._top, first, self._lower + 1)  # an alarm restarts at 0
 
+    def _content(self) -> Any:
+        return self.loop, self.threshold, self.step
+
     def at(self, statistics: np.ndarray) -> "Grid":
         """The moves from other values of the statistic onto this grid."""
         other = object.__new__(Grid)

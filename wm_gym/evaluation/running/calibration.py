@@ -25,6 +25,8 @@ from wm_gym.evaluation.running.least_threshold import least_threshold
 from wm_gym.evaluation.running.overhead import Sampling, has_chain
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
 from wm_gym.model.policy import Policy
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.settling import EarlyRun
 
 METHODS = ("simulate", "chain")
 _PILOT_RUNS = 100
@@ -87,6 +89,8 @@ def confirmed_chains(table: Policy | None, task: Task, mtbfa: float) -> Chains:
     """The chains at the threshold for `mtbfa`. A table with levels is checked by simulation."""
     chains = Chains.of(table, task, mtbfa)
     if table is not None and table.reactive:
+        if doubt := EarlyRun.of(chains.fine).doubt:
+            raise AssumptionError(f"{doubt}; simulate instead")
         confirm_quiet(table, task, chains)
     return chains
 

@@ -70,14 +70,8 @@ class Chains(NamedTuple):
         # A statistic with few values makes the MTBFA jump, and a grid smooths that over. The
         # threshold then clears the jump, as a simulated one does.
         higher = fine.grid.threshold * (1 + 1 / half)
-        ratio = QuietChain.of(loop, higher, cells).mtbfa / fine.mtbfa
-        if ratio == 0:
-            raise AssumptionError(
-                "the grid has no false alarms at one threshold, and some at a higher one, so its "
-                "figures do not hold for this policy; simulate"
-            )
-        rise = math.log(ratio)
-        if rise < higher / half + _JUMP:
+        smooth_rise = math.exp(higher / half + _JUMP)
+        if QuietChain.of(loop, higher, cells).mtbfa < smooth_rise * fine.mtbfa:
             return cls(fine, coarse)
         return cls._at(loop, higher, cells)
 

@@ -127,12 +127,9 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
         )
     if len(chains.fine.grid.loop.cuts):
         early = EarlyRun.of(chains.fine)
-        if early.mtbfa < fine["mtbfa"] / 2:
+        if early.doubt:
             rankable = False
-            doubts.append(
-                f"the MTBFA holds in the long run alone; at first false alarms are "
-                f"{early.mtbfa:,.0f} steps apart"
-            )
+            doubts.append(early.doubt)
         if early.share_elsewhere > 0.1:
             notes.append(f"the statistic is slow to settle, or a level holds it; {_LONG_RUN}")
     if task.audit_rate:

@@ -243,7 +243,7 @@ def optimum_of(task: Task) -> float | None:
     return None if optimum is None else task.with_audits(optimum)
 
 
-@remembered
+@remembered(last=64)
 def _least_overhead(
     mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], truth: FiniteMDP
 ) -> float | None:
