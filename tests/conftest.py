@@ -6,6 +6,8 @@ import re
 os.environ["MPLBACKEND"] = "Agg"
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the test workers fill the cores
     os.environ[name] = "1"
+for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):  # they reuse freed arrays' pages
+    os.environ[name] = str(2**28)
 
 import pytest  # noqa: E402
 from helpers import Command  # noqa: E402
@@ -21,16 +23,34 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_by_default():
+    """The test workers fill the cores. A test of threads asks for them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("wm_gym.evaluation.running.runner.cores", lambda: 1)
+        yield
+
+
 @pytest.fixture(scope="session")
 def node():
     return SensingNode()
 
 
 @pytest.fixture
-def rough_scores(monkeypatch):
-    """The callback's score would take most of a short run's time."""
+def quick_grades(monkeypatch):
+    """For tests in which grading an agent is not the point, and would take most of the time."""
+    monkeypatch.setattr("wm_gym.evaluation.running.confirming._QUIET_HORIZON", 10_000)
+    monkeypatch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
     if HAS_TORCH:
         monkeypatch.setattr("wm_gym.training.grading._SCORE_CELLS", 16)
+        monkeypatch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)
+        monkeypatch.setattr("wm_gym.training.grading._FINAL_ATTACKS", 20)
+
+
+@pytest.fixture
+def no_delay_bound(monkeypatch):
+    """On the node, `analyze` spends seconds on that one figure."""
+    monkeypatch.setattr("wm_gym.theory.bounds.MAX_DOEBLIN_STATES", 100)
 
 
 @pytest.fixture

@@ -39,13 +39,15 @@ def shortened(line):
     words = [word for word in shlex.split(line, comments=True)[1:] if word != "--full"]
     if words[0] == "train" and "network" in line:
         words += ["--set", "n_nodes=2"]
-    if "reactive.json" in line or "frontier" in line:
-        words += ["--set", "n_queue=4"]
+    if re.search("reactive.json|frontier|--algo (dqn|ppo-network)", line):
+        words += ["--set", "n_queue=2"]
+    if words[0] == "design" and "--best-bets" in line and "mdp=" not in line:
+        words += ["--set", "threshold=30"]
     if words[0] == "film":
         words += ["--set", "threshold=10"]
     if "--robust" in line:
         words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]
-    if "--suite v1" in line or "--suite v2" in line:
+    if (words[0] == "exploit" and "--mtbfa" not in line) or re.search("--suite v[12]", line):
         words += ["--mtbfa", "200"]
     return words + SHORTER.get(words[0], "").split()
 
@@ -90,13 +92,10 @@ def short_runs(monkeypatch):
     """The sizes that no option sets. A sweep stays in this process, which has torch loaded."""
     monkeypatch.setattr(sweep, "_in_processes", in_turn)
     monkeypatch.setattr("wm_gym.evaluation.simulate", with_few_runs)
-    monkeypatch.setattr("wm_gym.evaluation.running.confirming._QUIET_HORIZON", 10_000)
-    if importlib.util.find_spec("stable_baselines3"):
-        monkeypatch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)
-        monkeypatch.setattr("wm_gym.training.grading._FINAL_ATTACKS", 20)
+    monkeypatch.setattr("wm_gym.evaluation.running.confirming._ATTACKS", 40)
 
 
-@pytest.mark.usefixtures("rough_scores", "short_training", "short_runs")
+@pytest.mark.usefixtures("quick_grades", "short_training", "short_runs", "no_delay_bound")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_a_pages_code_runs(page, cli, monkeypatch, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
@@ -115,7 +114,7 @@ def test_a_pages_code_runs(page, cli, monkeypatch, tmp_path):
                 cli(*shortened(line))
 
 
-@pytest.mark.usefixtures("cli", "short_training", "short_runs")
+@pytest.mark.usefixtures("cli", "quick_grades", "short_training", "short_runs")
 @pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
 def test_a_tutorial_runs_and_draws_the_pictures_that_it_shows(script, tmp_path):
     names = runpy.run_path(str(script))
@@ -151,3 +150,11 @@ def test_a_pages_links_lead_somewhere(page):
             assert anchor in [
                 re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles
             ]
+
+
+def test_the_ranking_page_shows_what_its_command_prints(cli):
+    page = (ROOT / "docs/ranking.md").read_text(encoding="utf-8")
+    command, shown = re.search(
+        r"(?s)```sh\nwm-gym (.*?)\n```\n\n```text\n(.*?)\.\.\.", page
+    ).groups()
+    assert " ".join(shown.split()) in " ".join(cli(*command.split()).split())

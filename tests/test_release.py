@@ -126,7 +126,7 @@ def test_a_stored_model_has_its_old_table(path):
         np.testing.assert_allclose(table, expected["table"], atol=2e-5)
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("quick_grades")
 @each_file("release-*/checkpoint*.zip")
 def test_a_stored_checkpoint_resumes(path, tmp_path):
     def stop_once_it_learns(share):
@@ -139,7 +139,7 @@ def test_a_stored_checkpoint_resumes(path, tmp_path):
 
 
 @each_release
-def test_a_stored_checkpoint_is_trained_to_the_end(folder, tmp_path, rough_scores):
+def test_a_stored_checkpoint_is_trained_to_the_end(folder, tmp_path, quick_grades):
     shutil.copy(folder / "checkpoint.zip", tmp_path)
     shares = []
     train(tmp_path, progress=shares.append, **release.INTERRUPTED["checkpoint"])

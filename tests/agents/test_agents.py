@@ -37,7 +37,7 @@ from wm_gym.training import (
 )
 from wm_gym.wrappers import DynamicWatermark, ShadowAttack
 
-pytestmark = pytest.mark.usefixtures("rough_scores")
+pytestmark = pytest.mark.usefixtures("quick_grades", "no_delay_bound")
 
 STORED = ROOT / "tests/data/release-0.1.0"
 STEPS = 150

@@ -59,6 +59,7 @@ def test_bad_input_gets_one_clear_line(cli, arguments, message):
     assert message in cli("benchmark", *arguments, status=2)
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_train_saves_a_model_and_its_policy_and_keeps_them(cli):
     train = ("train", "--out", "run", "--steps", 20_000, "--set", "strengths=[0.1,0.3]")
     assert cli.json(*train)["evidence_rate"] > 0.07
@@ -67,6 +68,7 @@ def test_train_saves_a_model_and_its_policy_and_keeps_them(cli):
     assert "exists" in cli(*train, status=2)
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_demo_leaves_a_table_and_a_picture_and_runs_again(cli):
     demo = ("demo", "--steps", 1, "--quiet-runs", 2, "--set=threshold=6", "--set=n_queue=5")
     assert PAPER in cli(*demo)

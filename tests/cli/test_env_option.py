@@ -39,8 +39,8 @@ def test_the_commands_run_the_task_that_is_named(cli):
     assert cli.json("analyze", "named.json")["plant"] == "tank,resolution=0.5,target=4.0"
 
 
-def test_any_recipe_trains_on_the_network(cli, monkeypatch):
-    monkeypatch.setattr("wm_gym.training.grading._LONG_HORIZON", 100)
+@pytest.mark.usefixtures("quick_grades")
+def test_any_recipe_trains_on_the_network(cli):
     cli("train", "--algo", "a2c", "--env", NETWORK, "--set", "n_nodes=2", "--steps", 1)
     assert Policy.load("runs/a2c/policy.json").notes["network"]["n_nodes"] == 2
 

@@ -165,7 +165,9 @@ def same(ours, theirs):
         for pair in zip(ours, theirs, strict=True):
             same(*pair)
     else:
-        np.testing.assert_array_equal(ours, theirs, strict=True)
+        ours, theirs = np.asarray(ours), np.asarray(theirs)
+        assert (ours.dtype, ours.shape) == (theirs.dtype, theirs.shape)
+        assert ours.tolist() == theirs.tolist()
 
 
 def test_alarm_totals_are_the_same_in_every_autoreset_mode_and_through_sb3():

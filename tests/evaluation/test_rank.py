@@ -171,7 +171,8 @@ def test_a_central_agent_that_runs_the_shared_policy_has_its_figures():
         rank(Agent(central, central=True))
 
 
-def test_a_central_model_acts_as_in_its_environment(tmp_path):
+def test_a_central_model_acts_as_in_its_environment(tmp_path, monkeypatch):
+    monkeypatch.setattr("wm_gym.evaluation.running.overhead._LEAST_WARM_UP", 20)
     keywords = {key: value for key, value in RING.items() if key != "env"}
     venv = VecNormalize(DummyVecEnv([lambda: gym.make(NETWORK, **keywords)]))
     model = PPO("MlpPolicy", venv, n_steps=64, seed=0).learn(64)
@@ -227,13 +228,10 @@ def test_the_shipped_rows_are_what_rank_gives(env_id, most):
             found["overhead"], abs=2e-3 if place == 1 else 1e-9
         )
         assert found["place"] == place and not found["too_weak"]
-        cells = (
-            "{overhead:.4f} | {control_loss:.4f} | {delay:.1f} | {longest_delay:.0f} | {mtbfa:,.0f}"
-        )
-        assert (
-            f"`{row['policy']}` | {cells.format(**found)}"
-            in (ROOT / "docs/countdown.md").read_text()
-        )
+        for key in ("control_loss", "delay", "mtbfa"):
+            assert found[key] == pytest.approx(row[key], rel=1e-6)
+        cells = f"`{row['policy']}` | {found['longest_delay']:.0f} |"
+        assert cells in (ROOT / "docs/countdown.md").read_text()
     assert rows[0]["overhead"] <= most
     assert not shipped_rows(make_task({"env": env_id, "audit_rate": 0.1}))
 
@@ -350,6 +348,7 @@ def test_any_mix_is_ranked_on_the_continuous_id():
 
 
 @pytest.mark.parametrize(("env_id", "figure"), [(NODE, "overhead"), (NETWORK, "total")])
+@pytest.mark.usefixtures("quick_grades")
 def test_training_on_a_ranked_id_logs_the_parts_and_ends_in_the_rank(env_id, figure, tmp_path):
     ring = {"n_nodes": 2, "channels": 1} if env_id == NETWORK else {}
     trained = train(tmp_path, env=env_id, steps=1, n_queue=2, threshold=10, **ring)

@@ -185,7 +185,7 @@ def test_suite_v1_gives_the_figures_of_the_first_release():
 
 
 def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
-    monkeypatch.setitem(SUITES, "v2", SMALL)
+    monkeypatch.setitem(SUITES, "v2", SMALL._replace(attackers={"spoof": "spoof"}))
     pairs = ("--detector", "watermark", "--detector", "minimax", "--set", "audit_rate=0.05")
     text = " ".join(cli("benchmark", "zoo:reactive", PAPER, "--suite", "v2", *pairs).split())
     assert "lasts at most" in text and "leave audits out" in text

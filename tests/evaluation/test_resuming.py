@@ -17,7 +17,7 @@ from wm_gym import Policy, SensingNode, threshold_policy
 from wm_gym.evaluation import SUITES, Suite, run_suite
 from wm_gym.training import checkpoints, train
 
-pytestmark = pytest.mark.usefixtures("rough_scores")
+pytestmark = pytest.mark.usefixtures("quick_grades")
 
 TINY = {"mtbfa": 100, "runs": 10, "quiet_runs": 10, "horizon": 100}
 SMALL = Suite("small", {"spoof": "spoof"}, {"w": "watermark", "g": "glr"}, TINY)
@@ -106,7 +106,8 @@ def test_training_does_not_resume_against_a_rewritten_defender(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["damaged", "unidentified"])
-def test_a_checkpoint_that_cannot_be_used_is_set_aside(tmp_path, fault):
+def test_a_checkpoint_that_cannot_be_used_is_set_aside(tmp_path, fault, monkeypatch):
+    monkeypatch.setattr("wm_gym.training.grading._HORIZON", 20)
     keywords = SHORT | ({"attacker": Constant(0)} if fault == "unidentified" else {})
     if fault == "damaged":
         (tmp_path / "checkpoint.zip").write_bytes(b"PK\x03\x04 and no more")

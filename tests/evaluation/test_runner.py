@@ -1,4 +1,5 @@
 import math
+import threading
 
 import gymnasium as gym
 import numpy as np
@@ -7,8 +8,9 @@ from helpers import PAPER, POWER, agrees, paper_action, rollout
 from scipy import stats
 
 from wm_gym import threshold_policy
-from wm_gym.evaluation import benchmark, calibrate, simulate
+from wm_gym.evaluation import benchmark, calibrate, rank, simulate
 from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running.workers import Worker
 
 
 @pytest.mark.parametrize(
@@ -64,6 +66,30 @@ def test_a_run_depends_only_on_the_seed_and_its_index():
     for few in (simulate(PAPER, runs=37, threads=1), simulate(paper_action, runs=37)):
         np.testing.assert_array_equal(few.steps, many.steps[:37])
         np.testing.assert_allclose(few.harm, many.harm[:37])
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda: vars(simulate(PAPER, attacker="worst", detector="watermark", threshold=3, runs=99)),
+        lambda: vars(simulate("zoo:countdown", detector="countdown", attacker="replay", runs=99)),
+        lambda: calibrate(PAPER, 200, runs=99),
+        lambda: rank(
+            "threshold:1,beta=0.1", env="WatermarkNetworkRanked-v0", n_nodes=3, runs=9, horizon=500
+        ),
+    ],
+)
+def test_each_core_gets_a_thread_and_the_results_stay_the_same(measure, monkeypatch):
+    alone, threads, work = measure(), set(), Worker.work
+
+    def noted_work(worker, *arguments):
+        threads.add(threading.get_ident())
+        return work(worker, *arguments)
+
+    monkeypatch.setattr(Worker, "work", noted_work)
+    monkeypatch.setattr("wm_gym.evaluation.running.runner.cores", lambda: 3)
+    np.testing.assert_equal(measure(), alone)
+    assert len(threads) > 1
 
 
 def test_harm_is_the_cost_above_the_optimum():

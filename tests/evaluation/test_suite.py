@@ -18,6 +18,7 @@ from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.training import StepFeatures, load_model
 
 TINY = {"mtbfa": 300, "runs": 40, "quiet_runs": 40, "horizon": 300, "late_start": 50}
+IN_PROCESS = CLUSTER | {"processes": False, "protocol": "tcp://"}
 SMALL = Suite("small", {"spoof": "spoof", "shadow": "shadow"}, {"w": "watermark", "g": "glr"}, TINY)
 
 
@@ -145,7 +146,8 @@ def test_a_cluster_gives_the_same_results(cluster):
         return 4 + int(observation[1] <= 2)
 
     policies = [PAPER, function]
-    assert run_suite(policies, SMALL, scheduler=cluster) == run_suite(policies, SMALL)
+    remote = run_suite(policies, SMALL, scheduler=cluster, n_queue=5)
+    assert remote == run_suite(policies, SMALL, n_queue=5)
 
 
 def test_a_lost_worker_loses_nothing(cluster, tmp_path):
@@ -155,10 +157,13 @@ def test_a_lost_worker_loses_nothing(cluster, tmp_path):
         assert int((tmp_path / name).read_text()) != os.getpid()
 
 
-def test_a_sweep_of_seeds_keeps_the_median_and_is_the_same_on_a_cluster(cli, cluster):
+def test_a_sweep_of_seeds_keeps_the_median_and_is_the_same_on_a_cluster(cli, monkeypatch):
+    """Each new process takes seconds to import torch, so there is only one."""
+    monkeypatch.setattr("wm_gym.evaluation.suites.sweep.cores", lambda: 1)
     sweep = ("train", "--seeds", 3, "--weight", 4, "--steps", 1, "--set", "n_queue=5")
     local = cli.json(*sweep, "--out", "local")
-    assert cli.json(*sweep, "--out", "dask", "--scheduler", cluster) == local
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **IN_PROCESS) as cluster:
+        assert cli.json(*sweep, "--out", "dask", "--scheduler", cluster.scheduler_address) == local
     (median,) = (agent for agent in local["agents"] if agent["median"])
     assert median["objective"] == sorted(agent["objective"] for agent in local["agents"])[1]
     assert Policy.load("local/weight-4/policy.json").notes["seed"] == median["seed"]

@@ -99,6 +99,11 @@ def test_a_networks_nodes_and_costs_are_the_truths():
     assert (info["cusum"] != same["cusum"]).any()
 
 
+def acting(policy, env):
+    actions = [policy.act(state) for state in range(len(policy.probabilities))]
+    return lambda _: actions[env.unwrapped.reported_state]
+
+
 def plants(seed):
     """A model, a truth with moves that the model lacks, and a policy."""
     model, other = random_mdp(seed, 6, 2, sparse=True), random_mdp(seed + 50, 6, 2)
@@ -116,7 +121,7 @@ def test_a_countdowns_exact_figures_are_those_of_its_runs(seed):
     assert exact["control_loss"] == pytest.approx(loss)
 
     env = gym.make("WatermarkMDP-v0", 30_000, attacker=None, reward="overhead", **keywords)
-    _, rewards, info = rollout(env, 30_000, act=lambda _: policy.act(env.unwrapped.reported_state))
+    _, rewards, info = rollout(env, 30_000, act=acting(policy, env))
     assert -rewards.mean() == pytest.approx(exact["overhead"], rel=0.1)
     assert info["balance"].mean() == pytest.approx(exact["delay"], rel=0.03)
 
@@ -145,7 +150,7 @@ def test_a_grids_figures_are_those_of_its_runs(seed):
     runs = simulate(policy, attacker="spoof", runs=4000, **keywords)
     assert agrees(runs.mean_delay, found["spoof_delay"], 0.005 * found["spoof_delay"])
     env = gym.make("WatermarkMDP-v0", 40_000, attacker=None, **keywords)
-    _, _, info = rollout(env, 40_000, act=lambda _: policy.act(env.unwrapped.reported_state))
+    _, _, info = rollout(env, 40_000, act=acting(policy, env))
     expected = 40_000 / found["mtbfa"]
     assert abs(info["alarm"].sum() - expected) < 4.5 * np.sqrt(expected)
 

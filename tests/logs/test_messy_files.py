@@ -1,6 +1,7 @@
 """Logs, policies and models as people save them."""
 
 import datetime
+import functools
 import gzip
 import io
 import json
@@ -97,6 +98,7 @@ FORMS = {
 }
 
 
+@functools.cache
 def outcome(form):
     model = logs.fit(io.BytesIO(form(rows_of(900, seed=1))), CHANNEL)
     rows = rows_of(400, attack=range(200, 300))
@@ -248,6 +250,7 @@ def test_mangled_files_give_results_or_clear_errors(tmp_path, name, load):
     rng, path, errors = np.random.default_rng(0), tmp_path / "file.json", 0
     data = (ROOT / f"tests/data/{name}.json").read_bytes()
     for k in range(1500):
+        path.unlink(missing_ok=True)  # truncating a file makes some systems write it to the disk
         path.write_bytes(
             json.dumps(replaced(json.loads(data), rng)).encode() if k % 3 else mangled(data, rng)
         )

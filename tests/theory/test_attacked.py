@@ -115,6 +115,7 @@ def test_hoeffdings_bound_holds_where_it_bites(seed):
     assert (abs(means - means.mean()) >= epsilon).mean() <= bound
 
 
+@pytest.mark.usefixtures("no_delay_bound")
 def test_the_false_alarm_bound_is_the_reference_one():
     expected = 9 + 2 * math.sqrt(2) / (3 * math.sqrt(1 + 15 / 2)) * math.exp(15 / 4)
     assert theory.false_alarm_bound(15, 10, 4) == pytest.approx(expected)

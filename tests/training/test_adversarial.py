@@ -79,13 +79,14 @@ def test_the_pool_holds_the_latest_best_responses():
     assert envs.reset()[:, -1].tolist() == [0] * 4 + [1] * 4
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_recipes_model_and_policy_file_have_one_score(tmp_path):
     trained = train(tmp_path, "ppo-robust", steps=1, threshold=8.0)
     np.testing.assert_array_equal(tabulate(tmp_path / "model.zip").tables, trained.policy.tables)
     assert exploit(tmp_path / "policy.json")["score"] == trained.grades["score"]
 
 
-def test_an_agent_whose_score_is_refused_is_still_saved(tmp_path, monkeypatch, rough_scores):
+def test_an_agent_whose_score_is_refused_is_still_saved(tmp_path, monkeypatch, quick_grades):
     def refuse(*arguments):
         raise AssumptionError("the simulation disagrees")
 
@@ -121,7 +122,7 @@ def test_what_would_train_the_wrong_thing_is_refused(tmp_path):
         PPO(RobustPolicy, AttackPool(WatermarkVecEnv(n_envs=4, **discrete)))
 
 
-def test_the_recipe_replaces_its_attackers_as_it_learns(tmp_path, monkeypatch, rough_scores):
+def test_the_recipe_replaces_its_attackers_as_it_learns(tmp_path, monkeypatch, quick_grades):
     def stop_after_one_replacement(share):
         if share > 0.6:
             raise KeyboardInterrupt

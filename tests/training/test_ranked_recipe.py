@@ -172,7 +172,7 @@ def test_the_simple_baseline_is_the_best_constant_watermark():
     assert rank(found["policy"], env=TANK)["overhead"] == pytest.approx(found["figure"])
 
 
-@pytest.mark.usefixtures("rough_scores")
+@pytest.mark.usefixtures("quick_grades")
 @pytest.mark.parametrize(
     ("algo", "advice"), [("ppo-ranked", "tuned for 20,000,000 steps"), ("a2c", "--algo ppo-ranked")]
 )
@@ -212,7 +212,7 @@ def test_the_shipped_agents_are_the_median_seeds(suffix):
     found = rank(f"zoo:ppo-ranked{suffix}")
     assert found["overhead"] == pytest.approx(figures[2], abs=1e-9)
     assert found["overhead"] <= (1.03 if suffix else 1.05) * found["optimum"]
-    cells = f"| {figures[2]:.4f} | {figures[0]:.4f} to {figures[4]:.4f} |"
+    cells = " | ".join(f"{figure / found['optimum'] - 1:.1%}" for figure in figures[::2])
     assert cells in (ROOT / "docs/training.md").read_text()
 
 
@@ -225,7 +225,7 @@ def test_the_shipped_network_agent_is_the_median_seed():
     )
     low, high = rank("zoo:ppo-ranked-network", runs=32, horizon=10_000, seed=1)["total_interval"]
     assert agents[2]["total"] == pytest.approx((low + high) / 2, abs=high - low)
-    cells = "| {2:.3f} | {0:.3f} to {4:.3f} |".format(*(agent["total"] for agent in agents))
+    cells = "{0:.3f} to {4:.3f}".format(*(agent["total"] for agent in agents))
     assert cells in (ROOT / "docs/training.md").read_text()
 
 

@@ -17,7 +17,7 @@ from wm_gym.evaluation import benchmark, simulate, tabulate
 from wm_gym.training import WatermarkCallback, load_model, train
 from wm_gym.training.recipes import RECIPES
 
-pytestmark = pytest.mark.usefixtures("rough_scores")
+pytestmark = pytest.mark.usefixtures("quick_grades")
 
 TRAINED = ROOT / "agents" / "trained"
 

@@ -110,8 +110,8 @@ def _place_line(result: dict[str, Any]) -> tuple[str, str, str]:
         return "place", "-", "no shipped policy is for this very task"
     if result["place"] is None:
         return "place", "-", "the figure is not sure enough; see the notes"
-    policies = "policy" if count == 1 else "policies"
-    return "place", str(result["place"]), f"beside this task's {count} shipped {policies}"
+    ahead = result["place"] - 1
+    return "place", str(result["place"]), f"behind {ahead} of the {count} shipped for this task"
 
 
 def _advice(result: dict[str, Any]) -> list[str]:

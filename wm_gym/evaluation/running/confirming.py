@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from wm_gym._content import remembered
 from wm_gym.agents.record import AgentRecord
 from wm_gym.attacks.library import Worst
 from wm_gym.envs.task import Task
@@ -99,6 +100,11 @@ def _runs(
 ) -> Runs:
     threshold = chains.fine.grid.threshold
     task = task.but(attacker=attacker, attack_start=_ONSET, threshold=threshold, audit_rate=0.0)
+    return _seeded_runs(table, task, count, horizon)
+
+
+@remembered(last=64)
+def _seeded_runs(table: Policy, task: Task, count: int, horizon: int) -> Runs:
     return make_runs(AgentRecord(table, task), task, count, horizon, _SEED)
 
 

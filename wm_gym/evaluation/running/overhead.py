@@ -21,6 +21,8 @@ from wm_gym.theory.costs import advantages
 from wm_gym.theory.countdown import Chain, Game, LongRun, overhead
 
 MAX_SIMULATED_THRESHOLD = 10_000
+_LEAST_WARM_UP = 500
+_TABLE_SIZE = (1024, 50_000)  # runs, and steps in each
 
 
 class Sampling(NamedTuple):
@@ -180,9 +182,9 @@ def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
     runs, horizon = _usual_size(agent, task)
     runs = sampling.runs or runs
     horizon = sampling.horizon or horizon
-    warm_up = max(500, 5 * threshold)
+    warm_up = max(_LEAST_WARM_UP, 5 * threshold)
     rng = np.random.default_rng([sampling.seed, 1])
-    starts = warm_up + rng.integers(threshold * math.ceil(500 / threshold), size=runs)
+    starts = warm_up + rng.integers(threshold * math.ceil(_LEAST_WARM_UP / threshold), size=runs)
     return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS))
 
 
@@ -193,7 +195,7 @@ def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:
     if agent.table is None:
         runs, horizon = 256, 10_000
     else:
-        runs, horizon = 1024, 50_000
+        runs, horizon = _TABLE_SIZE
     if task.size == 1:
         return runs, horizon
     return max(32, runs // task.size), max(1000, min(horizon, runs * horizon // 32 // task.size))
