@@ -46,6 +46,13 @@ WATCHING = {"observe_statistic": True, "detector": "watermark"}
 QUICK = {"runs": 8, "quiet_runs": 2, "horizon": 60, "mtbfa": 20}
 
 
+@pytest.fixture
+def short_visits(monkeypatch):
+    """For a model that has no memory to find."""
+    monkeypatch.setattr("wm_gym.agents.tables._LONG_VISIT", 300)
+    monkeypatch.setattr("wm_gym.agents.tables._SHORT_VISITS", 1)
+
+
 def trained(env, algorithm=PPO):
     """A model with large random weights, whose action depends on all that it observes."""
     options = {"n_steps": 32, "batch_size": 32, "n_epochs": 1, "policy_kwargs": {"net_arch": [16]}}
@@ -216,6 +223,12 @@ def test_other_wrappers_are_refused_until_they_are_handed_over(name, tmp_path):
         model.learn(1, callback)
 
 
+@pytest.mark.parametrize("wrap", [None, Passing])
+def test_a_models_table_keeps_its_plant(wrap, tmp_path, short_visits):
+    tabulate(trained(make(rho=5)), wrap=wrap).save(tmp_path / "table.json")
+    assert analyze(tmp_path / "table.json")["plant"] == repr(SensingNode(rho=5))
+
+
 def test_a_wrapper_that_may_be_harmless_is_named():
     model = trained(Suspicious(make(detector="watermark")))
     with pytest.warns(GradingWarning, match="Suspicious, which may not be harmless"):
@@ -259,7 +272,7 @@ def test_a_wrap_that_cannot_be_right_is_refused():
         tabulate(paper_action, wrap=Repeat)
 
 
-def test_masks_go_into_a_table_from_python_and_from_the_command_line(cli, node):
+def test_masks_go_into_a_table_from_python_and_from_the_command_line(cli, node, short_visits):
     model = trained(masked(make()), sb3_contrib.MaskablePPO)
     table = tabulate(model, wrap=masked)
     assert graded(table) == really(model) and (table.probabilities[2:, 1] < 0.5).all()
@@ -499,7 +512,7 @@ def test_the_callback_follows_its_environment_and_logs_in_each_learn():
     assert shadowed != curve(gym.make(POWER, **keywords))
 
 
-def test_the_callback_runs_the_agent_through_wrap(monkeypatch):
+def test_the_callback_runs_the_agent_through_wrap(monkeypatch, short_visits):
     monkeypatch.setattr("wm_gym.training.grading._HORIZON", 40)
     callback = WatermarkCallback(wrap=masked)
     model = trained(masked(make()), sb3_contrib.MaskablePPO).learn(1, callback)

@@ -79,6 +79,7 @@ class AgentRecord:
             `memory`.
         notes: what its results must say.
         central: whether it acts for all nodes of a network at once.
+        knows_plant: whether it came with a plant. Its table then keeps the one of `task`.
     """
 
     policy: Policy | ModelPolicy | FunctionPolicy
@@ -90,6 +91,7 @@ class AgentRecord:
     facts: Mapping[str, Fact] = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
     central: bool = False
+    knows_plant: bool = False
 
     @property
     def table(self) -> Policy | None:

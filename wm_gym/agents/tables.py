@@ -69,6 +69,8 @@ def table_of(agent: AgentRecord) -> Policy:
     changes = np.flatnonzero(abs(np.diff(tables, axis=0)).max(axis=(1, 2)) > 1e-6)
     policy = _as_policy(task, cuts[changes], tables[np.append(0, changes + 1)])
     policy.notes = task.table_notes
+    if agent.knows_plant:
+        policy.plant = task.mdp
     if any(each.blended for each in answers):
         policy.notes["caveat"] = BLENDED
     return policy

@@ -77,6 +77,7 @@ def _of_model(
     has_wrap = agent.wrap is not None
     task, own_statistic = interface.own_task(None if has_wrap else model, setup, request)
     record = AgentRecord(policy, task, own_statistic=own_statistic or task.observe_statistic)
+    record = record.but(knows_plant=setup.plant is not None)
     if task.layout and isinstance(model.action_space, spaces.MultiDiscrete):
         record = record.but(central=True)
     record = _with_wrappers(record, agent, setup, request, findings)
@@ -91,8 +92,6 @@ def _of_model(
     if table is None:
         findings.note("policy", f"{words}, asked at each step", _AS_GIVEN)
         return record
-    if setup.plant is not None:
-        table.plant = request.task.mdp
     findings.note("policy", f"{words}, read off into a table", _AS_GIVEN)
     return AgentRecord(table, request.task)
 
