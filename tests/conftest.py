@@ -8,6 +8,7 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the test workers fil
     os.environ[name] = "1"
 for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):  # they reuse freed arrays' pages
     os.environ[name] = str(2**28)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess would compile the package
 
 import pytest  # noqa: E402
 from helpers import Command  # noqa: E402

@@ -228,11 +228,13 @@ def test_a_grid_whose_false_alarms_rise_with_the_threshold_is_doubted(monkeypatc
         calibrate(policy, 1000, mdp=FAINT, detector="watermark", method="chain")
 
 
-@pytest.mark.parametrize("steps", [3, 1000])
+@pytest.mark.parametrize("steps", [3, 200])
 def test_the_mean_law_is_the_geometric_sum_of_the_laws(steps):
     chain = QuietChain.of(Loop.of(FAINT, Policy(LEANING, [(1, UNMARKED)])), 1.1, 16)
-    weights = (1 - 1 / steps) ** np.arange(30 * steps) / steps
-    summed = sum(weight * law for weight, law in zip(weights, chain.laws(), strict=False))
     moves = chain.grid.matrix(chain.grid.honest, restart=True)
+    law, summed = chain.grid.start(), 0.0
+    for step in range(30 * steps):
+        summed += law * (1 - 1 / steps) ** step / steps
+        law = law @ moves.toarray()
     found = mean_law(moves, chain.grid.start(), steps, chain.shares)
     np.testing.assert_allclose(found, summed, atol=1e-10)

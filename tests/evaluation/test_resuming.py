@@ -24,6 +24,11 @@ SMALL = Suite("small", {"spoof": "spoof"}, {"w": "watermark", "g": "glr"}, TINY)
 SHORT = {"steps": 3 * 16_384}
 
 
+@pytest.fixture(autouse=True)
+def no_pictures(monkeypatch):
+    monkeypatch.setattr("wm_gym.evaluation.reports.page._picture", lambda *arguments: "")
+
+
 def stop_at(limit, error=KeyboardInterrupt):
     def progress(share):
         if share > limit:

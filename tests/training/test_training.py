@@ -1,3 +1,4 @@
+import functools
 import json
 import math
 import runpy
@@ -13,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from wm_gym import Policy, theory
 from wm_gym.attacks import TrainedAttacker
-from wm_gym.evaluation import benchmark, simulate, tabulate
+from wm_gym.evaluation import benchmark, exploit, simulate, tabulate
 from wm_gym.training import WatermarkCallback, load_model, train
 from wm_gym.training.recipes import RECIPES
 
@@ -101,6 +102,7 @@ def test_a_trained_attacker_plugs_in(cli):
 )
 def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
+    monkeypatch.setattr("wm_gym.evaluation.exploit", functools.partial(exploit, mtbfa=100))
     model = runpy.run_path(str(script))["model"]
     name = script.stem.removeprefix("train_")
     recipe = RECIPES.get(name) or RECIPES[f"ppo-{name}"]

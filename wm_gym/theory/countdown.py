@@ -141,10 +141,11 @@ class Chain(NamedTuple):
         """With no attack: the sparse transition matrix, and each state's chance of an alarm."""
         game = self.game
         size = len(game.start) * game.threshold
-        chances = self.chances * game.kernel.swapaxes(1, 2)[:, None, :, :, None]
-        alarms = self.balances == 0
-        columns = self._index_of(np.where(alarms, game.threshold, self.balances))
-        alarm_chances = (chances * alarms).reshape(size, -1).sum(axis=1)
+        chances = _flat(self.chances) * self._for_each_move(game.kernel.swapaxes(1, 2))
+        balances = _flat(self.balances)
+        alarms = balances == 0
+        columns = self._index_of(np.where(alarms, np.int32(game.threshold), balances))
+        alarm_chances = np.einsum("xbm,xbm->xb", chances, alarms).ravel()
         rows = np.arange(size + 1, dtype=np.int32) * (columns.size // size)
         matrix = scipy.sparse.csr_array((chances.ravel(), columns.ravel(), rows), (size, size))
         matrix.eliminate_zeros()
@@ -215,12 +216,23 @@ class Chain(NamedTuple):
 
     def _time_after(self, times: np.ndarray) -> np.ndarray:
         """`[state, balance - 1, slot]`: the mean time left after a blind report in that slot."""
-        left = np.where(self.balances > 0, times[self._index_of(self.balances)], 0.0)
-        return np.einsum("xbsak,xbsak->xbs", self.chances, left)
+        balances = _flat(self.balances)
+        left = np.where(balances > 0, times[self._index_of(balances)], 0.0)
+        return np.einsum("xbsak,xbsak->xbs", self.chances, left.reshape(self.chances.shape))
 
     def _index_of(self, balances: np.ndarray) -> np.ndarray:
         first = self.game.successors.astype(np.int32) * self.game.threshold
-        return first[:, None, :, None, None] + balances - 1
+        return self._for_each_move(first[:, :, None] - 1) + balances
+
+    def _for_each_move(self, values: np.ndarray) -> np.ndarray:
+        """`values[state, slot, action]`, to go with a `_flat` array."""
+        shape = self.chances[:, :1].shape
+        return _flat(np.broadcast_to(values[:, None, :, :, None], shape))
+
+
+def _flat(moves: np.ndarray) -> np.ndarray:
+    """As `[state, balance - 1, move]`. NumPy is slow on short last axes."""
+    return moves.reshape(*moves.shape[:2], -1)
 
 
 class LongRun(NamedTuple):

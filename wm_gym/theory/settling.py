@@ -1,6 +1,5 @@
 """Whether a loop with no attack has one rate of false alarms, which a chain's figures need."""
 
-import itertools
 import math
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from wm_gym.theory.statistic import Loop
 SAME_RATE = 0.05
 _NEAR_RATE = 0.25
 _SETTLING_STEPS = (64, 8192)  # the least and the most that a plant is given
-_EARLY_STEPS = 1000
+_EARLY_STEPS = 500  # on average
 _NEVER = 10 * MAX_MTBFA  # longer times to a false alarm are not told apart
 
 
@@ -65,13 +64,13 @@ class EarlyRun(NamedTuple):
     def of(cls, chain: QuietChain) -> "EarlyRun":
         """From the plant's start."""
         grid = chain.grid
-        laws = itertools.islice(chain.laws(), _EARLY_STEPS)
-        mean = sum(laws, np.zeros(grid.size)) / _EARLY_STEPS
-        steps = float(np.clip(chain.mtbfa, _EARLY_STEPS, MAX_MTBFA))
         moves = grid.matrix(grid.honest, restart=True)
-        longer = mean_law(moves, grid.start(), steps, chain.shares)
+        longer = float(np.clip(chain.mtbfa, _EARLY_STEPS, MAX_MTBFA))
+        mean, longer_mean = (
+            mean_law(moves, grid.start(), steps, chain.shares) for steps in (_EARLY_STEPS, longer)
+        )
         alarms = grid.mean(grid.honest, grid.alarms)
-        mtbfa = time_between(float(max(mean @ alarms, longer @ alarms)))
+        mtbfa = time_between(float(max(mean @ alarms, longer_mean @ alarms)))
         by_point = (mean - chain.shares).reshape(-1, len(grid.points)).sum(axis=0)
         by_level = np.bincount(grid.levels, by_point)
         return cls(mtbfa, abs(by_level).sum() / 2, chain.mtbfa)
