@@ -14,6 +14,8 @@ import pytest  # noqa: E402
 from helpers import Command  # noqa: E402
 
 from wm_gym import SensingNode  # noqa: E402
+from wm_gym.evaluation.running.chains import Chains  # noqa: E402
+from wm_gym.theory.exploitation import CELLS  # noqa: E402
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 
@@ -40,6 +42,12 @@ def node():
 @pytest.fixture
 def quick_grades(monkeypatch):
     """For tests in which grading an agent is not the point, and would take most of the time."""
+    chains_of = Chains.of
+
+    def on_a_coarser_grid(table, task, mtbfa, cells=CELLS):
+        return chains_of(table, task, mtbfa, min(cells, 160))
+
+    monkeypatch.setattr(Chains, "of", on_a_coarser_grid)
     monkeypatch.setattr("wm_gym.evaluation.running.confirming._QUIET_HORIZON", 10_000)
     monkeypatch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
     if HAS_TORCH:

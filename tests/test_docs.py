@@ -47,7 +47,7 @@ def shortened(line):
         words += ["--set", "threshold=10"]
     if "--robust" in line:
         words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]
-    if (words[0] == "exploit" and "--mtbfa" not in line) or re.search("--suite v[12]", line):
+    if re.search("exploit|--suite v[12]", line):
         words += ["--mtbfa", "200"]
     return words + SHORTER.get(words[0], "").split()
 

@@ -121,6 +121,7 @@ def test_the_scatter_plots_labels_keep_clear_of_each_other():
     assert len(boxes) == 9 and all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_command_ranks_a_policy_with_each_detector_that_is_named(cli, monkeypatch):
     monkeypatch.setitem(SUITES, "v2", SMALL)
     text = cli(
@@ -184,6 +185,7 @@ def test_suite_v1_gives_the_figures_of_the_first_release():
         np.testing.assert_allclose(np.hstack([row[key] for key in stored["keys"]]), old, atol=1e-6)
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
     monkeypatch.setitem(SUITES, "v2", SMALL._replace(attackers={"spoof": "spoof"}))
     pairs = ("--detector", "watermark", "--detector", "minimax", "--set", "audit_rate=0.05")

@@ -98,6 +98,7 @@ def test_a_recurrent_model_keeps_its_memory(tmp_path, flattened):
     )
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_report_keeps_users_text_as_text(tmp_path):
     label = '=1+<script>alert("$x_{")</script>'
     result = run_suite({label: PAPER, "_plain": "optimal"}, SMALL, out=tmp_path)
@@ -127,6 +128,7 @@ def test_the_stored_results_format_opens_whole(tmp_path):
     assert PAPER in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_finished_cells_survive_an_interrupt(tmp_path):
     def interrupt(share):
         if share > 0.6:
@@ -186,6 +188,7 @@ def test_a_table_reacts_to_the_same_statistic_as_its_function():
     np.testing.assert_allclose(runs[0].evidence, runs[1].evidence)
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_a_suite_runs_minimax_on_stationary_policies_only():
     suite = SMALL._replace(detectors={"w": "watermark", "m": "minimax"})
     pairs = [

@@ -165,6 +165,7 @@ def test_moves_that_a_log_never_shows_are_a_warning():
 
 
 @pytest.mark.parametrize("suite", ["v1", "v2"])
+@pytest.mark.usefixtures("quick_grades")
 def test_a_suite_leaves_out_the_attackers_that_need_a_queue(cli, suite):
     quick = ["--runs", 5, "--quiet-runs", 3, "--mtbfa", 100, "--horizon", 100, "--out", "out"]
     text = cli(

@@ -15,6 +15,7 @@ from wm_gym.theory.exploitation import Responses
 class Kind(enum.IntEnum):
     """Which rule makes the report."""
 
+    NONE = -1
     PYTHON = 0
     SPOOF = 1
     LIKELY = 2
@@ -64,9 +65,32 @@ class Forger(NamedTuple):
     memory: np.ndarray  # [lane]
 
 
+NO_TABLE = Table(np.zeros((0, 0, 0), np.int32), np.zeros((0, 0)))
+NO_RESPONSES = Responses(np.zeros((0, 0), np.uint32), 0.0)
+# In a compiled loop this stands for no attacker, so runs with none and with one share their code.
+NO_FORGER = Forger(
+    kind=int(Kind.NONE),
+    stack=0,
+    stream=0,
+    start=0,
+    on=0,
+    period=0,
+    pause_above=0.0,
+    table=NO_TABLE,
+    cover=NO_TABLE,
+    steering=np.zeros(0),
+    responses=NO_RESPONSES,
+    statistics=np.zeros(0),
+    tape=np.zeros((0, 0), np.uint32),
+    memory=np.zeros(0, MEMORY),
+)
+
+
 @kernel
 def forge(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forger: Forger) -> None:
     """Pass each lane's `next_report` through one attacker."""
+    if forger.kind == Kind.NONE:
+        return
     listens = forger.kind in (Kind.REPLAY, Kind.PYTHON)  # the others need one step's notice
     for k in range(len(lanes)):
         lane = lanes[k]

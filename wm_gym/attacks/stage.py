@@ -9,14 +9,13 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._compiled import Bound
-from wm_gym.attacks.forge import MEMORY, Forger, Kind, Table, forge
+from wm_gym.attacks.forge import MEMORY, NO_RESPONSES, NO_TABLE, Forger, Kind, Table, forge
 from wm_gym.attacks.interface import Attacker, Intercept
 from wm_gym.attacks.library import CompiledAttacker, Intermittent, Replay, Shadow, Stealth, Worst
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import FIRST_ATTACKER, STREAMS, cumulative
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.exploitation import Responses
 from wm_gym.theory.rates import certificate
 
 MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
@@ -65,7 +64,7 @@ class AttackStage:
             if isinstance(policy, Policy):  # it means to keep a reactive one at its first level
                 policy = policy.probabilities
             steering = steering if policy is None else certificate(mdp, policy).vector
-        best, statistics = Responses(np.zeros((0, 0), np.uint32), 0.0), np.zeros(0)
+        best, statistics = NO_RESPONSES, np.zeros(0)
         if isinstance(attacker, Worst):
             target = attacker.policy or batch.known_policy
             detection = defence.detection
@@ -132,6 +131,6 @@ class AttackStage:
 
 def _table(attacker: CompiledAttacker | None, mdp: FiniteMDP) -> Table:
     if attacker is None:
-        return Table(np.zeros((0, 0, 0), np.int32), np.zeros((0, 0)))
+        return NO_TABLE
     (law := attacker.report_law(mdp, None)).check_fits(mdp.n_states)
     return Table(np.ascontiguousarray(law.index, np.int32), cumulative(law.rows))

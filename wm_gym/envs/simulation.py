@@ -8,6 +8,7 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._compiled import Bound
+from wm_gym.attacks.forge import NO_FORGER
 from wm_gym.attacks.stage import AttackStage, Defence, TimedAttacker
 from wm_gym.detectors.base import BaseDetector, Detector
 from wm_gym.detectors.countdown import open_balances
@@ -175,7 +176,7 @@ class Simulation(Batch):
             return None
         if not all(each.compiled for each in attacks):
             return None
-        forgers = tuple(each.forger for each in attacks) or None
+        forgers = tuple(each.forger for each in attacks) or (NO_FORGER,)
         return Stages(
             self.plant,
             self.true_plant,

@@ -96,7 +96,7 @@ class Stages(NamedTuple):
     menu: Menu
     world: World
     scoring: Scoring
-    forgers: tuple | None
+    forgers: tuple
     banks: tuple
     balances: Balances | None
 
@@ -107,7 +107,8 @@ def step(lanes: np.ndarray, choices: np.ndarray, stages: Stages, coupling: Coupl
     advance(lanes, choices, stages.true_plant, stages.menu, stages.world)
     if coupling is not None:
         couple(lanes, coupling)
-    _forge_all(lanes, stages.plant, stages.menu, stages.forgers)
+    for forger in stages.forgers:
+        forge(lanes, stages.plant, stages.menu, forger)
     score_all(lanes, stages.plant, stages.banks)
     if coupling is not None:
         fuse(lanes, coupling)
@@ -121,13 +122,6 @@ def _settle_any_balances(
 ) -> None:
     if balances is not None:  # numba drops such a branch only for an argument
         settle_balances(lanes, balances, coupling)
-
-
-@rule
-def _forge_all(lanes: np.ndarray, plant: SparseKernel, menu: Menu, forgers: tuple | None) -> None:
-    if forgers is not None:  # numba can't loop over an empty tuple
-        for forger in forgers:
-            forge(lanes, plant, menu, forger)
 
 
 @kernel
