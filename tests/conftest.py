@@ -10,6 +10,7 @@ for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):  # they reuse 
     os.environ[name] = str(2**28)
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess would compile the package
 
+import gymnasium as gym  # noqa: E402
 import pytest  # noqa: E402
 from helpers import Command  # noqa: E402
 
@@ -18,12 +19,14 @@ from wm_gym.evaluation.running.chains import Chains  # noqa: E402
 from wm_gym.theory.exploitation import CELLS  # noqa: E402
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
+if "CliffWalking-v1" not in gym.registry:  # before Gymnasium 1.2
+    gym.register("CliffWalking-v1", gym.spec("CliffWalking-v0").entry_point)
 
 
 def pytest_collection_finish():
     """torch and numba leave millions of objects, which each full collection would walk through."""
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(300_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

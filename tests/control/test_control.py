@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, Room, python
 
+import wm_gym
 from wm_gym import (
     Controller,
     FiniteMDP,
@@ -371,3 +372,9 @@ def test_the_end_of_a_with_puts_the_log_on_the_disk(files, tmp_path, monkeypatch
     with Probe(Room.rule, log=tmp_path / "p.csv"), Controller(*files, log=tmp_path / "c.csv"):
         assert not synced
     assert len(synced) == 2
+
+
+def test_a_policy_for_a_built_in_plant_is_doubted_on_a_changed_one():
+    Controller("zoo:countdown", wm_gym.SensingNode())
+    with pytest.warns(UserWarning, match="another plant"):
+        Controller("zoo:countdown", wm_gym.SensingNode(p0=0.4, p1=0.6))

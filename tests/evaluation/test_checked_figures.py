@@ -1,6 +1,7 @@
 """A computed figure is right, or the result says that it may not be."""
 
 import math
+import warnings
 
 import numpy as np
 import plain
@@ -17,10 +18,12 @@ from wm_gym.evaluation import (
     calibrate,
     exploit,
     run_suite,
+    simulate,
 )
 from wm_gym.evaluation.reports import verdict
 from wm_gym.evaluation.running import scoring
 from wm_gym.evaluation.running.chains import Chains
+from wm_gym.evaluation.running.intervals import fading_doubts
 from wm_gym.theory import AssumptionError
 from wm_gym.theory.exploitation import QuietChain
 from wm_gym.theory.settling import EarlyRun
@@ -205,8 +208,31 @@ def test_false_alarms_that_die_out_on_the_grid_are_simulated(levels):
     policy, keywords = Policy(LEANING, levels), {"mdp": FAINT, "mtbfa": 1000}
     with pytest.raises(AssumptionError, match="in the long run alone"):
         calibrate(policy, detector="watermark", method="chain", **keywords)
-    (row,) = benchmark(policy, "spoof", "watermark", runs=5, quiet_runs=50, **keywords)
+    with warnings.catch_warnings(action="ignore", category=GradingWarning):
+        (row,) = benchmark(policy, "spoof", "watermark", runs=5, quiet_runs=50, **keywords)
     assert row["quiet_runs"] == 50 and 500 < row["mtbfa"] < 2000
+
+
+@pytest.mark.parametrize("runs", [100, 800])
+def test_a_simulated_mtbfa_that_grows_with_the_runs_length_is_doubted(runs):
+    stuck, keywords = Policy(LEANING, [(2, UNMARKED)]), {"mdp": FAINT, "detector": "watermark"}
+    with pytest.warns(GradingWarning, match="it is no rate"):
+        threshold = calibrate(stuck, 3000, runs=runs, **keywords).threshold.value
+    short, long = (
+        simulate(stuck, attacker=None, threshold=threshold, horizon=horizon, **keywords).mtbfa
+        for horizon in (3000, 30_000)
+    )
+    assert long.low > 5 * short.high
+    with pytest.warns(GradingWarning, match="it is no rate"):
+        (row,) = benchmark(stuck, mtbfa=3000, runs=5, quiet_runs=runs, **keywords)
+    assert "it is no rate" in row["notes"]
+
+
+def test_steady_false_alarms_are_never_doubted():
+    rng = np.random.default_rng(0)
+    for runs in rng.integers(1, 300, size=2000):
+        times = rng.geometric(1 / rng.uniform(10, 3000), runs)
+        assert not fading_doubts(times.clip(max=1000), times <= 1000, 1000)
 
 
 def test_false_alarms_that_start_late_and_die_out_are_doubted():

@@ -139,3 +139,10 @@ def test_each_figure_of_a_row_comes_from_its_own_runs():
     assert row["late_mean_delay"] != row["mean_delay"]
     fresh = simulate(PAPER, attacker=None, seed=9, **options | {"runs": 50, "horizon": 1000})
     assert row["mtbfa"] == fresh.mtbfa.value != found.mtbfa.value
+
+
+def test_runs_with_no_attack_have_no_delay():
+    keywords = {"env": "WatermarkTankRanked-v0", "runs": 20, "horizon": 500}
+    quiet = simulate("zoo:countdown-tank", **keywords)
+    assert str(quiet.mean_delay) == "nan"
+    assert simulate("zoo:countdown-tank", attacker="freeze", **keywords).mean_delay.low > 10

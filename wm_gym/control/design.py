@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
+from wm_gym.agents.inference.training_setup import is_same_plant, plant_of_table
 from wm_gym.control.alarms import Outcome
 from wm_gym.control.parts import as_number
 from wm_gym.detectors.countdown import Countdown
@@ -97,8 +98,7 @@ class Design:
     def doubts(self) -> list[str]:
         """What the user must be warned of."""
         doubts = []
-        made_for = self._made_for()
-        if made_for is not None and made_for != self._plant._identity():
+        if not is_same_plant(plant_of_table(self._policy), self._plant):
             doubts.append("the policy was made for another plant than this one; design it again")
         if not (np.count_nonzero(self._tables, axis=2) > 1).any():
             doubts.append(
@@ -110,14 +110,6 @@ class Design:
                 found = trust(self._plant, self._policy).warnings
             doubts += found
         return doubts
-
-    def _made_for(self) -> str | None:
-        """The identity of the policy's plant, where it has one, or its file names one."""
-        if self._policy.plant is not None:
-            return self._policy.plant._identity()
-        note = self._policy.notes.get("plant")
-        name = str(note.get("mdp")) if isinstance(note, dict) else ""
-        return name.partition(" #")[2] or None
 
 
 def _in_order_of(own: Sequence[Any], actions: Sequence[Any]) -> list[Any]:

@@ -160,8 +160,13 @@ def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
         setup.layout = (setup.layout or {}) | (layout_in(stated) or {})
 
 
+def plant_of_table(policy: Policy) -> KnownPlant:
+    """The plant that it was made for, as far as it or its notes say."""
+    return policy.plant or _plant_in_notes(policy.notes)
+
+
 def _of_table(policy: Policy) -> TrainingSetup:
-    plant = policy.plant or _plant_in_notes(policy.notes)
+    plant = plant_of_table(policy)
     setup = TrainingSetup(Source(False, "from the table's notes"), plant)
     if isinstance(policy.notes.get("network"), dict):
         setup.layout = layout_in(policy.notes["network"])

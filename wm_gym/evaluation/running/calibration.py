@@ -20,7 +20,7 @@ from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.confirming import confirm_quiet
-from wm_gym.evaluation.running.intervals import Estimate, mean_time_between
+from wm_gym.evaluation.running.intervals import Estimate, fading_doubts, mean_time_between
 from wm_gym.evaluation.running.least_threshold import least_threshold
 from wm_gym.evaluation.running.overhead import Sampling, has_chain
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
@@ -44,6 +44,9 @@ class Calibration(NamedTuple):
     mtbfa: Estimate
     runs: int
     horizon: int
+
+
+_Found = tuple[Calibration, list[str]]  # with what the user must be warned of
 
 
 @spelled_out
@@ -82,7 +85,10 @@ def calibrate(
             warnings.warn(caveat, GradingWarning, stacklevel=2)
     if check.one_of("method", method, METHODS) == "chain" and not has_chain(agent.table, task):
         return computed_threshold(confirmed_chains(table_of(agent), task, mtbfa))
-    return find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
+    found, doubts = find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
+    for doubt in doubts:
+        warnings.warn(doubt, GradingWarning, stacklevel=2)
+    return found
 
 
 def confirmed_chains(table: Policy | None, task: Task, mtbfa: float) -> Chains:
@@ -90,7 +96,7 @@ def confirmed_chains(table: Policy | None, task: Task, mtbfa: float) -> Chains:
     chains = Chains.of(table, task, mtbfa)
     if table is not None and table.reactive:
         if doubt := EarlyRun.of(chains.fine).doubt:
-            raise AssumptionError(f"{doubt}; simulate instead")
+            raise AssumptionError(f"{doubt}, so no threshold gives one steady rate")
         confirm_quiet(table, task, chains)
     return chains
 
@@ -124,7 +130,7 @@ def find_threshold(
     seed: int,
     threads: int | None,
     progress: Progress | None,
-) -> Calibration:
+) -> _Found:
     """`calibrate`, for what is resolved already. A defender calibrates on its model."""
     task = task.but(truth=None)
     mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
@@ -133,26 +139,28 @@ def find_threshold(
         raise ValueError("calibration needs a detector")
     if task.countdown():
         threshold, found = least_threshold(agent, task, mtbfa, Sampling(runs, None, seed, threads))
-        return Calibration(threshold, found.whole_mtbfa, found.runs, found.horizon)
+        return Calibration(threshold, found.whole_mtbfa, found.runs, found.horizon), []
     if runs is None:
         runs = 100 if agent.table is None else affordable(2400, task)
     horizon = math.ceil(2 * mtbfa)
     quiet = task.but(attacker=None, threshold=0.0)
 
-    def attempt(count: int, target: float, top: float, bar: Progress | None) -> Calibration:
+    def attempt(count: int, target: float, top: float, bar: Progress | None) -> _Found:
         events = collect(agent, quiet, count, horizon, seed, threads, bar, rise_to=top)
         if not events["alarm"].any():
             never = mean_time_between(count * horizon, 0)
-            return Calibration(Estimate.exact(float(detector.threshold)), never, count, horizon)
-        return _read_off(events[events["alarm"]], target, count, horizon)
+            return Calibration(Estimate.exact(float(detector.threshold)), never, count, horizon), []
+        records = events[events["alarm"]]
+        calibration = _read_off(records, target, count, horizon)
+        return calibration, _fading_doubts(records, calibration)
 
     # A run has told all that it can once its record is above the answer. A pilot finds a level that
     # is almost surely above it, which saves nearly half the steps and changes nothing.
     if check.integer("runs", runs, 1) >= 8 * _PILOT_RUNS:
-        top = attempt(_PILOT_RUNS, 1.6 * mtbfa, math.inf, None).threshold.value
-        cut_short = attempt(runs, mtbfa, top, progress)
-        if cut_short.threshold.high <= top:
-            return cut_short
+        pilot, _ = attempt(_PILOT_RUNS, 1.6 * mtbfa, math.inf, None)
+        cut_short, doubts = attempt(runs, mtbfa, pilot.threshold.value, progress)
+        if cut_short.threshold.high <= pilot.threshold.value:
+            return cut_short, doubts
     return attempt(runs, mtbfa, math.inf, progress)
 
 
@@ -168,6 +176,15 @@ def _read_off(records: np.ndarray, mtbfa: float, runs: int, horizon: int) -> Cal
     low = float(thresholds[least(1 / spread.high)])
     high = float(thresholds[least(1 / spread.low)])
     return Calibration(Estimate(float(thresholds[at]), low, high), achieved, runs, horizon)
+
+
+def _fading_doubts(records: np.ndarray, calibration: Calibration) -> list[str]:
+    alarms = records[records["cusum"] > calibration.threshold.value]
+    alarmed_runs, first = np.unique(alarms["replicate"], return_index=True)
+    steps = np.full(calibration.runs, calibration.horizon)
+    steps[alarmed_runs] = alarms["time"][first]
+    alarmed = np.isin(np.arange(calibration.runs), alarmed_runs)
+    return fading_doubts(steps, alarmed, calibration.horizon)
 
 
 def _ladder(records: np.ndarray, runs: int, horizon: int) -> tuple[np.ndarray, ...]:

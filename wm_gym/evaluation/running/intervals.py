@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 
     def __format__(self, spec: str) -> str:
         value, low, high = (format(number, spec or ".4g") for number in self)
-        if self.low == self.high == self.value:
+        if self.low == self.high == self.value or math.isnan(self.value):
             return value
         return f"> {low}" if math.isinf(self.value) else f"{value} [{low}, {high}]"
 
@@ -79,6 +79,20 @@ def mean_time_between(exposure: float, events: int) -> Estimate:
     if events == 0:
         return Estimate(math.inf, low, math.inf)
     return Estimate(exposure / events, low, float(exposure / special.gammaincinv(events, _TAIL)))
+
+
+def fading_doubts(steps: np.ndarray, alarmed: np.ndarray, horizon: int) -> list[str]:
+    """For runs up to their first false alarm. An MTBFA holds only if those keep their rate."""
+    half = horizon / 2
+    early = mean_time_between(np.minimum(steps, half).sum(), (alarmed & (steps <= half)).sum())
+    late = mean_time_between((steps - half).clip(0).sum(), (alarmed & (steps > half)).sum())
+    if late.low <= 2 * early.high:
+        return []
+    return [
+        "the MTBFA depends on the length of the runs, so it is no rate: false alarms are "
+        f"{early:,.0f} steps apart in their first halves, and {late:,.0f} in their second. The "
+        "runs may get stuck where there is no watermark, and the detector sees nothing"
+    ]
 
 
 def rare_rate(sums: np.ndarray, exposure: float) -> Estimate:

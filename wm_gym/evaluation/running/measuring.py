@@ -87,6 +87,7 @@ class Baseline(NamedTuple):
     quiet_runs: int
     quiet_horizon: int
     intervals: str
+    doubts: Sequence[str] = ()
 
 
 def try_out(entry: Entry) -> None:
@@ -182,7 +183,8 @@ def simulated(
         threshold = Estimate.exact(task.value("threshold"))
     elif threshold is None:
         bar = part(progress, 0, 0.6)
-        found = find_threshold(agent, task, sizes.mtbfa, runs, sizes.seed + 1, sizes.threads, bar)
+        seed = sizes.seed + 1
+        found, _ = find_threshold(agent, task, sizes.mtbfa, runs, seed, sizes.threads, bar)
         threshold = found.threshold
         progress = part(progress, 0.6, 1)
     task = task.but(threshold=threshold.value)
@@ -195,7 +197,10 @@ def simulated(
     }
     figures |= extra_figures(quiet, task) | _exact(entry)
     covered = SIMULATED if sizes.mtbfa is not None and sizes.threshold_error else GIVEN
-    return Baseline(figures, runs, horizon, covered)
+    doubts = intervals.fading_doubts(quiet.steps, quiet.alarmed, horizon)
+    for doubt in doubts:
+        warnings.warn(f"{entry.name}: {doubt}", GradingWarning, stacklevel=4)
+    return Baseline(figures, runs, horizon, covered, doubts)
 
 
 def extra_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
@@ -212,7 +217,7 @@ def extra_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
 def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = None) -> list[Row]:
     """A row for each of the entry's attacks."""
     sizes = entry.sizes
-    notes = list(entry.agent.notes)
+    notes = [*entry.agent.notes, *baseline.doubts]
     mtbfa = baseline.figures["mtbfa"]
     if sizes.mtbfa is not None and entry.quiet.truth is not None:
         notes.append(SET_ON_THE_MODEL)

@@ -50,6 +50,7 @@ class Runs:
         false_reports: the reports in those steps that differ from the true state.
         right_node: for a network, whether an alarm named a node that is attacked. Its `harm` is
             the nodes' mean cost above a lone node's optimum, and its reports count as one a step.
+        attacked: one flag for all runs. With no attack, `mean_delay` is NaN.
     """
 
     steps: np.ndarray
@@ -61,6 +62,7 @@ class Runs:
     false_alarms: np.ndarray
     false_reports: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     right_node: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
+    attacked: bool = True
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -83,6 +85,8 @@ class Runs:
     @property
     def mean_delay(self) -> Estimate:
         """The mean of `delays`, with runs that were cut off counted as they stood."""
+        if not self.attacked:
+            return Estimate.exact(math.nan)
         return intervals.mean(self.delays)
 
     def delay_quantile(self, level: float) -> Estimate:
@@ -150,6 +154,7 @@ def make_runs(
         false_alarms=events["false_alarms"].copy(),
         false_reports=events["lies"].copy(),
         right_node=right_node,
+        attacked=bool(task.attacks()),
     )
 
 
