@@ -26,7 +26,7 @@ if "CliffWalking-v1" not in gym.registry:  # before Gymnasium 1.2
 def pytest_collection_finish():
     """torch and numba leave millions of objects, which each full collection would walk through."""
     gc.freeze()
-    gc.set_threshold(300_000)
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

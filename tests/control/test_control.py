@@ -15,7 +15,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import ROOT, Room, python
+from helpers import ROOT, Room
 
 import wm_gym
 from wm_gym import (
@@ -298,20 +298,17 @@ def test_a_controller_names_what_does_not_fit(files):
 @pytest.mark.parametrize(
     ("script", "package", "longest"), [("heater", "tclab", 40), ("water_tank", "wntr", 17)]
 )
-def test_an_example_protects_its_simulator(script, package, longest, tmp_path):
+@pytest.mark.filterwarnings("ignore::Warning:wntr")
+def test_an_example_protects_its_simulator(script, package, longest, tmp_path, monkeypatch, capsys):
     if importlib.util.find_spec(package) is None:
         pytest.skip(f"it needs {package}, of the extra simulators")
-    out = python(
-        f"""
-import random, runpy, sys
-random.seed(0)
-random.SystemRandom = lambda: random.Random(random.random())
-sys.path.append({str(ROOT / "examples")!r})
-sys.argv = ["script", {str(tmp_path / "out")!r}]
-runpy.run_path({str(ROOT / "examples" / f"{script}.py")!r}, run_name="__main__")
-""",
-        cwd=tmp_path,
-    )
+    random.seed(0)  # for the heater's noise
+    monkeypatch.setattr(random, "SystemRandom", lambda: random.Random(random.random()))
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", ["script", str(tmp_path / "out")])
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"), run_name="__main__")
+    out = capsys.readouterr().out
     promised, real = map(float, re.search(r"([\d.]+) promised, ([\d.]+) real", out).groups())
     assert real == pytest.approx(promised, rel=0.25)
     assert int(re.search(r"20,000 steps: (\d+)", out)[1]) <= 1

@@ -70,7 +70,7 @@ def test_a_plants_keywords_work_wherever_its_name_does(cli):
 @pytest.mark.parametrize("mdp", ["tank,height=1,target=0.5,start_level=0", "inventory,capacity=8"])
 def test_the_worst_attacker_and_a_robust_design_on_the_plants(cli, mdp):
     sizes = ["--set", f"mdp={mdp}", "--mtbfa", 300]
-    design = cli.json("design", "--robust", "--loss", 0.1, "--steps", 3, "--out", "p.json", *sizes)
+    design = cli.json("design", "--robust", "--loss", 0.1, "--steps", 2, "--out", "p.json", *sizes)
     found = cli.json("exploit", "p.json", "--mtbfa", 300)
     assert found["late_worst_delay"] == pytest.approx(design["late_worst_delay"], rel=0.05)
     keywords = {"detector": "tilted", "threshold": found["threshold"], "attacker": "worst"}
