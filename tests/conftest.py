@@ -1,5 +1,4 @@
 import gc
-import importlib.util
 import os
 import re
 
@@ -12,13 +11,10 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each subprocess would comp
 
 import gymnasium as gym  # noqa: E402
 import pytest  # noqa: E402
-from helpers import Command  # noqa: E402
+from helpers import HAS_TORCH, Command, make_grades_quick  # noqa: E402
 
 from wm_gym import SensingNode  # noqa: E402
-from wm_gym.evaluation.running.chains import Chains  # noqa: E402
-from wm_gym.theory.exploitation import CELLS  # noqa: E402
 
-HAS_TORCH = importlib.util.find_spec("torch") is not None
 if "CliffWalking-v1" not in gym.registry:  # before Gymnasium 1.2
     gym.register("CliffWalking-v1", gym.spec("CliffWalking-v0").entry_point)
 
@@ -44,19 +40,7 @@ def node():
 
 @pytest.fixture
 def quick_grades(monkeypatch):
-    """For tests in which grading an agent is not the point, and would take most of the time."""
-    chains_of = Chains.of
-
-    def on_a_coarser_grid(table, task, mtbfa, cells=CELLS):
-        return chains_of(table, task, mtbfa, min(cells, 160))
-
-    monkeypatch.setattr(Chains, "of", on_a_coarser_grid)
-    monkeypatch.setattr("wm_gym.evaluation.running.confirming._QUIET_HORIZON", 10_000)
-    monkeypatch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
-    if HAS_TORCH:
-        monkeypatch.setattr("wm_gym.training.grading._SCORE_CELLS", 16)
-        monkeypatch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)
-        monkeypatch.setattr("wm_gym.training.grading._FINAL_ATTACKS", 20)
+    make_grades_quick(monkeypatch)
 
 
 @pytest.fixture

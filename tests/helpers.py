@@ -2,6 +2,7 @@
 
 import collections
 import datetime
+import importlib.util
 import json
 import math
 import os
@@ -14,7 +15,10 @@ import numpy as np
 
 from wm_gym import FiniteMDP
 from wm_gym.cli import main
+from wm_gym.evaluation.running.chains import Chains
+from wm_gym.theory.exploitation import CELLS, responses
 
+HAS_TORCH = importlib.util.find_spec("torch") is not None
 ROOT = Path(__file__).parent.parent
 POWER = "WatermarkPower-v0"
 CONTINUOUS = "WatermarkPowerContinuous-v0"
@@ -81,6 +85,26 @@ def agrees(estimate, truth, truth_error=0.0):
     """Whether `truth` is within four standard errors of an estimate."""
     error = math.hypot((estimate.high - estimate.low) / 3.92, truth_error)
     return abs(estimate.value - truth) <= 4 * error
+
+
+def make_grades_quick(patch):
+    """Coarse grids and small samples, for tests that do not rest on a grade's precision."""
+    chains_of = Chains.of
+
+    def coarse_chains(table, task, mtbfa, cells=CELLS):
+        return chains_of(table, task, mtbfa, min(cells, 180))
+
+    def coarse_responses(loop, threshold, cells):
+        return responses(loop, threshold, min(cells, 180))
+
+    patch.setattr(Chains, "of", coarse_chains)
+    patch.setattr("wm_gym.detectors.base.responses", coarse_responses)
+    patch.setattr("wm_gym.evaluation.running.confirming._QUIET_HORIZON", 10_000)
+    patch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
+    if HAS_TORCH:
+        patch.setattr("wm_gym.training.grading._SCORE_CELLS", 16)
+        patch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)
+        patch.setattr("wm_gym.training.grading._FINAL_ATTACKS", 20)
 
 
 def python(code, **options):

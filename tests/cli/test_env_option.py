@@ -24,6 +24,7 @@ def test_an_id_names_the_task_of_its_environment(env_id):
     assert type(task) is type(expected) and task.keywords() == expected.keywords()
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_commands_run_the_task_that_is_named(cli):
     small = ("--set", "resolution=0.5", "--set", "target=4")
     named, spelled = ("--env", TANK, *small), ("--set", "mdp=tank", *small)

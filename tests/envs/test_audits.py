@@ -53,6 +53,7 @@ def test_audits_find_what_no_watermark_can_see(attacker):
     assert simulate(PAPER, audit_rate=0.01, **options).alarmed.all()
 
 
+@pytest.mark.usefixtures("quick_grades", "no_delay_bound")
 def test_every_control_loss_has_the_audits_cost():
     options = {"audit_rate": 0.01, "detector": "watermark"}
     table, asked = benchmark(

@@ -172,6 +172,7 @@ def test_two_detectors_of_one_kind_are_two_statistics(tmp_path):
     assert exploit(policy, mdp=COPY, threshold=4)["spoof_delay"] < 100
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_exploit_gives_the_line_of_the_suite_even_if_its_only_attacker_is_the_worst():
     result = run_suite({"ppo": "zoo:ppo", "glr": Agent(PAPER, detector="glr")}, suite("worst"))
     ranked, unranked = result["ranking"]

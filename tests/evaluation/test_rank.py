@@ -297,6 +297,7 @@ def test_where_no_threshold_gives_an_mtbfa_that_is_said(cli):
     assert "no threshold up to 2,000" in row["notes"] and row["threshold"] == 160
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_suite_v2_ranks_a_countdown_at_its_least_threshold():
     options = SUITES["v2"].options | {"runs": 20, "mtbfa": 2000, "attack_start": 50}
     suite = SUITES["v2"]._replace(options=options, attackers={"worst": "worst"})
@@ -307,6 +308,7 @@ def test_suite_v2_ranks_a_countdown_at_its_least_threshold():
     )
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_commands_design_and_rank(cli):
     plant = "--set", "n_queue=3"
     plain = cli.json("design", "--countdown", "--env", NODE, *plant, "--out", "plain.json")

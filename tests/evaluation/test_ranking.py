@@ -8,7 +8,7 @@ import runpy
 
 import numpy as np
 import pytest
-from helpers import PAPER, ROOT, agrees, paper_action
+from helpers import PAPER, ROOT, agrees, make_grades_quick, paper_action
 from matplotlib.text import Text
 
 from wm_gym.evaluation import (
@@ -36,6 +36,13 @@ POLICIES = {
     "paper": Agent(PAPER, detector="glr"),
     "function": paper_action,
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_grades():
+    with pytest.MonkeyPatch.context() as patch:
+        make_grades_quick(patch)
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +128,6 @@ def test_the_scatter_plots_labels_keep_clear_of_each_other():
     assert len(boxes) == 9 and all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
-@pytest.mark.usefixtures("quick_grades")
 def test_the_command_ranks_a_policy_with_each_detector_that_is_named(cli, monkeypatch):
     monkeypatch.setitem(SUITES, "v2", SMALL)
     text = cli(
@@ -185,7 +191,6 @@ def test_suite_v1_gives_the_figures_of_the_first_release():
         np.testing.assert_allclose(np.hstack([row[key] for key in stored["keys"]]), old, atol=1e-6)
 
 
-@pytest.mark.usefixtures("quick_grades")
 def test_a_score_with_audits_is_called_a_bound(cli, monkeypatch):
     monkeypatch.setitem(SUITES, "v2", SMALL._replace(attackers={"spoof": "spoof"}))
     pairs = ("--detector", "watermark", "--detector", "minimax", "--set", "audit_rate=0.05")

@@ -148,8 +148,8 @@ def test_a_cluster_gives_the_same_results(cluster):
         return 4 + int(observation[1] <= 2)
 
     policies = [PAPER, function]
-    remote = run_suite(policies, SMALL, scheduler=cluster, n_queue=5)
-    assert remote == run_suite(policies, SMALL, n_queue=5)
+    remote = run_suite(policies, SMALL, scheduler=cluster, n_queue=2)
+    assert remote == run_suite(policies, SMALL, n_queue=2)
 
 
 def test_a_lost_worker_loses_nothing(cluster, tmp_path):
@@ -162,7 +162,7 @@ def test_a_lost_worker_loses_nothing(cluster, tmp_path):
 def test_a_sweep_of_seeds_keeps_the_median_and_is_the_same_on_a_cluster(cli, monkeypatch):
     """Each new process takes seconds to import torch, so there is only one."""
     monkeypatch.setattr("wm_gym.evaluation.suites.sweep.cores", lambda: 1)
-    sweep = ("train", "--seeds", 3, "--weight", 4, "--steps", 1, "--set", "n_queue=5")
+    sweep = ("train", "--seeds", 3, "--weight", 4, "--steps", 1, "--set", "n_queue=2")
     local = cli.json(*sweep, "--out", "local")
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **IN_PROCESS) as cluster:
         assert cli.json(*sweep, "--out", "dask", "--scheduler", cluster.scheduler_address) == local

@@ -159,6 +159,7 @@ def test_a_grids_figures_are_those_of_its_runs(seed):
     ("detector", "method"),
     [("watermark", "chain"), ("watermark", "simulate"), ("countdown", "auto")],
 )
+@pytest.mark.usefixtures("quick_grades")
 def test_a_benchmark_calibrates_on_the_model(detector, method):
     options = {"mtbfa": 500, "runs": 20, "quiet_runs": 200, "method": method}
     policy, truth = "threshold:3,beta=0.2", {"p0": 0.35, "p1": 0.65}

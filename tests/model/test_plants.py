@@ -42,6 +42,7 @@ def test_the_inventory_by_brute_force():
         assert [*plant.kernel[stock, lots], plant.cost[stock, lots]] == pytest.approx([*row, cost])
 
 
+@pytest.mark.usefixtures("no_delay_bound")
 def test_a_plants_keywords_work_wherever_its_name_does(cli):
     env = gym.make("WatermarkTank-v0", target=4, start_level=1)
     assert env.reset(seed=0)[1]["level"] == 1.0 and env.unwrapped.target == 4

@@ -91,6 +91,7 @@ def test_the_commands_take_a_shared_policy_file(cli):
     assert "ranked suite" in cli("benchmark", "shared.json", "--suite", "v2", status=2)
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_the_recipe_writes_a_shared_policy_that_acts_as_its_model(tmp_path):
     trained = train(tmp_path, "ppo-network", steps=1, n_nodes=2, channels=1, n_queue=3)
     stored = Policy.load(tmp_path / "policy.json")

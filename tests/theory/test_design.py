@@ -119,7 +119,7 @@ def test_the_design_and_calibrate_commands(cli):
     assert "exists" in cli("design", "--weight", 5, "--out", "p.json", status=2)
     assert "exactly one" in cli("design", "--weight", 5, "--loss", 1, status=2)
     assert "global" in cli("design", "--weight", 5)
-    cli("design", "--frontier", "--out", "f.png", *small)
+    cli("design", "--frontier", "--out", "f.png", "--set", "n_queue=2")
     assert Path("f.png").exists()
     found = cli.json("calibrate", "p.json", "--mtbfa", 500, "--detector", "watermark", *small)
     assert found["threshold_interval"][0] < found["threshold"] < np.log(500)

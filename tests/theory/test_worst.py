@@ -162,6 +162,7 @@ def test_calibration_from_the_chain(cli):
     assert cli.json("calibrate", PAPER, *flags)["threshold"] == found.threshold.value
 
 
+@pytest.mark.usefixtures("quick_grades")
 def test_tilted_follows_its_definition_and_has_the_other_two_as_cases(node):
     policy, rng = tilted_policy(0, mdp := random_mdp(0)), np.random.default_rng(0)
     stream, statistic = DetectorStream(mdp, Tilted(math.inf, policy)), 0.0
