@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
-PYTEST := -m pytest --quiet --numprocesses 2
+PYTEST := -m pytest --quiet --numprocesses 2 --dist worksteal
 
 .PHONY: demo test lint docs test-wheel test-no-torch test-oldest test-libraries
 

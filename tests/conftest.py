@@ -25,6 +25,12 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def pytest_sessionfinish():
+    """pytest ends with five full collections, to find unclosed files. One is enough."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_thread_by_default():
     """The test workers fill the cores. A test of threads asks for them."""
