@@ -147,7 +147,7 @@ def test_a_long_first_phase_is_simulated_and_not_ranked():
     tables = np.array([COIN * 2])
     rises = plain.watermark_rises(kernel, tables)
     loop = plain.PlainLoop(
-        kernel, mdp.cost, mdp.start, np.zeros(0), tables, rises, line["threshold"]
+        kernel, mdp.cost.copy(), mdp.start.copy(), np.zeros(0), tables, rises, line["threshold"]
     )
     alarms, *_ = plain.quiet_runs(loop, 100, 0, 5000, np.random.default_rng(0))
     assert 500 < 1 / alarms.mean() < 2000
@@ -193,7 +193,9 @@ def test_an_attacker_who_waits_for_a_statistic_of_0_lasts_as_long_as_is_said():
     found = exploit(tables[0], mdp=mdp, threshold=3)
 
     rises = plain.watermark_rises(kernel, tables)
-    loop = plain.PlainLoop(kernel, mdp.cost, mdp.start, np.zeros(0), tables, rises, 3.0)
+    loop = plain.PlainLoop(
+        kernel, mdp.cost.copy(), mdp.start.copy(), np.zeros(0), tables, rises, 3.0
+    )
     *_, states, statistics = plain.quiet_runs(loop, 40_000, 100, 1, np.random.default_rng(1))
     states = states[statistics == 0]
     reports = plain.planned_reports(loop, 300, 300)
