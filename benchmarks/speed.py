@@ -208,6 +208,7 @@ def sb3_rows(repeats: int) -> Iterator[Result]:
     from stable_baselines3.common.env_util import make_vec_env
 
     from wm_gym.training import WatermarkVecEnv, train
+    from wm_gym.training.vec_env import TaskVecEnv
 
     yield ratio(
         "SB3's `make_vec_env` of FrozenLake / our `VecEnv`, 64 envs",
@@ -216,18 +217,19 @@ def sb3_rows(repeats: int) -> Iterator[Result]:
         (64 * 300, 64 * EPISODE),
         repeats,
     )
-    spent, step_wait = [], WatermarkVecEnv.step_wait
+    spent, step_wait = [], TaskVecEnv.step_wait
 
-    def timed(envs: WatermarkVecEnv) -> Any:
+    def timed(envs: TaskVecEnv) -> Any:
         start = time.perf_counter()
         result = step_wait(envs)
         spent.append(time.perf_counter() - start)
         return result
 
-    WatermarkVecEnv.step_wait = timed  # type: ignore[assignment, method-assign]
+    TaskVecEnv.step_wait = timed  # type: ignore[assignment, method-assign]
     with tempfile.TemporaryDirectory() as folder:
         total = seconds(lambda: train(folder))
-    WatermarkVecEnv.step_wait = step_wait  # type: ignore[method-assign]
+    TaskVecEnv.step_wait = step_wait  # type: ignore[method-assign]
+    assert spent, "train does not step a TaskVecEnv"
     detail = f"{sum(spent):.1f} s / {total:.1f} s"
     yield summary("The environment's share of `train`", detail, [sum(spent) / total])
 
