@@ -16,12 +16,13 @@ from helpers import PAPER, POWER, ROOT, paper_action, python, random_mdp, rollou
 
 import wm_gym
 from wm_gym import FiniteMDP, evaluation, training, wrappers
-from wm_gym._compiled import kernel
+from wm_gym._compiled import Bound, kernel
 from wm_gym.attacks import TableAttacker
 from wm_gym.detectors import DetectorStream
 from wm_gym.detectors.base import BaseDetector, Stage
 from wm_gym.detectors.names import DETECTORS
 from wm_gym.detectors.verdict import Role, submit
+from wm_gym.engine.batch import _all_below
 from wm_gym.engine.lanes import INFO_FIELDS
 from wm_gym.envs.keywords import Keywords
 from wm_gym.envs.settings import KEYWORDS
@@ -192,3 +193,10 @@ def test_the_compiled_loop_takes_any_number_of_parts():
     assert len(stream._detection.banks()) == 3
     compiled, staged = (evaluation.simulate(p, runs=20, **keywords) for p in (PAPER, paper_action))
     assert compiled.delays.tolist() == staged.delays.tolist()
+
+
+def test_a_kernel_is_bound_anew_for_each_kind_of_array():
+    values = np.array([1, 9, 1, 9])
+    assert not Bound(_all_below, values, 5)()
+    assert Bound(_all_below, values[::2], 5)()
+    assert Bound(_all_below, np.ones(4, np.int8), 5)()
