@@ -31,7 +31,8 @@ test-no-torch:
 
 test-oldest:
 	$(PYTHON) -m venv .venv/oldest
-	.venv/oldest/bin/python $(INSTALL) --constraint constraints-oldest.txt --editable ".[dev]"
+	.venv/oldest/bin/python $(INSTALL) --constraint constraints-oldest.txt \
+		--editable ".[cluster,contrib,multiagent]" pytest pytest-xdist quantecon supersuit tensorboard
 	.venv/oldest/bin/python $(PYTEST)
 
 test-libraries:
