@@ -1,6 +1,6 @@
 """Environments that are pickled mid-episode, each with the numbers that it goes on to give.
 
-`python tests/pickled.py FOLDER` stores the installed release's, and leaves out what it lacks.
+`python tests/pickled.py FOLDER` stores the installed release's.
 Never make a stored folder again.
 """
 
@@ -64,6 +64,21 @@ SINCE_0_3 = {
     "pettingzoo": lambda: wm_gym.network.parallel_env(70, **RING),
     "sb3-network": lambda: training.NetworkVecEnv(2, max_episode_steps=70, **RING),
 }
+RANKED = {"attacker": "replay", "attack_start": 20, "threshold": 15, "max_episode_steps": 70}
+SINCE_0_6 = {
+    "ranked": lambda: gym.make("WatermarkPowerRanked-v0", **RANKED),
+    "ranked-tank": lambda: gym.make("WatermarkTankRanked-v0", **RANKED),
+    "ranked-inventory": lambda: gym.make("WatermarkInventoryRanked-v0", **RANKED),
+    "ranked-network": lambda: gym.make("WatermarkNetworkRanked-v0", n_nodes=3, **RANKED),
+    "ranked-vector": lambda: gym.make_vec("WatermarkPowerRanked-v0", 3, **RANKED),
+    "ranked-sb3": lambda: training.WatermarkVecEnv("WatermarkTankRanked-v0", 3, **RANKED),
+    "ranked-worst": lambda: wrappers.WorstAttack(
+        gym.make("WatermarkPowerRanked-v0", threshold=15, max_episode_steps=70), start=20
+    ),
+    "best-bets": lambda: gym.make(POWER, detector="countdown,policy=zoo:best-bets", **BUSY),
+    "minimax": lambda: gym.make(POWER, detector="minimax,policy=zoo:weight-5", **BUSY),
+    "truth": lambda: gym.make("WatermarkPowerRanked-v0", truth={"p0": 0.3}, **RANKED),
+}
 
 
 def action(space, t):
@@ -102,8 +117,7 @@ def go_on(env):
 
 def store(folder):
     folder.mkdir(parents=True)
-    makers = MAKERS if wm_gym.__version__ == "0.1.0" else MAKERS | SINCE_0_3
-    for name, make in makers.items():
+    for name, make in (MAKERS | SINCE_0_3 | SINCE_0_6).items():
         env = make()
         if isinstance(env, VecEnv):
             env.seed(5)

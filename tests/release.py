@@ -1,7 +1,7 @@
 """What a release promises, as data. `python tests/release.py FOLDER` stores the installed one's.
 
-`data/release-0.1.0` is from commit ed67c7c, and `data/release-0.3.0` from e49a62f. Never make a
-stored folder again.
+`data/release-0.1.0` is from commit ed67c7c, `data/release-0.3.0` from e49a62f, and
+`data/release-0.6.0` from 55bf2f2. Never make a stored folder again.
 """
 
 import contextlib
@@ -17,10 +17,11 @@ import gymnasium as gym
 import numpy as np
 import typer
 
+import wm_gym
 from wm_gym import evaluation, wrappers
 from wm_gym.cli import app
 
-PACKAGES = "attacks detectors evaluation logs network theory training wrappers"
+PACKAGES = "attacks control detectors evaluation logs network theory training wrappers"
 BUSY = {"attack_start": 10, "threshold": 3.0}
 TRACES = [
     ("WatermarkPower-v0", {}),
@@ -31,25 +32,29 @@ TRACES = [
     ("WatermarkPowerAttack-v0", {"observe_state": True}),
     ("WatermarkTank-v0", BUSY | {"audit_rate": 0.1}),
     ("WatermarkInventory-v0", BUSY | {"attacker": "replay"}),
+    ("WatermarkPowerRanked-v0", BUSY | {"attacker": "worst", "threshold": 12}),
+    ("WatermarkTankRanked-v0", BUSY | {"attacker": "freeze", "threshold": 12}),
+    ("WatermarkInventoryRanked-v0", {}),
 ]
 SMALL = {"n_queue": 3, "rho": 5}
-RECIPES = {
-    "ppo": {"mdp": "tank,height=1,target=0.5,start_level=0.5"},
-    "a2c": SMALL | {"strengths": [0.1, 0.3]},
-    "dqn": SMALL,
-    "sac": SMALL,
-    "ppo-adaptive": SMALL,
-    "ppo-alarm": SMALL,
-    "ppo-robust": {},
-    "ppo-network": SMALL | {"n_nodes": 3, "channels": 2},
-    "attacker": SMALL,
+TWO_NODES = {"env": "WatermarkNetworkRanked-v0", "n_nodes": 2, **SMALL}
+RECIPES = {  # the models to store, each with the arguments of `train`
+    "ppo-ranked": {"algo": "ppo-ranked", **SMALL},
+    "ppo-ranked-tank": {"algo": "ppo-ranked", "env": "WatermarkTankRanked-v0"},
+    "ppo-ranked-network": {"algo": "ppo-ranked", "threshold": 20, **TWO_NODES},
+    "ppo-adaptive": {"algo": "ppo-adaptive", **SMALL},
 }
 INTERRUPTED = {
     "checkpoint": {"algo": "ppo", "steps": 49_152, "n_queue": 3},
     "checkpoint-network": {"algo": "ppo-network", "steps": 98_304, "n_nodes": 2, "n_queue": 2},
     "checkpoint-robust": {"algo": "ppo-robust", "steps": 49_152},
     "checkpoint-attacker": {"algo": "attacker", "steps": 12_288, "n_queue": 3},
+    "checkpoint-ranked": {"algo": "ppo-ranked", "steps": 49_152, "n_queue": 3},
+    "checkpoint-ranked-network": {"algo": "ppo-ranked", "steps": 98_304, **TWO_NODES},
 }
+# A tank's readings: some are missing or outside its range, and at last they freeze.
+READINGS = [30 + k * 7 % 5 for k in range(30)] + [None, 99, 31, 29] + [30] * 120
+RESTART = 100
 
 
 def parameters(function):
@@ -110,6 +115,22 @@ def suite_v1():
     return {"options": options, "keys": keys, "rows": figures}
 
 
+def control(folder, readings):
+    """Each step's action, balance and count of alarms, from a controller that keeps its files."""
+    files = {"log": folder / "log.csv", "state": folder / "state.json"}
+    with wm_gym.Controller("zoo:countdown-tank", wm_gym.Tank(), seed=5, **files) as controller:
+        return [[controller.step(x), controller.balance, controller.alarms] for x in readings]
+
+
+def store_controller(folder):
+    """Its files at a restart, and its steps before and after."""
+    before = control(folder, READINGS[:RESTART])
+    with tempfile.TemporaryDirectory() as scratch:
+        shutil.copytree(folder, scratch, dirs_exist_ok=True)
+        after = control(Path(scratch), READINGS[RESTART:])
+    (folder / "steps.json").write_text(json.dumps({"before": before, "after": after}) + "\n")
+
+
 def store(folder):
     from wm_gym import training  # tracing needs no torch
 
@@ -125,6 +146,7 @@ def store(folder):
     write("flags.json", flags())
     traces = {f"{k} {id}": trace(gym.make(id, **given)) for k, (id, given) in enumerate(TRACES)}
     write("traces.json", traces)
+    store_controller(folder / "controller")
     store_models(folder / "models")
     for name, arguments in INTERRUPTED.items():
         with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(KeyboardInterrupt):
@@ -141,27 +163,14 @@ def interrupt(share):
 
 def store_models(folder):
     """Each model as NAME.zip, with its table in NAME.npz."""
-    from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
-
     from wm_gym import training
 
     folder.mkdir()
-    for algo, keywords in RECIPES.items():
+    for name, arguments in RECIPES.items():
         with tempfile.TemporaryDirectory() as scratch:
-            table = training.train(scratch, algo, steps=1, **keywords).policy
-            shutil.move(Path(scratch, "model.zip"), folder / f"{algo}.zip")
-        arrays = table.moves if algo == "attacker" else table.tables
-        np.savez_compressed(folder / f"{algo}.npz", table=arrays)
-    watching = gym.make("WatermarkPower-v0", observe_statistic=True, detector="watermark", **SMALL)
-    plain = gym.make("WatermarkPower-v0", **SMALL)
-    for name, env in {
-        "normalised": VecNormalize(DummyVecEnv([lambda: watching])),
-        "watermarked": wrappers.DynamicWatermark(gym.wrappers.FlattenObservation(plain), 0.3),
-    }.items():
-        model = PPO("MlpPolicy", env, n_steps=64, seed=0, policy_kwargs={"net_arch": [4]})
-        model.learn(64).save(folder / f"{name}.zip")
-        np.savez_compressed(folder / f"{name}.npz", table=evaluation.tabulate(model).tables)
+            table = training.train(scratch, steps=1, **arguments).policy
+            shutil.move(Path(scratch, "model.zip"), folder / f"{name}.zip")
+        np.savez_compressed(folder / f"{name}.npz", table=table.tables)
 
 
 if __name__ == "__main__":

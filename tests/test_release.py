@@ -1,5 +1,6 @@
 """Programs and files from an earlier release keep working."""
 
+import csv
 import json
 import pickle
 import pkgutil
@@ -14,12 +15,12 @@ from gymnasium.envs.registration import EnvSpec
 from helpers import ROOT
 from stable_baselines3 import PPO
 
-from wm_gym import Policy
+from wm_gym import Policy, logs
 from wm_gym.evaluation import tabulate
 from wm_gym.training import load_model, tabulate_attacker, train
 
 DATA = ROOT / "tests/data"
-FIRST, THIRD = RELEASES = DATA / "release-0.1.0", DATA / "release-0.3.0"
+FIRST, THIRD, SIXTH = RELEASES = [DATA / f"release-0.{minor}.0" for minor in (1, 3, 6)]
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 
 
@@ -144,3 +145,29 @@ def test_a_stored_checkpoint_is_trained_to_the_end(folder, tmp_path, quick_grade
     shares = []
     train(tmp_path, progress=shares.append, **release.INTERRUPTED["checkpoint"])
     assert shares[0] > 0.5
+
+
+def test_a_stored_checkpoint_of_the_ranked_recipe_is_trained_to_the_end(tmp_path):
+    shutil.copy(SIXTH / "checkpoint-ranked.zip", tmp_path / "checkpoint.zip")
+    shares = []
+    trained = train(tmp_path, progress=shares.append, **release.INTERRUPTED["checkpoint-ranked"])
+    assert shares[0] > 0.5 and trained.grades["overhead"] > trained.grades["optimum"]
+
+
+def log_without_clocks(folder):
+    with open(folder / "log.csv", newline="", encoding="utf-8") as file:
+        return [row[1:-1] for row in csv.reader(file)]
+
+
+def test_a_seeded_controller_takes_its_old_steps_and_writes_its_old_log(tmp_path):
+    steps = release.control(tmp_path, release.READINGS[: release.RESTART])
+    assert steps == stored("steps", SIXTH / "controller")["before"]
+    assert log_without_clocks(tmp_path) == log_without_clocks(SIXTH / "controller")
+
+
+def test_a_controller_goes_on_from_its_stored_state_and_log(tmp_path):
+    folder = shutil.copytree(SIXTH / "controller", tmp_path / "controller")
+    steps = release.control(folder, release.READINGS[release.RESTART :])
+    assert steps == stored("steps", folder)["after"]
+    assert (folder / "log.csv").read_bytes().startswith((SIXTH / "controller/log.csv").read_bytes())
+    assert logs.fit(folder / "log.csv", "state:action").notes["rows"] == len(release.READINGS)
