@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from wm_gym import FiniteMDP
+from wm_gym._defaults import CELLS
+from wm_gym.classic.grid.chains import Chains
+from wm_gym.classic.grid.exploitation import responses
 from wm_gym.cli import main
-from wm_gym.evaluation.running.chains import Chains
-from wm_gym.theory.exploitation import CELLS, responses
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 ROOT = Path(__file__).parent.parent
@@ -98,11 +99,11 @@ def make_grades_quick(patch):
         return responses(loop, threshold, min(cells, 180))
 
     patch.setattr(Chains, "of", coarse_chains)
-    patch.setattr("wm_gym.detectors.base.responses", coarse_responses)
-    patch.setattr("wm_gym.evaluation.running.confirming._QUIET_HORIZON", 10_000)
+    patch.setattr("wm_gym.classic.detectors.responses", coarse_responses)
+    patch.setattr("wm_gym.classic.grid.confirming._QUIET_HORIZON", 10_000)
     patch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
+    patch.setattr("wm_gym.classic.figures._SCORE_CELLS", 16)
     if HAS_TORCH:
-        patch.setattr("wm_gym.training.grading._SCORE_CELLS", 16)
         patch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)
         patch.setattr("wm_gym.training.grading._FINAL_ATTACKS", 20)
 

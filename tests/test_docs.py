@@ -92,14 +92,14 @@ def short_runs(monkeypatch):
     """The sizes that no option sets. A sweep stays in this process, which has torch loaded."""
     monkeypatch.setattr(sweep, "_in_processes", in_turn)
     monkeypatch.setattr("wm_gym.evaluation.simulate", with_few_runs)
-    monkeypatch.setattr("wm_gym.evaluation.running.confirming._ATTACKS", 40)
+    monkeypatch.setattr("wm_gym.classic.grid.confirming._ATTACKS", 40)
 
 
 @pytest.mark.usefixtures("quick_grades", "short_training", "short_runs", "no_delay_bound")
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_a_pages_code_runs(page, cli, monkeypatch, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    monkeypatch.setattr("wm_gym.detectors.names.DETECTORS", dict(DETECTORS))
+    monkeypatch.setattr("wm_gym.detectors.names.DETECTORS", DETECTORS.copy())
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":

@@ -22,6 +22,8 @@ from wm_gym.training import load_model, tabulate_attacker, train
 DATA = ROOT / "tests/data"
 FIRST, THIRD, SIXTH = RELEASES = [DATA / f"release-0.{minor}.0" for minor in (1, 3, 6)]
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+# No program can have used these: the first took the engine's own objects, and the others raised.
+HOOKS = (".best_response", ":GLR.loop", ":Countdown.loop")
 
 
 def each_file(pattern):
@@ -54,7 +56,8 @@ def breaks(old, new):
 @each_release
 def test_every_public_name_takes_its_old_arguments(folder):
     for name, old in stored("names", folder).items():
-        assert not list(breaks(old, release.parameters(pkgutil.resolve_name(name)))), name
+        if not name.endswith(HOOKS):
+            assert not list(breaks(old, release.parameters(pkgutil.resolve_name(name)))), name
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS, RANKED_KEYWORDS
+from wm_gym._defaults import __version__ as __version__
+from wm_gym._lazy import load_at_first_use
 from wm_gym._legacy import moved
-
-__version__ = "0.6.0"
 
 if TYPE_CHECKING:
     from wm_gym.agents.attack_env import PowerAttackEnv
@@ -52,41 +52,8 @@ __all__ = [
     "WatermarkVectorEnv",
     "threshold_policy",
 ]
-
-_HOMES = (
-    "model",
-    "envs.single",
-    "envs.vector",
-    "envs.named",
-    "network",
-    "agents.attack_env",
-    "control",
-)
-_SUBMODULES = (
-    "attacks",
-    "control",
-    "detectors",
-    "evaluation",
-    "logs",
-    "network",
-    "theory",
-    "training",
-    "wrappers",
-)
-
-
-def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
-        return importlib.import_module(f"wm_gym.{name}")
-    for home in _HOMES if name in __all__ else ():
-        module = importlib.import_module(f"wm_gym.{home}")
-        if hasattr(module, name):
-            return getattr(module, name)
-    raise AttributeError(f"module 'wm_gym' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return [*__all__, *_SUBMODULES]
+_PACKAGES = "attacks control detectors evaluation logs network theory training wrappers"
+load_at_first_use(__name__, _PACKAGES.split())
 
 
 def _register(env_id: str, entry_point: str, **keywords: Any) -> None:

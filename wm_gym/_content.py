@@ -11,7 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-import wm_gym
+from wm_gym._defaults import __version__
 
 _KNOWN_CODE = ("wm_gym", "stable_baselines3")
 P = ParamSpec("P")
@@ -59,7 +59,7 @@ def _remembering(function: Callable[P, T], last: int) -> Callable[P, T]:
 
 def release() -> str:
     """The version, with a digest of the source, which changes more often."""
-    return f"{wm_gym.__version__}+{_source_digest()}"
+    return f"{__version__}+{_source_digest()}"
 
 
 @functools.cache

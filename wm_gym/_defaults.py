@@ -2,12 +2,15 @@
 
 from typing import Any
 
+__version__ = "0.6.0"
+
 PAPER_POLICY = "threshold:3,beta=0.05"
 # Steps between false alarms, at which delays are compared. The paper's detector gives the paper's
 # policy that many, at its threshold of 15.
 MTBFA = 140_000
 MAX_MTBFA = 10**7
 EPISODE_STEPS = 2000
+CELLS = 480  # of a grid over a CUSUM's statistic
 
 # The overhead's prices: an attack comes once in so many steps, and each of its steps costs 1.
 STEPS_BETWEEN_ATTACKS = 1000.0

@@ -78,10 +78,10 @@ class _Parameters(gym.Wrapper):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_parameters" not in state:
-            from wm_gym._legacy.release_0_1 import upgrade_wrapper
-
-            upgrade_wrapper(self)
+        if "_parameters" not in state:  # a pickle of version 0.1
+            type(self).__init__(self, self.env, **self._saved_kwargs)
+            if isinstance(self, Attack):  # its environment has kept its plug
+                self._plug = self._core._plugged.pop(0)
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("_parameters", ()):

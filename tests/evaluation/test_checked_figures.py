@@ -9,6 +9,12 @@ import pytest
 from helpers import PAPER, random_mdp
 
 from wm_gym import FiniteMDP, Policy
+from wm_gym.classic.grid import scoring
+from wm_gym.classic.grid.chains import Chains
+from wm_gym.classic.grid.exploitation import QuietChain
+from wm_gym.classic.grid.settling import EarlyRun
+from wm_gym.classic.grid.statistic import Loop
+from wm_gym.classic.reports import verdict
 from wm_gym.detectors import Watermark
 from wm_gym.evaluation import (
     SUITES,
@@ -20,15 +26,9 @@ from wm_gym.evaluation import (
     run_suite,
     simulate,
 )
-from wm_gym.evaluation.reports import verdict
-from wm_gym.evaluation.running import scoring
-from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.intervals import fading_doubts
 from wm_gym.theory import AssumptionError
-from wm_gym.theory.exploitation import QuietChain
-from wm_gym.theory.settling import EarlyRun
 from wm_gym.theory.solvers import mean_law
-from wm_gym.theory.statistic import Loop
 
 ANSWER = np.array([[0.8, 0.2], [0.2, 0.8]])  # [action, next state]
 COPY = FiniteMDP([ANSWER, ANSWER], [[0, 0.1]] * 2)
@@ -251,7 +251,7 @@ def test_a_grid_whose_false_alarms_rise_with_the_threshold_is_doubted(monkeypatc
     def calibrated_to_none(loop, mtbfa, cells, guess=None):
         return QuietChain.of(loop, 3.5, cells)._replace(mtbfa=math.inf)
 
-    monkeypatch.setattr("wm_gym.evaluation.running.chains.calibrated", calibrated_to_none)
+    monkeypatch.setattr("wm_gym.classic.grid.chains.calibrated", calibrated_to_none)
     policy = Policy(LEANING, [(2, COIN)])
     with pytest.raises(AssumptionError, match="in the long run alone"):
         calibrate(policy, 1000, mdp=FAINT, detector="watermark", method="chain")

@@ -11,6 +11,7 @@ import pytest
 from helpers import PAPER, ROOT, agrees, make_grades_quick, paper_action
 from matplotlib.text import Text
 
+from wm_gym.classic.reports import report_figures
 from wm_gym.evaluation import (
     SUITES,
     Agent,
@@ -22,7 +23,6 @@ from wm_gym.evaluation import (
     simulate,
     write_report,
 )
-from wm_gym.evaluation.reports import report_figures
 from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites.standings import figure_of, shipped_rows
 from wm_gym.tasks import make_task

@@ -26,7 +26,7 @@ SHORT = {"steps": 3 * 16_384}
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("wm_gym.evaluation.reports.page._picture", lambda *arguments: "")
+    monkeypatch.setattr("wm_gym.classic.reports.page._picture", lambda *arguments: "")
 
 
 def stop_at(limit, error=KeyboardInterrupt):
@@ -60,7 +60,7 @@ def test_a_cell_is_reused_only_for_the_same_content(tmp_path, node, change, monk
     if change == "attacker":
         shutil.copy(ROOT / "agents/trained/attacker-informed.json", attacker)
     if change == "version":
-        monkeypatch.setattr(wm_gym, "__version__", "99")
+        monkeypatch.setattr("wm_gym._content.__version__", "99")
     if change == "cell":
         next((out / "cells").iterdir()).write_text('{"format": 1, "res')
     keywords |= {"seed": {"seed": 1}, "plant": {"p0": 0.3}}.get(change, {})
@@ -75,7 +75,7 @@ def test_a_cell_with_a_users_code_is_never_reused(tmp_path):
 
 def test_a_half_written_report_does_not_block_a_resume(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("wm_gym.evaluation.reports.report.html_page", lambda result: stop_at(0)(1))
+        patch.setattr("wm_gym.classic.reports.report.html_page", lambda result: stop_at(0)(1))
         run_suite(PAPER, SMALL, out=tmp_path)
     assert (tmp_path / "results.json").exists()
     with pytest.raises(FileExistsError):

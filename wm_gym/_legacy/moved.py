@@ -16,7 +16,7 @@ MOVED = {
     "wm_gym.evaluation.calibration": "wm_gym.evaluation.running.calibration",
     "wm_gym.evaluation.intervals": "wm_gym.evaluation.running.intervals",
     "wm_gym.evaluation.runner": "wm_gym.evaluation.running.runner",
-    "wm_gym.evaluation.suite": "wm_gym.evaluation.suites.suite",
+    "wm_gym.evaluation.suite": "wm_gym.classic.suites.suite",
     "wm_gym.evaluation.sweep": "wm_gym.evaluation.suites.sweep",
     "wm_gym.model.tables": "wm_gym._legacy.release_0_1",
     # Since version 0.3
@@ -28,6 +28,16 @@ MOVED = {
     "wm_gym.network.core": "wm_gym._legacy.release_0_3",
     "wm_gym.network.settings": "wm_gym.network.task",
     "wm_gym.training.network_env": "wm_gym.training.vec_env",
+    # Since version 0.6
+    "wm_gym.detectors.page": "wm_gym.classic.detectors",
+    "wm_gym.evaluation.running.exploiting": "wm_gym.classic.exploiting",
+    "wm_gym.evaluation.suites.suite": "wm_gym.classic.suites.suite",
+    "wm_gym.evaluation.suites.versions": "wm_gym.classic.suites.versions",
+    "wm_gym.theory.exploitation": "wm_gym.classic.grid.exploitation",
+    "wm_gym.theory.reactive": "wm_gym.classic.reactive",
+    "wm_gym.theory.robust": "wm_gym.classic.robust",
+    "wm_gym.training.adversarial": "wm_gym.classic.training.adversarial",
+    "wm_gym.training.demonstration": "wm_gym.classic.training.demonstration",
 }
 
 

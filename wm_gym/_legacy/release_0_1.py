@@ -14,13 +14,12 @@ from wm_gym import _compiled
 from wm_gym.agents.attack_env import PowerAttackEnv
 from wm_gym.attacks.forge import Forger
 from wm_gym.detectors import glr
-from wm_gym.detectors.page import PageBank
+from wm_gym.detectors.watermark import PageBank
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.single import Plug, WatermarkEnv
 from wm_gym.envs.step import Scoring, World
 from wm_gym.envs.task import Task
 from wm_gym.envs.vector import TaskVectorEnv
-from wm_gym.wrappers import Attack
 
 
 class _Data:
@@ -62,13 +61,6 @@ def upgrade_env(env: Any) -> None:
     _take_over(env._simulation, old._simulation)
     env.render_mode = old.render_mode
     env._remember()
-
-
-def upgrade_wrapper(wrapper: Any) -> None:
-    """Make a loaded wrapper anew. An attacker's takes its plug back from the environment."""
-    type(wrapper).__init__(wrapper, wrapper.env, **wrapper._saved_kwargs)
-    if isinstance(wrapper, Attack):
-        wrapper._plug = wrapper._core._plugged.pop(0)
 
 
 def _take_over(new: Simulation, old: Any) -> None:

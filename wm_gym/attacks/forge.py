@@ -9,7 +9,6 @@ import numpy as np
 from wm_gym._compiled import kernel, record, rule
 from wm_gym.engine.lanes import Index, pick, uniform
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
-from wm_gym.theory.exploitation import Responses
 
 
 class Kind(enum.IntEnum):
@@ -44,6 +43,13 @@ class Table(NamedTuple):
 
     rows: np.ndarray
     cdf: np.ndarray
+
+
+class Responses(NamedTuple):
+    """The worst attacker's next report, `reports[last report, ceil(statistic * per_nat)]`."""
+
+    reports: np.ndarray
+    per_nat: float
 
 
 class Forger(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
+from wm_gym._defaults import CELLS
 from wm_gym._files import PathLike
 from wm_gym.attacks.forge import Kind
 from wm_gym.attacks.interface import Attacker
@@ -15,7 +16,6 @@ from wm_gym.model.policy import PolicyLike, as_policy, stationary_table
 from wm_gym.model.reports import ReportLaw
 from wm_gym.model.sensing import MAX_QUEUE, as_sensing_node
 from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.exploitation import CELLS
 from wm_gym.theory.rates import certificate, forgery
 
 

@@ -9,13 +9,26 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._compiled import Bound
-from wm_gym.attacks.forge import MEMORY, NO_RESPONSES, NO_TABLE, Forger, Kind, Table, forge
+from wm_gym._lookup import ON_A_GRID
+from wm_gym.attacks.forge import (
+    MEMORY,
+    NO_RESPONSES,
+    NO_TABLE,
+    Forger,
+    Kind,
+    Responses,
+    Table,
+    forge,
+)
 from wm_gym.attacks.interface import Attacker, Intercept
 from wm_gym.attacks.library import CompiledAttacker, Intermittent, Replay, Shadow, Stealth, Worst
+from wm_gym.detectors.countdown import Countdown
+from wm_gym.detectors.detection import Detection
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import FIRST_ATTACKER, STREAMS, cumulative
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
+from wm_gym.theory.countdown import Game
 from wm_gym.theory.rates import certificate
 
 MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
@@ -37,9 +50,9 @@ Attack = TimedAttacker  # its name in the pickles of version 0.1
 
 
 class Defence(NamedTuple):
-    """What the worst attacker plays against: a `Detection`, at a threshold."""
+    """What the worst attacker plays against: a detector at work, and its threshold."""
 
-    detection: Any
+    detection: Detection
     threshold: float
 
 
@@ -67,10 +80,7 @@ class AttackStage:
         best, statistics = NO_RESPONSES, np.zeros(0)
         if isinstance(attacker, Worst):
             target = attacker.policy or batch.known_policy
-            detection = defence.detection
-            best, statistics = detection.detector.best_response(
-                batch, detection.stages, target, defence.threshold, attacker.cells
-            )
+            best, statistics = _best_response(batch.mdp, defence, target, attacker.cells)
         length = attacker.length if isinstance(attacker, Replay) else 0
         check.fits("the replay attacker's tape", 4 * size * length)
 
@@ -127,6 +137,24 @@ class AttackStage:
             lane["next_report"] = memory["output"] = report
         elif hasattr(attacker, "observe"):
             attacker.observe(intercept)
+
+
+def _best_response(
+    mdp: FiniteMDP, defence: Defence, policy: Any, cells: int
+) -> tuple[Responses, np.ndarray]:
+    """The worst attacker's table, and the array of the lanes' values that it looks up."""
+    detection, threshold = defence
+    if not isinstance(detection.detector, Countdown):
+        best = ON_A_GRID["worst"](detection.detector, mdp, policy, threshold, cells)
+        return best, detection.stages[0].bank.sums
+    game = Game.of(mdp, detection.detector.changed(threshold=threshold).betting())
+    # Where some report is impossible, that is the best one against every policy.
+    if policy is None:
+        policy = Policy(np.full(mdp.cost.shape, 1 / mdp.n_actions))
+    policy.check_fits(mdp)
+    reports = game.chain(game.mixes_of(policy)).best_response().reports
+    by_balance = np.column_stack([reports[:, -1], reports])  # 0 stands for a fresh start
+    return Responses(by_balance, per_nat=1.0), detection.stages[0].bank.balances
 
 
 def _table(attacker: CompiledAttacker | None, mdp: FiniteMDP) -> Table:

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from wm_gym import __version__
-from wm_gym.cli import common, design, evaluate, exact, leaderboard, learn, logs, rank
+from wm_gym._defaults import __version__
+from wm_gym.cli import classic, common, design, evaluate, exact, leaderboard, learn, logs, rank
 
 _BAD_INPUT = (ValueError, OSError, ImportError)
 
@@ -46,12 +46,12 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    learn.demo,
+    classic.demo,
     learn.train,
     rank.rank,
     leaderboard.leaderboard,
     evaluate.benchmark,
-    exact.exploit,
+    classic.exploit,
     exact.analyze,
     evaluate.reproduce,
     design.design,

@@ -45,6 +45,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing r
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster; default the local cores.")
 ]
+Steps = Annotated[int | None, typer.Option(help="Training steps; default the recipe's.")]
 Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="An environment keyword; repeatable."),
@@ -210,39 +211,10 @@ def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] 
         f"mean time between false alarms{sampled}. Harm is the cost above the optimum until the "
         f"alarm. The plant is {rows[0]['plant']}."
     )
-    _print_paragraphs(footer, *notes_of(rows))
+    print_paragraphs(footer, *notes_of(rows))
 
 
-def print_ranking(result: dict[str, Any]) -> None:
-    """A ranked suite's verdict, its ranking, and the most harm that audits leave."""
-    from wm_gym.evaluation.reports import verdict
-    from wm_gym.evaluation.running.rows import coverage_of, estimate, notes_of
-
-    _print_paragraphs(verdict.verdict(result), "")
-    print_table(verdict.RANKING_HEADER, verdict.ranking_cells(result), labels=3)
-    _print_paragraphs(verdict.ranking_method(result), *notes_of(result["ranking"]))
-    if audited := result["audited"]:
-        rate = result["options"]["audits"]
-        print(f"\nattackers who see the true state, with audits at the rate {rate:g}")
-        keys = ("mean_delay", "false_reports", "harm")
-        print_table(
-            ["policy", "detector", "attacker", *(key.replace("_", " ") for key in keys)],
-            (
-                [
-                    r["policy"],
-                    r["detector"],
-                    r["attacker"],
-                    *(f"{estimate(r, k):,.0f}" for k in keys),
-                ]
-                for r in audited
-            ),
-            labels=3,
-        )
-        sizes = f"Each is from {audited[0]['runs']:,} attacks. The plant is {result['plant']}."
-        _print_paragraphs(" ".join([sizes, *coverage_of(audited)]))
-
-
-def _print_paragraphs(*texts: str) -> None:
+def print_paragraphs(*texts: str) -> None:
     print("", *(textwrap.fill(text, 80) for text in texts), sep="\n")
 
 

@@ -7,10 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
-from wm_gym import __version__
-from wm_gym._defaults import MTBFA
+from wm_gym._defaults import MTBFA, __version__
 from wm_gym._files import check_free
-from wm_gym.cli import common
+from wm_gym.cli import classic, common
 from wm_gym.cli.common import Env, Json, Overwrite, Set
 
 
@@ -186,7 +185,7 @@ def _frontier(
             designs = theory.frontier(mdp, progress=progress)
     if out is not None:
         drawn = (
-            frontier.robust_figure(mdp, designs, robust[0])
+            classic.robust_figure(mdp, designs, robust[0])
             if robust
             else frontier.frontier_figure(mdp, designs)
         )

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym import _checks as check
+from wm_gym import evaluation
 from wm_gym._defaults import MTBFA
-from wm_gym.cli import common
+from wm_gym.cli import classic, common
 from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Truth, Wrap
 from wm_gym.cli.leaderboard import print_board
 
@@ -54,9 +55,8 @@ def benchmark(
     as_json: Json = False,
 ) -> None:
     """Measure policies' loss, delay and false alarms."""
-    from wm_gym import evaluation
     from wm_gym.evaluation.running.benchmarking import labelled
-    from wm_gym.evaluation.suites.versions import CUSTOM
+    from wm_gym.evaluation.suites.overheads import CUSTOM
 
     keywords = common.keywords(pairs, env, truth=truth)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
@@ -93,7 +93,7 @@ def benchmark(
         common.print_json(result.get("ranking", result["rows"]))
         return
     if "ranking" in result:
-        common.print_ranking(result)
+        classic.print_ranking(result)
     else:
         common.print_benchmark(result["rows"], result["worst"])
     for policy in result["policies"]:
@@ -125,7 +125,6 @@ def calibrate(
     as_json: Json = False,
 ) -> None:
     """Find the threshold for a false-alarm rate."""
-    from wm_gym import evaluation
     from wm_gym.evaluation.running.rows import flattened
 
     keywords: Any = common.keywords(pairs, env) | (
@@ -209,8 +208,6 @@ def film(
     as_json: Json = False,
 ) -> None:
     """Film an attack and its alarm."""
-    from wm_gym import evaluation
-
     delay = evaluation.film(
         policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs, env)
     )

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from wm_gym import evaluation
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, Overwrite, OwnDetector, Scheduler, Set, Wrap
 
@@ -27,8 +28,6 @@ def leaderboard(
     as_json: Json = False,
 ) -> None:
     """Add your agents to a copy of the leaderboard."""
-    from wm_gym import evaluation
-
     keywords = common.keywords(pairs, env)
     if detector is not None:
         keywords["detector"] = detector

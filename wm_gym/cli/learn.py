@@ -1,4 +1,4 @@
-"""The subcommands that train."""
+"""The subcommand `train`."""
 
 import textwrap
 from pathlib import Path
@@ -7,49 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym.cli import common
-from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set
+from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Steps
 from wm_gym.cli.rank import print_rank
-
-Steps = Annotated[int | None, typer.Option(help="Training steps; default the recipe's.")]
-
-
-def demo(
-    out: Annotated[Path | None, typer.Option(help="Folder; default a new runs/demo-N.")] = None,
-    seed: Seed = 0,
-    steps: Steps = None,
-    quiet_runs: Annotated[int, typer.Option(min=1, help="Runs for the false alarms.")] = 400,
-    env: Env = None,
-    pairs: Set = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
-    """Train PPO and compare it with the paper's policy."""
-    from wm_gym import training
-
-    with common.progress_bar("train, then benchmark") as progress:
-        result = training.demo(
-            out,
-            seed=seed,
-            steps=steps,
-            quiet_runs=quiet_runs,
-            overwrite=overwrite,
-            progress=progress,
-            **common.keywords(pairs, env),
-        )
-    if as_json:
-        common.print_json(result)
-        return
-    common.print_benchmark(result["rows"])
-    print("\nthe worst blind attacker's delay; computed")
-    lines = []
-    for name, worst in result["worst"].items():
-        delays = (f"{worst[key]:,.0f}" for key in ("late_worst_delay", "worst_delay"))
-        lines.append([name, worst["detector"], *delays, f"{worst['score']:.3f}"])
-    header = ["policy", "detector", "at a random moment", "at its best", "score"]
-    common.print_table(header, lines, labels=2)
-    if "objective" in result:
-        print(f"\nThe agent's exact objective is {result['objective']:.4f} (lower is better).")
-    print(f"The picture is {result['picture']}, and the agent is beside it.")
 
 
 def train(

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from wm_gym import evaluation
 from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Truth, Wrap
@@ -27,8 +28,6 @@ def rank(
     as_json: Json = False,
 ) -> None:
     """Give any policy its overhead, and its place."""
-    from wm_gym import evaluation
-
     options = common.keywords(pairs, env, truth=truth)
     if detector is not None:
         options["detector"] = detector

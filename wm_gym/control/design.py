@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
-from wm_gym.agents.inference.training_setup import is_same_plant, plant_of_table
+from wm_gym._log_format import folded
 from wm_gym.control.alarms import Outcome
 from wm_gym.control.parts import as_number
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.names import make_detector, watched_by
 from wm_gym.engine.tables import sparse_kernel
-from wm_gym.logs.reading.text import folded
 from wm_gym.model.fitted import Units, plain_values
+from wm_gym.model.made_for import is_same_plant, plant_of_table
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import make_plant
 from wm_gym.model.policy import Policy, as_policy
-from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import TooLargeError
 from wm_gym.theory.trust import trust
 
 

@@ -12,11 +12,8 @@ from typing import Any, Self
 import numpy as np
 
 from wm_gym._files import PathLike, check_free
+from wm_gym._log_format import MISSING, RUN_COLUMN, folded, number_label, probability_column
 from wm_gym.control.parts import WriteGuard
-from wm_gym.logs.coding import number_label
-from wm_gym.logs.model import RUN_COLUMN, probability_column
-from wm_gym.logs.reading.numbers import MISSING
-from wm_gym.logs.reading.text import folded
 
 _NAME = re.compile(r"[^\W\d_][\w .-]*")  # which no spreadsheet takes for a formula
 

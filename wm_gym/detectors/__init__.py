@@ -1,12 +1,18 @@
 """Online detectors of forged reports."""
 
-from wm_gym.detectors.base import Detector
-from wm_gym.detectors.combined import AnyOf as AnyOf
-from wm_gym.detectors.countdown import Countdown
-from wm_gym.detectors.glr import GLR
-from wm_gym.detectors.names import make_detector
-from wm_gym.detectors.page import Minimax, Tilted, Watermark
-from wm_gym.detectors.stream import DetectorStream, Reading, Readings
+from typing import TYPE_CHECKING
+
+from wm_gym._lazy import load_at_first_use
+
+if TYPE_CHECKING:
+    from wm_gym.classic.detectors import Minimax, Tilted
+    from wm_gym.detectors.base import Detector
+    from wm_gym.detectors.combined import AnyOf as AnyOf
+    from wm_gym.detectors.countdown import Countdown
+    from wm_gym.detectors.glr import GLR
+    from wm_gym.detectors.names import make_detector
+    from wm_gym.detectors.stream import DetectorStream, Reading, Readings
+    from wm_gym.detectors.watermark import Watermark
 
 __all__ = [
     "GLR",
@@ -20,3 +26,4 @@ __all__ = [
     "Watermark",
     "make_detector",
 ]
+load_at_first_use(__name__)

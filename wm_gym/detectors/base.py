@@ -17,8 +17,6 @@ from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.exploitation import Responses, responses
-from wm_gym.theory.statistic import Loop
 
 
 class Default(float):
@@ -75,6 +73,11 @@ class BaseDetector:
     @property
     def _states_threshold(self) -> bool:
         return not isinstance(self.threshold, Default)
+
+    @property
+    def _needs_whole_model(self) -> bool:
+        """Whether it has false alarms if only the model of the sensor is right."""
+        return False
 
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
         """Its stage. Unless `exact`, a statistic under the threshold may be given as 0."""
@@ -141,22 +144,6 @@ class BaseDetector:
         False for the onsets of a format 1 log model.
         """
         return None
-
-    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Loop:
-        """It and a table policy, as a chain over (report, statistic). None asks for its own."""
-        raise AssumptionError(
-            f"the detector is {self.name()}, which has no chain here and has to be "
-            "simulated. A chain needs watermark, minimax, tilted or countdown, alone, and a table "
-            "that watches no other statistic"
-        )
-
-    def best_response(
-        self, batch: Batch, stages: list[Stage], policy: Policy | None, threshold: float, cells: int
-    ) -> tuple[Responses, np.ndarray]:
-        """The worst attacker's table, and the array of the lanes' values that it looks up."""
-        loop = self.loop(batch.mdp, policy)
-        threshold = check.number("the threshold, for worst,", threshold)
-        return responses(loop, threshold, cells), stages[0].bank.sums
 
     def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy | None:
         """The policy whose levels follow its statistic; None if a policy file can't hold that."""

@@ -21,8 +21,6 @@ from wm_gym.engine.lanes import ROUNDING, uniform
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.policy import Policy, as_policy
 from wm_gym.theory.bets import Bets, Betting, lottery
-from wm_gym.theory.countdown import Game
-from wm_gym.theory.exploitation import Responses
 
 _SLACK = 1e-9  # for a share of a combined threshold that is whole but for rounding
 
@@ -105,19 +103,6 @@ class Countdown(BaseDetector):
 
     def reactive_policy(self, cuts: np.ndarray, tables: np.ndarray) -> Policy:
         return self.betting().policy(cuts, tables)
-
-    def best_response(
-        self, batch: Batch, stages: list[Stage], policy: Policy | None, threshold: float, cells: int
-    ) -> tuple[Responses, np.ndarray]:
-        mdp = batch.mdp
-        game = Game.of(mdp, dataclasses.replace(self.betting(), threshold=threshold))  # type: ignore[arg-type]
-        # Where some report is impossible, that is the best one against every policy.
-        if policy is None:
-            policy = Policy(np.full(mdp.cost.shape, 1 / mdp.n_actions))
-        policy.check_fits(mdp)
-        reports = game.chain(game.mixes_of(policy)).best_response().reports
-        by_balance = np.column_stack([reports[:, -1], reports])  # 0 stands for a fresh start
-        return Responses(by_balance, per_nat=1.0), stages[0].bank.balances
 
     def _take_up_policy(self) -> None:
         policy = as_policy(self.policy)  # type: ignore[arg-type]

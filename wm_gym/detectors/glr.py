@@ -43,6 +43,10 @@ class GLR(BaseDetector):
             check.integer("window", self.window, self.min_samples, MAX_STEPS)
         check.flag("full", self.full)
 
+    @property
+    def _needs_whole_model(self) -> bool:
+        return self.full
+
     def stage(self, batch: Batch, role: Role, exact: bool) -> Stage:
         model = cells(batch.mdp, self.full)
         past = history(len(batch.lanes), model, int(self.min_samples), int(self.window or NEVER), 0)
@@ -83,6 +87,11 @@ class GLR(BaseDetector):
             span = 1 + int(statistics.argmax())  # the change is too faint to have a sharp onset
         weights = np.log(_tally(cell[-span:]) / _tally(context[-span:]) / chance[-span:])
         return statistics.max(), weights
+
+
+OF_THE_SENSOR = GLR()
+# Many more contexts need a higher threshold; this one suits episodes of the default node.
+OF_THE_STATE = GLR(threshold=Default(60.0), full=True)
 
 
 def _tally(keys: np.ndarray) -> np.ndarray:

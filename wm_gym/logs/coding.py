@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.logs.reading.numbers import ERROR_CELL, MISSING, NumberReader, is_number
+from wm_gym._log_format import MISSING, folded, number_label
+from wm_gym.logs.reading.numbers import ERROR_CELL, NumberReader, is_number
 from wm_gym.logs.reading.reader import Cells
-from wm_gym.logs.reading.text import folded
 
 EMPTY = -1
 MAX_CATEGORIES = 200
@@ -116,11 +116,6 @@ class Coding:
         nearest = np.searchsorted(known, values).clip(max=len(known) - 1)
         unknown = np.where(np.isnan(values), EMPTY, len(known))
         return np.where(known[nearest] == values, order[nearest], unknown)
-
-
-def number_label(value: float) -> str:
-    """A number that is a category, as column names and messages have it."""
-    return f"{value:.12g}"
 
 
 def column_values(cells: Cells, numbers: NumberReader, categorical: bool) -> np.ndarray:

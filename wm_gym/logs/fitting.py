@@ -9,22 +9,15 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._log_format import folded, probability_column
 from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
 from wm_gym.logs.drift import wanders
 from wm_gym.logs.gauge import Moves, fit_gauge, repeats_only, usual
-from wm_gym.logs.model import (
-    Channel,
-    LoggedMDP,
-    LogModel,
-    check_probabilities,
-    probability_column,
-    spec_of,
-)
+from wm_gym.logs.model import Channel, LoggedMDP, LogModel, check_probabilities, spec_of
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Chunk, LogReader, Source, open_log
-from wm_gym.logs.reading.text import folded
 from wm_gym.logs.survey import Survey
 from wm_gym.logs.timeline import AUTO, MAX_FAULTS, Timeline, find_timeline
 from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions

@@ -11,21 +11,15 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
+from wm_gym._log_format import RUN_COLUMN, probability_column
 from wm_gym.detectors.names import DETECTORS, make_detector, spec_of
 from wm_gym.detectors.python import adapted
 from wm_gym.logs.coding import Coding
 from wm_gym.logs.gauge import Gauge
-from wm_gym.logs.plant import Cost, counted_plant, linear_plant
+from wm_gym.logs.plant import Cost, Logged, counted_plant, linear_plant
 from wm_gym.logs.survey import Survey
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.wrappers import core_of
-
-RUN_COLUMN = "run"
-
-
-def probability_column(action: str, label: str) -> str:
-    """The usual name of the column with the announced probability of one action."""
-    return f"p_{action}_{label}"
 
 
 class LoggedMDP(FiniteMDP):
@@ -106,10 +100,11 @@ class Channel:
             edges: of the plant's states, in the reading's units. The moves then come from a fitted
                 line for each action. Without edges, they are the counts of the channel's own bins.
         """
+        logged = Logged(self.state, self.action, self.mdp, self.gauge, self.visits, self.survey)
         if edges is None:
-            plant = counted_plant(self, cost)
+            plant = counted_plant(logged, cost)
         else:
-            plant = linear_plant(self, cost, edges)
+            plant = linear_plant(logged, cost, edges)
         if plant._fit is not None:
             for warning in plant._fit.warnings:
                 warnings.warn(warning, stacklevel=2)

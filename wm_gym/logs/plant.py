@@ -3,19 +3,18 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
-from wm_gym.logs.survey import Line
+from wm_gym.logs.coding import Coding
+from wm_gym.logs.gauge import Gauge
+from wm_gym.logs.survey import Line, Survey
 from wm_gym.model.fitted import FEW_MOVES, Fit, Units
 from wm_gym.model.mdp import FiniteMDP, check_size
-
-if TYPE_CHECKING:
-    from wm_gym.logs.model import Channel
 
 Cost = ArrayLike | Callable[[Any, Any], float]
 
@@ -26,7 +25,18 @@ _OUTSIDE = 0.01
 _FAINT = 0.1  # an effect of the action, as of a quarter of the noise
 
 
-def counted_plant(channel: "Channel", cost: Cost) -> FiniteMDP:
+class Logged(NamedTuple):
+    """What a `Channel` knows of its plant."""
+
+    state: Coding
+    action: Coding
+    mdp: FiniteMDP
+    gauge: Gauge | None
+    visits: tuple[tuple[int, ...], ...] | None
+    survey: Survey | None
+
+
+def counted_plant(channel: Logged, cost: Cost) -> FiniteMDP:
     """The plant with the channel's own states, and its smoothed counts as the kernel."""
     states, actions = _centres(channel)
     n, m = len(states), len(actions)
@@ -58,7 +68,7 @@ def counted_plant(channel: "Channel", cost: Cost) -> FiniteMDP:
     return _plant(kernel, costs, dataclasses.replace(fit, warnings=tuple(warnings)))
 
 
-def linear_plant(channel: "Channel", cost: Cost, edges: ArrayLike) -> FiniteMDP:
+def linear_plant(channel: Logged, cost: Cost, edges: ArrayLike) -> FiniteMDP:
     """The plant with a state between each two `edges`, and a fitted line for each action."""
     _, actions = _centres(channel)
     lines = _lines_of(channel)
@@ -99,7 +109,7 @@ def _plant(kernel: np.ndarray, costs: np.ndarray, fit: Fit) -> FiniteMDP:
     return plant
 
 
-def _centres(channel: "Channel") -> tuple[list[Any], list[Any]]:
+def _centres(channel: Logged) -> tuple[list[Any], list[Any]]:
     """A value for each state and each action. For a bin it is the log's mean there, if known."""
     states, actions = channel.state.centres, channel.action.centres
     if channel.survey is None:
@@ -114,11 +124,11 @@ def _cost_table(cost: Cost, states: Sequence[Any], actions: Sequence[Any]) -> np
     return check.shaped(check.floats("cost", cost), (len(states), len(actions)), name)
 
 
-def _is_randomised(channel: "Channel") -> bool:
+def _is_randomised(channel: Logged) -> bool:
     return channel.survey is not None and (channel.survey.randomised or 0) >= _MOSTLY
 
 
-def _warnings_of(channel: "Channel") -> list[str]:
+def _warnings_of(channel: Logged) -> list[str]:
     warnings = _randomising_warnings(channel)
     if channel.survey is not None and channel.survey.wanders:
         warnings.append(
@@ -136,7 +146,7 @@ def _effect(kernel: np.ndarray, visits: np.ndarray) -> float:
     return float(np.average(largest, weights=visits.sum(axis=1)))
 
 
-def _randomising_warnings(channel: "Channel") -> list[str]:
+def _randomising_warnings(channel: Logged) -> list[str]:
     if _is_randomised(channel):
         return []
     if channel.survey is None:
@@ -152,7 +162,7 @@ def _randomising_warnings(channel: "Channel") -> list[str]:
     ]
 
 
-def _lines_of(channel: "Channel") -> list[Line]:
+def _lines_of(channel: Logged) -> list[Line]:
     if channel.state.textual:
         raise ValueError(f"edges are for numbers, and {channel.state.column!r} has texts")
     if channel.survey is None:

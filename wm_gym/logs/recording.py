@@ -9,7 +9,7 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from wm_gym._files import PathLike, check_free, write_text
-from wm_gym.logs.model import RUN_COLUMN, probability_column
+from wm_gym._log_format import RUN_COLUMN, probability_column
 from wm_gym.wrappers import core_of
 
 _INFO = ("alarm", "under_attack")

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.logs.model import RUN_COLUMN
+from wm_gym._log_format import RUN_COLUMN, folded
 from wm_gym.logs.reading.clock import Clock, are_numbers, resolution, time_cells, time_columns
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Chunk, LogReader
-from wm_gym.logs.reading.text import folded
 from wm_gym.logs.transitions import Links, run_starts
 
 AUTO = "auto"

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wm_gym._log_format import folded
 from wm_gym.logs.coding import EMPTY, Coding
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Cells, Chunk, LogReader
-from wm_gym.logs.reading.text import folded
 
 _ROUNDING = 0.02
 

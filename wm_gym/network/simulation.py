@@ -1,7 +1,7 @@
 """A batch of networks."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,16 +15,13 @@ from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode, as_sensing_node
 from wm_gym.theory.costs import solve
 
-if TYPE_CHECKING:
-    from wm_gym.network.task import NetworkTask
-
 
 class NetworkSimulation(Simulation):
     """`count` networks. `plan` and `begin` take the numbers of networks, and not of lanes."""
 
     coupling: Coupling
 
-    def __init__(self, task: "NetworkTask", count: int, tables: np.ndarray, **options: Any) -> None:
+    def __init__(self, task: Any, count: int, tables: np.ndarray, **options: Any) -> None:
         node, size = task.node, task.size
         check.integer(f"the number of networks of {size} nodes", count, 1, MAX_LANES // size)
         wake = np.array([node.p0, node.p1])

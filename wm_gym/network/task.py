@@ -11,9 +11,7 @@ from wm_gym import _checks as check
 from wm_gym._specs import plain
 from wm_gym.attacks.stage import TimedAttacker
 from wm_gym.detectors.base import DetectorLike
-from wm_gym.detectors.glr import GLR
 from wm_gym.detectors.names import parts_of
-from wm_gym.detectors.page import Minimax, Tilted
 from wm_gym.envs.keywords import F, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
@@ -155,7 +153,7 @@ class NetworkTask(Task):
         if self.detector is None or not self.congested:
             return
         for part in parts_of(self.made_detector()):
-            if isinstance(part, Minimax | Tilted) or (isinstance(part, GLR) and part.full):
+            if part._needs_whole_model:
                 raise ValueError(
                     "glr-full, minimax and tilted model a lone node's queue, so the shared radio "
                     "would raise false alarms; use watermark or glr, or channels=n_nodes"

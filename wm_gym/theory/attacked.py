@@ -14,14 +14,16 @@ import scipy
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, stationary_table
 from wm_gym.model.reports import ReportLaw
-from wm_gym.theory.chains import AssumptionError, Matrix, discounted_total, long_run_distribution
+from wm_gym.theory.chains import (
+    AssumptionError,
+    Matrix,
+    TooLargeError,
+    discounted_total,
+    long_run_distribution,
+)
 
 MAX_JOINT_STATES = 250_000
 MAX_JOINT_ENTRIES = 20_000_000
-
-
-class TooLargeError(ValueError):
-    """A chain is past the size that exact analysis takes on."""
 
 
 class JointChain(NamedTuple):

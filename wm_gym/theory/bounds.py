@@ -9,14 +9,8 @@ import scipy
 from wm_gym import _checks as check
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, stationary_table
-from wm_gym.theory.attacked import (
-    TooLargeError,
-    joint_chain,
-    limit,
-    report_law,
-    state_action_kernel,
-)
-from wm_gym.theory.chains import AssumptionError, Matrix, period
+from wm_gym.theory.attacked import joint_chain, limit, report_law, state_action_kernel
+from wm_gym.theory.chains import AssumptionError, Matrix, TooLargeError, period
 
 MAX_DOEBLIN_STATES = 2500
 

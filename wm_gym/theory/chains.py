@@ -15,6 +15,10 @@ class AssumptionError(ValueError):
     """A result does not exist, because one of its assumptions fails. The message says which."""
 
 
+class TooLargeError(ValueError):
+    """A chain is past the size that exact analysis takes on."""
+
+
 def recurrent_classes(chain: Matrix) -> list[np.ndarray]:
     """The closed communicating classes, each as its sorted states."""
     return [states.copy() for states in _closed_classes(chain > 0)]

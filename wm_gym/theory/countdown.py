@@ -14,9 +14,8 @@ from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
 from wm_gym.engine.tables import SparseKernel, by_slot, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.bets import Bets, Betting, lottery
-from wm_gym.theory.chains import AssumptionError, recurrent_classes
+from wm_gym.theory.chains import AssumptionError, TooLargeError, recurrent_classes
 from wm_gym.theory.solvers import dot, long_run_law, time_between
 
 MAX_MOVES = 4_000_000

@@ -23,8 +23,7 @@ import scipy
 from wm_gym import _checks as check
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.attacked import TooLargeError
-from wm_gym.theory.chains import gain_and_bias, long_run_distribution
+from wm_gym.theory.chains import TooLargeError, gain_and_bias, long_run_distribution
 from wm_gym.theory.costs import advantages, average_cost, control_loss, iterate_policy, solve
 from wm_gym.theory.mixing import Mixer
 from wm_gym.theory.rates import certificate, evidence_rate, in_reach, perron, rate_caveat

@@ -1,8 +1,6 @@
 """What a model has learned: its table, and that table's figures."""
 
-import contextlib
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,44 +8,31 @@ import torch
 
 from wm_gym import theory
 from wm_gym._defaults import EPISODE_STEPS, MTBFA
+from wm_gym._lookup import ON_A_GRID
 from wm_gym.agents.actor import transformed
 from wm_gym.agents.attack_env import PowerAttackEnv
-from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
+from wm_gym.agents.record import AgentRecord, Wrap
 from wm_gym.agents.resolving import attacker_layers, resolve
 from wm_gym.agents.tables import table_of
 from wm_gym.attacks.trained import TrainedAttacker
 from wm_gym.envs.live import snapshots_of
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.chains import loop_of
 from wm_gym.evaluation.running.measuring import Entry, Sizes, extra_figures, measure
 from wm_gym.evaluation.running.overhead import Sampling, overhead_of
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
-from wm_gym.evaluation.running.scoring import best_scored, own_detectors, score
 from wm_gym.evaluation.suites.rank import rank_under_countdown
 from wm_gym.model.policy import Policy
-from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.countdown import overhead
-from wm_gym.theory.exploitation import calibrated, delays
-from wm_gym.theory.statistic import check_size
 
 _QUICK_RUNS = 64
 _HORIZON = EPISODE_STEPS
-_WORST_CASE_KEYS = (
-    "score",
-    "control_loss",
-    "late_worst_delay",
-    "worst_delay",
-    "late_spoof_delay",
-    "threshold",
-)
 _RANK_KEYS = (
     *("overhead", "total", "control_loss", "cost", "delay", "longest_delay", "mtbfa"),
     *("optimum", "runs", "horizon"),
 )
 _QUICK_SAMPLING = Sampling(runs=16, horizon=5000, threads=1)
-_SCORE_CELLS = 120
 _FINAL_ATTACKS = 1000
 _LONG_RUNS = 100  # for a task that is not exact
 _LONG_HORIZON = 50_000
@@ -93,7 +78,7 @@ def grader_for(model: Any, wrap: Wrap | None) -> "DefenderGrader | AttackerGrade
 class DefenderGrader:
     """Grades a policy."""
 
-    def __init__(self, model: Any, wrap: Wrap | None) -> None:
+    def __init__(self, model: Any, wrap: Wrap | None = None) -> None:
         self._model = model
         self._wrap = wrap
         self._best_objective: float | None = None
@@ -116,7 +101,7 @@ class DefenderGrader:
         figures |= {name: each.value for name, each in extra_figures(quiet, task).items()}
         if task.exact:
             figures |= self._exact(agent.table, task)
-            figures["score"] = _rough_score(agent, task)
+            figures["score"] = ON_A_GRID["score"](agent, task)
         return figures
 
     def final(self) -> tuple[Policy, dict[str, Any]]:
@@ -131,9 +116,14 @@ class DefenderGrader:
             return table, _long_run_figures(agent, task)
         if exact := self._exact(table, task):
             return table, exact
-        if task.reward == "rise":
-            return table, _worst_case_figures(table, task)
-        return table, _benchmark_figures(agent, task)
+        return table, self._measured(agent, table, task)
+
+    def _measured(self, agent: AgentRecord, table: Policy, task: Task) -> dict[str, Any]:
+        """The figures of an agent that reacts to a statistic: those of a benchmark."""
+        sizes = Sizes(MTBFA, quiet_runs=200, threads=1)
+        (row,) = measure(Entry("", agent, "", task.but(attacker=None), {"": task}, sizes))
+        keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
+        return {key: value for key, value in row.items() if key.startswith(keys)}
 
     def _agent(self) -> AgentRecord:
         # Naming an attacker says that any in `wrap` is meant to be left out. The runs get theirs.
@@ -216,40 +206,3 @@ def _long_run_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
     unwatched = task.but(attacker=None, threshold=math.inf)
     runs = make_runs(agent, unwatched, affordable(_LONG_RUNS, task), _LONG_HORIZON, threads=1)
     return flattened(extra_figures(runs, task)) | {"runs": len(runs), "horizon": _LONG_HORIZON}
-
-
-def _worst_case_figures(table: Policy, task: Task) -> dict[str, Any]:
-    """Those of `exploit`. Where it refuses they are NaN, so that the agent is still saved."""
-    try:
-        found = best_scored(table, [task], MTBFA)
-    except AssumptionError as error:
-        warnings.warn(f"the agent has no score, as {error}", GradingWarning, stacklevel=4)
-        return dict.fromkeys((*_WORST_CASE_KEYS, "grid_error"), math.nan)
-    for doubt in found.doubts:
-        warnings.warn(doubt, GradingWarning, stacklevel=4)
-    figures = {key: found.figures[key] for key in _WORST_CASE_KEYS}
-    return figures | {"grid_error": found.grid_error["score"]}
-
-
-def _benchmark_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
-    sizes = Sizes(MTBFA, quiet_runs=200, threads=1)
-    (row,) = measure(Entry("", agent, "", task.but(attacker=None), {"": task}, sizes))
-    keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
-    return {key: value for key, value in row.items() if key.startswith(keys)}
-
-
-def _rough_score(agent: AgentRecord, task: Task) -> float:
-    """That of `exploit`, on a coarse grid and with no check; NaN if it has none."""
-    if task.truth is not None:
-        return math.nan
-    scores = []
-    for detector in own_detectors(agent):
-        with contextlib.suppress(ValueError):
-            loop = loop_of(agent.table, task.but(detector=detector, min_samples=None, window=None))
-            check_size(loop, 16 * _SCORE_CELLS)  # or a look would take long
-            quiet = calibrated(loop, MTBFA, _SCORE_CELLS)
-            if quiet is None:
-                scores.append(math.inf)
-            else:
-                scores.append(score(task.with_audits(quiet.control_loss), delays(quiet).late_worst))
-    return min(scores, default=math.nan)

@@ -5,14 +5,24 @@ about ten. So every recipe takes many cheap steps, in large batches, with a smal
 learning rate that falls to 0. The discount is near 1, because the goal is an average cost.
 """
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from stable_baselines3 import A2C, DQN, PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv
 
+from wm_gym._lookup import CLASSIC_RECIPES, Registry
 from wm_gym.envs.keywords import TaskKeywords
+from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.tasks import ATTACK, NETWORK, POWER
+from wm_gym.training.entropy import FadingEntropy
+from wm_gym.training.grading import AttackerGrader, DefenderGrader
+from wm_gym.training.ranked_policy import RankedPolicy
+from wm_gym.training.vec_env import vec_env_of
 
 
 class TrainingKeywords(TaskKeywords, total=False):
@@ -22,7 +32,8 @@ class TrainingKeywords(TaskKeywords, total=False):
     observe_state: bool
 
 
-class Recipe(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Recipe:
     """An algorithm with its budget and arguments, and its environment with default keywords."""
 
     algorithm: Any
@@ -32,7 +43,9 @@ class Recipe(NamedTuple):
     arguments: dict[str, Any]
     keywords: dict[str, Any]
     env_id: str = POWER
-    adversarial: bool = False  # it trains behind an `AttackPool`
+    adversarial: bool = False  # its attackers adapt as it learns
+    policy: Any = "MlpPolicy"
+    grader: Any = DefenderGrader
     fades_entropy: bool = False
     ranked: bool = False  # it learns the overhead under the task's countdown, on any id
     reward_scale: float | None = None  # None normalises the rewards
@@ -42,10 +55,39 @@ class Recipe(NamedTuple):
         """The settings that suit this task."""
         if task.layout and self.on_network is not None:
             return self.on_network
+        if task.reward == "rise":  # whichever algorithm learns it
+            return dataclasses.replace(self, grader=RECIPES["ppo-robust"].grader)
         return self
 
+    def check(self, task: Task, keywords: Mapping[str, Any]) -> None:
+        """Raise unless it can learn the task that the user's keywords pose."""
+        name = self.algorithm.__name__
+        if name == ("DQN" if task.continuous else "SAC"):
+            raise ValueError(f"{name} can't run with continuous={task.continuous}")
 
-_PPO = {
+    def vec_env(self, task: Task, given: Mapping[str, Any]) -> VecEnv:
+        """Its copies, without what the reward does not need. An attack only adds noise to that."""
+        unneeded: dict[str, Any] = {"report_statistic": False}
+        if task.reward not in ("alarm", "rise"):
+            unneeded["attacker"] = None
+            needs_detector = task.observe_statistic or task.countdown()
+            if not needs_detector and given.keys().isdisjoint(DETECTOR_OPTIONS):
+                unneeded["detector"] = None
+        changes = {key: value for key, value in unneeded.items() if key not in given}
+        return vec_env_of(task.but(**changes), self.n_envs)
+
+    def callbacks(self, copies: Any) -> list[BaseCallback]:
+        """What changes as it learns."""
+        if self.fades_entropy:
+            return [FadingEntropy(self.arguments["ent_coef"])]
+        return []
+
+    def _content(self) -> Any:
+        """Its first eight fields, as the keys of stored checkpoints have them."""
+        return list(vars(self).values())[:8]
+
+
+PPO_ARGUMENTS = {
     "n_steps": 32,
     "batch_size": 4096,
     "n_epochs": 1,
@@ -78,14 +120,14 @@ _SAC = _OFF_POLICY | {
     "policy_kwargs": {"net_arch": [32, 32], "n_critics": 1},
 }
 # An alarm comes a hundred steps after the actions that earned it.
-_FAR_SIGHTED = _PPO | {
+_FAR_SIGHTED = PPO_ARGUMENTS | {
     "n_steps": 128,
     "batch_size": 8192,
     "gamma": 0.999,
     "gae_lambda": 0.97,
     "ent_coef": 0.03,
 }
-_ATTACKER = _PPO | {
+_ATTACKER = PPO_ARGUMENTS | {
     "n_steps": 128,
     "batch_size": 1024,
     "n_epochs": 4,
@@ -93,22 +135,10 @@ _ATTACKER = _PPO | {
     "gae_lambda": 0.95,
     "ent_coef": 0.0,
 }
-_SUSPICIOUS = {"observe_statistic": True, "detector": "watermark", "threshold": 8.0}
-_ROBUST = _PPO | {"policy_kwargs": {"net_arch": {"pi": [32], "vf": [64]}}}
-# An attack's steps cost `attack_penalty` each. Paying for the rise only brings that news sooner.
-_ATTACKED = {
-    "continuous": True,
-    "observe_statistic": True,
-    "detector": "tilted,policy=zoo:robust",
-    "threshold": 8.4,
-    "attack_start": 0,
-    "on_alarm": "terminate",
-    "reward": "rise",
-    "detection_weight": 3.6,
-    "attack_penalty": 0.3,
-}
+_WATCHED = {"detector": "watermark", "threshold": 8.0}
+_SUSPICIOUS = {"observe_statistic": True} | _WATCHED
 # A node's action moves an eighth of the reward, and late. `FadingEntropy` takes this bonus to 0.
-_NETWORK = _PPO | {"gae_lambda": 0.8, "ent_coef": 0.02}
+_NETWORK = PPO_ARGUMENTS | {"gae_lambda": 0.8, "ent_coef": 0.02}
 # One alarm outweighs thousands of steps. Normalised advantages and clipped gradients would make it
 # too cheap, as they shrink the batches that have one.
 _RANKED = {
@@ -123,7 +153,16 @@ _RANKED = {
     "policy_kwargs": {"log_barrier": 0.001},
 }
 _RANKED_PLANT = Recipe(
-    PPO, 20_000_000, 1024, 0.003, _RANKED, {}, fades_entropy=True, ranked=True, reward_scale=0.7
+    PPO,
+    20_000_000,
+    1024,
+    0.003,
+    _RANKED,
+    {},
+    policy=RankedPolicy,
+    fades_entropy=True,
+    ranked=True,
+    reward_scale=0.7,
 )
 # A network's reward is a noisy cost, and not a regret. So it takes more steps, in larger batches.
 # Its gradients are then so small that Adam's usual epsilon would hold them back.
@@ -135,34 +174,28 @@ _RANKED_TEAM = _RANKED | {
     "ent_coef": 0.006,
     "policy_kwargs": {"log_barrier": 3e-5, "weak_prior": 1.0, "optimizer_kwargs": {"eps": 1e-7}},
 }
-_RANKED_NETWORK = _RANKED_PLANT._replace(
-    steps=70_000_000, learning_rate=0.004, arguments=_RANKED_TEAM, reward_scale=0.1
+_RANKED_NETWORK = dataclasses.replace(
+    _RANKED_PLANT, steps=70_000_000, learning_rate=0.004, arguments=_RANKED_TEAM, reward_scale=0.1
 )
 
-RECIPES = {
-    "ppo-ranked": _RANKED_PLANT._replace(on_network=_RANKED_NETWORK),
-    "ppo": Recipe(PPO, 10_000_000, 512, 0.01, _PPO, {}),
-    "a2c": Recipe(A2C, 8_000_000, 512, 0.01, _A2C, {}),
-    "dqn": Recipe(DQN, 3_000_000, 256, 0.003, _DQN, {}),
-    "sac": Recipe(SAC, 1_500_000, 256, 0.003, _SAC, {"continuous": True}),
-    "ppo-adaptive": Recipe(
-        PPO,
-        10_000_000,
-        512,
-        0.01,
-        _PPO,
-        _SUSPICIOUS | {"reward": "belief", "detection_weight": 3.0},
-    ),
-    "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _SUSPICIOUS | {"reward": "alarm"}),
-    "ppo-robust": Recipe(PPO, 20_000_000, 512, 0.01, _ROBUST, _ATTACKED, adversarial=True),
-    "ppo-network": Recipe(PPO, 20_000_000, 1024, 0.005, _NETWORK, {}, NETWORK, fades_entropy=True),
-    "attacker": Recipe(
-        PPO,
-        400_000,
-        32,
-        0.01,
-        _ATTACKER,
-        {"detector": "watermark", "threshold": 8.0},
-        ATTACK,
-    ),
-}
+_BELIEVING = _SUSPICIOUS | {"reward": "belief", "detection_weight": 3.0}
+_ALARMED = _SUSPICIOUS | {"reward": "alarm"}
+
+RECIPES = Registry(
+    {
+        "ppo-ranked": dataclasses.replace(_RANKED_PLANT, on_network=_RANKED_NETWORK),
+        "ppo": Recipe(PPO, 10_000_000, 512, 0.01, PPO_ARGUMENTS, {}),
+        "a2c": Recipe(A2C, 8_000_000, 512, 0.01, _A2C, {}),
+        "dqn": Recipe(DQN, 3_000_000, 256, 0.003, _DQN, {}),
+        "sac": Recipe(SAC, 1_500_000, 256, 0.003, _SAC, {"continuous": True}),
+        "ppo-adaptive": Recipe(PPO, 10_000_000, 512, 0.01, PPO_ARGUMENTS, _BELIEVING),
+        "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _ALARMED),
+        **CLASSIC_RECIPES,
+        "ppo-network": Recipe(
+            PPO, 20_000_000, 1024, 0.005, _NETWORK, {}, NETWORK, fades_entropy=True
+        ),
+        "attacker": Recipe(
+            PPO, 400_000, 32, 0.01, _ATTACKER, _WATCHED, ATTACK, grader=AttackerGrader
+        ),
+    }
+)

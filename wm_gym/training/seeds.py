@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
-import wm_gym
 from wm_gym import _checks as check
+from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.frontier import learned_frontier_figure
-from wm_gym.evaluation.reports.verdict import is_finite
+from wm_gym.evaluation.running.rows import is_finite
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.training.problems import problem_of
@@ -104,7 +104,7 @@ def train_seeds(
             agents.append(shared | {"seed": seed, "median": seed == median} | result["grades"])
             _write_files(result, result_paths(folder / f"seed-{seed}", algo), overwrite)
         _write_files(by_seed[median], result_paths(folder, algo), overwrite)
-    about = {"format": 1, "version": wm_gym.__version__, "keywords": task.keywords()}
+    about = {"format": 1, "version": __version__, "keywords": task.keywords()}
     content = about | {
         "algo": algo,
         "steps": steps or recipe.for_task(task).steps,

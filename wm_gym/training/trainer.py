@@ -15,9 +15,9 @@ from stable_baselines3.common import logger
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-import wm_gym
 from wm_gym import _checks as check
 from wm_gym._content import content_key
+from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free
 from wm_gym._specs import plain
 from wm_gym.envs import zip_record
@@ -25,13 +25,10 @@ from wm_gym.envs.keywords import spelled_out
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.model.sensing import SensingNode
 from wm_gym.tasks import ATTACK
-from wm_gym.training.adversarial import RobustPolicy
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
-from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.problems import Problem, problem_of, training_env
-from wm_gym.training.ranked_policy import RankedPolicy
 from wm_gym.training.recipes import RECIPES, Recipe, TrainingKeywords
 from wm_gym.training.teams import TeamBuffer
 from wm_gym.training.vec_env import ScaledRewards
@@ -91,13 +88,9 @@ def train(
     replace = overwrite or (not table_path.exists() and checkpoint.is_ours())
     check_free(model_path, table_path, overwrite=replace)
 
-    copies: Any = training_env(recipe, problem, keywords)
+    copies = training_env(recipe, problem, keywords)
     env = _with_scaled_rewards(copies, recipe)
-    callbacks = [watcher, checkpoint]
-    if recipe.adversarial:
-        callbacks.append(copies.callback())
-    if recipe.fades_entropy:
-        callbacks.append(FadingEntropy(recipe.arguments["ent_coef"]))
+    callbacks = [watcher, checkpoint, *recipe.callbacks(copies)]
     with _one_thread():
         model = checkpoint.resume(recipe.algorithm, env, overwrite) or _fresh(recipe, env, seed)
         # SB3 would give copy i the seed `seed + i`, and so give neighbouring seeds the same noise.
@@ -110,9 +103,9 @@ def train(
                 checkpoint.save(model)
                 raise
         checkpoint.save(model)
-        table, grades = watcher.grader.final()
+        table, grades = recipe.grader(model).final()
 
-    about = {"version": wm_gym.__version__, "settings": problem.task.keywords()}
+    about = {"version": __version__, "settings": problem.task.keywords()}
     table.notes = run.arguments | about | problem.task.table_notes | grades
     table.notes["curve"] = watcher.curve
     with atomic(model_path, overwrite=replace) as scratch:
@@ -131,8 +124,7 @@ def _run_of(algo: str, seed: int, steps: int, keywords: Mapping[str, Any], probl
         "steps": steps,
         "keywords": {key: plain(value) for key, value in given.items()},
     }
-    keyed_fields = recipe[:8]  # stored checkpoints have the key of these
-    return Run(arguments, content_key((keyed_fields, problem)), all(map(_is_name, given.values())))
+    return Run(arguments, content_key((recipe, problem)), all(map(_is_name, given.values())))
 
 
 def _is_name(value: Any) -> bool:
@@ -152,23 +144,14 @@ def _with_scaled_rewards(copies: VecEnv, recipe: Recipe) -> VecEnv:
 
 def _fresh(recipe: Recipe, env: VecEnv, seed: int) -> Any:
     task = env.get_attr("settings", 0)[0]
-    name = recipe.algorithm.__name__
-    if task.continuous:
-        fits = name != "DQN"
-    else:
-        fits = name != "SAC" and not recipe.adversarial
-    if not fits:
-        raise ValueError(f"{name} can't run with continuous={task.continuous}")
     arguments = copy.deepcopy(recipe.arguments)
-    policy: Any = RobustPolicy if recipe.adversarial else "MlpPolicy"
     if recipe.ranked:
-        policy = RankedPolicy
         arguments["rollout_buffer_class"] = TeamBuffer
         arguments["rollout_buffer_kwargs"] = {"team_size": task.size}
     elif isinstance(env.observation_space, gym.spaces.Box):
         arguments["policy_kwargs"]["features_extractor_class"] = StepFeatures
     rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
-    model = recipe.algorithm(policy, env, rate, seed=seed, device="cpu", **arguments)
+    model = recipe.algorithm(recipe.policy, env, rate, seed=seed, device="cpu", **arguments)
     zip_record.mark_as_recipe(model, task)
     return model
 

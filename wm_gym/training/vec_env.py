@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from wm_gym import _checks as check
 from wm_gym._defaults import EPISODE_STEPS
+from wm_gym._legacy.release_0_3 import upgrade_network_vec_env
 from wm_gym.engine.lanes import INFO_FIELDS, info_dict
 from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
 from wm_gym.envs.task import Task
@@ -179,8 +180,6 @@ class NetworkVecEnv(TaskVecEnv):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         if "_horizon" in state:
-            from wm_gym._legacy.release_0_3 import upgrade_network_vec_env
-
             upgrade_network_vec_env(self)
 
 

@@ -16,18 +16,14 @@ from wm_gym.agents.inference.findings import (
     Request,
     Source,
 )
-from wm_gym.agents.inference.training_setup import (
-    UNNAMED,
-    TrainingSetup,
-    is_same_plant,
-    setup_of_model,
-)
+from wm_gym.agents.inference.training_setup import UNNAMED, TrainingSetup, setup_of_model
 from wm_gym.agents.policies import ModelPolicy
 from wm_gym.agents.record import AgentRecord, Wrappers
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import of_kind
 from wm_gym.envs.settings import AGENT_KEYWORDS, DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
+from wm_gym.model.made_for import is_same_plant
 from wm_gym.model.plants import plant_name
 
 _BY_SPACES = Source(False, "from the model's spaces")

@@ -15,8 +15,9 @@ from wm_gym.agents.inference.findings import (
     Request,
     Source,
 )
-from wm_gym.agents.inference.training_setup import TrainingSetup, is_same_plant
+from wm_gym.agents.inference.training_setup import TrainingSetup
 from wm_gym.envs.task import Task
+from wm_gym.model.made_for import is_same_plant
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import PLANTS, plant_name
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode

@@ -1,15 +1,13 @@
 """What is known of the environment that an agent was made for."""
 
-import contextlib
 import dataclasses
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from wm_gym._content import content_key
-from wm_gym._specs import parse_pairs, plain
+from wm_gym._specs import plain
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference.findings import Source
 from wm_gym.agents.names import is_model
@@ -21,15 +19,13 @@ from wm_gym.envs.live import EnvSnapshot, snapshots_of
 from wm_gym.envs.settings import AGENT_KEYWORDS
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.envs.task import Task
-from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.plants import folded_in, is_plant_file, make_plant, named_kind, plant_name
+from wm_gym.model import made_for
+from wm_gym.model.plants import plant_name
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.network.task import NETWORK_KEYWORDS
 from wm_gym.tasks import layout_in, make_task, with_keywords_of_id
 
-# A plant; or its description, where a file can't hold it; or None if it is unknown.
-KnownPlant = FiniteMDP | str | None
 # A model's `detector`, if it watched one which no file can name.
 UNNAMED = "a detector of the user's own class"
 
@@ -55,7 +51,7 @@ class TrainingSetup:
     """
 
     source: Source | None = None
-    plant: KnownPlant = None
+    plant: made_for.KnownPlant = None
     layout: dict[str, Any] | None = None
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     stated: frozenset[str] = frozenset()
@@ -125,18 +121,6 @@ def own_detector(agent: Agent, setup: TrainingSetup) -> Any:
     return None
 
 
-def is_same_plant(known: KnownPlant, mdp: FiniteMDP) -> bool:
-    """Whether nothing says that `mdp` differs from an agent's own plant."""
-    if known is None or known is mdp:
-        return True
-    if isinstance(known, FiniteMDP):
-        return known._identity() == mdp._identity()
-    _, _, identity = known.partition(" #")
-    if identity:
-        return identity == mdp._identity()
-    return type(mdp) is not SensingNode
-
-
 def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
     stated = with_keywords_of_id(keywords)
     names_plant = not stated.keys().isdisjoint(("env", "mdp", *PLANT_KEYWORDS))
@@ -160,13 +144,8 @@ def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
         setup.layout = (setup.layout or {}) | (layout_in(stated) or {})
 
 
-def plant_of_table(policy: Policy) -> KnownPlant:
-    """The plant that it was made for, as far as it or its notes say."""
-    return policy.plant or _plant_in_notes(policy.notes)
-
-
 def _of_table(policy: Policy) -> TrainingSetup:
-    plant = plant_of_table(policy)
+    plant = made_for.plant_of_table(policy)
     setup = TrainingSetup(Source(False, "from the table's notes"), plant)
     if isinstance(policy.notes.get("network"), dict):
         setup.layout = layout_in(policy.notes["network"])
@@ -206,7 +185,7 @@ def _of_saved(model: Any) -> TrainingSetup:
     if record is not None:
         made_with = record["keywords"]
         setup.source = Source(False, "from the record that was saved with the model")
-        setup.plant = _plant_of(made_with)
+        setup.plant = made_for.plant_of_keywords(made_with)
         setup.layout = layout_in(made_with)
         setup.keywords = {key: made_with.get(key, getattr(Task, key)) for key in AGENT_KEYWORDS}
         setup.keywords["detector"] = record["statistic"]
@@ -218,7 +197,7 @@ def _of_saved(model: Any) -> TrainingSetup:
         setup.outer_layers = record.get("outer", [])
     elif recipe_keywords is not None:
         setup.source = Source(False, "from what `train` of version 0.1 saved")
-        setup.plant = _plant_in_notes(zip_record.run_notes(model))
+        setup.plant = made_for.plant_in_notes(zip_record.run_notes(model))
         setup.keywords = dict(recipe_keywords)
         setup.inner_layers = []
     return setup
@@ -250,35 +229,3 @@ def _essentials(setup: TrainingSetup) -> tuple[Any, ...]:
         content_key(watched),
         [(layer["name"], layer.get("beta")) for layer in setup.layers],
     )
-
-
-def _plant_in_notes(notes: Mapping[str, Any]) -> KnownPlant:
-    """Notes that make no sense as a plant are just notes."""
-    ours = "algo" in notes or "designed_for" in notes  # for these, no keyword means the default
-    for key in ("plant", "keywords"):
-        keywords = notes.get(key)
-        if isinstance(keywords, Mapping) and (ours or {"mdp", *PLANT_KEYWORDS} & set(keywords)):
-            with contextlib.suppress(ValueError, TypeError):
-                return _plant_of(keywords)
-    return None
-
-
-def _plant_of(keywords: Mapping[str, Any]) -> FiniteMDP | str:
-    """The plant that stored keywords give, or else its description."""
-    mdp = keywords.get("mdp")
-    if mdp is None:
-        return SensingNode(**{key: keywords[key] for key in PLANT_KEYWORDS if key in keywords})
-    if node := re.fullmatch(r"SensingNode\((.*)\)", mdp):
-        return SensingNode(**parse_pairs(node[1].split(",")))
-    if named_kind(mdp):
-        return make_plant(folded_in(keywords, tuple(keywords))["mdp"])
-    path, _, identity = mdp.partition(" #")
-    if is_plant_file(path):
-        with contextlib.suppress(ValueError, OSError):  # it may have moved or changed
-            plant = FiniteMDP.load(path)
-            if plant._identity() == identity:
-                return plant
-    elif re.fullmatch(r"[\w/.-]+", mdp):  # no colon, with which an id would import a module
-        with contextlib.suppress(ValueError):
-            return FiniteMDP.from_toy_text(mdp)
-    return mdp

@@ -5,17 +5,17 @@ import math
 from typing import Any
 
 from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
-from wm_gym.evaluation.reports import markup, verdict
+from wm_gym.evaluation.reports import markup
 from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.running.rows import Row, estimate
+from wm_gym.evaluation.running.rows import Row, estimate, is_finite
 
 Section = dict[str, Any]
 N_LABELS = 4  # the first columns are names, and the others are figures
 
-_TERMS = {
+TERMS = {
     "Overhead": "The cost per step of being protected: the sum of the next three columns. Lower is "
     "better. A network has the total, with a node's mean cost in place of the control loss.",
-    "Control loss": verdict.GLOSSARY["Control loss"],
+    "Control loss": "The cost per step above the optimum, with no attack: the watermark's price.",
     "Delay": "The mean steps that the best blind attacker lasts, over 1,000.",
     "False alarms": "1,000 over the mean steps between false alarms.",
     "Ratio": "The overhead over the task's optimum. A better detector can get under 1.",
@@ -37,7 +37,7 @@ def cells(row: Row, section: Section) -> list[str]:
     delay = Estimate(*(each / STEPS_BETWEEN_ATTACKS for each in _figure(row, "delay")))
     alarms = Estimate(*(each * FALSE_ALARM_COST for each in _figure(row, "mtbfa").inverse()))
     ratio = "-"
-    if verdict.is_finite(row["ratio"]):
+    if is_finite(row["ratio"]):
         ratio = f"{bound}{row['ratio']:.2f}"
     return [
         str(row["place"] or "-"),
@@ -109,7 +109,7 @@ def flat_rows(result: dict[str, Any]) -> list[Row]:
 def html_page(result: dict[str, Any]) -> str:
     """The leaderboard. Where it has shipped rows, the others are marked."""
     title = f"wm-gym leaderboard: suite {result['suite']}"
-    parts = [f"<h1>{html.escape(title)}</h1>", markup.glossary(_TERMS)]
+    parts = [f"<h1>{html.escape(title)}</h1>", markup.glossary(TERMS)]
     parts += map(markup.paragraph, method(result))
     rows = [row for section in result["sections"] for row in section["rows"]]
     has_shipped = any(row.get("shipped") for row in rows)

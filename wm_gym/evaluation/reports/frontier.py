@@ -13,14 +13,12 @@ from wm_gym.evaluation.reports import style
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode, threshold_policy
-from wm_gym.theory.exploitation import CELLS, calibrated, delays
-from wm_gym.theory.statistic import Loop
 
 
 def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
     """The designs' loss against their certified rate, beside that of a uniform beta."""
     figure, axes = style.panels(1, 2, (10, 3.8))
-    bases = _bases(mdp)
+    bases = plain_policies(mdp)
     betas = np.linspace(0, 1, 26) ** 2 * (1 - 1 / mdp.n_actions)
     for (label, base), colour in zip(bases.items(), (palette.GREY, palette.ORANGE), strict=False):
         marked = [base.watermarked(beta) for beta in betas]
@@ -41,29 +39,7 @@ def frontier_figure(mdp: FiniteMDP, designs: Sequence[theory.Design]) -> Figure:
     return figure
 
 
-def robust_figure(mdp: FiniteMDP, designs: Sequence[theory.RobustDesign], mtbfa: float) -> Figure:
-    """The designs' loss against the worst attacker's late delay, beside that of a uniform beta."""
-    figure, (axis,) = style.panels(1, 1, (7, 4.4))
-    for (label, base), colour in zip(
-        _bases(mdp).items(), (palette.GREY, palette.ORANGE), strict=False
-    ):
-        loops = (
-            Loop.of(mdp, base.watermarked(beta))
-            for beta in (0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15)
-        )
-        found = filter(None, (calibrated(loop, mtbfa, CELLS) for loop in loops))
-        points = np.reshape([(q.control_loss, delays(q).late_worst) for q in found], (-1, 2))
-        axis.plot(*points.T, ".-", color=colour, label=label)
-    points = np.array([(each.control_loss, each.late_worst_delay) for each in designs])
-    axis.plot(*points.T, "o-", color=palette.BLUE, label="robust designs (local optima)")
-    axis.set(xlabel="control loss", ylabel="late delay of the worst attacker", yscale="log")
-    axis.set(title=f"At {mtbfa:,.0f} steps between false alarms; lower left is better", xlim=0)
-    style.plain_log_ticks(axis.yaxis)
-    axis.legend(frameon=False)
-    return figure
-
-
-def _bases(mdp: FiniteMDP) -> dict[str, Policy]:
+def plain_policies(mdp: FiniteMDP) -> dict[str, Policy]:
     """The plain policies that a uniform beta is put on."""
     bases = {"uniform β on the optimal policy": theory.solve(mdp).policy}
     if isinstance(mdp, SensingNode):

@@ -13,20 +13,16 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._defaults import MAX_MTBFA
+from wm_gym._lookup import ON_A_GRID
 from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
 from wm_gym.agents.resolving import resolve
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.chains import Chains
-from wm_gym.evaluation.running.confirming import confirm_quiet
 from wm_gym.evaluation.running.intervals import Estimate, fading_doubts, mean_time_between
 from wm_gym.evaluation.running.least_threshold import least_threshold
 from wm_gym.evaluation.running.overhead import Sampling, has_chain
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
-from wm_gym.model.policy import Policy
-from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.settling import EarlyRun
 
 METHODS = ("simulate", "chain")
 _PILOT_RUNS = 100
@@ -84,21 +80,11 @@ def calibrate(
         for caveat in task.mdp._fit.caveats:
             warnings.warn(caveat, GradingWarning, stacklevel=2)
     if check.one_of("method", method, METHODS) == "chain" and not has_chain(agent.table, task):
-        return computed_threshold(confirmed_chains(table_of(agent), task, mtbfa))
+        return ON_A_GRID["calibrate"](table_of(agent), task, mtbfa)
     found, doubts = find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
     for doubt in doubts:
         warnings.warn(doubt, GradingWarning, stacklevel=2)
     return found
-
-
-def confirmed_chains(table: Policy | None, task: Task, mtbfa: float) -> Chains:
-    """The chains at the threshold for `mtbfa`. A table with levels is checked by simulation."""
-    chains = Chains.of(table, task, mtbfa)
-    if table is not None and table.reactive:
-        if doubt := EarlyRun.of(chains.fine).doubt:
-            raise AssumptionError(f"{doubt}, so no threshold gives one steady rate")
-        confirm_quiet(table, task, chains)
-    return chains
 
 
 def threshold_doubts(task: Task, mtbfa: float | None) -> list[str]:
@@ -111,15 +97,6 @@ def threshold_doubts(task: Task, mtbfa: float | None) -> list[str]:
         f"the detector's threshold of {task.value('threshold'):g} is replaced by the one for an "
         f"MTBFA of {mtbfa:,.0f}"
     ]
-
-
-def computed_threshold(chains: Chains) -> Calibration:
-    """The calibration that a chain has."""
-    threshold = chains.fine.grid.threshold
-    mtbfa = chains.fine.mtbfa
-    error = abs(threshold - chains.coarse.grid.threshold)
-    spread = Estimate(mtbfa, mtbfa * math.exp(-error), mtbfa * math.exp(error))
-    return Calibration(Estimate.around(threshold, error), spread, 0, 0)
 
 
 def find_threshold(

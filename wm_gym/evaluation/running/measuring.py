@@ -5,16 +5,14 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from wm_gym._lookup import ON_A_GRID
 from wm_gym.agents.record import AgentRecord, GradingWarning
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.calibration import (
-    computed_threshold,
-    confirmed_chains,
     find_threshold,
     threshold_doubts,
 )
-from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
 from wm_gym.evaluation.running.overhead import (
@@ -25,7 +23,6 @@ from wm_gym.evaluation.running.overhead import (
     other_bets_notes,
 )
 from wm_gym.evaluation.running.rows import (
-    COMPUTED,
     EXACT,
     GIVEN,
     SET_ON_THE_MODEL,
@@ -34,8 +31,7 @@ from wm_gym.evaluation.running.rows import (
     flattened,
 )
 from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
-from wm_gym.theory.attacked import TooLargeError
-from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.costs import control_loss, scene_miss_rate
 
 _QUIET_HORIZON = 300_000
@@ -106,41 +102,22 @@ def measure(entry: Entry, progress: Progress | None = None) -> list[Row]:
         progress(0.0)
     if entry.quiet.countdown():
         return attack_rows(*under_countdown(entry), progress)
-    if chains := chains_of(entry):
-        return attack_rows(entry, computed(entry, chains), progress)
+    if baseline := _computed(entry):
+        return attack_rows(entry, baseline, progress)
     baseline = simulated(entry, part(progress, 0, 0.9))
     return attack_rows(entry, baseline, part(progress, 0.9, 1))
 
 
-def chains_of(entry: Entry) -> Chains | None:
-    """The calibrated chains, if the entry has them and its method allows it."""
+def _computed(entry: Entry) -> Baseline | None:
+    """The baseline from a grid, if the entry has one and its method allows it."""
     if entry.sizes.mtbfa is None or entry.sizes.method == "simulate":
         return None
     try:
-        return confirmed_chains(entry.agent.table, entry.quiet, entry.sizes.mtbfa)
+        return ON_A_GRID["benchmark"](entry, entry.sizes.mtbfa)
     except (AssumptionError, TooLargeError):
         if entry.sizes.method == "chain":
             raise
         return None
-
-
-def computed(entry: Entry, chains: Chains) -> Baseline:
-    """The baseline from the chains."""
-    task = entry.quiet
-    calibration = computed_threshold(chains)
-    chances = task.true_mdp._hook("miss_probability")
-    losses = [task.with_audits(chain.control_loss) for chain in chains]
-    misses = [chain.shares.reshape(len(chances), -1).sum(axis=1) @ chances for chain in chains]
-    mtbfa = calibration.mtbfa
-    if task.truth is not None:  # where the two grids were not set to agree
-        mtbfa = mtbfa.widened([chains.coarse.mtbfa])
-    figures = {
-        "threshold": calibration.threshold,
-        "control_loss": _with_grid_error(*losses),
-        "scene_miss_rate": _with_grid_error(*misses),
-        "mtbfa": mtbfa,
-    }
-    return Baseline(figures | _exact(entry), 0, 0, COMPUTED)
 
 
 def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
@@ -195,7 +172,7 @@ def simulated(
         "scene_miss_rate": intervals.ratio(quiet.scene_misses, quiet.steps),
         "mtbfa": quiet.mtbfa,
     }
-    figures |= extra_figures(quiet, task) | _exact(entry)
+    figures |= extra_figures(quiet, task) | exact_figures(entry)
     covered = SIMULATED if sizes.mtbfa is not None and sizes.threshold_error else GIVEN
     doubts = intervals.fading_doubts(quiet.steps, quiet.alarmed, horizon)
     for doubt in doubts:
@@ -247,11 +224,8 @@ def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = No
     return rows
 
 
-def _with_grid_error(fine: float, coarse: float) -> Estimate:
-    return Estimate.around(fine, abs(fine - coarse))
-
-
-def _exact(entry: Entry) -> dict[str, Estimate]:
+def exact_figures(entry: Entry) -> dict[str, Estimate]:
+    """Those that need no detector, for a stationary table on one plant."""
     table, task = entry.agent.table, entry.quiet
     if table is None or table.reactive or not task.exact:
         return {}

@@ -16,7 +16,7 @@ from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.meter import SUMS, Windows
 from wm_gym.evaluation.running.runner import MAX_RUNS, Progress, collect
 from wm_gym.model.policy import Policy
-from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import TooLargeError
 from wm_gym.theory.costs import advantages
 from wm_gym.theory.countdown import Chain, Game, LongRun, overhead
 

@@ -1,5 +1,6 @@
 """A benchmark's rows, which are flat so that JSON and CSV can hold them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -43,6 +44,11 @@ def estimate(row: Row, key: str) -> Estimate:
     """The estimate `key` of a row. JSON's null stands for infinity."""
     values = (row[key], *row[f"{key}_interval"])
     return Estimate(*(float("inf") if value is None else value for value in values))
+
+
+def is_finite(value: float | None) -> bool:
+    """Whether a figure of a result is finite. JSON has null for infinity."""
+    return value is not None and math.isfinite(value)
 
 
 def coverage_of(rows: Sequence[Row]) -> list[str]:

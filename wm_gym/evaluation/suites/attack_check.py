@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wm_gym.agents.record import AgentRecord
+from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.rows import Row, flattened
 from wm_gym.evaluation.running.runner import make_runs
-from wm_gym.evaluation.suites.ranking import is_blind
 
 _MOMENTS = 25
 
@@ -57,6 +57,12 @@ def checked_attacks(
         }
         rows.append({"attacker": label, "runs": len(alarmed)} | flattened(figures) | verdict)
     return rows, notes
+
+
+def is_blind(attack: Task) -> bool:
+    """Whether an attack is known to ignore the coin."""
+    first, *others = (each.attacker for each in attack.attacks())
+    return not others and isinstance(first, CompiledAttacker) and first.is_blind(attack.mdp)
 
 
 def _at_random_moments(

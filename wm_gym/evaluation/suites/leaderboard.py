@@ -5,12 +5,11 @@ from typing import Any, Unpack
 from wm_gym._files import PathLike
 from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.evaluation.reports.report import write_report
+from wm_gym.evaluation.reports.report import write_results
 from wm_gym.evaluation.running.benchmarking import labelled
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.suites.overheads import Job, run_by_overhead
+from wm_gym.evaluation.suites.overheads import V3, Job, run_by_overhead
 from wm_gym.evaluation.suites.standings import shipped
-from wm_gym.evaluation.suites.versions import SUITES
 
 
 @spelled_out
@@ -42,8 +41,7 @@ def leaderboard(
         if keywords or wrap is not None:
             raise ValueError("the environment's keywords and wrap are for an agent; give one")
         if out is not None:
-            write_report(board, out, overwrite=overwrite)
+            write_results(board, out, overwrite)
         return board
-    suite = SUITES["v3"]
     job = Job(out, overwrite, board["seed"], scheduler, progress)
-    return run_by_overhead(policies, suite, suite.attackers, keywords, wrap, job, board["sections"])
+    return run_by_overhead(policies, V3, V3.attackers, keywords, wrap, job, board["sections"])

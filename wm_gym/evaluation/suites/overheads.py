@@ -6,15 +6,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import wm_gym
 from wm_gym import _checks as check
-from wm_gym._defaults import STRENGTHS
+from wm_gym._defaults import STRENGTHS, __version__
 from wm_gym._files import PathLike
 from wm_gym._specs import plain
 from wm_gym.agents.record import GradingWarning, Wrap
 from wm_gym.agents.resolving import origin_of
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.reports.report import report_paths, write_report
+from wm_gym.evaluation.reports.report import report_paths, write_results
 from wm_gym.evaluation.running.benchmarking import labelled
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import Entry, Sizes, simulated
@@ -33,14 +32,44 @@ from wm_gym.evaluation.suites.rank import (
 )
 from wm_gym.evaluation.suites.standings import figure_of, in_order
 from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.evaluation.suites.versions import SUITES, Suite
 from wm_gym.tasks import ranked_id_of, with_countdown
 from wm_gym.theory.countdown import overhead
 
+_RELEASED = ("v1", "v2", "v3")
 _OPTIONS = ("ranked_by", "runs", "horizon", "attack_start", "mtbfa", "quiet_runs")
 # A task's optimum does not depend on the detector or the actions of its first row.
 _USUAL = {"detector": "watermark", "reward": "evidence", "strengths": STRENGTHS}
 _ONLY_OF_RANK = ("place", "shipped_rows", "optimum", "optimum_strengths", "plant")
+
+
+class Suite(NamedTuple):
+    """Attackers and detectors by label, and the other arguments of `benchmark`.
+
+    A suite with the option `audits` is ranked. Each policy then brings its own detector, unless
+    there are `detectors`, and attackers that are not blind meet audits at that rate. One with
+    `ranked_by="overhead"` gives each policy its `rank`, and checks that against the attackers.
+    """
+
+    name: str
+    attackers: Mapping[str, Any]
+    detectors: Mapping[str, Any]
+    options: Mapping[str, Any]
+
+
+CUSTOM = "custom"  # the name of a suite that promises nothing
+V3 = Suite(
+    "v3",
+    attackers={
+        "worst": "worst",
+        "spoof": "spoof",
+        "likely": "likely",
+        "stealth": "stealth",
+        "replay": "replay,length=200",
+        "freeze": "freeze",
+    },
+    detectors={},
+    options={"ranked_by": "overhead", "runs": 1000, "horizon": 5000, "attack_start": 2000},
+)
 
 
 class SuiteFailedError(ValueError):
@@ -73,7 +102,7 @@ def run_by_overhead(
     if "late_start" in suite.options:
         raise ValueError(f"suite {suite.name} takes no late_start: all its attacks start late")
     check.keywords(f"suite {suite.name}", suite.options, _OPTIONS)
-    options = {**SUITES["v3"].options, **suite.options}
+    options = {**V3.options, **suite.options}
     attacks = Attacks(
         attackers,
         check.integer("runs", options["runs"], 1),
@@ -107,18 +136,20 @@ def run_by_overhead(
         for doubt in row.pop("doubts"):
             warnings.warn(f"{row['policy']}: {doubt}", GradingWarning, stacklevel=4)
 
-    released = suite._replace(detectors={}) == SUITES["v3"]  # a detector belongs to its row
+    released = suite._replace(detectors={}) == V3  # a detector belongs to its row
     result = {
         "format": 2,
-        "version": wm_gym.__version__,
-        "suite": suite.name if released or suite.name not in SUITES else f"{suite.name}, modified",
+        "version": __version__,
+        "suite": f"{suite.name}, modified"
+        if suite.name in _RELEASED and not released
+        else suite.name,
         "seed": job.seed,
         "options": options,
         "attackers": {label: str(plain(attacker)) for label, attacker in attackers.items()},
         "sections": _sections(rows, [entrant.task for entrant in entrants], beside),
     }
     if job.out is not None:
-        write_report(result, job.out, overwrite=overwrite)
+        write_results(result, job.out, overwrite)
         sweep.clear()
     _check_passed(rows)
     return result

@@ -7,9 +7,9 @@ from typing import Any, Unpack
 
 import numpy as np
 
-import wm_gym
 from wm_gym import _checks as check
 from wm_gym import theory
+from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
 from wm_gym.agents.record import AgentRecord
 from wm_gym.engine.lanes import episode_keys
@@ -74,7 +74,7 @@ def reproduce(
 
     result = {
         "format": 1,
-        "version": wm_gym.__version__,
+        "version": __version__,
         "keywords": task.keywords(),
         "runs": runs,
         "horizon": HORIZON,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Unpack
 
 from wm_gym._content import remembered
 from wm_gym._defaults import FALSE_ALARM_COST, MTBFA, STEPS_BETWEEN_ATTACKS
+from wm_gym._lookup import ON_A_GRID
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
 from wm_gym.agents.resolving import resolve_for_ranking
@@ -21,13 +22,10 @@ from wm_gym.evaluation.running.least_threshold import least_threshold
 from wm_gym.evaluation.running.overhead import Overhead, Sampling, other_bets_notes, overhead_of
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.running.scoring import best_scored
 from wm_gym.evaluation.suites.standings import figure_of, place_among, shipped_rows
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.theory.attacked import TooLargeError
 from wm_gym.theory.bets import Betting
-from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.countdown import overhead
+from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.countdown_design import least_overhead
 
 
@@ -134,7 +132,7 @@ def grade(entrant: Entrant, sampling: Sampling) -> Graded:
         graded = _under_countdown(agent, task, mtbfa, sampling)
     else:
         try:
-            graded = _on_the_grid(agent, task, grid_mtbfa)
+            graded = ON_A_GRID["rank"](agent, task, grid_mtbfa)
         except (AssumptionError, TooLargeError) as error:
             why = f"no delay can be computed, as {error}"
             if fallback is None:
@@ -163,34 +161,6 @@ def _under_countdown(
     if task.audit_rate or len(parts_of(task.made_detector())) > 1:
         notes.append("the delays are those of the first countdown alone, so they are bounds")
     return Graded(task, overhead_of(agent, task, sampling), float(countdown.threshold), notes)
-
-
-def _on_the_grid(agent: AgentRecord, task: Task, mtbfa: float | None) -> Graded:
-    """The score of `exploit`, plus the price of the false alarms."""
-    found = best_scored(agent.table, [task], mtbfa)
-    loss, delay = found.figures["control_loss"], found.figures["late_worst_delay"]
-    between = Estimate.exact(found.figures["mtbfa"])
-    figures = Overhead(
-        total=Estimate.exact(overhead(loss, delay, 1 / between.value)),
-        cost=Estimate.exact(loss),
-        delay=Estimate.exact(delay),
-        mtbfa=between,
-        whole_mtbfa=between,
-        runs=0,
-        horizon=0,
-        doubts=found.doubts,
-    )
-    notes = list(found.notes)
-    if math.isfinite(delay):
-        error = found.grid_error["score"]
-        notes.append(
-            f"the figures are from a grid; half its cells move the overhead by {error:.1g}"
-        )
-    assert agent.table is not None
-    detector = adapted(task.made_detector()).made_for(agent.table)
-    task = task.but(detector=detector, threshold=found.figures["threshold"])
-    longest, error = found.figures["worst_delay"], found.grid_error["late_worst_delay"]
-    return Graded(task, figures, longest, notes, found.rankable, error)
 
 
 def result_of(graded: Graded) -> dict[str, Any]:

@@ -12,9 +12,9 @@ import re
 
 import numpy as np
 
-from wm_gym.logs.reading.numbers import MISSING, NumberReader, is_number
+from wm_gym._log_format import MISSING, folded
+from wm_gym.logs.reading.numbers import NumberReader, is_number
 from wm_gym.logs.reading.reader import Cells, Chunk, LogReader
-from wm_gym.logs.reading.text import folded
 
 _DAY = 86_400
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 20240131235900

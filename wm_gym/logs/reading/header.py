@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from wm_gym import _checks as check
-from wm_gym.logs.reading.text import folded
+from wm_gym._log_format import folded
 
 Wanted = Sequence[Sequence[tuple[str, ...]]]  # of each entry, one tuple of names must be there
 

@@ -8,10 +8,9 @@ import re
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._log_format import MISSING, folded
 from wm_gym.logs.reading.reader import Cells
-from wm_gym.logs.reading.text import folded
 
-MISSING = frozenset({"", "-", "?", "na", "n/a", "#n/a", "nan", "null"})
 ERROR_CELL = re.compile(r"#[\w/ ]+[!?]|#nv|#div/0|#{3,}|err:\d+")  # a spreadsheet's, folded
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
 from wm_gym._files import PathLike
+from wm_gym._log_format import folded
 from wm_gym.logs.reading.header import (
     ALIGNED,
     MAX_TITLE_LINES,
@@ -18,7 +19,7 @@ from wm_gym.logs.reading.header import (
     find_header,
     lacks_first_title,
 )
-from wm_gym.logs.reading.text import folded, line_blocks
+from wm_gym.logs.reading.text import line_blocks
 
 Source = PathLike | BinaryIO
 

@@ -4,7 +4,6 @@ import codecs
 import gzip
 import io
 import types
-import unicodedata
 import zlib
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -24,11 +23,6 @@ _OTHER_FORMS = {
     b"\x89PNG": "a picture. Export the log as CSV",
     b"%PDF": "a PDF. Export the log as CSV",
 }
-
-
-def folded(text: str) -> str:
-    """A name or a category, without the differences that do not matter."""
-    return " ".join(unicodedata.normalize("NFKC", text).replace("\ufeff", "").casefold().split())
 
 
 def line_blocks(stream: BinaryIO, name: str) -> Iterator[list[str]]:

@@ -4,15 +4,16 @@ import math
 from typing import NamedTuple
 
 from wm_gym import _checks as check
-from wm_gym._defaults import MAX_MTBFA
+from wm_gym._defaults import CELLS, MAX_MTBFA
+from wm_gym.classic.detectors import loop_of
+from wm_gym.classic.grid.exploitation import QuietChain, calibrated
+from wm_gym.classic.grid.settling import check_one_class, check_one_rate
+from wm_gym.classic.grid.statistic import Loop, check_size
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.exploitation import CELLS, QuietChain, calibrated
-from wm_gym.theory.settling import check_one_class, check_one_rate
-from wm_gym.theory.statistic import Loop, check_size
 
 _MAX_THRESHOLD = 18  # past it, false alarms are too rare for floating point
 _JUMP = 0.02  # in the logarithm of the MTBFA
@@ -29,7 +30,7 @@ class Chains(NamedTuple):
         cls, table: Policy | None, task: Task, mtbfa: float | None, cells: int = CELLS
     ) -> "Chains":
         """At the model's threshold for `mtbfa`; with None or no false alarms, at the detector's."""
-        loop = loop_of(table, task)
+        loop = loop_of_task(table, task)
         check_size(loop, check.integer("cells", cells, 16))
         threshold = task.value("threshold")
         if mtbfa is None:
@@ -76,9 +77,9 @@ class Chains(NamedTuple):
         return cls._at(loop, higher, cells)
 
 
-def loop_of(table: Policy | None, task: Task) -> Loop:
+def loop_of_task(table: Policy | None, task: Task) -> Loop:
     """A policy's and the detector's chain on the model, or an `AssumptionError` with the cause."""
     if table is None or task.detector is None:
         raise AssumptionError("a chain needs a detector, and a policy that is a table")
     task.check_exact("a chain")
-    return adapted(task.made_detector()).loop(task.mdp, table)
+    return loop_of(adapted(task.made_detector()), task.mdp, table)

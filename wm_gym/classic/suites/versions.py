@@ -1,27 +1,11 @@
 """Versioned benchmark suites. A released suite never changes; a new one gets a new name."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from wm_gym._defaults import MTBFA
 from wm_gym.evaluation.running.benchmarking import labelled
+from wm_gym.evaluation.suites.overheads import V3, Suite
 
-
-class Suite(NamedTuple):
-    """Attackers and detectors by label, and the other arguments of `benchmark`.
-
-    A suite with the option `audits` is ranked. Each policy then brings its own detector, unless
-    there are `detectors`, and attackers that are not blind meet audits at that rate. One with
-    `ranked_by="overhead"` gives each policy its `rank`, and checks that against the attackers.
-    """
-
-    name: str
-    attackers: Mapping[str, Any]
-    detectors: Mapping[str, Any]
-    options: Mapping[str, Any]
-
-
-CUSTOM = "custom"  # the name of a suite that promises nothing
 SUITES = {
     "v1": Suite(
         "v1",
@@ -74,19 +58,7 @@ SUITES = {
             "audits": 0.01,
         },
     ),
-    "v3": Suite(
-        "v3",
-        attackers={
-            "worst": "worst",
-            "spoof": "spoof",
-            "likely": "likely",
-            "stealth": "stealth",
-            "replay": "replay,length=200",
-            "freeze": "freeze",
-        },
-        detectors={},
-        options={"ranked_by": "overhead", "runs": 1000, "horizon": 5000, "attack_start": 2000},
-    ),
+    "v3": V3,
 }
 
 

@@ -4,15 +4,14 @@ import contextlib
 from pathlib import Path
 from typing import Any, Unpack
 
-import wm_gym
-from wm_gym._defaults import MTBFA, PAPER_POLICY
+from wm_gym._defaults import MTBFA, PAPER_POLICY, __version__
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
 from wm_gym.agents.resolving import load_policy
+from wm_gym.classic.exploiting import exploit
+from wm_gym.classic.reports.comparison import comparison_figure
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.evaluation.reports import style
-from wm_gym.evaluation.reports.comparison import comparison_figure
 from wm_gym.evaluation.running.benchmarking import benchmark
-from wm_gym.evaluation.running.exploiting import exploit
 from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.model.sensing import as_sensing_node
 from wm_gym.tasks import make_task
@@ -73,7 +72,7 @@ def demo(
             worst[name] = {
                 key: found[key] for key in ("detector", "late_worst_delay", "worst_delay", "score")
             }
-    about = {"format": 1, "version": wm_gym.__version__, "keywords": task.keywords()}
+    about = {"format": 1, "version": __version__, "keywords": task.keywords()}
     result = {**about, **trained.grades, "picture": str(picture), "rows": rows, "worst": worst}
     write_text(result_path, to_json(result), overwrite=overwrite)
     style.save(comparison_figure(rows, worst, policies, node), picture, overwrite=overwrite)

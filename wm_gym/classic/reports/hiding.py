@@ -7,9 +7,9 @@ from matplotlib import colors
 from matplotlib.figure import Figure
 
 from wm_gym import _palette as palette
+from wm_gym.classic.grid.exploitation import Delays, QuietChain, best_reports
 from wm_gym.engine.tables import make_menu
 from wm_gym.evaluation.reports import style
-from wm_gym.theory.exploitation import Delays, QuietChain, best_reports
 
 _STEPS, _BANDS = 2000, 32
 

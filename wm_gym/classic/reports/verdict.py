@@ -1,9 +1,9 @@
 """A result in words and in cells, for the command line, the page and the leaderboard alike."""
 
-import math
 from typing import Any
 
-from wm_gym.evaluation.running.rows import Row, estimate, rows_of, worst_key
+from wm_gym.evaluation.reports.board import TERMS
+from wm_gym.evaluation.running.rows import Row, estimate, is_finite, rows_of, worst_key
 
 RANKING_HEADER = [
     "rank",
@@ -18,7 +18,7 @@ RANKING_HEADER = [
 GLOSSARY = {
     "Watermark": "Randomness in the controller's actions. The real plant answers it, and forged "
     "reports do not.",
-    "Control loss": "The cost per step above the optimum, with no attack: the watermark's price.",
+    "Control loss": TERMS["Control loss"],
     "Delay": "The mean number of forged reports up to the alarm.",
     "MTBFA": "The mean time between false alarms. Delays compare only where it is equal.",
     "Blind attacker": "One whose reports can't answer the watermark. The worst of them knows the "
@@ -132,11 +132,6 @@ def _unranked(result: dict[str, Any]) -> str:
         f"that were tried: {estimate(case, key):,.0f} steps for {case[f'{key}_attacker']}, at a "
         f"control loss of {row['control_loss']:.3f}. {caveat}"
     )
-
-
-def is_finite(value: float | None) -> bool:
-    """Whether a figure of a result is finite. JSON has null for infinity."""
-    return value is not None and math.isfinite(value)
 
 
 def _shown(value: Any, spec: str, endless: str) -> str:

@@ -4,21 +4,26 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from wm_gym._defaults import STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import CELLS, STEPS_BETWEEN_ATTACKS
 from wm_gym.agents.record import AgentRecord
+from wm_gym.classic.grid.chains import Chains
+from wm_gym.classic.grid.confirming import ContradictedError, confirm_delays, confirm_quiet
+from wm_gym.classic.grid.exploitation import Delays, QuietChain, delays
+from wm_gym.classic.grid.narrow import narrow_levels_matter
+from wm_gym.classic.grid.settling import (
+    SAME_RATE,
+    EarlyRun,
+    first_and_later,
+    first_phase_effect,
+    settles,
+)
 from wm_gym.detectors.names import watched_by
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.chains import Chains
-from wm_gym.evaluation.running.confirming import ContradictedError, confirm_delays, confirm_quiet
 from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
 from wm_gym.evaluation.running.overhead import Sampling, chain_of, doubts_about, has_chain, long_run
 from wm_gym.evaluation.running.rows import SET_ON_THE_MODEL
 from wm_gym.model.policy import Policy
-from wm_gym.theory.attacked import TooLargeError
-from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.exploitation import CELLS, Delays, QuietChain, delays
-from wm_gym.theory.narrow import narrow_levels_matter
-from wm_gym.theory.settling import SAME_RATE, EarlyRun, first_and_later, first_phase_effect, settles
+from wm_gym.theory.chains import AssumptionError, TooLargeError
 
 _AUDITED = "the control loss has the audits' cost; the delays leave audits out, so are bounds"
 _LONG_RUN = "the control loss and the late delays are means over the long run"

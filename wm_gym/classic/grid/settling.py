@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._defaults import MAX_MTBFA
+from wm_gym.classic.grid.exploitation import QuietChain
+from wm_gym.classic.grid.statistic import Loop
 from wm_gym.theory.chains import AssumptionError, reachable, recurrent_classes, settles_within
-from wm_gym.theory.exploitation import QuietChain
 from wm_gym.theory.solvers import mean_law, time_between
-from wm_gym.theory.statistic import Loop
 
 # By how much two rates may differ, in the logarithm.
 SAME_RATE = 0.05

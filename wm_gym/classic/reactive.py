@@ -19,17 +19,16 @@ import scipy
 
 from wm_gym import _checks as check
 from wm_gym._defaults import MTBFA
+from wm_gym.classic.grid.exploitation import QuietChain
+from wm_gym.classic.grid.settling import check_one_rate
+from wm_gym.classic.grid.statistic import Loop
 from wm_gym.engine.tables import make_menu, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.attacked import TooLargeError
-from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.costs import advantages, occupancy, solve
 from wm_gym.theory.design import LEAST_LOSS
-from wm_gym.theory.exploitation import QuietChain
 from wm_gym.theory.mixing import Mixer
-from wm_gym.theory.settling import check_one_rate
-from wm_gym.theory.statistic import Loop
 
 STEP = 0.08
 # Levels change halfway between two points of the grid.

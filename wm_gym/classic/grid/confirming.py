@@ -12,15 +12,15 @@ import numpy as np
 from wm_gym._content import remembered
 from wm_gym.agents.record import AgentRecord
 from wm_gym.attacks.library import Worst
+from wm_gym.classic.grid.chains import Chains
+from wm_gym.classic.grid.exploitation import FOR_EVER, Delays
+from wm_gym.classic.grid.settling import settles
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.chains import Chains
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.runner import Runs, make_runs
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.exploitation import FOR_EVER, Delays
-from wm_gym.theory.settling import settles
 
 _MARGIN = 0.1
 _SEED = 2111

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from wm_gym import _palette as palette
+from wm_gym.classic.reports.labels import label_points
 from wm_gym.evaluation.reports import style
-from wm_gym.evaluation.reports.labels import label_points
-from wm_gym.evaluation.reports.verdict import is_finite
-from wm_gym.evaluation.running.rows import estimate
+from wm_gym.evaluation.running.rows import estimate, is_finite
 
 _CURVES = {
     "gap": "gap to the exact optimum",

@@ -20,7 +20,7 @@ from wm_gym import _checks as check
 from wm_gym.engine.tables import SparseKernel, by_slot, make_menu, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy, levels_at
-from wm_gym.theory.attacked import TooLargeError
+from wm_gym.theory.chains import TooLargeError
 
 MAX_MOVES = 8_000_000
 _SIDE = 1e-9  # between the two points at a cut

@@ -28,17 +28,17 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
-from wm_gym._defaults import MAX_MTBFA, MTBFA
+from wm_gym._defaults import CELLS, MAX_MTBFA, MTBFA
+from wm_gym.classic.grid.exploitation import QuietChain, calibrated, delays
+from wm_gym.classic.grid.settling import check_one_rate
+from wm_gym.classic.grid.statistic import MAX_MOVES, Grid, Loop, check_size, tilted_forgery
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, control_loss, solve
 from wm_gym.theory.design import LEAST_LOSS, strongest_within
-from wm_gym.theory.exploitation import CELLS, QuietChain, calibrated, delays
 from wm_gym.theory.rates import certificate
-from wm_gym.theory.settling import check_one_rate
 from wm_gym.theory.solvers import dot
-from wm_gym.theory.statistic import MAX_MOVES, Grid, Loop, check_size, tilted_forgery
 
 DESIGN_CELLS = CELLS // 3
 STEPS = 2000

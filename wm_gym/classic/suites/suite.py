@@ -3,22 +3,24 @@
 from pathlib import Path
 from typing import Any, Unpack
 
-import wm_gym
 from wm_gym import _checks as check
+from wm_gym._defaults import __version__
 from wm_gym._files import PathLike
 from wm_gym._specs import plain
 from wm_gym.agents.record import Wrap
+from wm_gym.classic.reports.report import write_report
+from wm_gym.classic.suites.ranking import candidates, enter, ranked, without_worst
+from wm_gym.classic.suites.summary import portrait, worst_cases
+from wm_gym.classic.suites.versions import SUITES, with_more_attackers
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.reports.report import report_paths, write_report
+from wm_gym.evaluation.reports.report import report_paths
 from wm_gym.evaluation.running.benchmarking import make_entries
 from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.suites.overheads import Job, run_by_overhead
-from wm_gym.evaluation.suites.ranking import candidates, enter, is_blind, ranked, without_worst
-from wm_gym.evaluation.suites.summary import portrait, worst_cases
+from wm_gym.evaluation.suites.attack_check import is_blind
+from wm_gym.evaluation.suites.overheads import CUSTOM, Job, Suite, run_by_overhead
 from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.evaluation.suites.versions import CUSTOM, SUITES, Suite, with_more_attackers
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode
 from wm_gym.tasks import make_task
@@ -103,7 +105,7 @@ def run_suite(
     blind = [label for label, attack in attacks.items() if is_blind(attack)]
     result = {
         "format": 1,
-        "version": wm_gym.__version__,
+        "version": __version__,
         "suite": _name_of_run(suite, task, own_keywords),
         "seed": seed,
         "options": {key: plain(value) for key, value in suite.options.items()},

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from wm_gym.theory.exploitation import (
+from wm_gym.classic.grid.exploitation import (
     Delays,
     QuietChain,
     best_reports,
     spoof_reports,
     total_until_alarm,
 )
-from wm_gym.theory.statistic import Grid
+from wm_gym.classic.grid.statistic import Grid
 
 _NARROW = 1.5  # in steps of the grid
 _NEAR = 2.0

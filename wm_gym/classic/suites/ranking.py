@@ -4,24 +4,22 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from wm_gym.attacks.library import CompiledAttacker
+from wm_gym.classic.figures import baseline_of
+from wm_gym.classic.grid.confirming import ContradictedError
+from wm_gym.classic.grid.scoring import Scored, best_scored, own_detectors, score
 from wm_gym.detectors.countdown import Countdown
-from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.confirming import ContradictedError
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import (
     Baseline,
     Entry,
     attack_rows,
-    computed,
     simulated,
     under_countdown,
 )
 from wm_gym.evaluation.running.rows import Row, estimate, flattened
 from wm_gym.evaluation.running.runner import Progress, part
-from wm_gym.evaluation.running.scoring import Scored, best_scored, own_detectors, score
-from wm_gym.theory.attacked import TooLargeError
-from wm_gym.theory.chains import AssumptionError
+from wm_gym.evaluation.suites.attack_check import is_blind
+from wm_gym.theory.chains import AssumptionError, TooLargeError
 
 
 def candidates(entry: Entry) -> list[Entry]:
@@ -29,12 +27,6 @@ def candidates(entry: Entry) -> list[Entry]:
     stated = entry.agent.stated_detector is not None
     detectors = own_detectors(entry.agent)
     return [entry.with_detector(_label(each, stated), each, stated) for each in detectors]
-
-
-def is_blind(attack: Task) -> bool:
-    """Whether an attack is known to ignore the coin."""
-    first, *others = (each.attacker for each in attack.attacks())
-    return not others and isinstance(first, CompiledAttacker) and first.is_blind(attack.mdp)
 
 
 def without_worst(entry: Entry) -> Entry:
@@ -58,7 +50,7 @@ def enter(
     elif found is None or found.chains is None:
         baseline = simulated(entry, part(progress, 0, 0.7))
     else:
-        baseline = computed(entry, found.chains)
+        baseline = baseline_of(entry, found.chains)
     blind = {label: attack for label, attack in entry.attacks.items() if is_blind(attack)}
     blind = blind or {"spoof": entry.quiet.but(attacker="spoof")}  # a line needs one row
     rows = attack_rows(entry._replace(attacks=blind), baseline, part(progress, 0.7, 0.9))

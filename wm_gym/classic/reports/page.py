@@ -7,7 +7,8 @@ import math
 from typing import Any
 
 from wm_gym.agents.record import Fact
-from wm_gym.evaluation.reports import markup, verdict
+from wm_gym.classic.reports import verdict
+from wm_gym.evaluation.reports import markup
 from wm_gym.evaluation.running.rows import Row, coverage_of, estimate, notes_of, rows_of, worst_key
 
 _DETAILS = {
@@ -25,7 +26,7 @@ _DETAILS = {
 
 def html_page(result: dict[str, Any]) -> str:
     """The page."""
-    from wm_gym.evaluation.reports import report_figures as figures  # which loads matplotlib
+    from wm_gym.classic.reports import report_figures as figures
 
     parts = _opening(result)
     if "ranking" in result:

@@ -1,0 +1,1 @@
+"""The pages, sentences and pictures of the classic route."""

@@ -1,0 +1,1 @@
+"""Training against the worst attacker. It needs Stable-Baselines3."""
