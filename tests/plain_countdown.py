@@ -21,13 +21,13 @@ def next_balances(model, mix, state, report, balance, threshold, boldness, doubt
     return laws
 
 
-def one_step(kernel, mixes, threshold, *options):
+def one_step(kernel, mixes, threshold, *options, model=None):
     """For `mixes[state, balance - 1]`: the transition matrix, and each state's chance of alarm."""
-    n = len(kernel)
+    n, model = len(kernel), kernel if model is None else model
     moves = np.zeros((n, threshold, n, threshold + 1))
     for state, k, report in itertools.product(range(n), range(threshold), range(n)):
         mix = mixes[state, k]
-        laws = next_balances(kernel, mix, state, report, k + 1, threshold, *options)
+        laws = next_balances(model, mix, state, report, k + 1, threshold, *options)
         moves[state, k, report] = (mix * kernel[state, :, report]) @ laws
     alarms = moves[..., 0].sum(axis=2).ravel()
     moves[..., -1] += moves[..., 0]
@@ -43,13 +43,13 @@ def long_run_figures(kernel, cost, mixes, threshold, *options):
     return law @ costs, law @ np.tile(np.arange(1, threshold + 1), len(kernel)), law @ alarms
 
 
-def least_total(kernel, cost, choices, threshold, *options):
+def least_total(kernel, cost, choices, threshold, *options, model=None):
     """The least mean of `cost + balance / 1000 + 1000 * alarm`, by linear programming."""
     n = len(kernel)
     flows, prices = [], []
     for mix in choices:
         mixes = np.broadcast_to(mix, (n, threshold, len(mix)))
-        matrix, alarms = one_step(kernel, mixes, threshold, *options)
+        matrix, alarms = one_step(kernel, mixes, threshold, *options, model=model)
         flows.append(matrix.T - np.eye(len(matrix)))
         balances = np.tile(np.arange(1, threshold + 1), n)
         prices.append((cost @ mix).repeat(threshold) + balances / 1000 + 1000 * alarms)

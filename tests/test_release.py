@@ -81,6 +81,13 @@ def test_the_module_paths_in_pickles_and_specs_resolve(folder):
 
 
 @each_release
+def test_every_public_name_is_still_listed(folder):
+    for name in stored("names", folder):
+        package, _, member = name.partition(":")
+        assert member.partition(".")[0] in pkgutil.resolve_name(package).__all__
+
+
+@each_release
 def test_every_command_keeps_its_flags_and_their_defaults(folder):
     now = release.flags()
     for command, flags in stored("flags", folder).items():

@@ -10,50 +10,33 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS, RANKED_KEYWORDS
-from wm_gym._defaults import __version__ as __version__
-from wm_gym._lazy import load_at_first_use
+from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS, RANKED_KEYWORDS, __version__  # noqa: F401
+from wm_gym._lazy import export_lazily
 from wm_gym._legacy import moved
 
 if TYPE_CHECKING:
-    from wm_gym.agents.attack_env import PowerAttackEnv
-    from wm_gym.control import Controller, Probe
-    from wm_gym.envs.named import InventoryEnv, TankEnv
-    from wm_gym.envs.single import PowerMgmtWatermarkEnv, WatermarkEnv
-    from wm_gym.envs.vector import WatermarkVectorEnv
-    from wm_gym.model import (
-        FiniteMDP,
-        Inventory,
-        MixedAction,
-        Mode,
-        Policy,
-        SensingNode,
-        Tank,
-        threshold_policy,
+    from wm_gym.agents.attack_env import PowerAttackEnv as PowerAttackEnv
+    from wm_gym.control import Controller as Controller, Probe as Probe
+    from wm_gym.envs.named import InventoryEnv as InventoryEnv, TankEnv as TankEnv
+    from wm_gym.envs.single import (
+        PowerMgmtWatermarkEnv as PowerMgmtWatermarkEnv,
+        WatermarkEnv as WatermarkEnv,
     )
-    from wm_gym.network import NetworkEnv
+    from wm_gym.envs.vector import WatermarkVectorEnv as WatermarkVectorEnv
+    from wm_gym.model import (
+        FiniteMDP as FiniteMDP,
+        Inventory as Inventory,
+        MixedAction as MixedAction,
+        Mode as Mode,
+        Policy as Policy,
+        SensingNode as SensingNode,
+        Tank as Tank,
+        threshold_policy as threshold_policy,
+    )
+    from wm_gym.network import NetworkEnv as NetworkEnv
 
-__all__ = [
-    "Controller",
-    "FiniteMDP",
-    "Inventory",
-    "InventoryEnv",
-    "MixedAction",
-    "Mode",
-    "NetworkEnv",
-    "Policy",
-    "PowerAttackEnv",
-    "PowerMgmtWatermarkEnv",
-    "Probe",
-    "SensingNode",
-    "Tank",
-    "TankEnv",
-    "WatermarkEnv",
-    "WatermarkVectorEnv",
-    "threshold_policy",
-]
 _PACKAGES = "attacks control detectors evaluation logs network theory training wrappers"
-load_at_first_use(__name__, _PACKAGES.split())
+export_lazily(__name__, _PACKAGES.split())
 
 
 def _register(env_id: str, entry_point: str, **keywords: Any) -> None:

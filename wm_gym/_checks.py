@@ -154,3 +154,11 @@ def _span(low: float, high: float) -> str:
     if math.isinf(high):
         return "" if math.isinf(low) else f" of at least {low:,}"
     return f" from {low:,} to {high:,}"
+
+
+def missing_extra(extra: str, package: str) -> ImportError:
+    """The error for an optional package that is not installed."""
+    return ImportError(
+        f"this needs {package}: install wm-gym with its {extra} extra, as in "
+        f"pip install '.[{extra}]' in a checkout"
+    )

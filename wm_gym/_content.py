@@ -70,8 +70,12 @@ def _source_digest() -> str:
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    if value is None or isinstance(value, str | bool | numbers.Integral):
-        yield str(value) if isinstance(value, str) else None if value is None else int(value)
+    if value is None:
+        yield None
+    elif isinstance(value, str):
+        yield str(value)
+    elif isinstance(value, numbers.Integral):
+        yield int(value)
     elif isinstance(value, numbers.Real):
         yield int(value) if float(value).is_integer() else float(value)  # type: ignore[call-overload]
     elif isinstance(value, os.PathLike):

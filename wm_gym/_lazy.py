@@ -8,12 +8,16 @@ from collections.abc import Sequence
 from typing import Any
 
 
-def load_at_first_use(package: str, submodules: Sequence[str] = ()) -> None:
-    """Put off the imports that a package's `__init__` has under `if TYPE_CHECKING`."""
+def export_lazily(package: str, submodules: Sequence[str] = ()) -> None:
+    """Give a package the names that its `__init__` imports `as` themselves, and their `__all__`.
+
+    Those imports stand under `if TYPE_CHECKING`, for editors, so each runs only at its first use.
+    """
     module = sys.modules[package]
-    tree = ast.parse(inspect.getsource(module))
-    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
-    homes = {each.name: str(node.module) for node in imports for each in node.names}
+    homes: dict[str, Any] = {}
+    for node in ast.walk(ast.parse(inspect.getsource(module))):
+        if isinstance(node, ast.ImportFrom):
+            homes |= {each.name: node.module for each in node.names if each.asname}
 
     def load(name: str) -> Any:
         if name in submodules:
@@ -22,4 +26,5 @@ def load_at_first_use(package: str, submodules: Sequence[str] = ()) -> None:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return getattr(importlib.import_module(homes[name]), name)
 
-    vars(module).update(__getattr__=load, __dir__=lambda: [*module.__all__, *submodules])
+    public = sorted(homes)
+    vars(module).update(__all__=public, __getattr__=load, __dir__=lambda: [*public, *submodules])

@@ -1,5 +1,6 @@
 """Which task an id and keywords name. Everything after this asks the `Task`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,12 @@ import gymnasium as gym
 
 from wm_gym import _checks as check
 from wm_gym._defaults import COUNTDOWNS
-from wm_gym.envs.named import check_kind
+from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.python import adapted
 from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.model.named import NamedPlant
-from wm_gym.model.plants import folded_in, named_kind
+from wm_gym.model.plants import check_kind, folded_in, named_kind
 from wm_gym.model.sensing import PLANT_KEYWORDS
 from wm_gym.network.task import LAYOUT_KEYWORDS, NETWORK_KEYWORDS, NetworkTask
 
@@ -76,20 +78,20 @@ def with_keywords_of_id(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {**_spec_of(keywords["env"]).kwargs, **keywords}
 
 
-def countdown_of(task: Task) -> Any:
-    """The task's detector if that has a countdown, and else the countdown of its ranked id."""
-    if task.countdown():
-        return task.detector
-    if isinstance(task.mdp, NamedPlant):
-        return COUNTDOWNS.get(task.mdp.name, "countdown")
-    return "countdown"
+def countdown_of(detector: Any, mdp: Any) -> Any:
+    """The `detector` if that has a countdown, and else the countdown of the plant's ranked id."""
+    if detector is not None and adapted(make_detector(detector)).countdown():
+        return detector
+    kind = named_kind(mdp) or type(mdp)
+    return COUNTDOWNS.get(kind.name, "countdown") if issubclass(kind, NamedPlant) else "countdown"
 
 
 def with_countdown(task: Task) -> Task:
     """The task under `countdown_of`, with no option left of another detector."""
     if task.countdown():
         return task
-    changes: dict[str, Any] = dict.fromkeys(DETECTOR_OPTIONS) | {"detector": countdown_of(task)}
+    changes: dict[str, Any] = dict.fromkeys(DETECTOR_OPTIONS)
+    changes["detector"] = countdown_of(None, task.mdp)
     if task.layout:
         changes["fusion"] = "any"
     return task.but(**changes)
@@ -99,11 +101,14 @@ def ranked_id_of(task: Task) -> str | None:
     """The ranked id with this very plant or network, and no audits or truth; else None."""
     if task.audit_rate or task.truth is not None:
         return None
-    for env_id in RANKED:
-        ranked = make_task({"env": env_id})
-        if ranked.layout == task.layout and ranked.mdp._identity() == task.mdp._identity():
-            return env_id
-    return None
+    own = task.layout, task.mdp._identity()
+    return next((env_id for env_id in RANKED if _layout_and_plant(env_id) == own), None)
+
+
+@functools.cache
+def _layout_and_plant(env_id: str) -> tuple[dict[str, Any], str]:
+    task = make_task({"env": env_id})
+    return task.layout, task.mdp._identity()
 
 
 def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any] | None:

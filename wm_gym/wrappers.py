@@ -20,7 +20,7 @@ from wm_gym.attacks import library
 from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.layers import Layer
-from wm_gym.envs.single import Plug, WatermarkEnv
+from wm_gym.envs.single import AttackerSlot, WatermarkEnv
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermark
@@ -121,21 +121,13 @@ class Attack(_Parameters, RecordConstructorArgs):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start an episode that has this attacker."""
-        self._core._passing.append(self._plug)
-        try:
-            return super().reset(seed=seed, options=options)
-        finally:
-            self._core._passing.pop()
+        return self._core._through(self._plug, super().reset, seed=seed, options=options)
 
     def step(self, action: Any) -> Any:
         """Step the environment."""
         if self._plug not in self._core._in_episode:
             raise gym.error.ResetNeeded(f"call reset through {type(self).__name__} before step")
-        self._core._passing.append(self._plug)  # a wrapper inside may reset
-        try:
-            return self.env.step(action)
-        finally:
-            self._core._passing.pop()
+        return self._core._through(self._plug, self.env.step, action)  # a wrapper inside may reset
 
     def _attach(self, env: gym.Env, own: dict[str, Any], given: dict[str, Any]) -> None:
         self._core = core_of(env)
@@ -150,7 +142,7 @@ class Attack(_Parameters, RecordConstructorArgs):
         attacker, pauses = self._attacker(parameters), {k: parameters[k] for k in _NO_PAUSES}
         if pauses != _NO_PAUSES:
             attacker = library.Intermittent(attacker, **pauses)
-        plug = Plug.of(attacker, parameters["start"])
+        plug = AttackerSlot.of(attacker, parameters["start"])
         inner = [each._plug for each in wrappers_of(self.env) if isinstance(each, Attack)]
         self._core._plan([*inner, plug])  # to refuse a misfit now
         vars(self).setdefault("_plug", plug).attack = plug.attack

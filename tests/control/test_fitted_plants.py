@@ -1,5 +1,6 @@
 """From a log to a plant, and how far a design for it can be trusted."""
 
+import dataclasses
 import json
 import warnings
 
@@ -185,3 +186,16 @@ def test_a_truth_with_other_edges_is_refused(channel):
     model, shifted = (channel.to_mdp(Room.cost, edges=Room.EDGES + k) for k in (0, 1))
     with pytest.raises(ValueError, match="fitted with other edges"):
         rank("optimal,beta=0.1", mdp=model, truth=shifted)
+
+
+def test_the_held_out_cost_is_that_of_the_plant_with_the_held_out_errors(channel):
+    plant = channel.to_mdp(Room.cost, edges=Room.EDGES)
+    higher = np.minimum(np.arange(plant.n_states) + 1, plant.n_states - 1)
+    kernel = plant.kernel @ np.eye(plant.n_states)[higher]  # each error is a bin too high
+    plant._fit = dataclasses.replace(plant._fit, held_out_kernel=kernel)
+    table = theory.solve(plant).policy.watermarked(0.2).probabilities
+    found = theory.trust(plant, Policy(table, detector="countdown,threshold=20"))
+    held_out = FiniteMDP(kernel, plant.cost, plant.start)
+    assert found.held_out_cost == pytest.approx(theory.average_cost(held_out, table))
+    assert found.average_cost == pytest.approx(theory.average_cost(plant, table))
+    assert found.held_out_cost > 1.1 * found.average_cost

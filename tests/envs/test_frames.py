@@ -6,8 +6,7 @@ import pytest
 from helpers import CONTINUOUS, PAPER, POWER, random_mdp, rollout
 from PIL import Image, ImageColor
 
-from wm_gym import Policy
-from wm_gym import _palette as palette
+from wm_gym import Policy, _palette as palette
 from wm_gym.evaluation import film, simulate
 
 

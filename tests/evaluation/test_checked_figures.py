@@ -26,7 +26,7 @@ from wm_gym.evaluation import (
     run_suite,
     simulate,
 )
-from wm_gym.evaluation.running.intervals import fading_doubts
+from wm_gym.evaluation.running.intervals import fading_caveats
 from wm_gym.theory import AssumptionError
 from wm_gym.theory.solvers import mean_law
 
@@ -235,7 +235,7 @@ def test_steady_false_alarms_are_never_doubted():
     rng = np.random.default_rng(0)
     for runs in rng.integers(1, 300, size=2000):
         times = rng.geometric(1 / rng.uniform(10, 3000), runs)
-        assert not fading_doubts(times.clip(max=1000), times <= 1000, 1000)
+        assert not fading_caveats(times.clip(max=1000), times <= 1000, 1000)
 
 
 def test_false_alarms_that_start_late_and_die_out_are_doubted():
@@ -244,7 +244,7 @@ def test_false_alarms_that_start_late_and_die_out_are_doubted():
     policy = Policy(COIN, [(1.1995, UNMARKED)])
     chain = QuietChain.of(Loop.of(creeping, policy), 1.2, 480)
     assert chain.law_after(1000) @ chain.grid.mean(chain.grid.honest, chain.grid.alarms) < 1e-8
-    assert chain.mtbfa == math.inf and "in the long run alone" in EarlyRun.of(chain).doubt
+    assert chain.mtbfa == math.inf and "in the long run alone" in EarlyRun.of(chain).caveat
 
 
 def test_a_grid_whose_false_alarms_rise_with_the_threshold_is_doubted(monkeypatch):

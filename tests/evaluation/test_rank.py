@@ -7,7 +7,8 @@ from helpers import PAPER, ROOT, agrees
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from wm_gym import MixedAction, Policy
+from wm_gym import MixedAction, Policy, SensingNode
+from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import (
     SUITES,
     Agent,
@@ -20,7 +21,7 @@ from wm_gym.evaluation import (
     simulate,
     tabulate,
 )
-from wm_gym.evaluation.running import intervals
+from wm_gym.evaluation.running import intervals, runner
 from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites.standings import shipped_rows
 from wm_gym.tasks import RANKED, make_task
@@ -360,3 +361,62 @@ def test_training_on_a_ranked_id_logs_the_parts_and_ends_in_the_rank(env_id, fig
     parts = last["cost" if ring else "control_loss"] + last["delay_cost"] + last["false_alarm_cost"]
     assert last[figure] == pytest.approx(parts, abs=1e-4)
     assert parts == pytest.approx(found[figure], rel=0.05)
+
+
+@pytest.mark.parametrize("agent", [wary, Agent(factory=Wary)], ids=["exact", "simulated"])
+def test_audits_add_their_cost_once(agent):
+    plain, audited = (
+        rank(agent, env=NODE, audit_rate=rate, audit_cost=30, runs=4, horizon=100, **SMALL)
+        for rate in (0, 0.02)
+    )
+    for key in ("overhead", "control_loss"):
+        assert audited[key] - plain[key] == pytest.approx(0.02 * 30)
+
+
+@pytest.fixture
+def simulations(monkeypatch):
+    """The episodes of each simulation, but for the trials of a single step."""
+    found = []
+
+    def note(job, threads):
+        if job.horizon > 1:
+            found.append(set(job.keys.tolist()))
+        return workers_for(job, threads)
+
+    workers_for = runner._workers_for
+    monkeypatch.setattr(runner, "_workers_for", note)
+    return found
+
+
+def test_a_rank_is_from_other_runs_than_those_that_chose_its_threshold(simulations):
+    rank(
+        Agent(factory=Wary), env=NODE, mtbfa=100, runs=4, horizon=100, **SMALL | {"threshold": None}
+    )
+    *search, grading = simulations
+    assert search and grading.isdisjoint(set().union(*search))
+
+
+@pytest.mark.parametrize("detector", ["glr", "countdown+glr"])
+def test_a_benchmark_is_from_other_runs_than_those_that_chose_its_threshold(detector, simulations):
+    sizes = {"runs": 5, "quiet_runs": 4, "horizon": 50}
+    benchmark("optimal,beta=0.3", detectors=detector, mtbfa=100, n_queue=3, **sizes)
+    *search, quiet = [keys for keys in simulations if len(keys) == 4]
+    attacks = next(keys for keys in simulations if len(keys) == 5)
+    assert search and (quiet | attacks).isdisjoint(set().union(*search))
+
+
+def test_a_rank_builds_its_task_and_its_plant_once(monkeypatch):
+    def counting(kind, method):
+        def counted(*arguments, **keywords):
+            built.append(kind)
+            return original(*arguments, **keywords)
+
+        original = getattr(kind, method)
+        monkeypatch.setattr(kind, method, counted)
+
+    rank("zoo:countdown")  # the first call also builds the ranked id's, to compare with
+    built = []
+    counting(Settings, "__post_init__")
+    counting(SensingNode, "__init__")
+    rank("zoo:countdown")
+    assert built == [SensingNode, Settings]

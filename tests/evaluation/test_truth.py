@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import PAPER, POWER, ROOT, agrees, assert_law, random_mdp, random_table, rollout
+from plain_countdown import least_total
 
 from wm_gym import FiniteMDP, Policy, SensingNode, Tank, theory
 from wm_gym.detectors import DetectorStream
@@ -204,3 +205,27 @@ def test_what_works_on_the_model_alone_refuses_a_truth(cli):
     SensingNode(**WORSE).save("real.json")
     for command in (["design", "--countdown"], ["train"], ["reproduce"], ["demo"]):
         assert "takes no truth" in cli(*command, "--set", "truth=real.json", status=2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimum_is_that_of_the_truths_moves_and_costs_under_the_models_bets(seed):
+    model, truth = random_mdp(seed, n=3, m=2), random_mdp(seed + 10, n=3, m=2)
+    found = rank("optimal,beta=0.2", mdp=model, truth=truth, threshold=12, strengths=[0, 0.3])
+    mixes = np.array([[1, 0], [0, 1], [0.7, 0.3], [0.3, 0.7]])
+    total = least_total(truth.kernel, truth.cost, mixes, 12, 0.3, 0.001, model=model.kernel)
+    assert found["optimum"] == pytest.approx(total - theory.solve(truth).cost, abs=1e-6)
+
+
+@pytest.mark.parametrize("detector", ["countdown,threshold=30,boldness=1", "watermark,threshold=3"])
+def test_spoof_moves_by_the_model_so_the_truth_does_not_change_its_delay(detector):
+    policy = Policy(random_table(0, random_mdp(0)))
+    keywords = {"mdp": random_mdp(0, sparse=True), "detector": detector}
+    # Only moves that the model has, so that neither plant alarms at once.
+    kernel = random_mdp(1).kernel * (keywords["mdp"].kernel > 0)
+    truth = FiniteMDP(kernel / kernel.sum(axis=2, keepdims=True), keywords["mdp"].cost)
+    own, other = (exploit(policy, truth=each, **keywords) for each in (None, truth))
+    assert other["spoof_delay"] == pytest.approx(own["spoof_delay"], rel=1e-4)
+    assert other["mtbfa"] != pytest.approx(own["mtbfa"], rel=0.05)
+    runs = [simulate(policy, truth=each, runs=400, **keywords) for each in (None, truth)]
+    assert runs[0].delays.tolist() == runs[1].delays.tolist()
+    assert agrees(runs[1].mean_delay, other["spoof_delay"])

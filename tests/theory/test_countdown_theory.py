@@ -1,6 +1,7 @@
 """The countdown's exact figures, its designs, and its guarantee."""
 
 import itertools
+import math
 
 import numpy as np
 import plain_countdown as plain
@@ -8,12 +9,13 @@ import pytest
 import scipy
 from helpers import random_mdp
 from plain import least_average_cost
+from plain_countdown import next_balances
 
 from wm_gym import FiniteMDP, Inventory, Policy, SensingNode, Tank, threshold_policy
 from wm_gym.engine.tables import sparse_kernel
 from wm_gym.evaluation import GradingWarning, exploit, rank, tabulate
 from wm_gym.theory import TooLargeError, design_best_bets, design_countdown
-from wm_gym.theory.bets import Betting, doubted, lottery
+from wm_gym.theory.bets import Betting, doubted, lottery, safe_balance
 from wm_gym.theory.countdown import Game
 
 FIGURES = ("overhead", "control_loss", "delay", "mtbfa")
@@ -207,3 +209,18 @@ def test_with_doubt_a_move_that_only_other_actions_explain_is_seldom_an_alarm():
 def test_a_chain_past_the_limit_is_refused(node, design):
     with pytest.raises(TooLargeError, match="4,000,000"):
         design(node, threshold=20_000)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_one_step_ends_in_an_alarm_from_the_safe_balance(seed):
+    mdp = random_mdp(seed, n=4, m=2)
+    safe = math.ceil(safe_balance(Betting(100, 1.0, 0.001).bets(sparse_kernel(mdp))))
+
+    def can_alarm(balance):
+        mixes = np.array([[0.001, 0.999], [0.999, 0.001]])
+        return any(
+            next_balances(mdp.kernel, mix, state, report, balance, 100, 1.0, 0.001)[:, 0].any()
+            for mix, state, report in itertools.product(mixes, range(4), range(4))
+        )
+
+    assert not can_alarm(safe) and can_alarm(safe - 3)

@@ -4,14 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-import scipy
 from helpers import random_mdp, random_table
 from quantecon.markov import DiscreteDP, MarkovChain
 from scipy import optimize, sparse
 
 from wm_gym import FiniteMDP, Policy, SensingNode, theory, threshold_policy
 from wm_gym.theory.chains import long_run_distribution
-from wm_gym.theory.solvers import multiplier
 
 SEEDS = range(5)
 
@@ -147,12 +145,3 @@ def test_the_optimum_of_extreme_plants(n_queue, p0, p1):
         assert theory.solve(node).cost == pytest.approx(
             least_cost_by_linear_program(node), abs=1e-4
         )
-
-
-@pytest.mark.parametrize("layout", ["csr", "csc"])
-def test_the_compiled_product_is_the_dense_one(layout):
-    rng = np.random.default_rng(0)
-    dense = rng.normal(size=(30, 20)) * (rng.random((30, 20)) < 0.1)
-    times = multiplier(scipy.sparse.coo_array(dense).asformat(layout))
-    vectors = rng.normal(size=(2, 20))
-    np.testing.assert_allclose([times(each) for each in vectors], vectors @ dense.T)

@@ -32,7 +32,7 @@ MOVED = {
     "wm_gym.detectors.page": "wm_gym.classic.detectors",
     "wm_gym.evaluation.running.exploiting": "wm_gym.classic.exploiting",
     "wm_gym.evaluation.suites.suite": "wm_gym.classic.suites.suite",
-    "wm_gym.evaluation.suites.versions": "wm_gym.classic.suites.versions",
+    "wm_gym.evaluation.suites.versions": "wm_gym.evaluation.suites.overheads",
     "wm_gym.theory.exploitation": "wm_gym.classic.grid.exploitation",
     "wm_gym.theory.reactive": "wm_gym.classic.reactive",
     "wm_gym.theory.robust": "wm_gym.classic.robust",

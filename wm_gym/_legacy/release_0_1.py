@@ -16,7 +16,7 @@ from wm_gym.attacks.forge import Forger
 from wm_gym.detectors import glr
 from wm_gym.detectors.watermark import PageBank
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.single import Plug, WatermarkEnv
+from wm_gym.envs.single import AttackerSlot, WatermarkEnv
 from wm_gym.envs.step import Scoring, World
 from wm_gym.envs.task import Task
 from wm_gym.envs.vector import TaskVectorEnv
@@ -49,7 +49,7 @@ def upgrade_env(env: Any) -> None:
         env._running = old._running
     elif isinstance(env, WatermarkEnv):
         env._set_up(task)
-        env._plugged = [Plug(attack) for attack in old._plugged]
+        env._plugged = [AttackerSlot(attack) for attack in old._plugged]
         env._in_episode = list(env._plugged)
         env._plan(env._plugged)
         env._running = old._running

@@ -12,7 +12,7 @@ from wm_gym.agents.resolving import resolve
 from wm_gym.agents.tables import table_of
 from wm_gym.engine.lanes import episode_keys, info_dict
 from wm_gym.envs.keywords import DefenceKeywords, spelled_out
-from wm_gym.envs.live import Live
+from wm_gym.envs.live import LiveKeywords
 from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import SCHEDULE_KEYWORDS
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC, statistic_scale
@@ -24,7 +24,7 @@ from wm_gym.theory.costs import advantages
 ATTACK_KEYWORDS = ("defender", "observe_state", *DefenceKeywords.__annotations__)
 
 
-class PowerAttackEnv(Live, Rendered, gym.Env):
+class PowerAttackEnv(LiveKeywords, Rendered, gym.Env):
     """Forge the sensing node's reports against a fixed defender, and do harm before the alarm.
 
     ## Action Space

@@ -37,7 +37,7 @@ class FunctionPolicy:
     """
 
     make: Callable[[int], Callable[[Any], Any]]
-    doubts_after_runs: Callable[[], list[str]] = list
+    caveats_after_runs: Callable[[], list[str]] = list
     watched: Callable[[], Any] | None = None
     takes_masks = False
     repeatable = False

@@ -3,7 +3,8 @@
 import dataclasses
 import enum
 import textwrap
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -18,6 +19,13 @@ Wrap = Callable[[gym.Env], Any]
 
 class GradingWarning(UserWarning):
     """A figure rests on something that the user should know of. Results repeat it in `notes`."""
+
+
+def warn_of(caveats: Iterable[str], subject: str = "", *, stacklevel: int) -> None:
+    """Give a `GradingWarning` for each."""
+    for caveat in caveats:
+        text = f"{subject}: {caveat}" if subject else caveat
+        warnings.warn(text, GradingWarning, stacklevel=stacklevel + 1)
 
 
 class Memory(enum.StrEnum):

@@ -1,18 +1,22 @@
 """The door: here a user's policies and keywords become records of agents, and one task."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any, Unpack
 
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference.findings import Findings
 from wm_gym.agents.inference.records import make_record
-from wm_gym.agents.inference.task import choose_task
-from wm_gym.agents.inference.training_setup import own_detector, setup_of, setup_of_model
+from wm_gym.agents.inference.task import choose_task, task_keywords
+from wm_gym.agents.inference.training_setup import (
+    TrainingSetup,
+    own_detector,
+    setup_of,
+    setup_of_model,
+)
 from wm_gym.agents.inference.wrappers import check_known
 from wm_gym.agents.names import Rule, as_known_kind, is_model, open_policy
-from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
+from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.layers import Layer
@@ -20,7 +24,7 @@ from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.tasks import countdown_of
+from wm_gym.tasks import countdown_of, with_keywords_of_id, without_unset
 
 
 def resolve_all(
@@ -34,21 +38,29 @@ def resolve_all(
     `defaults` are keywords that follow from the call, and which the user did not state.
     """
     agents = {label: _opened(policy, wrap) for label, policy in policies.items()}
+    setups = {label: setup_of(agent) for label, agent in agents.items()}
+    return _resolved(agents, setups, keywords, wrap, defaults or {})
+
+
+def _resolved(
+    agents: Mapping[str, Agent],
+    setups: Mapping[str, TrainingSetup],
+    keywords: Mapping[str, Any],
+    wrap: Wrap | None,
+    defaults: Mapping[str, Any],
+) -> tuple[dict[str, AgentRecord], Task]:
     if wrap is not None and all(isinstance(each.policy, Policy | Rule) for each in agents.values()):
         raise ValueError("wrap is for models and functions; a table acts on the state itself")
-    setups = {label: setup_of(agent) for label, agent in agents.items()}
-    request = choose_task(list(setups.values()), keywords, defaults or {})
-
+    request = choose_task(list(setups.values()), keywords, defaults)
     records = {}
     for label, agent in agents.items():
         try:
-            records[label], doubts = make_record(agent, setups[label], request)
+            records[label], caveats = make_record(agent, setups[label], request)
         except ValueError as error:
             if len(agents) > 1 and type(error) is ValueError:
                 raise ValueError(f"{label}: {error}") from error
             raise
-        for doubt in doubts:
-            warnings.warn(f"{label or 'the agent'}: {doubt}", GradingWarning, stacklevel=4)
+        warn_of(caveats, label or "the agent", stacklevel=5)
     return records, request.task
 
 
@@ -71,10 +83,11 @@ def resolve_for_ranking(
     agent = _opened(policy, wrap)
     setup = setup_of(agent)
     others = {k: v for k, v in keywords.items() if k not in ("detector", *DETECTOR_OPTIONS)}
-    countdown = countdown_of(choose_task([setup], others, {}).task)
+    posed = with_keywords_of_id(task_keywords([setup], without_unset(others)))
+    countdown = countdown_of(posed.get("detector"), posed.get("mdp"))
     label = _label_of(policy)
     defaults = {"detector": own_detector(agent, setup) or countdown}
-    records, task = resolve_all({label: agent}, keywords, wrap, defaults)
+    records, task = _resolved({label: agent}, {label: setup}, keywords, wrap, defaults)
     return records[label], task, countdown
 
 
@@ -142,8 +155,7 @@ def attacker_layers(model: Any) -> list[Layer]:
     layers = setup_of_model(model).layers
     findings = Findings()
     check_known(layers, "an attacker's table can't follow that", findings)
-    for doubt in findings.doubts:
-        warnings.warn(f"the attacker: {doubt}", GradingWarning, stacklevel=3)
+    warn_of(findings.caveats, "the attacker", stacklevel=3)
     return layers
 
 

@@ -89,7 +89,7 @@ def steady_table(agent: AgentRecord) -> Policy | None:
         table = table_of(agent.but(policy=FunctionPolicy(lambda key: copy)))
     except (NoTableError, LookupError):  # it may know only the states that its runs reach
         return None
-    if copy.changed_parts() or function.doubts_after_runs():
+    if copy.changed_parts() or function.caveats_after_runs():
         return None
     if "caveat" in table.notes:  # a blend is another agent
         return None

@@ -16,7 +16,7 @@ from wm_gym.agents.record import AgentRecord, Wrap
 from wm_gym.agents.seeding import reseed
 from wm_gym.envs.layers import Layer, layers_of, of_kind
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.single import Plug, WatermarkEnv
+from wm_gym.envs.single import AttackerSlot, WatermarkEnv
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import MixedAction
@@ -75,7 +75,7 @@ class RunEnv(WatermarkEnv):
             info["cusum"] = self._observed[0]
         return observation, reward, self.over, False, info
 
-    def _plan(self, plugs: list[Plug]) -> None:
+    def _plan(self, plugs: list[AttackerSlot]) -> None:
         pass
 
     def _change(self, changes: Mapping[str, Any], copies: Any = None) -> None:

@@ -45,9 +45,6 @@ class _Tailored(PageDetector):
             return name
         return f"{name},policy={as_policy(self.policy)._name}"
 
-    def _loop(self, mdp: FiniteMDP, policy: Policy) -> Loop:
-        raise NotImplementedError
-
     def _own(self, running: Policy | None) -> Policy:
         if self.policy is None and running is None:
             name = type(self).__name__
@@ -162,6 +159,6 @@ def best_response(
 
 def _loop_if_watched(detector: BaseDetector, mdp: FiniteMDP, policy: Policy) -> Loop:
     """The chain, if the policy's levels referred to this detector's statistic."""
-    if isinstance(detector, _Tailored):
+    if isinstance(detector, Minimax | Tilted):
         return detector._loop(mdp, policy)
     return Loop.of(mdp, policy)

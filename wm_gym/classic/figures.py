@@ -21,7 +21,6 @@ from wm_gym.evaluation.running.rows import COMPUTED
 from wm_gym.evaluation.suites.rank import Graded
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
-from wm_gym.theory.countdown import overhead
 
 _SCORE_CELLS = 120
 
@@ -30,17 +29,7 @@ def graded(agent: AgentRecord, task: Task, mtbfa: float | None) -> Graded:
     """The score of `exploit`, plus the price of the false alarms."""
     found = best_scored(agent.table, [task], mtbfa)
     loss, delay = found.figures["control_loss"], found.figures["late_worst_delay"]
-    between = Estimate.exact(found.figures["mtbfa"])
-    figures = Overhead(
-        total=Estimate.exact(overhead(loss, delay, 1 / between.value)),
-        cost=Estimate.exact(loss),
-        delay=Estimate.exact(delay),
-        mtbfa=between,
-        whole_mtbfa=between,
-        runs=0,
-        horizon=0,
-        doubts=found.doubts,
-    )
+    figures = Overhead.exact(loss, delay, 1 / found.figures["mtbfa"], found.caveats)
     notes = list(found.notes)
     if math.isfinite(delay):
         error = found.grid_error["score"]
@@ -90,9 +79,8 @@ def rough_score(agent: AgentRecord, task: Task) -> float:
     scores = []
     for detector in own_detectors(agent):
         with contextlib.suppress(ValueError):
-            loop = loop_of_task(
-                agent.table, task.but(detector=detector, min_samples=None, window=None)
-            )
+            own = task.but(detector=detector, min_samples=None, window=None)
+            loop = loop_of_task(agent.table, own)
             check_size(loop, 16 * _SCORE_CELLS)  # or a look would take long
             quiet = calibrated(loop, MTBFA, _SCORE_CELLS)
             if quiet is None:
@@ -106,8 +94,8 @@ def _confirmed_chains(table: Policy | None, task: Task, mtbfa: float) -> Chains:
     """The chains at the threshold for `mtbfa`. A table with levels is checked by simulation."""
     chains = Chains.of(table, task, mtbfa)
     if table is not None and table.reactive:
-        if doubt := EarlyRun.of(chains.fine).doubt:
-            raise AssumptionError(f"{doubt}, so no threshold gives one steady rate")
+        if caveat := EarlyRun.of(chains.fine).caveat:
+            raise AssumptionError(f"{caveat}, so no threshold gives one steady rate")
         confirm_quiet(table, task, chains)
     return chains
 

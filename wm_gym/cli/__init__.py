@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 from wm_gym._defaults import __version__
-from wm_gym.cli import classic, common, design, evaluate, exact, leaderboard, learn, logs, rank
+from wm_gym.cli import classic, common, design, evaluate, leaderboard, learn, logs, rank
 
 _BAD_INPUT = (ValueError, OSError, ImportError)
 
@@ -52,7 +52,7 @@ for command in (
     leaderboard.leaderboard,
     evaluate.benchmark,
     classic.exploit,
-    exact.analyze,
+    evaluate.analyze,
     evaluate.reproduce,
     design.design,
     evaluate.calibrate,

@@ -29,9 +29,7 @@ def exploit(
     as_json: Json = False,
 ) -> None:
     """Compute the worst attacker, and the policy's score."""
-    options: Any = common.keywords(pairs, env, truth=truth) | (
-        {} if detector is None else {"detector": detector}
-    )
+    options = common.keywords(pairs, env, truth=truth, detector=detector)
     options |= {"cells": cells, "picture": out, "overwrite": overwrite}
     result = evaluation.exploit(policy, mtbfa, wrap=common.wrap_function(wrap), **options)
     if as_json:
@@ -109,25 +107,15 @@ def print_ranking(result: dict[str, Any]) -> None:
         rate = result["options"]["audits"]
         print(f"\nattackers who see the true state, with audits at the rate {rate:g}")
         keys = ("mean_delay", "false_reports", "harm")
-        common.print_table(
-            ["policy", "detector", "attacker", *(key.replace("_", " ") for key in keys)],
-            (
-                [
-                    r["policy"],
-                    r["detector"],
-                    r["attacker"],
-                    *(f"{estimate(r, k):,.0f}" for k in keys),
-                ]
-                for r in audited
-            ),
-            labels=3,
-        )
+        names = ["policy", "detector", "attacker"]
+        lines = [[r[n] for n in names] + [f"{estimate(r, k):,.0f}" for k in keys] for r in audited]
+        common.print_table([*names, *(key.replace("_", " ") for key in keys)], lines, labels=3)
         sizes = f"Each is from {audited[0]['runs']:,} attacks. The plant is {result['plant']}."
         common.print_paragraphs(" ".join([sizes, *coverage_of(audited)]))
 
 
 def robust_figure(*arguments: Any) -> Any:
     """The picture of `design --frontier --robust`."""
-    from wm_gym.classic.reports import robust_frontier
+    from wm_gym.classic.reports import pictures
 
-    return robust_frontier.robust_figure(*arguments)
+    return pictures.robust_figure(*arguments)

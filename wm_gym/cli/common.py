@@ -71,9 +71,13 @@ Wrap = Annotated[
 
 
 def keywords(
-    pairs: list[str] | None, env: str | None, *more: str, truth: list[str] | None = None
+    pairs: list[str] | None,
+    env: str | None,
+    *more: str,
+    truth: list[str] | None = None,
+    **flags: Any,
 ) -> dict[str, Any]:
-    """The keywords of `--set`, `--env` and `--truth`. Their names are a task's, or among `more`."""
+    """The keywords of `--set` and of other flags. Their names are a task's, or among `more`."""
     from wm_gym.model.plants import PLANTS
     from wm_gym.tasks import TASK_KEYWORDS
 
@@ -81,11 +85,8 @@ def keywords(
     # A named plant's own may be for the plant of `mdp`, of the id, or that a policy remembers.
     of_plants = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
     check.keywords("the environment", given, (*TASK_KEYWORDS, *of_plants, *more))
-    if env is not None:
-        given["env"] = env
-    if truth:
-        given["truth"] = parse_pairs(truth)
-    return given
+    flags |= {"env": env, "truth": parse_pairs(truth) if truth else None}
+    return given | {name: value for name, value in flags.items() if value is not None}
 
 
 def wrap_function(spec: str | None) -> Any:

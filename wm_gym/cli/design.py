@@ -184,11 +184,10 @@ def _frontier(
         else:
             designs = theory.frontier(mdp, progress=progress)
     if out is not None:
-        drawn = (
-            classic.robust_figure(mdp, designs, robust[0])
-            if robust
-            else frontier.frontier_figure(mdp, designs)
-        )
+        if robust:
+            drawn = classic.robust_figure(mdp, designs, robust[0])
+        else:
+            drawn = frontier.frontier_figure(mdp, designs)
         style.save(drawn, out, overwrite=overwrite)
     if as_json:
         common.print_json([each.figures for each in designs])

@@ -1,12 +1,11 @@
-"""The subcommands that simulate."""
+"""The subcommands that measure a policy."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from wm_gym import _checks as check
-from wm_gym import evaluation
+from wm_gym import _checks as check, evaluation
 from wm_gym._defaults import MTBFA
 from wm_gym.cli import classic, common
 from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Truth, Wrap
@@ -112,6 +111,28 @@ def benchmark(
         print(f"The report is {out / 'report.html'}, and all figures are beside it.")
 
 
+def analyze(
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    attacker: Annotated[str | None, typer.Option(help="Default spoof.")] = None,
+    discount: Annotated[float, typer.Option(help="For the discounted figures.")] = 0.5,
+    env: Env = None,
+    pairs: Set = None,
+    wrap: Wrap = None,
+    as_json: Json = False,
+) -> None:
+    """A policy's exact costs, rates and bounds."""
+    keywords = common.keywords(pairs, env, attacker=attacker)
+    result = evaluation.analyze(policy, discount, wrap=common.wrap_function(wrap), **keywords)
+    if as_json:
+        common.print_json(result)
+        return
+    notes = result.pop("notes")
+    common.print_values(result)
+    print("The last two are the paper's bounds, which are very loose; benchmark measures both.")
+    for note in notes:
+        print(f"note on {note}")
+
+
 def calibrate(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
     mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = MTBFA,
@@ -127,9 +148,7 @@ def calibrate(
     """Find the threshold for a false-alarm rate."""
     from wm_gym.evaluation.running.rows import flattened
 
-    keywords: Any = common.keywords(pairs, env) | (
-        {} if detector is None else {"detector": detector}
-    )
+    keywords = common.keywords(pairs, env, detector=detector)
     keywords |= {"wrap": common.wrap_function(wrap), "method": method}
     with common.progress_bar("calibrate") as progress:
         found = evaluation.calibrate(
@@ -170,10 +189,12 @@ def reproduce(
 
     if full and runs is not None:
         raise ValueError("give --full or --runs, not both")
+    if runs is None:
+        runs = paper.FULL_RUNS if full else 2000
     with common.progress_bar("reproduce") as progress:
         result = paper.reproduce(
             out,
-            runs=paper.FULL_RUNS if full else 2000 if runs is None else runs,
+            runs=runs,
             betas=beta or paper.BETAS,
             seed=seed,
             overwrite=overwrite,

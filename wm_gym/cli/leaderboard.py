@@ -28,9 +28,7 @@ def leaderboard(
     as_json: Json = False,
 ) -> None:
     """Add your agents to a copy of the leaderboard."""
-    keywords = common.keywords(pairs, env)
-    if detector is not None:
-        keywords["detector"] = detector
+    keywords = common.keywords(pairs, env, detector=detector)
     agents = {spec: evaluation.Agent(spec, origin=origin) for spec in policies or ()}
     with common.progress_bar("leaderboard") as progress:
         result = evaluation.leaderboard(

@@ -28,9 +28,7 @@ def rank(
     as_json: Json = False,
 ) -> None:
     """Give any policy its overhead, and its place."""
-    options = common.keywords(pairs, env, truth=truth)
-    if detector is not None:
-        options["detector"] = detector
+    options = common.keywords(pairs, env, truth=truth, detector=detector)
     options |= {"mtbfa": mtbfa, "runs": runs, "horizon": horizon, "seed": seed}
     with common.progress_bar("rank") as progress:
         result = evaluation.rank(

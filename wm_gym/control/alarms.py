@@ -27,7 +27,7 @@ _IN_WORDS = {
 }
 
 
-class Entry(NamedTuple):
+class PaidStep(NamedTuple):
     """One step in a controller's accounts."""
 
     outcome: Outcome
@@ -50,7 +50,7 @@ class ControllerAlarm(NamedTuple):
     losses: dict[str, int]
 
 
-def explained(step: int, time: float, entries: Sequence[Entry]) -> ControllerAlarm:
+def explained(step: int, time: float, entries: Sequence[PaidStep]) -> ControllerAlarm:
     """The alarm that ends these steps. It accounts for the fall from their last highest balance."""
     balances = [entry.started_from for entry in entries]
     top = max(range(len(balances)), key=lambda k: (balances[k], k))

@@ -12,15 +12,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym._files import PathLike
-from wm_gym.control.alarms import ControllerAlarm, Entry, Outcome, explained
-from wm_gym.control.design import Design
+from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep, explained
+from wm_gym.control.design import ControlLaw
 from wm_gym.control.log import KeepsLog, LoopLog
-from wm_gym.control.memory import Memory
+from wm_gym.control.memory import ControllerState
 from wm_gym.control.parts import LOGGER, WriteGuard, draw, index_of, secret_generator
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.bets import lottery
+from wm_gym.theory.bets import lottery, pay, refilled, winnings
 
 
 class _Move(NamedTuple):
@@ -71,7 +71,7 @@ class Controller(KeepsLog):
         actions: Sequence[Any] | None = None,
         seed: int | None = None,
     ) -> None:
-        self._design = design = Design(policy, plant, detector, edges, actions)
+        self._design = design = ControlLaw(policy, plant, detector, edges, actions)
         if when_missing is not None:
             index_of("when_missing", when_missing, design.actions)
         if not (when_outside is None or callable(when_outside)):
@@ -85,10 +85,10 @@ class Controller(KeepsLog):
         self._on_alarm = on_alarm
         self._generator = secret_generator(seed)
         self._lock = threading.RLock()  # an operator may acknowledge from another thread
-        for doubt in design.doubts():
-            warnings.warn(doubt, stacklevel=2)
+        for caveat in design.caveats():
+            warnings.warn(caveat, stacklevel=2)
 
-        self._memory = Memory.fresh(design.key, design.threshold, design.first_action)
+        self._memory = ControllerState.fresh(design.key, design.threshold, design.first_action)
         self._state = None if state is None else Path(state).absolute()
         if self._state is not None and os.path.lexists(self._state):
             self._memory = self._memory.restored(self._state, len(design.actions))
@@ -155,21 +155,20 @@ class Controller(KeepsLog):
         if memory.steps == 0:
             return None
         outcome, balance = self._bet(state)
-        memory.recent.append(Entry(outcome, memory.balance))
-        memory.balance = min(balance, self._design.threshold)
-        if memory.balance > 0:
+        memory.recent.append(PaidStep(outcome, memory.balance))
+        memory.balance = int(refilled(balance, self._design.threshold))
+        if balance > 0:
             return None
         memory.last_alarm = explained(memory.steps, time.time(), list(memory.recent))
         memory.alarms += 1
         memory.unacknowledged = True
-        memory.balance = self._design.threshold
         memory.recent.clear()
         return memory.last_alarm
 
-    def _bet(self, state: int | Outcome) -> tuple[Outcome, int]:
+    def _bet(self, state: int | Outcome) -> tuple[Outcome, float]:
         """What became of the last step, and the balance after it. A bet needs both readings."""
         move, bets = self._move, self._design.bets
-        after_paying = self.balance - 1
+        after_paying = pay(self.balance)
         if move is None:
             return Outcome.RESTART, after_paying
         if isinstance(state, Outcome):
@@ -178,10 +177,10 @@ class Controller(KeepsLog):
             return move.state, after_paying
 
         scratch = np.zeros(len(move.mix), np.int64)
-        low, high, chance = lottery(
+        ticket = lottery(
             bets, move.mix, move.state, state, move.action, float(self.balance), scratch
         )
-        balance = int(high if self._generator.random() < chance else low)
+        balance = winnings(ticket, self._generator.random(), self._design.threshold)
         if bets.slots[move.state, state] < 0:
             return Outcome.UNEXPLAINED, balance
         return Outcome.BET, balance

@@ -25,7 +25,7 @@ from wm_gym.theory.chains import TooLargeError
 from wm_gym.theory.trust import trust
 
 
-class Design:
+class ControlLaw:
     """The arguments are those of `Controller`, and are checked against each other here.
 
     Attributes:
@@ -95,21 +95,21 @@ class Design:
         """The policy's likeliest action at a full balance."""
         return int(self._tables[0, state].argmax())
 
-    def doubts(self) -> list[str]:
+    def caveats(self) -> list[str]:
         """What the user must be warned of."""
-        doubts = []
+        caveats = []
         if not is_same_plant(plant_of_table(self._policy), self._plant):
-            doubts.append("the policy was made for another plant than this one; design it again")
+            caveats.append("the policy was made for another plant than this one; design it again")
         if not (np.count_nonzero(self._tables, axis=2) > 1).any():
-            doubts.append(
+            caveats.append(
                 f"the policy has no watermark, so an alarm comes every {self.threshold} steps"
             )
         if self._plant._fit is not None:
             found = self._plant._fit.warnings
             with contextlib.suppress(TooLargeError):
                 found = trust(self._plant, self._policy).warnings
-            doubts += found
-        return doubts
+            caveats += found
+        return caveats
 
 
 def _in_order_of(own: Sequence[Any], actions: Sequence[Any]) -> list[Any]:

@@ -7,13 +7,13 @@ from typing import Any
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, atomic, blaming, read_json, to_json
-from wm_gym.control.alarms import ControllerAlarm, Entry, Outcome
+from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep
 
 _LOOK_BACK = 3  # thresholds, for the reason of an alarm
 
 
 @dataclasses.dataclass
-class Memory:
+class ControllerState:
     """A controller's state. It has no coin, since no bet is carried across a restart.
 
     Attributes:
@@ -29,19 +29,19 @@ class Memory:
     design: str
     balance: int
     usual_action: int
-    recent: collections.deque[Entry]
+    recent: collections.deque[PaidStep]
     steps: int = 0
     alarms: int = 0
     last_alarm: ControllerAlarm | None = None
     unacknowledged: bool = False
 
     @classmethod
-    def fresh(cls, design: str, threshold: int, usual_action: int) -> "Memory":
+    def fresh(cls, design: str, threshold: int, usual_action: int) -> "ControllerState":
         """Before the first step."""
-        recent = collections.deque[Entry](maxlen=min(_LOOK_BACK * threshold, 3000))
+        recent = collections.deque[PaidStep](maxlen=min(_LOOK_BACK * threshold, 3000))
         return cls(design, threshold, usual_action, recent)
 
-    def restored(self, path: PathLike, n_actions: int) -> "Memory":
+    def restored(self, path: PathLike, n_actions: int) -> "ControllerState":
         """What the file has, in place of this fresh one."""
         content = read_json(path, "controller state", (1,))
         with blaming(path):
@@ -52,9 +52,9 @@ class Memory:
                 )
             recent = self.recent.copy()
             for outcome, balance in zip(content["outcomes"], content["balances"], strict=True):
-                recent.append(Entry(Outcome(outcome), check.integer("each balance", balance, 1)))
+                recent.append(PaidStep(Outcome(outcome), check.integer("each balance", balance, 1)))
             alarm = content["last_alarm"]
-            return Memory(
+            return ControllerState(
                 design=self.design,
                 balance=check.integer("balance", content["balance"], 1, self.balance),
                 usual_action=check.integer(

@@ -20,7 +20,7 @@ from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import ROUNDING, uniform
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.policy import Policy, as_policy
-from wm_gym.theory.bets import Bets, Betting, lottery
+from wm_gym.theory.bets import Bets, Betting, lottery, pay, refilled, winnings
 
 _SLACK = 1e-9  # for a share of a combined threshold that is whole but for rounding
 
@@ -134,7 +134,7 @@ class CountdownBank(NamedTuple):
     @kernel
     def score(lanes: np.ndarray, plant: SparseKernel, bank: "CountdownBank") -> None:
         """Pay for each lane's step, settle its bet, and submit the statistic."""
-        if is_usual(bank):
+        if is_usual(bank):  # the same call twice, as the compiler shortens this one
             _score(lanes, bank)
         else:
             _score(lanes, bank)
@@ -142,10 +142,7 @@ class CountdownBank(NamedTuple):
 
 @rule
 def is_usual(bank: CountdownBank) -> bool:
-    """Whether it is alone, with proportional stakes on two actions.
-
-    A loop that is inlined under this test compiles to much shorter code.
-    """
+    """Whether it is alone, with proportional stakes on two actions."""
     alone = bank.role.alone and bank.role.scale > 0
     return alone and len(bank.bets.corners) == 0 and bank.mixes.shape[1] == 2
 
@@ -158,9 +155,9 @@ def _score(lanes: np.ndarray, bank: CountdownBank) -> None:
             continue
         before = balance_of(lane, bank)
         threshold = threshold_of(lane, bank)
-        after = before - 1.0
+        after = pay(before)
         if not lane.jump:
-            after = min(_winnings(lane, bank, before), threshold)
+            after = winnings(_lottery(lane, bank, before), uniform(lane, ROUNDING), threshold)
         bank.started_from[lane.index] = before
         bank.balances[lane.index] = after
         submit(lane, bank.role, threshold - after)
@@ -169,18 +166,14 @@ def _score(lanes: np.ndarray, bank: CountdownBank) -> None:
 
 
 @rule
-def _winnings(lane: np.record, bank: CountdownBank, balance: float) -> float:
+def _lottery(lane: np.record, bank: CountdownBank, balance: float) -> tuple[float, float, float]:
     reached = bank.reached[lane.index]
     if len(bank.bets.corners):
         for each in range(len(reached)):
             reached[each] = 0
     action = np.uint64(lane.applied_action)
     mix = bank.mixes[lane.row]
-    low, high, chance = lottery(
-        bank.bets, mix, lane.report, lane.next_report, action, balance, reached
-    )
-    won = uniform(lane, ROUNDING) < chance
-    return low + won * (high - low)  # with no branch to mispredict
+    return lottery(bank.bets, mix, lane.report, lane.next_report, action, balance, reached)
 
 
 @rule
@@ -211,8 +204,8 @@ def balance_of(lane: np.record, bank: CountdownBank) -> float:
 def refill(lane: np.record, bank: CountdownBank, alarmed: bool) -> None:
     """After a step: restart if the balance has run out, or if the lane has `alarmed`."""
     threshold = threshold_of(lane, bank)
-    if alarmed or bank.balances[lane.index] == 0:
-        bank.balances[lane.index] = threshold
+    left = 0.0 if alarmed else bank.balances[lane.index]
+    bank.balances[lane.index] = refilled(left, threshold)
     if bank.role.watched:
         lane.observed = threshold - bank.balances[lane.index]
 

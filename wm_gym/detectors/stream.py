@@ -131,18 +131,8 @@ class DetectorStream:
             last = min(first + _BLOCK, len(moves))
             self._detection.reserve(last - first)
             if banks := self._detection.banks():
-                arguments = (
-                    lanes,
-                    plant,
-                    menu,
-                    banks,
-                    countdowns,
-                    moves,
-                    weights,
-                    out,
-                    first,
-                    last,
-                )
+                stages = lanes, plant, menu, banks, countdowns
+                arguments = *stages, moves, weights, out, first, last
                 self._scan = self._scan or Bound(_scan, *arguments)  # the types never change
                 self._scan.func(*arguments)
                 continue

@@ -27,7 +27,7 @@ def settle_balances(lanes: np.ndarray, balances: Balances, coupling: Coupling | 
     """It follows `settle`."""
     if coupling is not None:
         _settle_networks(lanes, balances, coupling)
-    elif is_usual(balances.banks[0]):
+    elif is_usual(balances.banks[0]):  # the same call twice, as the compiler shortens this one
         _settle_plants(lanes, balances)
     else:
         _settle_plants(lanes, balances)

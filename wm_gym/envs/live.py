@@ -13,12 +13,12 @@ from wm_gym.envs import zip_record
 from wm_gym.envs.layers import layers_of
 from wm_gym.envs.settings import KEYWORDS
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.surroundings import Surroundings, take_keywords_from, wrappers_of
+from wm_gym.envs.surroundings import OuterEnvs, take_keywords_from, wrappers_of
 from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 
 
-class Live:
+class LiveKeywords:
     """What all the environments share. Each keyword is an attribute, and is kept on record."""
 
     # Keywords of the environment that its task does not have.
@@ -50,7 +50,7 @@ class Live:
     def _snapshot(self) -> "EnvSnapshot":
         """For `get_attr` of a vector environment, which reaches this through the wrappers."""
         record = self._record.copy()
-        record["wrappers"] = layers_of([*Surroundings.of(self).wrappers, self])
+        record["wrappers"] = layers_of([*OuterEnvs.of(self).wrappers, self])
         return EnvSnapshot(record, self._running_task())
 
     def _start(self, task: Task, *spaces: Any, copies: int = 1) -> None:
@@ -84,7 +84,7 @@ class Live:
     def _before_reset(self, options: Mapping[str, Any] | None) -> None:
         """Take up the changes that wait on wrappers and in `options`, and update the record."""
         self.mdp._seal()  # again, in case this environment is a copy
-        around = Surroundings.of(self)
+        around = OuterEnvs.of(self)
         self._take_up_keywords(around)
         for name in self._own_keywords:
             if options and name in options:
@@ -93,7 +93,7 @@ class Live:
             self._change(changes)
         self._update_record(around)
 
-    def _take_up_keywords(self, around: Surroundings) -> None:
+    def _take_up_keywords(self, around: OuterEnvs) -> None:
         """`env.threshold = 9` and SB3's `set_attr` reach only the outermost wrapper."""
         names = {*self.settings.keyword_names(), *self._own_keywords}
         for vector in around.vectors:
@@ -111,7 +111,7 @@ class Live:
                     setattr(self, name, value)
             names.update(vars(wrapper).get("_parameters", ()))  # those of our own wrappers
 
-    def _update_record(self, around: Surroundings) -> None:
+    def _update_record(self, around: OuterEnvs) -> None:
         if around.wrappers or self._record["wrappers"] is None:
             self._record["wrappers"] = layers_of([*around.wrappers, self])
         if "threshold" in self._record:
@@ -158,7 +158,7 @@ def snapshots_of(venv: Any) -> list[EnvSnapshot]:
     return venv.get_attr("_snapshot")
 
 
-def add_keyword_attributes(kind: type[Live], names: Iterable[str]) -> None:
+def add_keyword_attributes(kind: type[LiveKeywords], names: Iterable[str]) -> None:
     """Give an environment's class a property for each keyword."""
     for name in names:
         setattr(kind, name, _keyword_property(name))
@@ -166,12 +166,12 @@ def add_keyword_attributes(kind: type[Live], names: Iterable[str]) -> None:
 
 def _keyword_property(name: str) -> property:
     # Before our constructor has run, a subclass may keep an argument of its own under this name.
-    def read(env: Live) -> Any:
+    def read(env: LiveKeywords) -> Any:
         if "_copy_tasks" not in vars(env):
             return getattr(env, f"_{name}")
         return env.settings.value(name)
 
-    def write(env: Live, value: Any) -> None:
+    def write(env: LiveKeywords, value: Any) -> None:
         if "_copy_tasks" not in vars(env):
             setattr(env, f"_{name}", value)
         else:
@@ -180,4 +180,4 @@ def _keyword_property(name: str) -> property:
     return property(read, write, doc=f"The keyword `{name}`.")
 
 
-add_keyword_attributes(Live, KEYWORDS)
+add_keyword_attributes(LiveKeywords, KEYWORDS)

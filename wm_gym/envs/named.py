@@ -6,16 +6,8 @@ from wm_gym.envs.keywords import spelled_out_for
 from wm_gym.envs.live import add_keyword_attributes
 from wm_gym.envs.single import WatermarkEnv
 from wm_gym.model.inventory import Inventory
-from wm_gym.model.named import NamedPlant
-from wm_gym.model.plants import named_kind
+from wm_gym.model.plants import check_kind
 from wm_gym.model.tank import Tank
-
-
-def check_kind(kind: type[NamedPlant], mdp: Any) -> Any:
-    """`mdp`, for an id whose plant is of one kind."""
-    if not (isinstance(mdp, kind) or named_kind(mdp) is kind):
-        raise ValueError(f"this id's plant is the {kind.name}; give mdp={mdp!r} to WatermarkMDP-v0")
-    return mdp
 
 
 class TankEnv(WatermarkEnv):

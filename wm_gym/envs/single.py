@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Unpack
 
 import gymnasium as gym
@@ -16,7 +16,7 @@ from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import TimedAttacker
 from wm_gym.engine.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys, info_dict
 from wm_gym.envs.keywords import Keywords, KeywordsButMDP, spelled_out
-from wm_gym.envs.live import Live
+from wm_gym.envs.live import LiveKeywords
 from wm_gym.envs.rendering import Rendered
 from wm_gym.envs.settings import SCHEDULE_KEYWORDS
 from wm_gym.envs.simulation import Simulation
@@ -31,20 +31,23 @@ _unpack_outcome = struct.Struct(
 
 
 @dataclasses.dataclass(eq=False)
-class Plug:
+class AttackerSlot:
     """An attacker's place on the channel, which stays the same when the attacker changes."""
 
     attack: TimedAttacker
 
     @classmethod
-    def of(cls, attacker: AttackerLike, start: int | None) -> "Plug":
+    def of(cls, attacker: AttackerLike, start: int | None) -> "AttackerSlot":
         """The plug for an attacker in any form."""
         if start is not None:
             start = check.integer("start", start, 0, MAX_STEPS)
         return cls(TimedAttacker(make_attacker(attacker), start))
 
 
-class WatermarkEnv(Live, Rendered, gym.Env):
+Plug = AttackerSlot  # its name in the pickles of versions up to 0.6
+
+
+class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     """Control a finite MDP over a feedback channel that an attacker may take over.
 
     The agent chooses a distribution over the plant's actions, and the environment flips the coin.
@@ -131,9 +134,9 @@ class WatermarkEnv(Live, Rendered, gym.Env):
     A change to any other raises an error.
     """
 
-    _plugged: list[Plug]  # by `plug_attacker`
-    _passing: list[Plug]  # of the wrappers that the call under way has passed
-    _in_episode: list[Plug]
+    _plugged: list[AttackerSlot]  # by `plug_attacker`
+    _passing: list[AttackerSlot]  # of the wrappers that the call under way has passed
+    _in_episode: list[AttackerSlot]
 
     @spelled_out
     def __init__(
@@ -165,7 +168,7 @@ class WatermarkEnv(Live, Rendered, gym.Env):
 
         It starts at step `start`, or else on the environment's schedule. `reset` must follow.
         """
-        plugs = [*self._plugged, Plug.of(copy.deepcopy(attacker), start)]
+        plugs = [*self._plugged, AttackerSlot.of(copy.deepcopy(attacker), start)]
         self._plan(plugs)
         self._plugged = plugs
         self._running = False
@@ -198,6 +201,16 @@ class WatermarkEnv(Live, Rendered, gym.Env):
         self._simulation.step()
         return self._result()
 
+    def _through(
+        self, plug: AttackerSlot, call: Callable[..., Any], *args: Any, **more: Any
+    ) -> Any:
+        """Make a wrapper's call. Any reset within it gives the episode that wrapper's attacker."""
+        self._passing.append(plug)
+        try:
+            return call(*args, **more)
+        finally:
+            self._passing.pop()
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if type(value) is not memoryview}
 
@@ -226,11 +239,11 @@ class WatermarkEnv(Live, Rendered, gym.Env):
             if not check.same(value, before.value(name)):
                 self._changed.add(name)
 
-    def _plan(self, plugs: list[Plug]) -> None:
+    def _plan(self, plugs: list[AttackerSlot]) -> None:
         attacks = [plug.attack for plug in plugs] or self.settings.attacks()
         self._simulation.plan(0, self.settings, attacks)
 
-    def _refuse_overruled(self, plugs: list[Plug]) -> None:
+    def _refuse_overruled(self, plugs: list[AttackerSlot]) -> None:
         changed = self._changed
         self._changed = set()
         if plugs and "attacker" in changed:
@@ -271,7 +284,8 @@ class WatermarkEnv(Live, Rendered, gym.Env):
             info = self.interface.with_extras(info, self._simulation.lanes)
         if self._simulation.balances is not None:
             info["balance"] = self._simulation.balance()
-        return observation, values[-2], values[-1], False, info
+        reward, terminated = values[-2:]
+        return observation, reward, terminated, False, info
 
 
 def _is_one_integer(action: Any) -> bool:

@@ -27,7 +27,7 @@ class Results(NamedTuple):
     info: np.ndarray  # of records, since a record is copied as fast as one number
 
 
-class Source(NamedTuple):
+class LaneViews(NamedTuple):
     """What the results are read from."""
 
     lanes: np.ndarray
@@ -49,7 +49,7 @@ class Stepper:
         self._size = len(lanes)
         heads = np.ndarray(lanes.shape, _INFO, lanes, strides=lanes.strides)
         self._point = record({"coordinates": (np.int64, coordinates.shape[1:])})
-        self._source = Source(lanes, heads, coordinates.view(self._point).ravel(), horizon)
+        self._source = LaneViews(lanes, heads, coordinates.view(self._point).ravel(), horizon)
         self._export = Bound(_export, self._source, 0, len(lanes), self._empty()).func
         cuts = np.linspace(0, self._size, _PORTIONS * threads + 1, dtype=int).tolist()
         self._portions = list(itertools.pairwise(cuts))
@@ -109,14 +109,14 @@ class Stepper:
 
 @kernel
 def _step(
-    source: Source, choices: np.ndarray, stages: Stages, first: int, stop: int, out: Results
+    source: LaneViews, choices: np.ndarray, stages: Stages, first: int, stop: int, out: Results
 ) -> int:
     step(source.lanes[first:stop], choices[first:stop], stages, None)
     return _export(source, first, stop, out)
 
 
 @kernel
-def _export(source: Source, first: int, stop: int, out: Results) -> int:
+def _export(source: LaneViews, first: int, stop: int, out: Results) -> int:
     lanes, heads, coordinates, horizon = source
     states, rewards, terminated, truncated, info = out
     ended = 0

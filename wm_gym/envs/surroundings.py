@@ -10,7 +10,7 @@ import gymnasium as gym
 from wm_gym.envs.call_stack import callers
 
 
-class Surroundings(NamedTuple):
+class OuterEnvs(NamedTuple):
     """What the call under way has come through.
 
     Attributes:
@@ -24,7 +24,7 @@ class Surroundings(NamedTuple):
     learner: Any
 
     @classmethod
-    def of(cls, core: Any) -> "Surroundings":
+    def of(cls, core: Any) -> "OuterEnvs":
         """Those of the environment `core`."""
         outermost = core
         vectors = []

@@ -14,7 +14,7 @@ from wm_gym._defaults import EPISODE_STEPS
 from wm_gym.engine.lanes import INFO_FIELDS, episode_keys
 from wm_gym.engine.threads import MAX_THREADS
 from wm_gym.envs.keywords import Keywords, spelled_out
-from wm_gym.envs.live import Live
+from wm_gym.envs.live import LiveKeywords
 from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Rendered, Renderer
 from wm_gym.envs.stepper import Results, Stepper
 from wm_gym.envs.task import Task
@@ -23,7 +23,7 @@ _KEYS = dict.fromkeys([*INFO_FIELDS, *(f"_{key}" for key in INFO_FIELDS)])
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
-class TaskVectorEnv(Live, Rendered, VectorEnv):
+class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
     """Copies of any task in one compiled step. `WatermarkVectorEnv` documents the arguments.
 
     A copy has a *row* for each of its plants, in all that goes in and out. `num_envs` counts rows.

@@ -131,7 +131,7 @@ class _ChannelData:
                 values = held(values, cells, timeline.links.gapless, np.array([None], values.dtype))
             values[timeline.timeless] = None  # such a row may be a spreadsheet's sums
             self._values.append(values)
-            self.warnings += _doubts(name, values, whole)
+            self.warnings += _caveats(name, values, whole)
         self._gauged = folded(spec[0]) not in kept
         self._categorical = [
             folded(name) in kept or coding.is_categorical(values)
@@ -270,19 +270,19 @@ def _among(named: list[str], kind: str, names: Sequence[str]) -> set[str]:
     return {folded(check.one_of(f"{kind} column", name, named)) for name in names}
 
 
-def _doubts(name: str, values: np.ndarray, whole: Chunk) -> list[str]:
-    there, doubts = coding.present(values), []
+def _caveats(name: str, values: np.ndarray, whole: Chunk) -> list[str]:
+    there, caveats = coding.present(values), []
     if there.mean() < 0.8:
-        doubts.append(
+        caveats.append(
             f"{name!r} is empty in {1 - there.mean():.0%} of the rows; if it is logged only when "
             "it changes, give it to --hold"
         )
     if values.dtype != object and len(wild := np.flatnonzero(there & ~usual(values))):
-        doubts.append(
+        caveats.append(
             f"{name!r} is {values[wild[0]]:g} in line {whole.lines[wild[0]]}, far from its other "
             "values. That now counts as normal; if it is a fault, empty such cells"
         )
-    return doubts
+    return caveats
 
 
 def _faulty(whole: Chunk) -> int:

@@ -20,6 +20,13 @@ def named_kind(mdp: Any) -> type[NamedPlant] | None:
     return PLANTS.get(mdp.split(",")[0].strip()) if isinstance(mdp, str) else None
 
 
+def check_kind(kind: type[NamedPlant], mdp: Any) -> Any:
+    """`mdp`, for an id whose plant is of one kind."""
+    if not (isinstance(mdp, kind) or named_kind(mdp) is kind):
+        raise ValueError(f"this id's plant is the {kind.name}; give mdp={mdp!r} to WatermarkMDP-v0")
+    return mdp
+
+
 def is_plant_file(mdp: Any) -> bool:
     """Whether `mdp` stands for a file."""
     text = isinstance(mdp, str) and (mdp.lower().endswith((".json", ".npz")) or os.path.isfile(mdp))

@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+from wm_gym import _checks as check
 from wm_gym._defaults import EPISODE_STEPS
 from wm_gym.envs.keywords import NetworkKeywords
 from wm_gym.network.env import NetworkEnv
@@ -29,8 +30,5 @@ def parallel_env(
     try:
         from wm_gym.network.parallel import ParallelNetwork
     except ImportError as error:
-        raise ImportError(
-            "this needs PettingZoo: install wm-gym with its multiagent extra, as in "
-            "pip install '.[multiagent]' in a checkout, or pip install pettingzoo"
-        ) from error
+        raise check.missing_extra("multiagent", "PettingZoo") from error
     return ParallelNetwork(NetworkTask.from_keywords(**keywords), max_cycles, render_mode, one_hot)

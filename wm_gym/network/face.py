@@ -6,12 +6,12 @@ import gymnasium as gym
 import numpy as np
 
 from wm_gym.engine.lanes import episode_keys, info_dict
-from wm_gym.envs.live import Live, add_keyword_attributes
+from wm_gym.envs.live import LiveKeywords, add_keyword_attributes
 from wm_gym.envs.rendering import Rendered
 from wm_gym.network.task import NETWORK_KEYWORDS, NetworkTask
 
 
-class NetworkFace(Live, Rendered):
+class NetworkFace(LiveKeywords, Rendered):
     """One network, with a row for each node in whatever goes in and out."""
 
     def __init__(self, task: NetworkTask, render_mode: str | None) -> None:

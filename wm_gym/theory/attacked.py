@@ -14,14 +14,9 @@ import scipy
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, stationary_table
 from wm_gym.model.reports import ReportLaw
-from wm_gym.theory.chains import (
-    AssumptionError,
-    Matrix,
-    TooLargeError,
-    discounted_total,
-    long_run_distribution,
-)
+from wm_gym.theory import chains
 
+TooLargeError = chains.TooLargeError  # earlier releases had it here
 MAX_JOINT_STATES = 250_000
 MAX_JOINT_ENTRIES = 20_000_000
 
@@ -29,7 +24,7 @@ MAX_JOINT_ENTRIES = 20_000_000
 class JointChain(NamedTuple):
     """The chain of the pairs `(states[k], reports[k])` that can occur, and where it starts."""
 
-    matrix: Matrix
+    matrix: chains.Matrix
     states: np.ndarray
     reports: np.ndarray
     start: np.ndarray
@@ -62,7 +57,7 @@ def report_law(mdp: FiniteMDP, policy: PolicyLike, attacker: Any) -> ReportLaw:
     if hasattr(attacker, "report_law"):
         return attacker.report_law(mdp, policy)
     if hasattr(attacker, "forge"):
-        raise AssumptionError("an attacker in Python has no table phi; simulate it instead")
+        raise chains.AssumptionError("an attacker in Python has no table phi; simulate it instead")
     if isinstance(attacker, str):
         raise ValueError(f"give an attacker object: wm_gym.attacks.make_attacker({attacker!r})")
     law = ReportLaw.from_table(attacker)
@@ -79,7 +74,7 @@ def state_action_kernel(mdp: FiniteMDP, policy: PolicyLike, attacker: Any = None
     if attacker is not None:
         law = report_law(mdp, table, attacker)
         if law.index.shape[2] > 1:
-            raise AssumptionError(
+            raise chains.AssumptionError(
                 "the attacker remembers its last report, so (state, action) is no Markov chain; "
                 "use joint_chain"
             )
@@ -114,8 +109,8 @@ def attacked_cost(
     joint = joint_chain(mdp, table, attacker)
     cost = (mdp.cost[joint.states] * table[joint.reports]).sum(axis=1)
     if discount is None:
-        return float(long_run_distribution(joint.matrix, joint.start) @ cost)
-    return float(joint.start @ discounted_total(joint.matrix, cost, discount))
+        return float(chains.long_run_distribution(joint.matrix, joint.start) @ cost)
+    return float(joint.start @ chains.discounted_total(joint.matrix, cost, discount))
 
 
 def limit(mdp: FiniteMDP, policy: PolicyLike, attacker: Any, *, full: bool = True) -> Limit:
@@ -123,7 +118,7 @@ def limit(mdp: FiniteMDP, policy: PolicyLike, attacker: Any, *, full: bool = Tru
     table, (n, m) = stationary_table(mdp, policy), mdp.cost.shape
     joint = joint_chain(mdp, table, attacker)
     pairs = np.zeros((n, n))
-    pairs[joint.states, joint.reports] = long_run_distribution(joint.matrix, joint.start)
+    pairs[joint.states, joint.reports] = chains.long_run_distribution(joint.matrix, joint.start)
     rows, x, y, moved, index = _moves(mdp, table, attacker)
     flow = np.zeros((n, m, n))
     for a in range(m):
@@ -158,7 +153,7 @@ def _moves(mdp: FiniteMDP, table: np.ndarray, attacker: Any) -> tuple[Any, ...]:
 
 def _refuse(what: str, count: int, most: int) -> None:
     if count > most:
-        raise TooLargeError(
+        raise chains.TooLargeError(
             f"the joint chain would have up to {count:,} {what}, and the limit is {most:,}; "
             "simulate instead"
         )

@@ -126,6 +126,25 @@ def _hulls(worth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @rule
+def pay(balance: float) -> float:
+    """What a step leaves of the balance, before any bet."""
+    return balance - 1.0
+
+
+@rule
+def winnings(ticket: tuple[float, float, float], draw: float, threshold: float) -> float:
+    """The balance after a `lottery`, given a uniform draw."""
+    low, high, chance = ticket
+    return min(low + (draw < chance) * (high - low), threshold)  # with no branch to mispredict
+
+
+@rule
+def refilled(balance: float, threshold: float) -> float:
+    """What the next step starts from. A balance of 0 is an alarm, and starts afresh."""
+    return threshold if balance == 0 else balance
+
+
+@rule
 def lottery(
     bets: Bets,
     mix: np.ndarray,
@@ -140,7 +159,7 @@ def lottery(
     `reached` is scratch, with an entry for each action. It must be 0, or be left from a call with
     the same mix and reports and no higher balance.
     """
-    budget = balance - 1.0
+    budget = pay(balance)
     slot = bets.slots[report, next_report]
     if slot < 0:
         return budget, budget, 0.0

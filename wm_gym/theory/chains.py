@@ -7,6 +7,7 @@ import scipy  # its submodules load at first use, which keeps an environment's s
 
 from wm_gym import _checks as check
 from wm_gym._content import remembered
+from wm_gym.theory.solvers import long_run_law
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
@@ -135,25 +136,9 @@ def _balance(chain: Matrix) -> np.ndarray:
     if isinstance(chain, np.ndarray):
         shares = np.linalg.solve(_identity_minus(chain).T + 1, np.ones(n))
     else:
-        shares = _sparse_balance(chain)
+        shares = long_run_law(chain, np.full(n, 1 / n))
     shares = np.maximum(shares, 1e-200)  # a recurrent state is never rounded away
     return shares / shares.sum()
-
-
-def _sparse_balance(chain: Matrix) -> np.ndarray:
-    """Well-connected chains mix fast but have dense factors; queues are the other way round."""
-    shares, backward = np.full(chain.shape[0], 1 / chain.shape[0]), chain.T.tocsr()
-    for _ in range(1000):
-        change = backward @ shares - shares
-        shares += 0.9 * change  # a full step would never settle on a periodic chain
-        if abs(change).sum() < 1e-14:
-            return shares
-    # Inverse iteration. A row of ones would fill the factors in, and fixing one state's share is
-    # unsafe when that state is extremely rare.
-    factors = scipy.sparse.linalg.splu(_identity_minus(backward * (1 - 1e-12)).tocsc())
-    for _ in range(4):
-        shares = factors.solve(shares / shares.sum())
-    return shares
 
 
 def _within(chain: Matrix, states: np.ndarray) -> Matrix:

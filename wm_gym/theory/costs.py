@@ -13,13 +13,7 @@ import numpy as np
 
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy, PolicyLike, stationary_table
-from wm_gym.theory.chains import (
-    AssumptionError,
-    discounted_total,
-    gain_and_bias,
-    long_run_distribution,
-    reachable,
-)
+from wm_gym.theory import chains
 
 MAX_ITERATIONS = 10_000
 IDLING = (
@@ -38,7 +32,7 @@ class Solution(NamedTuple):
 
 def occupancy(mdp: FiniteMDP, policy: PolicyLike) -> np.ndarray:
     """The long-run share of time in each state."""
-    return long_run_distribution(mdp.chain(stationary_table(mdp, policy)), mdp.start)
+    return chains.long_run_distribution(mdp.chain(stationary_table(mdp, policy)), mdp.start)
 
 
 def average_cost(mdp: FiniteMDP, policy: PolicyLike) -> float:
@@ -63,7 +57,7 @@ def scene_miss_rate(mdp: FiniteMDP, policy: PolicyLike) -> float:
 def discounted_values(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> np.ndarray:
     """The total discounted cost from each state. The paper's eta, with its alpha as `discount`."""
     table = stationary_table(mdp, policy)
-    return discounted_total(mdp.chain(table), step_cost(mdp, table), discount)
+    return chains.discounted_total(mdp.chain(table), step_cost(mdp, table), discount)
 
 
 def discounted_cost(mdp: FiniteMDP, policy: PolicyLike, discount: float) -> float:
@@ -93,7 +87,7 @@ def idling_is_optimal(mdp: FiniteMDP, optimum: Solution) -> bool:
         return False
     regret = advantages(mdp, optimum)
     idle = ~mdp._ends & (regret <= 1e-9 * abs(mdp.cost).max())
-    can_idle = reachable(mdp.kernel.max(axis=1), mdp.start)
+    can_idle = chains.reachable(mdp.kernel.max(axis=1), mdp.start)
     while True:
         stays = mdp.kernel @ ~can_idle == 0
         still = can_idle & (idle & stays).any(axis=1)
@@ -108,14 +102,16 @@ def _best_discounted(mdp: FiniteMDP, discount: float) -> np.ndarray:
     table = pure[cost.argmin(axis=1)]
     seen = set()
     for _ in range(MAX_ITERATIONS):
-        values = discounted_total(mdp.chain(table), (table * cost).sum(axis=1), discount)
+        values = chains.discounted_total(mdp.chain(table), (table * cost).sum(axis=1), discount)
         q = cost + discount * (mdp.kernel @ values)
         better = q.min(axis=1) < values - _tolerance(mdp, table, cost, values)
         if not better.any() or table.tobytes() in seen:  # only rounding can lead back
             return table
         seen.add(table.tobytes())
         table[better] = pure[q.argmin(axis=1)][better]
-    raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
+    raise chains.AssumptionError(
+        "policy iteration did not settle: the plant is too badly conditioned"
+    )
 
 
 def iterate_policy(
@@ -134,7 +130,9 @@ def iterate_policy(
     found = None
     seen = set()
     for _ in range(MAX_ITERATIONS):
-        gain, bias = gain_and_bias(mdp.chain(table), (table * cost).sum(axis=1) - bonus(table))
+        gain, bias = chains.gain_and_bias(
+            mdp.chain(table), (table * cost).sum(axis=1) - bonus(table)
+        )
         average = float(mdp.start @ gain) + usual
         same_gain = _tolerance(mdp, table, cost, gain)
         if found is not None and (
@@ -154,7 +152,9 @@ def iterate_policy(
         if not better.any():
             return found
         table = np.where(better[:, None], best, table)
-    raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
+    raise chains.AssumptionError(
+        "policy iteration did not settle: the plant is too badly conditioned"
+    )
 
 
 def advantages(mdp: FiniteMDP, optimum: Solution) -> np.ndarray:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import scipy
-
-from wm_gym._compiled import Bound, kernel
+import threadpoolctl
 
 _RAREST = 1e-11  # a rate under this is lost in rounding, and counts as none
 _DISCOUNT = 1 - 1e-10
+_RESTARTS = 3  # one cures a breakdown, and a residual that has drifted
+_BLAS = threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def time_between(rate: float) -> float:
@@ -29,8 +30,7 @@ def relative_values(chain: Any, costs: np.ndarray, guess: np.ndarray) -> np.ndar
     gains = costs + chain @ guess - guess
     guess = guess - guess.mean() + gains.mean()
     error = 1e-9 + 1e-14 * abs(guess).max() + 1e-3 * np.ptp(gains)
-    ahead = multiplier(chain)
-    values = iterated(lambda x: x - _DISCOUNT * ahead(x) + x.mean(), costs, guess, error, 3000)
+    values = iterated(lambda x: x - _DISCOUNT * (chain @ x) + x.mean(), costs, guess, error, 3000)
     if values is not None:
         return values
     system = scipy.sparse.eye_array(len(costs)) - _DISCOUNT * chain
@@ -41,9 +41,9 @@ def relative_values(chain: Any, costs: np.ndarray, guess: np.ndarray) -> np.ndar
 
 def long_run_law(chain: Any, start: np.ndarray) -> np.ndarray:
     """The long-run law from `start`."""
-    step, guess = multiplier(chain.T), start
+    backward, guess = chain.T.tocsr(), start
     for _ in range(100):
-        guess = (guess + step(guess)) / 2
+        guess = (guess + backward @ guess) / 2
     return mean_law(chain, start, math.inf, guess)
 
 
@@ -53,9 +53,9 @@ def mean_law(chain: Any, start: np.ndarray, steps: float, guess: np.ndarray) -> 
     For an endless run, `guess` must give each closed class the share that it has from `start`.
     """
     backward = (1 - 1 / steps) * chain.T.tocsr()
-    step, right = multiplier(backward), guess + start / steps
+    right = guess + start / steps
     # Adding the total makes the balance equations regular, and keeps each closed class's share.
-    shares = iterated(lambda x: x - step(x) + guess * x.sum(), right, guess, 1e-14, 3000)
+    shares = iterated(lambda x: x - backward @ x + guess * x.sum(), right, guess, 1e-14, 3000)
     if shares is None:
         system = scipy.sparse.eye_array(len(start)) - (1 - 1e-13) * backward
         shares = scipy.sparse.linalg.splu(system.tocsc()).solve(start)
@@ -63,6 +63,7 @@ def mean_law(chain: Any, start: np.ndarray, steps: float, guess: np.ndarray) -> 
 
 
 @np.errstate(all="ignore")
+@_BLAS.wrap(limits=1)  # its threads gain nothing here, and on busy cores take several times as long
 def iterated(
     times: Callable[[np.ndarray], np.ndarray],
     right: np.ndarray,
@@ -70,58 +71,21 @@ def iterated(
     error: float,
     most: int,
 ) -> np.ndarray | None:
-    """The solution by BiCGSTAB, if `most` rounds get each residual under `error`.
-
-    Factors take far longer. SciPy's BiCGSTAB spends half its time waking the threads of BLAS.
-    """
-    for _ in range(3):  # a restart cures a breakdown, and a residual that has drifted
-        shadow = direction = residual = right - times(x)
-        if not abs(residual).max() > error:
+    """The solution by BiCGSTAB, if `most` rounds get each residual under `error`."""
+    system = scipy.sparse.linalg.LinearOperator((len(x), len(x)), times, dtype=float)
+    for _ in range(_RESTARTS):
+        residual = right - times(x)
+        size = abs(residual).max()
+        if not size > error:
             break
-        rho = dot(shadow, residual)
-        while (most := most - 1) > 0 and abs(residual).max() > error / 2:
-            alpha = rho / dot(shadow, moved := times(direction))
-            half = residual - alpha * moved
-            omega = dot(bent := times(half), half) / (dot(bent, bent) or 1)
-            if not np.isfinite(alpha * omega):
-                break
-            x, residual = x + alpha * direction + omega * half, half - omega * bent
-            before, rho = rho, dot(shadow, residual)
-            direction = residual + rho / before * alpha / omega * (direction - omega * moved)
+        # SciPy takes very small numbers for a breakdown, so it gets the residual scaled up.
+        change, _ = scipy.sparse.linalg.bicgstab(
+            system, residual / size, rtol=0, atol=error / size, maxiter=most
+        )
+        x = x + size * change
     return x if abs(right - times(x)).max() <= error else None
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> Any:
     """The inner product, on this thread."""
     return np.einsum("i,i", first, second)
-
-
-def multiplier(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """`matrix @ vector` for a sparse matrix, in half of SciPy's time and with the same result."""
-    rows = scipy.sparse.csr_array(matrix)
-    factor, product = np.zeros(rows.shape[1]), np.zeros(rows.shape[0])
-    # Unsigned indices need no test for a negative one.
-    starts, columns = rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32)
-    multiply = Bound(_multiply, starts, columns, rows.data, factor, product)
-
-    def times(vector: np.ndarray) -> np.ndarray:
-        factor[:] = vector
-        multiply()
-        return product.copy()
-
-    return times
-
-
-@kernel
-def _multiply(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    entries: np.ndarray,
-    factor: np.ndarray,
-    product: np.ndarray,
-) -> None:
-    for row in range(len(product)):
-        total = 0.0
-        for k in range(starts[row], starts[row + 1]):
-            total += entries[k] * factor[columns[k]]
-        product[row] = total

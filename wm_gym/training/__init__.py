@@ -2,48 +2,34 @@
 
 from typing import TYPE_CHECKING
 
-from wm_gym._lazy import load_at_first_use
+from wm_gym._checks import missing_extra
+from wm_gym._lazy import export_lazily
 
 try:
     import stable_baselines3  # noqa: F401
 except ImportError as error:
-    raise ImportError(
-        "this needs Stable-Baselines3: install wm-gym with its train extra, as in "
-        "pip install '.[train]' in a checkout, or pip install stable-baselines3"
-    ) from error
+    raise missing_extra("train", "Stable-Baselines3") from error
 
 if TYPE_CHECKING:
-    from wm_gym.agents.saved import load_model
-    from wm_gym.classic.training.adversarial import AttackPool, RobustPolicy
-    from wm_gym.classic.training.demonstration import demo
-    from wm_gym.training.callback import WatermarkCallback
-    from wm_gym.training.entropy import FadingEntropy
-    from wm_gym.training.features import StepFeatures
-    from wm_gym.training.grading import tabulate_attacker
-    from wm_gym.training.ramps import RampFeatures
-    from wm_gym.training.ranked_policy import RankedPolicy
-    from wm_gym.training.seeds import train_seeds
-    from wm_gym.training.teams import TeamBuffer
-    from wm_gym.training.trainer import Trained, train
-    from wm_gym.training.vec_env import NetworkVecEnv, ScaledRewards, WatermarkVecEnv
+    from wm_gym.agents.saved import load_model as load_model
+    from wm_gym.classic.training.adversarial import (
+        AttackPool as AttackPool,
+        RobustPolicy as RobustPolicy,
+    )
+    from wm_gym.classic.training.demonstration import demo as demo
+    from wm_gym.training.callback import WatermarkCallback as WatermarkCallback
+    from wm_gym.training.entropy import FadingEntropy as FadingEntropy
+    from wm_gym.training.features import StepFeatures as StepFeatures
+    from wm_gym.training.grading import tabulate_attacker as tabulate_attacker
+    from wm_gym.training.ramps import RampFeatures as RampFeatures
+    from wm_gym.training.ranked_policy import RankedPolicy as RankedPolicy
+    from wm_gym.training.seeds import train_seeds as train_seeds
+    from wm_gym.training.teams import TeamBuffer as TeamBuffer
+    from wm_gym.training.trainer import Trained as Trained, train as train
+    from wm_gym.training.vec_env import (
+        NetworkVecEnv as NetworkVecEnv,
+        ScaledRewards as ScaledRewards,
+        WatermarkVecEnv as WatermarkVecEnv,
+    )
 
-__all__ = [
-    "AttackPool",
-    "FadingEntropy",
-    "NetworkVecEnv",
-    "RampFeatures",
-    "RankedPolicy",
-    "RobustPolicy",
-    "ScaledRewards",
-    "StepFeatures",
-    "TeamBuffer",
-    "Trained",
-    "WatermarkCallback",
-    "WatermarkVecEnv",
-    "demo",
-    "load_model",
-    "tabulate_attacker",
-    "train",
-    "train_seeds",
-]
-load_at_first_use(__name__)
+export_lazily(__name__)

@@ -49,5 +49,5 @@ def training_env(recipe: Recipe, problem: Problem, keywords: Mapping[str, Any]) 
 
 def _ranked_twin(task: Task, keywords: Mapping[str, Any]) -> Task:
     """The task as a ranked id poses it, but for what the user's keywords say."""
-    posed = RANKED_KEYWORDS | {"detector": countdown_of(task)}
+    posed = RANKED_KEYWORDS | {"detector": countdown_of(task.detector, task.mdp)}
     return task.but(**{key: value for key, value in posed.items() if key not in keywords})

@@ -10,24 +10,8 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from wm_gym.envs import zip_record
 
 # Of `1 - balance / threshold`. The risk of an alarm grows fastest as the balance runs out.
-SUSPICION_KNOTS = (
-    0,
-    0.1,
-    0.2,
-    0.3,
-    0.4,
-    0.5,
-    0.6,
-    0.7,
-    0.76,
-    0.82,
-    0.87,
-    0.91,
-    0.94,
-    0.96,
-    0.98,
-    1,
-)
+_NEAR_THE_ALARM = (0.76, 0.82, 0.87, 0.91, 0.94, 0.96, 0.98, 1)
+SUSPICION_KNOTS = (0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, *_NEAR_THE_ALARM)
 MAX_RAMPS = 128  # for one number
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from wm_gym.agents.record import GradingWarning
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.overhead import Sampling
-from wm_gym.evaluation.suites.rank import entrant_of, grade, result_of
+from wm_gym.evaluation.suites.rank import grade, rank_request, result_of
 from wm_gym.evaluation.suites.simple_baseline import simple_baseline
 from wm_gym.evaluation.suites.standings import figure_of
 from wm_gym.training.recipes import RECIPES
@@ -32,10 +32,10 @@ def review_of(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GradingWarning)  # the notes repeat them
-            entrant = entrant_of(model, {}, None, None)
+            request = rank_request(model, {}, None, None)
         if strengths is not None:
-            entrant = entrant._replace(task=entrant.task.but(strengths=strengths))
-        graded = grade(entrant, Sampling())
+            request = request._replace(task=request.task.but(strengths=strengths))
+        graded = grade(request, Sampling())
         review["rank"] = result_of(graded) | {"notes": graded.notes}
         review["baseline"] = simple_baseline(graded.task)
     except ValueError as error:

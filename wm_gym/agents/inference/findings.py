@@ -30,16 +30,16 @@ class Request(NamedTuple):
 
 @dataclasses.dataclass
 class Findings:
-    """The facts about one agent, and the doubts that the user must be warned of."""
+    """The facts about one agent, and the caveats that the user must be warned of."""
 
     facts: dict[str, Fact] = dataclasses.field(default_factory=dict)
-    doubts: list[str] = dataclasses.field(default_factory=list)
+    caveats: list[str] = dataclasses.field(default_factory=list)
 
     def note(self, name: str, value: str, source: Source) -> None:
         """Add a fact."""
         self.facts[name] = Fact(str(value), *source)
 
-    def doubt(self, text: str) -> None:
-        """Add a doubt, once."""
-        if text not in self.doubts:
-            self.doubts.append(text)
+    def warn(self, text: str) -> None:
+        """Add a caveat, once."""
+        if text not in self.caveats:
+            self.caveats.append(text)

@@ -68,9 +68,9 @@ def with_stated_strengths(agent: AgentRecord, request: Request, findings: Findin
     if own_mixes.shape != other_mixes.shape or np.allclose(own_mixes, other_mixes):
         return agent
     if zip_record.recipe_keywords(agent.policy.model) is not None:
-        findings.doubt(f"it keeps its own strengths {list(agent.task.strengths)}")
+        findings.warn(f"it keeps its own strengths {list(agent.task.strengths)}")
         return agent
-    findings.doubt(f"it acts with the strengths {list(strengths)}, which are not its own")
+    findings.warn(f"it acts with the strengths {list(strengths)}, which are not its own")
     findings.note("actions", _actions_in_words(other), BY_KEYWORDS)
     return other
 
@@ -94,7 +94,7 @@ def note_interface(
     findings.note("observations", _observations_in_words(agent), observations)
 
 
-def doubt_assumptions(
+def warn_of_assumptions(
     agent: AgentRecord, setup: TrainingSetup, request: Request, has_wrap: bool, findings: Findings
 ) -> None:
     """Say what is assumed of a model whose environment is not on record in full."""
@@ -114,13 +114,13 @@ def doubt_assumptions(
         elif assumed or set(AGENT_KEYWORDS) <= set(setup.keywords):
             assumed.append("no wrappers of your own")
     if assumed:
-        findings.doubt(
+        findings.warn(
             f"its environment is not on record in full, so this assumes {', and '.join(assumed)}. "
             f"State what differs with keywords (--set); for wrappers, {task.wrapper_remedy}"
         )
 
 
-def doubt_inner_model(model: Any, task: Task, findings: Findings) -> None:
+def warn_of_inner_model(model: Any, task: Task, findings: Findings) -> None:
     """A function acts in the environment of the keywords, which a model inside it may not know."""
     trained = setup_of_model(model)
     differences = []
@@ -133,9 +133,7 @@ def doubt_inner_model(model: Any, task: Task, findings: Findings) -> None:
         if trained.layout is not None and trained.layout != task.layout:
             differences.append(f"the network {trained.layout}")
     for difference in differences:
-        findings.doubt(
-            f"it calls a model that was trained with {difference}; give that as keywords"
-        )
+        findings.warn(f"it calls a model that was trained with {difference}; give that as keywords")
 
 
 def _guess_from_spaces(model: Any, task: Task) -> dict[str, Any]:

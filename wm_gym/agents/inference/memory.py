@@ -82,7 +82,7 @@ def memory_of_factory(agent: AgentRecord, make: FromFactory, findings: Findings)
         shares_state = state_of(idle) != before
 
     if first is second and alone != again:
-        findings.doubt(
+        findings.warn(
             "its factory returns one agent again and again, which seems to keep its memory from "
             "run to run; let the factory make a new one"
         )
@@ -91,7 +91,7 @@ def memory_of_factory(agent: AgentRecord, make: FromFactory, findings: Findings)
         if alone == again != in_company or (first is second and shares_state):
             raise ValueError(f"the agents from this factory share a memory, and {remedy}")
         if shares_state:
-            findings.doubt(f"its agents share something that changes. If it is a memory, {remedy}")
+            findings.warn(f"its agents share something that changes. If it is a memory, {remedy}")
     independent = len(observations) > 0 and alone == again == in_company and not shares_state
     memory = Memory.FRESH if independent else Memory.FRESH_APART
     findings.note("memory", memory, Source(True, "by factory"))
@@ -125,23 +125,23 @@ def memory_of_function(agent: AgentRecord, copier: Copier, findings: Findings) -
             f"would share it; {_USE_A_FACTORY}"
         )
     if uncopied := _kinds([*copier.uncopied, *iterators]):
-        findings.doubt(
+        findings.warn(
             f"it holds {uncopied}, which can't be copied, so its runs share that. If it is a "
             f"memory, the figures are wrong; {_USE_A_FACTORY}"
         )
     elif not alike:
-        findings.doubt(
+        findings.warn(
             "two copies of it answer differently. If it keeps a memory in a place that they share, "
             f"its runs are not independent, and the figures are wrong; {_USE_A_FACTORY}"
         )
     elif hasattr(copier.for_trial().agent, "reset") and trial(reset=True) != answers:
-        findings.doubt("runs start from it as it is, and not as its reset would leave it")
+        findings.warn("runs start from it as it is, and not as its reset would leave it")
     memory = Memory.COPIED_APART if agent.wrappers.wrap else Memory.COPIED
     findings.note("memory", memory, Source(False, "from its being a function"))
     return memory
 
 
-def doubts_after_runs(copier: Copier) -> list[str]:
+def caveats_after_runs(copier: Copier) -> list[str]:
     """The trial is short, so what it left shared is looked at again."""
     names = copier.changed_while_shared()
     if not names:

@@ -25,7 +25,7 @@ def make_record(
     agent: Agent, setup: TrainingSetup, request: Request
 ) -> tuple[AgentRecord, list[str]]:
     """The record, and those of its notes that the user must be warned of."""
-    findings = Findings(doubts=list(setup.doubts))
+    findings = Findings(caveats=list(setup.caveats))
     note_task(setup, request, findings)
     if agent.central and (isinstance(agent.policy, Policy | Rule) or not request.task.layout):
         raise ValueError(
@@ -38,7 +38,7 @@ def make_record(
         make = _of_model if is_model(agent.policy) else _of_function
         record = make(agent, setup, request, findings)
 
-    notes = [*findings.doubts, *request.task.notes]
+    notes = [*findings.caveats, *request.task.notes]
     if is_model(agent.policy) and setup.plant is None:
         notes.append("its plant is not on record")
     if record.table is not None and isinstance(record.table.notes.get("caveat"), str):
@@ -48,7 +48,7 @@ def make_record(
         facts={name: findings.facts[name] for name in _FACTS},
         notes=tuple(notes),
     )
-    return record, findings.doubts
+    return record, findings.caveats
 
 
 def _of_table(policy: Policy | Rule, request: Request, findings: Findings) -> AgentRecord:
@@ -82,7 +82,7 @@ def _of_model(
         record = record.but(central=True)
     record = _with_wrappers(record, agent, setup, request, findings)
     record = interface.with_stated_strengths(record, request, findings)
-    interface.doubt_assumptions(record, setup, request, has_wrap, findings)
+    interface.warn_of_assumptions(record, setup, request, has_wrap, findings)
     if record.wrappers.wrap is None:
         wrappers.check_model_fits(record, setup)
     record = record.but(memory=memory.memory_of_model(record, findings))
@@ -109,15 +109,15 @@ def _of_function(
         return record.but(memory=memory.memory_of_factory(record, fresh, findings))
 
     copier = memory.copier_for(record, agent.policy)
-    doubts_after_runs = functools.partial(memory.doubts_after_runs, copier)
+    caveats_after_runs = functools.partial(memory.caveats_after_runs, copier)
     watched = None if copier.changes or copier.uncopied else copier.watched
     record = record.but(
-        policy=FunctionPolicy(copier, doubts_after_runs, watched),
+        policy=FunctionPolicy(copier, caveats_after_runs, watched),
         memory=memory.memory_of_function(record, copier, findings),
     )
     for model in filter(is_model, copier.shared):
         if not isinstance(model, type):
-            interface.doubt_inner_model(model, task, findings)
+            interface.warn_of_inner_model(model, task, findings)
     if task.tabulates_functions and not task.observe_statistic:
         table = steady_table(record)
         if table is not None:

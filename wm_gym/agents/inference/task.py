@@ -7,6 +7,7 @@ changes that one keyword. A keyword on which the agents disagree takes its defau
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from wm_gym import tasks
 from wm_gym.agents.inference.findings import (
     BY_AGENT,
     BY_DEFAULT,
@@ -21,14 +22,6 @@ from wm_gym.model.made_for import is_same_plant
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import PLANTS, plant_name
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
-from wm_gym.tasks import (
-    NETWORK,
-    TASK_KEYWORDS,
-    WHICH_TASK_KEYWORDS,
-    checked_keywords,
-    make_task,
-    without_unset,
-)
 
 _DEFAULT_NETWORK_ROWS = (
     2 * 21 * 3 * 9
@@ -39,20 +32,16 @@ def choose_task(
     setups: Sequence[TrainingSetup], keywords: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> Request:
     """The one task of a call."""
-    given = without_unset(keywords)
-    chosen = dict(given)
-    if "env" not in given:
-        if "mdp" not in given:
-            chosen = _own_plant(setups, given) | chosen
-        chosen = _own_network(setups, given) | chosen
-    task = make_task({**defaults, **checked_keywords(chosen)})
+    given = tasks.without_unset(keywords)
+    chosen = task_keywords(setups, given)
+    task = tasks.make_task({**defaults, **chosen})
 
-    of_a_named_plant = given.keys() - set(TASK_KEYWORDS)
-    if of_a_named_plant or not given.keys().isdisjoint(WHICH_TASK_KEYWORDS):
+    of_a_named_plant = given.keys() - set(tasks.TASK_KEYWORDS)
+    if of_a_named_plant or not given.keys().isdisjoint(tasks.WHICH_TASK_KEYWORDS):
         source = BY_KEYWORDS
     elif any(setup.plant is not None or setup.layout is not None for setup in setups):
         source = Source(False, "from the other policies of the call")
-    elif chosen != given:
+    elif "env" in chosen:
         source = Source(False, "from the number of the table's rows")
     else:
         source = BY_DEFAULT
@@ -61,20 +50,30 @@ def choose_task(
     return Request(task, given, source)
 
 
+def task_keywords(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The call's keywords, checked, on top of those that the agents bring."""
+    chosen = dict(given)
+    if "env" not in given:
+        if "mdp" not in given:
+            chosen = _own_plant(setups, given) | chosen
+        chosen = _own_network(setups, given) | chosen
+    return tasks.checked_keywords(chosen)
+
+
 def note_task(setup: TrainingSetup, request: Request, findings: Findings) -> None:
-    """Note how an agent came by its task, and doubt a task that is not its own."""
+    """Note how an agent came by its task, and warn of a task that is not its own."""
     task = request.task
     own_plant = is_same_plant(setup.plant, task.mdp)
     if not own_plant:
         made_for, runs_on = plant_name(setup.plant), plant_name(task.mdp)
-        findings.doubt(f"it was made for the plant {made_for}, and runs on {runs_on}")
+        findings.warn(f"it was made for the plant {made_for}, and runs on {runs_on}")
     own_network = setup.layout is None or setup.layout.items() <= task.layout.items()
     if not own_network:
         runs_on = str(task.layout or "one plant")
-        findings.doubt(f"it was made for the network {setup.layout}, and runs on {runs_on}")
+        findings.warn(f"it was made for the network {setup.layout}, and runs on {runs_on}")
 
     own = None
-    if not setup.stated.isdisjoint(WHICH_TASK_KEYWORDS):
+    if not setup.stated.isdisjoint(tasks.WHICH_TASK_KEYWORDS):
         own = BY_AGENT
     elif setup.plant is not None or setup.layout is not None:
         own = setup.source
@@ -99,6 +98,9 @@ def check_observes_task(setup: TrainingSetup, task: Task) -> None:
 def _own_plant(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords that give the agents' plant, as far as they agree on it."""
     plants = [setup.plant for setup in setups if setup.plant is not None]
+    names_no_plant = given.keys() <= set(tasks.TASK_KEYWORDS) - set(PLANT_KEYWORDS)
+    if len(plants) == 1 and isinstance(plants[0], FiniteMDP) and names_no_plant:
+        return {"mdp": plants[0]}
     kinds = {type(plant) for plant in plants}
     if kinds == {SensingNode}:
         return _agreed([_values(plant, PLANT_KEYWORDS) for plant in plants])
@@ -123,7 +125,9 @@ def _own_network(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> d
     layouts = [setup.layout for setup in setups if setup.layout is not None]
     sized_for_one = any(setup.bare_table_rows == _DEFAULT_NETWORK_ROWS for setup in setups)
     if layouts or (sized_for_one and given.keys().isdisjoint(("mdp", "n_queue"))):
-        return {"env": NETWORK} | _agreed([*layouts, *(each.stated_network for each in setups)])
+        return {"env": tasks.NETWORK} | _agreed(
+            [*layouts, *(each.stated_network for each in setups)]
+        )
     return {}
 
 

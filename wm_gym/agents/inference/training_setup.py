@@ -47,7 +47,7 @@ class TrainingSetup:
         normalizer_beside: the layer of a `vecnormalize.pkl` that lay beside its file.
         live_task: the environment's own task, if that environment is at hand.
         bare_table_rows: how many a table has that says nothing of its plant.
-        doubts: what the user should hear.
+        caveats: what the user should hear.
     """
 
     source: Source | None = None
@@ -61,7 +61,7 @@ class TrainingSetup:
     normalizer_beside: Layer | None = None
     live_task: Task | None = None
     bare_table_rows: int | None = None
-    doubts: list[str] = dataclasses.field(default_factory=list)
+    caveats: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def layers(self) -> list[Layer]:
@@ -95,12 +95,12 @@ def setup_of_model(model: Any) -> TrainingSetup:
         return live
     if saved.inner_layers is None or saved.plant is None or not snapshots:
         if _has_lost_its_normalizer(model):
-            live.doubts.append(
+            live.caveats.append(
                 "it was trained behind VecNormalize, which its environment now lacks"
             )
         return live
     if _essentials(live) != _essentials(saved):
-        saved.doubts.append(
+        saved.caveats.append(
             "it has not learned in its present environment, and is graded as trained"
         )
     return saved
@@ -158,7 +158,7 @@ def _of_live(snapshots: list[EnvSnapshot]) -> TrainingSetup:
     distinct = {id(each): each for each in snapshots}.values()
     first, *others = map(_of_snapshot, distinct)
     if any(_essentials(other) != _essentials(first) for other in others):
-        first.doubts.append("the copies of its environment differ, and it is graded in the first")
+        first.caveats.append("the copies of its environment differ, and it is graded in the first")
     return first
 
 

@@ -71,28 +71,28 @@ def stated_wrappers(
     findings.note("wrappers", " and ".join(names) or "none", Source(True, "by wrap"))
 
     if {"TimeAwareObservation", "TimeFeatureWrapper"} & set(names) and "TimeLimit" not in names:
-        findings.doubt(
+        findings.warn(
             "it sees the time, which a run never resets; put TimeLimit in wrap, innermost"
         )
     if left_out := _left_out(setup.layers, layers):
-        findings.doubt(
+        findings.warn(
             f"it was trained behind {names_of(left_out)}, which wrap leaves out or changes"
         )
     attacks = any(isinstance(each, Attack) for each in sample.wrappers)
     if attacks and "attacker" not in request.keywords:
-        findings.doubt("the attacker wrapper in wrap is left out; name the attacker of the runs")
+        findings.warn("the attacker wrapper in wrap is left out; name the attacker of the runs")
     return agent
 
 
 def check_known(layers: Sequence[Layer], remedy: str, findings: Findings) -> None:
-    """Refuse wrappers that change what an agent sees or does, and doubt those that might."""
+    """Refuse wrappers that change what an agent sees or does, and warn of those that might."""
     if changing := of_kind(layers, "changes"):
         raise ValueError(
             f"the agent was trained behind {names_of(changing)}, which changes its observations, "
             f"its actions or its action masks; {remedy}"
         )
     if unknown := of_kind(layers, "unknown"):
-        findings.doubt(
+        findings.warn(
             f"it was trained behind the wrapper {names_of(unknown)}, which may not be harmless, "
             f"and is graded without it; {remedy}"
         )
@@ -150,13 +150,13 @@ def _with_normalizer(agent: AgentRecord, setup: TrainingSetup, findings: Finding
         chosen, tolerance = own, math.inf
     elif own and misfit(own) <= misfit([beside]):
         chosen, tolerance = own, 0.1
-        findings.doubt("the statistics in the .pkl beside it differ from its own, which are used")
+        findings.warn("the statistics in the .pkl beside it differ from its own, which are used")
     elif not own and _misfit(agent, setup) == 0:  # that file is another model's
         return agent
     else:
         chosen, tolerance = [beside], 0.01
     if chosen and misfit(chosen) > tolerance:
-        findings.doubt("the normalising statistics are not those that it had when it was saved")
+        findings.warn("the normalising statistics are not those that it had when it was saved")
     return adding(chosen)
 
 

@@ -8,31 +8,27 @@ import math
 
 import numpy as np
 
-from wm_gym.classic.grid.exploitation import (
-    Delays,
-    QuietChain,
-    best_reports,
-    spoof_reports,
-    total_until_alarm,
-)
+from wm_gym.classic.grid import exploitation
 from wm_gym.classic.grid.statistic import Grid
 
 _NARROW = 1.5  # in steps of the grid
 _NEAR = 2.0
 
 
-def narrow_levels_matter(quiet: QuietChain, found: Delays, share: float) -> bool:
+def narrow_levels_matter(
+    quiet: exploitation.QuietChain, found: exploitation.Delays, share: float
+) -> bool:
     """Whether they may add this share to the longest late delay that is finite."""
     if math.isfinite(found.late_worst):
-        reports = best_reports(quiet.grid, found.values)
+        reports = exploitation.best_reports(quiet.grid, found.values)
         return _gain(quiet, found.values, reports) > share * found.late_worst
     if math.isfinite(found.late_spoof):
-        reports = spoof_reports(quiet.grid)
+        reports = exploitation.spoof_reports(quiet.grid)
         return _gain(quiet, found.spoof_values, reports) > share * found.late_spoof
     return False
 
 
-def _gain(quiet: QuietChain, values: np.ndarray, reports: np.ndarray) -> float:
+def _gain(quiet: exploitation.QuietChain, values: np.ndarray, reports: np.ndarray) -> float:
     """What a late delay would gain, if each move that ends near such a level ended in it."""
     grid = quiet.grid
     peaks = _peaks(grid, values.reshape(-1, len(grid.points)))
@@ -45,7 +41,7 @@ def _gain(quiet: QuietChain, values: np.ndarray, reports: np.ndarray) -> float:
     possible = grid.kernel.any(axis=2)
     gains = (possible * (grid.mixes * grid.after(nearby.ravel())).sum(axis=2)).max(axis=2)
     chances = grid.mixes * reports
-    return float(quiet.shares @ total_until_alarm(grid, chances, gains.ravel()))
+    return float(quiet.shares @ exploitation.total_until_alarm(grid, chances, gains.ravel()))
 
 
 def _peaks(grid: Grid, values: np.ndarray) -> np.ndarray:

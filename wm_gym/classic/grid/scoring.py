@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 from wm_gym._defaults import CELLS, STEPS_BETWEEN_ATTACKS
 from wm_gym.agents.record import AgentRecord
+from wm_gym.classic.grid import settling
 from wm_gym.classic.grid.chains import Chains
 from wm_gym.classic.grid.confirming import ContradictedError, confirm_delays, confirm_quiet
 from wm_gym.classic.grid.exploitation import Delays, QuietChain, delays
 from wm_gym.classic.grid.narrow import narrow_levels_matter
-from wm_gym.classic.grid.settling import (
-    SAME_RATE,
-    EarlyRun,
-    first_and_later,
-    first_phase_effect,
-    settles,
-)
 from wm_gym.detectors.names import watched_by
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
-from wm_gym.evaluation.running.overhead import Sampling, chain_of, doubts_about, has_chain, long_run
+from wm_gym.evaluation.running.overhead import (
+    Sampling,
+    caveats_about,
+    chain_of,
+    has_chain,
+    long_run,
+)
 from wm_gym.evaluation.running.rows import SET_ON_THE_MODEL
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError, TooLargeError
@@ -38,7 +38,7 @@ class Scored(NamedTuple):
         chains, delays: on the grid, with no attack and under it. A countdown needs no grid.
         figures: those of `exploit`.
         grid_error: each one's change from the coarse grid.
-        doubts: what the user must be warned of.
+        caveats: what the user must be warned of.
         notes: what the user should know too.
         rankable: whether the score is sure enough for a place in a table.
     """
@@ -48,7 +48,7 @@ class Scored(NamedTuple):
     delays: Delays | None
     figures: dict[str, Any]
     grid_error: dict[str, float]
-    doubts: list[str]
+    caveats: list[str]
     notes: list[str]
     rankable: bool = True
 
@@ -98,8 +98,8 @@ def best_scored(
             confirm_delays(table, found.task, found.chains, found.delays)
             confirm_quiet(table, found.task, found.chains)
         except ContradictedError as error:
-            if cells < CELLS and found.doubts:  # a rough look was asked for, and is marked as one
-                return found._replace(doubts=[*found.doubts, str(error)], rankable=False)
+            if cells < CELLS and found.caveats:  # a rough look was asked for, and is marked as one
+                return found._replace(caveats=[*found.caveats, str(error)], rankable=False)
             errors.insert(0, error)
         else:
             return found
@@ -119,22 +119,22 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
         if errors[key] > _DOUBTFUL * min(fine[key], coarse[key]) + 1e-9:
             doubtful.append(key)
 
-    doubts = []
+    caveats = []
     notes = []
     rankable = True
     if doubtful:
-        doubts.append(f"the grid is too coarse for {', '.join(doubtful)}; give more cells")
+        caveats.append(f"the grid is too coarse for {', '.join(doubtful)}; give more cells")
     if narrow_levels_matter(chains.fine, found, _DOUBTFUL):
         rankable = False
-        doubts.append(
+        caveats.append(
             "a level that is narrower than the grid's cells is a better place to hide than its "
             "neighbours, so the delays may be far longer; widen it, or give more cells"
         )
     if len(chains.fine.grid.loop.cuts):
-        early = EarlyRun.of(chains.fine)
-        if early.doubt:
+        early = settling.EarlyRun.of(chains.fine)
+        if early.caveat:
             rankable = False
-            doubts.append(early.doubt)
+            caveats.append(early.caveat)
         if early.share_elsewhere > 0.1:
             notes.append(f"the statistic is slow to settle, or a level holds it; {_LONG_RUN}")
     if task.audit_rate:
@@ -147,12 +147,12 @@ def scored(chains: Chains, task: Task, mtbfa: float | None) -> Scored:
             f"no threshold gives an MTBFA of {mtbfa:,.0f}: the statistic has few values, "
             "or the policy has no watermark"
         )
-    if not settles(chains.fine):
+    if not settling.settles(chains.fine):
         notes.append(f"the plant is slow to forget its start, or never does; {_LONG_RUN}")
-    if first_phase_effect(chains.fine) > SAME_RATE:
+    if settling.first_phase_effect(chains.fine) > settling.SAME_RATE:
         rankable = False
-        notes.append(first_and_later(chains.fine))
-    return Scored(task, chains, found, fine, errors, doubts, notes, rankable)
+        notes.append(settling.first_and_later(chains.fine))
+    return Scored(task, chains, found, fine, errors, caveats, notes, rankable)
 
 
 def _under_countdown(table: Policy, task: Task, mtbfa: float | None) -> Scored:
@@ -190,7 +190,7 @@ def _under_countdown(table: Policy, task: Task, mtbfa: float | None) -> Scored:
         "score": score(loss, late_worst),
     }
     no_error = dict.fromkeys(figures, 0.0)
-    return Scored(task, None, None, figures, no_error, doubts_about(found), notes, rankable)
+    return Scored(task, None, None, figures, no_error, caveats_about(found), notes, rankable)
 
 
 def _figures(chain: QuietChain, found: Delays, task: Task) -> dict[str, float]:

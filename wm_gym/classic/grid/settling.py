@@ -76,7 +76,7 @@ class EarlyRun(NamedTuple):
         return cls(mtbfa, abs(by_level).sum() / 2, chain.mtbfa)
 
     @property
-    def doubt(self) -> str | None:
+    def caveat(self) -> str | None:
         """What to say if false alarms are over twice as frequent at first as in the long run."""
         if self.mtbfa >= min(self.long_run_mtbfa, _NEVER) / 2:
             return None

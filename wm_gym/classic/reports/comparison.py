@@ -58,11 +58,7 @@ def comparison_figure(
         busy = np.bincount(node.queue, shares * policy.probabilities[:, Mode.PERFORMANCE])
         seen = np.flatnonzero(time > 1e-3)
         modes.plot(seen, busy[seen] / time[seen], "o-", color=colour, label=name)
-    modes.set(
-        title="What each policy does",
-        xlabel="reported queue",
-        ylabel="P(performance mode)",
-    )
+    modes.set(title="What each policy does", xlabel="reported queue", ylabel="P(performance mode)")
     modes.xaxis.get_major_locator().set_params(integer=True)
     figure.legend(frameon=False, ncols=len(rows), loc="outside lower right")
     return figure

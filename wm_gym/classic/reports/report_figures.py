@@ -2,18 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 from wm_gym import _palette as palette
-from wm_gym.classic.reports.labels import label_points
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.running.rows import estimate, is_finite
 
+_MARKER_PIXELS = 7
+_LINE = {"arrowstyle": "-", "color": palette.GREY, "lw": 0.5, "shrinkA": 0, "shrinkB": 4}
+_OFFSETS = [(side * 9, up) for up in (0, 12, -12, 24, -24, 36, -36) for side in (1, -1)]  # points
 _CURVES = {
     "gap": "gap to the exact optimum",
     "control_loss": "control loss",
@@ -67,7 +73,7 @@ def scores(result: dict[str, Any]) -> Figure:
     for score in np.linspace(0, 1.3 * max((x["score"] for x in lines), default=1), 8)[1:]:
         axis.plot([0, score], [1000 * score, 0], "--", color=palette.GREY, lw=0.6, alpha=0.5)
     names = [style.literal(f"{line['policy']} with {line['detector']}") for line in lines]
-    label_points(figure, axis, points, names)
+    _label_points(figure, axis, points, names)
     return figure
 
 
@@ -135,3 +141,28 @@ def _looks(result: dict[str, Any]) -> dict[str, dict[str, str]]:
         name: {"color": colour, "marker": marker, "label": style.literal(name)}
         for name, (colour, marker) in zip(result["policies"], pairs, strict=False)
     }
+
+
+@style.any_script()
+def _label_points(
+    figure: Figure, axis: Axes, points: Sequence[tuple[float, float]], names: Sequence[str]
+) -> None:
+    """Put each name at the nearest free place, with a line to its point. Set the limits first."""
+    renderer = FigureCanvasAgg(figure).get_renderer()
+    figure.draw(renderer)  # which settles the layout
+    pixels = [axis.transData.transform(point) for point in points]
+    taken = [Bbox([pixel, pixel]).padded(_MARKER_PIXELS) for pixel in pixels]
+    for point, name in zip(points, names, strict=True):
+        label = axis.annotate(
+            name, point, (0, 0), textcoords="offset points", va="center", size=9, arrowprops=_LINE
+        )
+        label.set_in_layout(False)
+        for across, up in [*_OFFSETS, _OFFSETS[0]]:  # back to the nearest, if none is free
+            label.set_position((across, up))
+            label.set_horizontalalignment("left" if across > 0 else "right")
+            label.update_positions(renderer)
+            box = Text.get_window_extent(label, renderer)  # without its line
+            inside = axis.bbox.contains(*box.min) and axis.bbox.contains(*box.max)
+            if inside and not box.count_overlaps(taken):
+                break
+        taken.append(box)

@@ -60,7 +60,7 @@ def enter(
         figures = _lower_bound(rows)
     else:
         figures = found.figures | {"grid_error": found.grid_error}
-        notes += found.doubts + found.notes
+        notes += found.caveats + found.notes
     line: Row = {"policy": entry.name, "detector": entry.detector, "rank": None}
     line |= figures | {"notes": "; ".join(filter(None, notes))}
     return {"line": line, "rows": rows, "audited": _audited_rows(entry, baseline, audits)}
@@ -80,7 +80,7 @@ def _scored_entry(entries: Sequence[Entry]) -> tuple[Entry, Scored | None]:
         return first.with_notes([f"it has no rank, as {error}"]), None
     entry = next(each for each in entries if each.quiet is found.task)
     if not found.rankable:
-        reasons = "; ".join(found.doubts + found.notes)
+        reasons = "; ".join(found.caveats + found.notes)
         return entry.with_notes([f"it has no rank, as {reasons}"]), None
     return entry, found
 

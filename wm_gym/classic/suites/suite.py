@@ -1,29 +1,79 @@
-"""Running a benchmark suite."""
+"""Suites v1 and v2, and `run_suite`, which hands v3 to the core."""
 
 from pathlib import Path
 from typing import Any, Unpack
 
 from wm_gym import _checks as check
-from wm_gym._defaults import __version__
+from wm_gym._defaults import MTBFA, __version__
 from wm_gym._files import PathLike
 from wm_gym._specs import plain
 from wm_gym.agents.record import Wrap
 from wm_gym.classic.reports.report import write_report
 from wm_gym.classic.suites.ranking import candidates, enter, ranked, without_worst
 from wm_gym.classic.suites.summary import portrait, worst_cases
-from wm_gym.classic.suites.versions import SUITES, with_more_attackers
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.reports.report import report_paths
-from wm_gym.evaluation.running.benchmarking import make_entries
+from wm_gym.evaluation.running.benchmarking import labelled, make_entries
 from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.attack_check import is_blind
-from wm_gym.evaluation.suites.overheads import CUSTOM, Job, Suite, run_by_overhead
+from wm_gym.evaluation.suites.overheads import CUSTOM, V3, RunOptions, Suite, run_by_overhead
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode
 from wm_gym.tasks import make_task
+
+# A released suite never changes; a new one gets a new name.
+SUITES = {
+    "v1": Suite(
+        "v1",
+        attackers={
+            "spoof": "spoof",
+            "likely": "likely",
+            "stealth": "stealth",
+            "replay": "replay,length=200",
+            "freeze": "freeze",
+            "bias": "bias,shift=3,gradual=true",
+            "bursts": "spoof,on=50,off=50",
+            "pausing": "spoof,pause_above=0.02,cover=true",
+            "shadow": "shadow",
+        },
+        detectors={
+            "glr": "glr,min_samples=10",
+            "watermark": "watermark",
+            "minimax": "minimax",
+            # Calibration keeps this proportion, at which the two share the false alarms.
+            "combined": "watermark,threshold=8.7+glr-full,threshold=55,min_samples=10,window=200",
+        },
+        options={
+            "mtbfa": MTBFA,
+            "runs": 1000,
+            "quiet_runs": 300,
+            "horizon": 5000,
+            "late_start": 2000,
+        },
+    ),
+    "v2": Suite(
+        "v2",
+        attackers={
+            **V3.attackers,
+            "shadow": "shadow",
+            "pausing": "spoof,pause_above=0.02,cover=true",
+            "bias": "bias,shift=3,gradual=true",
+        },
+        detectors={},
+        options={
+            "mtbfa": MTBFA,
+            "runs": 1000,
+            "quiet_runs": 300,
+            "horizon": 5000,
+            "attack_start": 2000,
+            "audits": 0.01,
+        },
+    ),
+    "v3": V3,
+}
 
 
 @spelled_out
@@ -67,9 +117,13 @@ def run_suite(
     """
     if not isinstance(suite, Suite):
         suite = SUITES[check.one_of("suite", suite, SUITES)]
-    attackers = with_more_attackers(suite, more_attackers)
+    attackers = dict(suite.attackers)
+    for label, attacker in labelled(more_attackers).items():
+        if label in attackers:
+            raise ValueError(f"the suite has an attacker {label!r} already")
+        attackers[label] = attacker
     if suite.options.get("ranked_by") == "overhead":
-        job = Job(out, overwrite, seed, scheduler, progress)
+        job = RunOptions(out, overwrite, seed, scheduler, progress)
         return run_by_overhead(policies, suite, attackers, keywords, wrap, job)
     sizes, own_keywords = _split_options(suite, seed)
     audits = suite.options.get("audits")

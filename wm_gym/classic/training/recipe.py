@@ -1,14 +1,13 @@
 """The recipe `ppo-robust`, which trains behind an `AttackPool`, and is graded by its score."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from stable_baselines3 import PPO
 
 from wm_gym._defaults import MTBFA
-from wm_gym.agents.record import AgentRecord, GradingWarning
+from wm_gym.agents.record import AgentRecord, warn_of
 from wm_gym.classic.grid.scoring import best_scored
 from wm_gym.classic.training.adversarial import AttackPool, RobustPolicy
 from wm_gym.envs.task import Task
@@ -51,13 +50,11 @@ class _ScoreGrader(DefenderGrader):
         try:
             found = best_scored(table, [task], MTBFA)
         except AssumptionError as error:
-            warnings.warn(f"the agent has no score, as {error}", GradingWarning, stacklevel=4)
+            warn_of([f"the agent has no score, as {error}"], stacklevel=4)
             return dict.fromkeys((*_KEYS, "grid_error"), math.nan)
-        for doubt in found.doubts:
-            warnings.warn(doubt, GradingWarning, stacklevel=4)
-        return {key: found.figures[key] for key in _KEYS} | {
-            "grid_error": found.grid_error["score"]
-        }
+        warn_of(found.caveats, stacklevel=4)
+        figures = {key: found.figures[key] for key in _KEYS}
+        return figures | {"grid_error": found.grid_error["score"]}
 
 
 class _RobustRecipe(Recipe):

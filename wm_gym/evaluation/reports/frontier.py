@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wm_gym import _palette as palette
-from wm_gym import theory
+from wm_gym import _palette as palette, theory
 from wm_gym.evaluation.reports import style
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy

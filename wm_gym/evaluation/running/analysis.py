@@ -107,6 +107,6 @@ def analyze(
 
     if infinite := [name for name, value in figures.items() if value in (math.inf, -math.inf)]:
         failures["infinite, as some report is ruled out for an applied action"] = infinite
-    notes = [f"the policy: {doubt}" for doubt in agent.notes]
+    notes = [f"the policy: {caveat}" for caveat in agent.notes]
     notes += [f"{', '.join(names)}: {why}" for why, names in failures.items()]
     return figures | {"notes": notes}

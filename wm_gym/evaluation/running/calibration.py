@@ -6,7 +6,6 @@ every threshold: all steps up to those alarms, or to the horizon, over the numbe
 """
 
 import math
-import warnings
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -14,12 +13,12 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym._defaults import MAX_MTBFA
 from wm_gym._lookup import ON_A_GRID
-from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
+from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.intervals import Estimate, fading_doubts, mean_time_between
+from wm_gym.evaluation.running.intervals import Estimate, fading_caveats, mean_time_between
 from wm_gym.evaluation.running.least_threshold import least_threshold
 from wm_gym.evaluation.running.overhead import Sampling, has_chain
 from wm_gym.evaluation.running.runner import Progress, affordable, collect
@@ -77,26 +76,12 @@ def calibrate(
     agent, task = resolve(policy, keywords, wrap)
     task.check_no_truth("calibrate")
     if task.mdp._fit is not None:
-        for caveat in task.mdp._fit.caveats:
-            warnings.warn(caveat, GradingWarning, stacklevel=2)
+        warn_of(task.mdp._fit.caveats, stacklevel=2)
     if check.one_of("method", method, METHODS) == "chain" and not has_chain(agent.table, task):
         return ON_A_GRID["calibrate"](table_of(agent), task, mtbfa)
-    found, doubts = find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
-    for doubt in doubts:
-        warnings.warn(doubt, GradingWarning, stacklevel=2)
+    found, caveats = find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
+    warn_of(caveats, stacklevel=2)
     return found
-
-
-def threshold_doubts(task: Task, mtbfa: float | None) -> list[str]:
-    """Calibration replaces a threshold. As a keyword that is refused, and in a detector said."""
-    if mtbfa is None or not task.states_threshold:
-        return []
-    if task.threshold is not None:
-        raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
-    return [
-        f"the detector's threshold of {task.value('threshold'):g} is replaced by the one for an "
-        f"MTBFA of {mtbfa:,.0f}"
-    ]
 
 
 def find_threshold(
@@ -129,15 +114,15 @@ def find_threshold(
             return Calibration(Estimate.exact(float(detector.threshold)), never, count, horizon), []
         records = events[events["alarm"]]
         calibration = _read_off(records, target, count, horizon)
-        return calibration, _fading_doubts(records, calibration)
+        return calibration, _fading_caveats(records, calibration)
 
     # A run has told all that it can once its record is above the answer. A pilot finds a level that
     # is almost surely above it, which saves nearly half the steps and changes nothing.
     if check.integer("runs", runs, 1) >= 8 * _PILOT_RUNS:
         pilot, _ = attempt(_PILOT_RUNS, 1.6 * mtbfa, math.inf, None)
-        cut_short, doubts = attempt(runs, mtbfa, pilot.threshold.value, progress)
+        cut_short, caveats = attempt(runs, mtbfa, pilot.threshold.value, progress)
         if cut_short.threshold.high <= pilot.threshold.value:
-            return cut_short, doubts
+            return cut_short, caveats
     return attempt(runs, mtbfa, math.inf, progress)
 
 
@@ -155,13 +140,13 @@ def _read_off(records: np.ndarray, mtbfa: float, runs: int, horizon: int) -> Cal
     return Calibration(Estimate(float(thresholds[at]), low, high), achieved, runs, horizon)
 
 
-def _fading_doubts(records: np.ndarray, calibration: Calibration) -> list[str]:
+def _fading_caveats(records: np.ndarray, calibration: Calibration) -> list[str]:
     alarms = records[records["cusum"] > calibration.threshold.value]
     alarmed_runs, first = np.unique(alarms["replicate"], return_index=True)
     steps = np.full(calibration.runs, calibration.horizon)
     steps[alarmed_runs] = alarms["time"][first]
     alarmed = np.isin(np.arange(calibration.runs), alarmed_runs)
-    return fading_doubts(steps, alarmed, calibration.horizon)
+    return fading_caveats(steps, alarmed, calibration.horizon)
 
 
 def _ladder(records: np.ndarray, runs: int, horizon: int) -> tuple[np.ndarray, ...]:

@@ -81,7 +81,7 @@ def mean_time_between(exposure: float, events: int) -> Estimate:
     return Estimate(exposure / events, low, float(exposure / special.gammaincinv(events, _TAIL)))
 
 
-def fading_doubts(steps: np.ndarray, alarmed: np.ndarray, horizon: int) -> list[str]:
+def fading_caveats(steps: np.ndarray, alarmed: np.ndarray, horizon: int) -> list[str]:
     """For runs up to their first false alarm. An MTBFA holds only if those keep their rate."""
     half = horizon / 2
     early = mean_time_between(np.minimum(steps, half).sum(), (alarmed & (steps <= half)).sum())

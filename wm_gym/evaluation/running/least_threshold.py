@@ -26,6 +26,18 @@ class NoThresholdError(AssumptionError):
     """No threshold makes a countdown's false alarms as rare as was asked."""
 
 
+def threshold_caveats(task: Task, mtbfa: float | None) -> list[str]:
+    """Calibration replaces a threshold. As a keyword that is refused, and in a detector said."""
+    if mtbfa is None or not task.states_threshold:
+        return []
+    if task.threshold is not None:
+        raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
+    return [
+        f"the detector's threshold of {task.value('threshold'):g} is replaced by the one for an "
+        f"MTBFA of {mtbfa:,.0f}"
+    ]
+
+
 def least_threshold(
     agent: AgentRecord, task: Task, mtbfa: float, sampling: Sampling
 ) -> tuple[Estimate, Overhead]:

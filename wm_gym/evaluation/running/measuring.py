@@ -1,35 +1,21 @@
 """Measuring an agent with a detector: first with no attack, then under each attacker."""
 
 import contextlib
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from wm_gym._lookup import ON_A_GRID
-from wm_gym.agents.record import AgentRecord, GradingWarning
+from wm_gym.agents.record import AgentRecord, warn_of
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.calibration import (
-    find_threshold,
-    threshold_doubts,
-)
+from wm_gym.evaluation.running import intervals, overhead
+from wm_gym.evaluation.running.calibration import find_threshold
 from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.running.least_threshold import NoThresholdError, least_threshold
-from wm_gym.evaluation.running.overhead import (
-    Sampling,
-    chain_of,
-    doubts_about,
-    long_run,
-    other_bets_notes,
+from wm_gym.evaluation.running.least_threshold import (
+    NoThresholdError,
+    least_threshold,
+    threshold_caveats,
 )
-from wm_gym.evaluation.running.rows import (
-    EXACT,
-    GIVEN,
-    SET_ON_THE_MODEL,
-    SIMULATED,
-    Row,
-    flattened,
-)
+from wm_gym.evaluation.running.rows import EXACT, GIVEN, SET_ON_THE_MODEL, SIMULATED, Row, flattened
 from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
 from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.costs import control_loss, scene_miss_rate
@@ -66,10 +52,9 @@ class Entry(NamedTuple):
         """The same agent and attacks, under another detector, which the user may have `stated`."""
         quiet = self.quiet.but(detector=detector)
         attacks = {name: task.but(detector=detector) for name, task in self.attacks.items()}
-        doubts = threshold_doubts(quiet, self.sizes.mtbfa) if stated else []
-        for doubt in doubts:
-            warnings.warn(f"{label}: {doubt}", GradingWarning, stacklevel=4)
-        return self._replace(detector=label, quiet=quiet, attacks=attacks).with_notes(doubts)
+        caveats = threshold_caveats(quiet, self.sizes.mtbfa) if stated else []
+        warn_of(caveats, label, stacklevel=4)
+        return self._replace(detector=label, quiet=quiet, attacks=attacks).with_notes(caveats)
 
     def with_notes(self, notes: Sequence[str]) -> "Entry":
         """The same, with more for its rows to say."""
@@ -83,7 +68,7 @@ class Baseline(NamedTuple):
     quiet_runs: int
     quiet_horizon: int
     intervals: str
-    doubts: Sequence[str] = ()
+    caveats: Sequence[str] = ()
 
 
 def try_out(entry: Entry) -> None:
@@ -123,20 +108,20 @@ def _computed(entry: Entry) -> Baseline | None:
 def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
     """The baseline, exact where that can be; and the entry, with any notes on its threshold."""
     task, sizes = entry.quiet, entry.sizes
-    entry = entry.with_notes(other_bets_notes(entry.agent.table, task))
+    entry = entry.with_notes(overhead.other_bets_notes(entry.agent.table, task))
     threshold = Estimate.exact(task.value("threshold"))
     if sizes.mtbfa is not None:
-        sampling = Sampling(sizes.quiet_runs, None, sizes.seed + 1, sizes.threads)
+        sampling = overhead.Sampling(sizes.quiet_runs, None, sizes.seed + 1, sizes.threads)
         try:
             threshold, _ = least_threshold(entry.agent, task, sizes.mtbfa, sampling)
         except NoThresholdError as error:
             entry = entry.with_notes([f"{error}, so it keeps its own threshold"])
     chain = None
     with contextlib.suppress(TooLargeError):
-        chain = chain_of(entry.agent.table, task.but(threshold=threshold.value))
+        chain = overhead.chain_of(entry.agent.table, task.but(threshold=threshold.value))
     if chain is None:
         return entry, simulated(entry, None, threshold)
-    found = long_run(chain, task)
+    found = overhead.long_run(chain, task)
     shares = found.law.reshape(task.mdp.n_states, -1).sum(axis=1)
     figures = {
         "threshold": threshold,
@@ -144,7 +129,7 @@ def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
         "scene_miss_rate": Estimate.exact(float(shares @ task.true_mdp._hook("miss_probability"))),
         "mtbfa": Estimate.exact(found.figures.mtbfa),
     }
-    return entry.with_notes(doubts_about(found)), Baseline(figures, 0, 0, EXACT)
+    return entry.with_notes(overhead.caveats_about(found)), Baseline(figures, 0, 0, EXACT)
 
 
 def simulated(
@@ -174,10 +159,9 @@ def simulated(
     }
     figures |= extra_figures(quiet, task) | exact_figures(entry)
     covered = SIMULATED if sizes.mtbfa is not None and sizes.threshold_error else GIVEN
-    doubts = intervals.fading_doubts(quiet.steps, quiet.alarmed, horizon)
-    for doubt in doubts:
-        warnings.warn(f"{entry.name}: {doubt}", GradingWarning, stacklevel=4)
-    return Baseline(figures, runs, horizon, covered, doubts)
+    caveats = intervals.fading_caveats(quiet.steps, quiet.alarmed, horizon)
+    warn_of(caveats, entry.name, stacklevel=4)
+    return Baseline(figures, runs, horizon, covered, caveats)
 
 
 def extra_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
@@ -194,7 +178,7 @@ def extra_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
 def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = None) -> list[Row]:
     """A row for each of the entry's attacks."""
     sizes = entry.sizes
-    notes = [*entry.agent.notes, *baseline.doubts]
+    notes = [*entry.agent.notes, *baseline.caveats]
     mtbfa = baseline.figures["mtbfa"]
     if sizes.mtbfa is not None and entry.quiet.truth is not None:
         notes.append(SET_ON_THE_MODEL)

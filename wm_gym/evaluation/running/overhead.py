@@ -19,6 +19,7 @@ from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import TooLargeError
 from wm_gym.theory.costs import advantages
 from wm_gym.theory.countdown import Chain, Game, LongRun, overhead
+from wm_gym.theory.solvers import time_between
 
 MAX_SIMULATED_THRESHOLD = 10_000
 _LEAST_WARM_UP = 500
@@ -54,7 +55,7 @@ class Overhead(NamedTuple):
         mtbfa: of one plant, or of one node.
         whole_mtbfa: of one plant, or of the whole network.
         runs, horizon: the size of the simulation; 0 if the figures are exact.
-        doubts: what the user must be warned of.
+        caveats: what the user must be warned of.
     """
 
     total: Estimate
@@ -64,7 +65,14 @@ class Overhead(NamedTuple):
     whole_mtbfa: Estimate
     runs: int
     horizon: int
-    doubts: list[str]
+    caveats: list[str]
+
+    @classmethod
+    def exact(cls, loss: float, delay: float, alarm_rate: float, caveats: list[str]) -> "Overhead":
+        """The figures of one plant, with no sampling."""
+        mtbfa = time_between(alarm_rate)
+        figures = overhead(loss, delay, alarm_rate), loss, delay, mtbfa, mtbfa
+        return cls._make([*map(Estimate.exact, figures), 0, 0, caveats])
 
 
 def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
@@ -78,18 +86,8 @@ def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
     if chain is None:
         return _simulated(agent, task, sampling)
     found = long_run(chain, task)
-    loss, delay, _ = found.figures
-    mtbfa = Estimate.exact(found.figures.mtbfa)
-    return Overhead(
-        total=Estimate.exact(task.with_audits(found.figures.overhead)),
-        cost=Estimate.exact(task.with_audits(loss)),
-        delay=Estimate.exact(delay),
-        mtbfa=mtbfa,
-        whole_mtbfa=mtbfa,
-        runs=0,
-        horizon=0,
-        doubts=doubts_about(found),
-    )
+    loss, delay, alarm_rate = found.figures
+    return Overhead.exact(task.with_audits(loss), delay, alarm_rate, caveats_about(found))
 
 
 def has_chain(table: Policy | None, task: Task) -> bool:
@@ -128,7 +126,7 @@ def long_run(chain: Chain, task: Task) -> LongRun:
     return chain.long_run(advantages(task.true_mdp, task.optimum))
 
 
-def doubts_about(found: LongRun) -> list[str]:
+def caveats_about(found: LongRun) -> list[str]:
     """What the user must know of exact figures."""
     if found.n_classes == 1:
         return []
@@ -165,7 +163,7 @@ def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
         whole_mtbfa=whole_rate.inverse(),
         runs=runs,
         horizon=windows.length,
-        doubts=_drift_doubts(2 * half_totals),
+        caveats=_drift_caveats(2 * half_totals),
     )
 
 
@@ -201,7 +199,7 @@ def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:
     return max(32, runs // task.size), max(1000, min(horizon, runs * horizon // 32 // task.size))
 
 
-def _drift_doubts(halves: np.ndarray) -> list[str]:
+def _drift_caveats(halves: np.ndarray) -> list[str]:
     """`halves[run, first or second]` has the total of each half of a window."""
     change = intervals.mean(halves[:, 1] - halves[:, 0])
     standard_error = (change.high - change.low) / 4  # or more, from few runs

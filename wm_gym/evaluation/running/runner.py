@@ -6,7 +6,6 @@ import dataclasses
 import math
 import os
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -14,7 +13,7 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym.agents.policies import FunctionPolicy
-from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
+from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
 from wm_gym.engine.threads import MAX_THREADS
@@ -203,8 +202,7 @@ def collect(
             stop.set()
     look()
     if isinstance(agent.policy, FunctionPolicy):
-        for doubt in agent.policy.doubts_after_runs():
-            warnings.warn(f"the agent: {doubt}", GradingWarning, stacklevel=4)
+        warn_of(agent.policy.caveats_after_runs(), "the agent", stacklevel=4)
     events = np.concatenate(parts)
     return events[np.argsort(events["replicate"], kind="stable")]
 

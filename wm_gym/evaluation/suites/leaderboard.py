@@ -8,7 +8,7 @@ from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.evaluation.reports.report import write_results
 from wm_gym.evaluation.running.benchmarking import labelled
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.suites.overheads import V3, Job, run_by_overhead
+from wm_gym.evaluation.suites.overheads import V3, RunOptions, run_by_overhead
 from wm_gym.evaluation.suites.standings import shipped
 
 
@@ -43,5 +43,5 @@ def leaderboard(
         if out is not None:
             write_results(board, out, overwrite)
         return board
-    job = Job(out, overwrite, board["seed"], scheduler, progress)
+    job = RunOptions(out, overwrite, board["seed"], scheduler, progress)
     return run_by_overhead(policies, V3, V3.attackers, keywords, wrap, job, board["sections"])

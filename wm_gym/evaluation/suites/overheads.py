@@ -1,7 +1,6 @@
 """Suite v3: each policy's rank on its task, checked against simulated blind attackers."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from wm_gym import _checks as check
 from wm_gym._defaults import STRENGTHS, __version__
 from wm_gym._files import PathLike
 from wm_gym._specs import plain
-from wm_gym.agents.record import GradingWarning, Wrap
+from wm_gym.agents.record import Wrap, warn_of
 from wm_gym.agents.resolving import origin_of
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.reports.report import report_paths, write_results
@@ -20,16 +19,8 @@ from wm_gym.evaluation.running.measuring import Entry, Sizes, simulated
 from wm_gym.evaluation.running.overhead import Overhead, Sampling
 from wm_gym.evaluation.running.rows import Row, estimate
 from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.suites import rank
 from wm_gym.evaluation.suites.attack_check import Attacks, checked_attacks
-from wm_gym.evaluation.suites.rank import (
-    Entrant,
-    Graded,
-    NoDelayError,
-    entrant_of,
-    grade,
-    optimum_of,
-    result_of,
-)
 from wm_gym.evaluation.suites.standings import figure_of, in_order
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.tasks import ranked_id_of, with_countdown
@@ -76,7 +67,7 @@ class SuiteFailedError(ValueError):
     """A blind attacker outlasted a row's stated delay, by more than chance explains."""
 
 
-class Job(NamedTuple):
+class RunOptions(NamedTuple):
     """The arguments of `run_suite` that say how to run."""
 
     out: PathLike | None
@@ -92,7 +83,7 @@ def run_by_overhead(
     attackers: Mapping[str, Any],
     keywords: Mapping[str, Any],
     wrap: Wrap | None,
-    job: Job,
+    job: RunOptions,
     beside: Sequence[dict[str, Any]] = (),
 ) -> dict[str, Any]:
     """The result, in format 2. Each policy runs on its own task, unless `keywords` name one.
@@ -111,21 +102,23 @@ def run_by_overhead(
         job.seed,
     )
     sampling = Sampling(options.get("quiet_runs"), seed=job.seed).checked()
-    names, entrants = [], []
+    names, requests = [], []
     for label, policy in labelled(policies).items():
         for detector in [{"detector": each} for each in suite.detectors.values()] or [{}]:
-            entrant = entrant_of(policy, {**keywords, **detector}, wrap, options.get("mtbfa"))
-            entrant.task.check_no_truth("a ranked suite")
-            if entrant.agent.stated_detector is not None:
-                entrant = entrant._replace(fallback=None)
+            request = rank.rank_request(
+                policy, {**keywords, **detector}, wrap, options.get("mtbfa")
+            )
+            request.task.check_no_truth("a ranked suite")
+            if request.agent.stated_detector is not None:
+                request = request._replace(fallback=None)
             for attacker in attackers.values():
-                entrant.task.but(attacker=attacker)  # so that a mistyped name fails now
+                request.task.but(attacker=attacker)  # so that a mistyped name fails now
             names.append({"policy": label, "origin": origin_of(policy)})
-            entrants.append(entrant)
-    if not (entrants and attackers):
+            requests.append(request)
+    if not (requests and attackers):
         raise ValueError("a suite needs a policy and an attacker")
 
-    cells = [{"entrant": each, "sampling": sampling, "attacks": attacks} for each in entrants]
+    cells = [{"request": each, "sampling": sampling, "attacks": attacks} for each in requests]
     sweep = Sweep(_row, cells, None if job.out is None else Path(job.out, "cells"))
     overwrite = job.overwrite
     if job.out is not None:
@@ -133,8 +126,7 @@ def run_by_overhead(
     found = sweep.run(scheduler=job.scheduler, progress=job.progress)
     rows = [name | row for name, row in zip(names, found, strict=True)]
     for row in rows:
-        for doubt in row.pop("doubts"):
-            warnings.warn(f"{row['policy']}: {doubt}", GradingWarning, stacklevel=4)
+        warn_of(row.pop("caveats"), row["policy"], stacklevel=4)
 
     released = suite._replace(detectors={}) == V3  # a detector belongs to its row
     result = {
@@ -146,7 +138,7 @@ def run_by_overhead(
         "seed": job.seed,
         "options": options,
         "attackers": {label: str(plain(attacker)) for label, attacker in attackers.items()},
-        "sections": _sections(rows, [entrant.task for entrant in entrants], beside),
+        "sections": _sections(rows, [request.task for request in requests], beside),
     }
     if job.out is not None:
         write_results(result, job.out, overwrite)
@@ -156,38 +148,43 @@ def run_by_overhead(
 
 
 def _row(
-    entrant: Entrant, sampling: Sampling, attacks: Attacks, progress: Progress | None = None
+    request: rank.RankRequest,
+    sampling: Sampling,
+    attacks: Attacks,
+    progress: Progress | None = None,
 ) -> Row:
     """The figures of `rank`, and the attacks."""
     try:
-        graded = grade(entrant, sampling._replace(progress=progress))
-    except NoDelayError:
+        graded = rank.grade(request, sampling._replace(progress=progress))
+    except rank.NoDelayError:
         at_least = True
-        graded, checks, notes = _lower_bound(entrant, sampling, attacks)
+        graded, checks, notes = _lower_bound(request, sampling, attacks)
     else:
         at_least = False
         stated = graded.figures.delay.high + graded.delay_error
-        checks, notes = checked_attacks(entrant.agent, graded.task, stated, attacks)
-    figures = {key: value for key, value in result_of(graded).items() if key not in _ONLY_OF_RANK}
+        checks, notes = checked_attacks(request.agent, graded.task, stated, attacks)
+    figures = {
+        key: value for key, value in rank.result_of(graded).items() if key not in _ONLY_OF_RANK
+    }
     return figures | {
         "at_least": at_least,
         "rankable": graded.rankable,
         "attacks": checks,
         "notes": [*graded.notes, *notes],
-        "doubts": graded.figures.doubts,
+        "caveats": graded.figures.caveats,
     }
 
 
 def _lower_bound(
-    entrant: Entrant, sampling: Sampling, attacks: Attacks
-) -> tuple[Graded, list[Row], list[str]]:
+    request: rank.RankRequest, sampling: Sampling, attacks: Attacks
+) -> tuple[rank.Graded, list[Row], list[str]]:
     """Where the best attacker is unknown, the longest delay among the suite's bounds it.
 
     It also gives the attacks' rows and notes. No delay is stated, so no attack can outlast one.
     """
-    agent, task = entrant.agent, entrant.task.but(attacker=None)
+    agent, task = request.agent, request.task.but(attacker=None)
     task.check_exact("a row with no countdown")
-    sizes = Sizes(entrant.grid_mtbfa, quiet_runs=sampling.runs, seed=sampling.seed)
+    sizes = Sizes(request.grid_mtbfa, quiet_runs=sampling.runs, seed=sampling.seed)
     quiet = simulated(Entry("", agent, "", task, {}, sizes), sampling.progress)
     task = task.but(threshold=quiet.figures["threshold"].value)
     checks, attack_notes = checked_attacks(agent, task, math.inf, attacks)
@@ -202,14 +199,14 @@ def _lower_bound(
         whole_mtbfa=mtbfa,
         runs=quiet.quiet_runs,
         horizon=quiet.quiet_horizon,
-        doubts=entrant.doubts,
+        caveats=request.caveats,
     )
     note = (
         "no delay can be computed under its detector, so the row has the longest among the suite's "
         "blind attackers. That is a lower bound, and its interval takes the threshold as given"
     )
-    notes = [*agent.notes, *entrant.doubts, note]
-    return Graded(task, figures, delay.value, notes, rankable=False), checks, attack_notes
+    notes = [*agent.notes, *request.caveats, note]
+    return rank.Graded(task, figures, delay.value, notes, rankable=False), checks, attack_notes
 
 
 def _sections(
@@ -222,7 +219,7 @@ def _sections(
         name = env_id or _name_of(task)
         if name not in sections:
             usual = with_countdown(task.but(**_USUAL))
-            sections[name] = {"task": name, "optimum": optimum_of(usual), "rows": []}
+            sections[name] = {"task": name, "optimum": rank.optimum_of(usual), "rows": []}
         section = sections[name]
         ratio = figure_of(row) / section["optimum"] if section["optimum"] else None
         section["rows"] = in_order([*section["rows"], row | {"ratio": ratio}])

@@ -7,8 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from wm_gym import _checks as check
-from wm_gym import theory
+from wm_gym import _checks as check, theory
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
 from wm_gym.agents.record import AgentRecord
@@ -128,10 +127,7 @@ def _figures(
 def _trace(task: Task, policy: Policy, onset: int | None, seed: int) -> np.ndarray:
     """One run's statistic, with no threshold to stop it."""
     task = task.but(
-        attack_start=onset,
-        attack_probability=0,
-        threshold=math.inf,
-        report_statistic=True,
+        attack_start=onset, attack_probability=0, threshold=math.inf, report_statistic=True
     )
     simulation = task.table_simulation(1, policy)
     simulation.begin([0], episode_keys(np.random.default_rng(seed), 1))

@@ -1,7 +1,6 @@
 """One figure for any agent on any task, and its place among the shipped ones."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -9,16 +8,15 @@ from wm_gym._content import remembered
 from wm_gym._defaults import FALSE_ALARM_COST, MTBFA, STEPS_BETWEEN_ATTACKS
 from wm_gym._lookup import ON_A_GRID
 from wm_gym.agents.agent import Agent
-from wm_gym.agents.record import AgentRecord, GradingWarning, Wrap
+from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_ranking
 from wm_gym.agents.tables import steady_table
 from wm_gym.detectors.names import parts_of
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.calibration import threshold_doubts
 from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.running.least_threshold import least_threshold
+from wm_gym.evaluation.running.least_threshold import least_threshold, threshold_caveats
 from wm_gym.evaluation.running.overhead import Overhead, Sampling, other_bets_notes, overhead_of
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress
@@ -33,7 +31,7 @@ class NoDelayError(AssumptionError):
     """No delay can be computed under the detector that was named."""
 
 
-class Entrant(NamedTuple):
+class RankRequest(NamedTuple):
     """An agent that is to be ranked.
 
     Attributes:
@@ -42,7 +40,7 @@ class Entrant(NamedTuple):
         fallback: the countdown to take if that one gives no delay; None if the call named it.
         mtbfa: to set a countdown's threshold for; None keeps the threshold.
         grid_mtbfa: likewise for any other detector.
-        doubts: what the user must be warned of.
+        caveats: what the user must be warned of.
     """
 
     agent: AgentRecord
@@ -50,7 +48,7 @@ class Entrant(NamedTuple):
     fallback: Any
     mtbfa: float | None
     grid_mtbfa: float | None
-    doubts: list[str]
+    caveats: list[str]
 
 
 class Graded(NamedTuple):
@@ -99,16 +97,15 @@ def rank(
         task's `optimum_strengths`, and `place` is among `shipped_rows` others; each may be None.
         `largest_part` and `too_weak` say what to work on, and `notes` what to bear in mind.
     """
-    entrant = entrant_of(policy, keywords, wrap, mtbfa)
-    graded = grade(entrant, Sampling(runs, horizon, seed, threads, progress).checked())
-    for doubt in graded.figures.doubts:
-        warnings.warn(doubt, GradingWarning, stacklevel=2)
+    request = rank_request(policy, keywords, wrap, mtbfa)
+    graded = grade(request, Sampling(runs, horizon, seed, threads, progress).checked())
+    warn_of(graded.figures.caveats, stacklevel=2)
     return result_of(graded) | {"notes": graded.notes}
 
 
-def entrant_of(
+def rank_request(
     policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None, mtbfa: float | None
-) -> Entrant:
+) -> RankRequest:
     """What the arguments of `rank` stand for."""
     agent, task, countdown = resolve_for_ranking(policy, keywords, wrap)
     if task.detector is None:
@@ -118,16 +115,16 @@ def entrant_of(
         agent = agent.but(policy=table)
     stated = {*keywords, *(policy.keywords if isinstance(policy, Agent) else ())}
     threshold_is_stated = task.states_threshold and not stated.isdisjoint(("detector", "threshold"))
-    doubts = threshold_doubts(task, mtbfa) if threshold_is_stated else []
+    caveats = threshold_caveats(task, mtbfa) if threshold_is_stated else []
     grid_mtbfa = mtbfa or (None if threshold_is_stated else MTBFA)
     if not keywords.keys().isdisjoint(("detector", "threshold")):
         countdown = None
-    return Entrant(agent, task, countdown, mtbfa, grid_mtbfa, doubts)
+    return RankRequest(agent, task, countdown, mtbfa, grid_mtbfa, caveats)
 
 
-def grade(entrant: Entrant, sampling: Sampling) -> Graded:
-    """Its figures. Their `notes` and `doubts` are all that there are."""
-    agent, task, fallback, mtbfa, grid_mtbfa, doubts = entrant
+def grade(request: RankRequest, sampling: Sampling) -> Graded:
+    """Its figures. Their `notes` and `caveats` are all that there are."""
+    agent, task, fallback, mtbfa, grid_mtbfa, caveats = request
     if task.countdown():
         graded = _under_countdown(agent, task, mtbfa, sampling)
     else:
@@ -137,10 +134,10 @@ def grade(entrant: Entrant, sampling: Sampling) -> Graded:
             why = f"no delay can be computed, as {error}"
             if fallback is None:
                 raise NoDelayError(f"{why}. Under a countdown, any agent has a rank") from None
-            doubts = [*doubts, f"{why}. So it is ranked under the task's countdown"]
+            caveats = [*caveats, f"{why}. So it is ranked under the task's countdown"]
             graded = _under_countdown(agent, task.but(detector=fallback), mtbfa, sampling)
-    figures = graded.figures._replace(doubts=[*doubts, *graded.figures.doubts])
-    return graded._replace(figures=figures, notes=[*agent.notes, *figures.doubts, *graded.notes])
+    figures = graded.figures._replace(caveats=[*caveats, *graded.figures.caveats])
+    return graded._replace(figures=figures, notes=[*agent.notes, *figures.caveats, *graded.notes])
 
 
 def rank_under_countdown(agent: AgentRecord, task: Task, sampling: Sampling) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from typing import Any
 
 import cloudpickle
 
+from wm_gym import _checks as check
 from wm_gym._content import content_key, release
 from wm_gym._files import PathLike, check_free, write_text
 from wm_gym.evaluation.running.runner import Progress, cores, part
@@ -159,10 +160,7 @@ def _on_cluster(function: Callable[..., Any], todo: dict[int, Cell], scheduler: 
     try:
         import distributed
     except ImportError as error:
-        raise ImportError(
-            "a scheduler needs Dask: install wm-gym with its cluster extra, as in "
-            "pip install '.[cluster]' in a checkout"
-        ) from error
+        raise check.missing_extra("cluster", "Dask") from error
     patience = float(os.environ.get("WM_GYM_CLUSTER_WAIT", _CLUSTER_WAIT))
     with distributed.Client(scheduler, timeout=15, set_as_default=False) as client:
         # Dask runs a lost worker's cells again elsewhere.
