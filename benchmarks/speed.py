@@ -2,7 +2,7 @@
 
 The peers come with the extras `peers` and `train`; a group whose peer is missing is skipped.
 Everything runs on one thread, except the rows that say otherwise. `--save` rewrites the table in
-docs/speed.md.
+docs/speed.md, which has the `MAIN_ROWS`, and that in benchmarks/results/speed.md.
 """
 
 import argparse
@@ -334,6 +334,31 @@ GROUPS = {
     "logs": log_rows,
     "scale": scale.rows,
 }
+MAIN_ROWS = (
+    "FrozenLake / ours, all defaults",
+    "Vector CartPole / ours, all defaults, 1,024 envs",
+    "Vector CartPole / ours with `watermark`, 1,024 envs",
+    "Vector CartPole / the ranked node, 1,024 envs",
+    "An `rgb_array` frame: Minigrid's `Empty-8x8` / ours",
+    "EnvPool's FrozenLake / ours with `watermark`, 1,024 envs",
+    "SB3's `make_vec_env` of FrozenLake / our `VecEnv`, 64 envs",
+    "The environment's share of `train`",
+    "Monte Carlo on 1 thread / on 2",
+    "First step, warm cache: ours / FrozenLake",
+    "Seconds to the first step, cold cache",
+    "`monitor` on 1,000,000 rows / `csv.reader` alone",
+)
+HEADER = ["| Measure | Per step, or in all | Result | Range |", "|---|---|---|---|"]
+
+
+def save(lines: dict[str, str], root: Path) -> None:
+    """Put each measure's line into one of the two tables."""
+    main = [lines[name] for name in MAIN_ROWS]
+    others = [line for line in lines.values() if line not in main]
+    for page, rows in (("docs/speed.md", main), ("benchmarks/results/speed.md", others)):
+        text = (root / page).read_text(encoding="utf-8")
+        before, after = re.split(r"(?m)^\| Measure .*\n(?:\|.*\n)*", text)
+        write_text(root / page, before + "\n".join([*HEADER, *rows, after]), overwrite=True)
 
 
 def main() -> None:
@@ -345,23 +370,20 @@ def main() -> None:
     options = parser.parse_args()
     if not set(options.groups) <= set(GROUPS) or (options.save and options.groups):
         parser.error(f"the groups are {', '.join(GROUPS)}, and --save needs them all")
-    lines = ["| Measure | Per step, or in all | Result | Range |", "|---|---|---|---|"]
-    print(*lines, sep="\n")
+    lines = {}
+    print(*HEADER, sep="\n")
     for group in options.groups or GROUPS:
         try:
             for row in GROUPS[group](options.repeats):
                 spread = f"{row.low:.3g} to {row.high:.3g}" if row.low < row.high else "one run"
-                lines.append(f"| {row.name} | {row.detail} | {row.value:.3g} | {spread} |")
-                print(lines[-1], flush=True)
+                lines[row.name] = f"| {row.name} | {row.detail} | {row.value:.3g} | {spread} |"
+                print(lines[row.name], flush=True)
         except ImportError as error:
             if options.save:
                 raise
             print(f"skipped {group}: {error}")
     if options.save:
-        page = Path(__file__).parent.parent / "docs" / "speed.md"
-        table = re.compile(r"^\| Measure .*\n(\|.*\n)*", re.MULTILINE)
-        text = table.sub(lambda _: "\n".join(lines) + "\n", page.read_text(encoding="utf-8"))
-        write_text(page, text, overwrite=True)
+        save(lines, Path(__file__).parent.parent)
 
 
 if __name__ == "__main__":

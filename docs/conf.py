@@ -18,7 +18,7 @@ copyright = "The wm-gym authors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 source_suffix = {".md": "markdown", ".py": "markdown"}
-include_patterns = ["*.md", "benchmarks/README.md", "docs/**.md", "docs/tutorials/*.py"]
+include_patterns = ["*.md", "benchmarks/**.md", "docs/**.md", "docs/tutorials/*.py"]
 myst_heading_anchors = 3
 smartquotes = False  # it would turn the two hyphens of a flag into a dash
 
@@ -38,7 +38,7 @@ html_copy_source = False
 def sidebar(readme: str) -> str:
     """A hidden table of contents for each line of the README's list of pages."""
     trees = []
-    for caption, links in re.findall(r"(?m)^- \*\*(\w+):\*\* (\[.*)", readme):
+    for caption, links in re.findall(r"(?m)^- \*\*([\w ]+):\*\* (\[.*)", readme):
         pages = re.findall(r"\[(.*?)\]\((.*?)\.\w+\)", links)
         entries = "".join(f"{title} <{page}>\n" for title, page in pages)
         trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n")

@@ -90,8 +90,7 @@ print("warnings:", promise.warnings or "none")
 #
 # The `Controller` takes the thermostat's place. Its `balance` is the guarantee: an attack that
 # began now would last at most that many steps on average. That covers readings that are replayed,
-# frozen or simulated. It does not cover an offset on the live reading, or true readings between
-# forged ones.
+# frozen or simulated. It has [limits](../countdown.md#what-it-does-not-cover).
 
 # %%
 controller = wm_gym.Controller(policy, model, when_missing="on")  # if a reading is lost, cool

@@ -75,7 +75,7 @@ def test_a_cell_with_a_users_code_is_never_reused(tmp_path):
 
 def test_a_half_written_report_does_not_block_a_resume(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("wm_gym.classic.reports.report.html_page", lambda result: stop_at(0)(1))
+        patch.setattr("wm_gym.classic.reports.page.html_page", lambda result: stop_at(0)(1))
         run_suite(PAPER, SMALL, out=tmp_path)
     assert (tmp_path / "results.json").exists()
     with pytest.raises(FileExistsError):

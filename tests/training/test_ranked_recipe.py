@@ -13,7 +13,6 @@ from stable_baselines3 import PPO
 
 from wm_gym import Policy
 from wm_gym.evaluation import rank
-from wm_gym.evaluation.suites.simple_baseline import STRENGTHS, simple_baseline
 from wm_gym.tasks import RANKED, make_task
 from wm_gym.training import (
     RampFeatures,
@@ -24,7 +23,7 @@ from wm_gym.training import (
     train,
 )
 from wm_gym.training.recipes import RECIPES
-from wm_gym.training.review import review_of
+from wm_gym.training.review import STRENGTHS, review_of, simple_baseline
 
 NODE, TANK, INVENTORY, NETWORK = RANKED
 RESULTS = ROOT / "benchmarks/results/training"

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
         tabulate as tabulate,
     )
     from wm_gym.classic.exploiting import exploit as exploit
-    from wm_gym.classic.reports.report import write_report as write_report
+    from wm_gym.classic.reports.page import write_report as write_report
     from wm_gym.classic.suites.suite import SUITES as SUITES, run_suite as run_suite
     from wm_gym.evaluation.reports.filming import film as film
     from wm_gym.evaluation.running.analysis import analyze as analyze

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy
-import threadpoolctl
 
 _RAREST = 1e-11  # a rate under this is lost in rounding, and counts as none
 _DISCOUNT = 1 - 1e-10
 _RESTARTS = 3  # one cures a breakdown, and a residual that has drifted
-_BLAS = threadpoolctl.ThreadpoolController().select(user_api="blas")
+Product = Callable[[np.ndarray], np.ndarray]  # with a matrix
 
 
 def time_between(rate: float) -> float:
@@ -63,26 +62,34 @@ def mean_law(chain: Any, start: np.ndarray, steps: float, guess: np.ndarray) -> 
 
 
 @np.errstate(all="ignore")
-@_BLAS.wrap(limits=1)  # its threads gain nothing here, and on busy cores take several times as long
 def iterated(
-    times: Callable[[np.ndarray], np.ndarray],
-    right: np.ndarray,
-    x: np.ndarray,
-    error: float,
-    most: int,
+    times: Product, right: np.ndarray, x: np.ndarray, error: float, most: int
 ) -> np.ndarray | None:
-    """The solution by BiCGSTAB, if `most` rounds get each residual under `error`."""
-    system = scipy.sparse.linalg.LinearOperator((len(x), len(x)), times, dtype=float)
+    """The solution by BiCGSTAB, if `most` rounds get each residual under `error`.
+
+    SciPy's takes 3 times as long on busy cores, where it waits for the threads of BLAS. Its
+    rounding would also break the ties of `worst` in another way, and so change seeded attacks.
+    """
+    rounds = iter(range(1, most))  # shared by the restarts
     for _ in range(_RESTARTS):
-        residual = right - times(x)
-        size = abs(residual).max()
-        if not size > error:
+        shadow = direction = residual = right - times(x)
+        if not abs(residual).max() > error:
             break
-        # SciPy takes very small numbers for a breakdown, so it gets the residual scaled up.
-        change, _ = scipy.sparse.linalg.bicgstab(
-            system, residual / size, rtol=0, atol=error / size, maxiter=most
-        )
-        x = x + size * change
+        rho = dot(shadow, residual)
+        for _ in rounds:
+            if not abs(residual).max() > error / 2:
+                break
+            moved = times(direction)
+            alpha = rho / dot(shadow, moved)
+            half = residual - alpha * moved
+            bent = times(half)
+            omega = dot(bent, half) / (dot(bent, bent) or 1)
+            if not np.isfinite(alpha * omega):
+                break
+            x = x + alpha * direction + omega * half
+            residual = half - omega * bent
+            before, rho = rho, dot(shadow, residual)
+            direction = residual + rho / before * alpha / omega * (direction - omega * moved)
     return x if abs(right - times(x)).max() <= error else None
 
 

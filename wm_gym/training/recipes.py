@@ -140,7 +140,8 @@ _SUSPICIOUS = {"observe_statistic": True} | _WATCHED
 # A node's action moves an eighth of the reward, and late. `FadingEntropy` takes this bonus to 0.
 _NETWORK = PPO_ARGUMENTS | {"gae_lambda": 0.8, "ent_coef": 0.02}
 # One alarm outweighs thousands of steps. Normalised advantages and clipped gradients would make it
-# too cheap, as they shrink the batches that have one.
+# too cheap, as they shrink the batches that have one. Early alarms call for a strong watermark, and
+# the fading entropy bonus keeps weaker ones alive until the critic has settled.
 _RANKED = {
     "n_steps": 16,
     "batch_size": 2048,
@@ -165,7 +166,8 @@ _RANKED_PLANT = Recipe(
     reward_scale=0.7,
 )
 # A network's reward is a noisy cost, and not a regret. So it takes more steps, in larger batches.
-# Its gradients are then so small that Adam's usual epsilon would hold them back.
+# Its gradients are then so small that Adam's usual epsilon would hold them back. With no prior, it
+# settles on a strong watermark, and needlessly high balances.
 _RANKED_TEAM = _RANKED | {
     "n_steps": 32,
     "batch_size": 8192,

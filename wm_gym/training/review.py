@@ -5,14 +5,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wm_gym.agents.record import GradingWarning
+from wm_gym.agents.record import AgentRecord, GradingWarning
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.running.overhead import Sampling
+from wm_gym.evaluation.running.overhead import Sampling, overhead_of
 from wm_gym.evaluation.suites.rank import grade, rank_request, result_of
-from wm_gym.evaluation.suites.simple_baseline import simple_baseline
 from wm_gym.evaluation.suites.standings import figure_of
+from wm_gym.model.sensing import threshold_policy
+from wm_gym.tasks import with_countdown
 from wm_gym.training.recipes import RECIPES
 
+STRENGTHS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.4)
+_SAMPLING = Sampling(runs=32, horizon=10_000)
 _REMEDIES = {
     "control loss": "Its control is poor, so it may have settled early; try other seeds too.",
     "delay": "An attacker hides long from it, so it needs a watermark in more states.",
@@ -44,6 +47,28 @@ def review_of(
     if _least_figure(review["rank"]) > review["baseline"]["figure"]:
         review["advice"] = _advice(review["rank"], review["baseline"], graded.task, algo, steps)
     return review
+
+
+def simple_baseline(task: Task) -> dict[str, Any]:
+    """The rule to beat, with the best of `STRENGTHS`: its `policy`, `detector` and `figure`.
+
+    The control is the plant's optimum. In a network it is `threshold:1`, as the radio is shared,
+    and the figure is the upper end of a simulation's 95% interval.
+    """
+    task = with_countdown(task)
+    name, control = "optimal", task.optimum.policy
+    sampling = Sampling()
+    if not task.exact:
+        name, control = "threshold:1", threshold_policy(task.mdp, 1)
+        sampling = _SAMPLING
+    figures = {}
+    for strength in STRENGTHS:
+        agent = AgentRecord(control.watermarked(strength), task)
+        figures[f"{name},beta={strength}"] = overhead_of(agent, task, sampling).total.high
+    policy = min(figures, key=figures.__getitem__)
+    countdown = task.countdown()
+    assert countdown is not None
+    return {"policy": policy, "detector": countdown.name(), "figure": figures[policy]}
 
 
 def _least_figure(found: dict[str, Any]) -> float:

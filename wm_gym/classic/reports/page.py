@@ -1,4 +1,4 @@
-"""A suite's results as one self-contained HTML page."""
+"""The report on results of format 1: the rows of its table, and one self-contained page."""
 
 import base64
 import html
@@ -6,11 +6,14 @@ import io
 import math
 from typing import Any
 
+from wm_gym._files import PathLike, read_json
 from wm_gym.agents.record import Fact
 from wm_gym.classic.reports import verdict
 from wm_gym.evaluation.reports import markup
+from wm_gym.evaluation.reports.report import write_results
 from wm_gym.evaluation.running.rows import Row, coverage_of, estimate, notes_of, rows_of, worst_key
 
+_RANKING = ("rank", "score", "late_worst_delay", "score_at_least")
 _DETAILS = {
     "mean_delay": ("mean delay", ",.0f"),
     "median_delay": ("median", ",.0f"),
@@ -22,6 +25,32 @@ _DETAILS = {
     "harm": ("harm", ",.0f"),
     "attacked_scene_miss_rate": ("scene misses", ".3f"),
 }
+
+
+def write_report(
+    result: dict[str, Any] | PathLike, out: PathLike, *, overwrite: bool = False
+) -> None:
+    """Write the result of `run_suite`, or a stored `results.json`, to the folder `out`."""
+    source = None
+    if not isinstance(result, dict):
+        source, result = result, read_json(result, "results", (1, 2))
+    if result.get("format") == 2:
+        write_results(result, out, overwrite, source=source)
+    else:
+        write_results(result, out, overwrite, _all_rows, html_page, source)
+
+
+def _all_rows(result: dict[str, Any]) -> list[Row]:
+    if "ranking" not in result:
+        return result["rows"]
+    lines = {(line["policy"], line["detector"]): line for line in result["ranking"]}
+    rows = []
+    for row in result["rows"]:
+        line = lines[row["policy"], row["detector"]]
+        ranking = {key: line.get(key, "") for key in _RANKING} | {"rank": line["rank"] or ""}
+        rows.append(row | ranking | {"audit_rate": result["keywords"]["audit_rate"]})
+    audited = dict.fromkeys(_RANKING, "") | {"audit_rate": result["options"]["audits"]}
+    return rows + [row | audited for row in result["audited"]]
 
 
 def html_page(result: dict[str, Any]) -> str:

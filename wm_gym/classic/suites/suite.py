@@ -8,7 +8,7 @@ from wm_gym._defaults import MTBFA, __version__
 from wm_gym._files import PathLike
 from wm_gym._specs import plain
 from wm_gym.agents.record import Wrap
-from wm_gym.classic.reports.report import write_report
+from wm_gym.classic.reports.page import write_report
 from wm_gym.classic.suites.ranking import candidates, enter, ranked, without_worst
 from wm_gym.classic.suites.summary import portrait, worst_cases
 from wm_gym.envs.keywords import TaskKeywords, spelled_out

@@ -98,7 +98,8 @@ class RobustPolicy(ActorCriticPolicy):
 
     While it learns it draws one of `MIXES`. Its deterministic action is their mean, and not the
     likeliest: against an attacker who adapts, it learns to split its choice, and the likeliest
-    part alone would leave a place to hide. The mean has the same control loss, and more evidence.
+    part alone would leave a place to hide, as a Gaussian policy does. The mean has the same control
+    loss, and more evidence.
     """
 
     ignores_flag = True
