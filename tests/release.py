@@ -141,8 +141,8 @@ def store(folder):
     folder.mkdir(parents=True)
     things = dict(public_objects())
     write("names.json", {name: parameters(thing) for name, thing in things.items()})
-    classes = {name: each for name, each in things.items() if inspect.isclass(each)}
-    write("paths.json", {name: f"{c.__module__}:{c.__name__}" for name, c in classes.items()})
+    named = {k: x for k, x in things.items() if "." not in k.split(":")[1] and callable(x)}
+    write("paths.json", {name: f"{x.__module__}:{x.__name__}" for name, x in named.items()})
     write("flags.json", flags())
     traces = {f"{k} {id}": trace(gym.make(id, **given)) for k, (id, given) in enumerate(TRACES)}
     write("traces.json", traces)

@@ -120,7 +120,7 @@ def test_a_lazy_name_is_itself_whatever_was_imported_first():
         "import cloudpickle, wm_gym.theory.trust, wm_gym.theory.robust, wm_gym\n"
         "from wm_gym.theory import *\n"
         "assert callable(trust) and callable(design_robust) and 'solve' in dir(wm_gym.theory)\n"
-        "assert not hasattr(wm_gym.theory, 'solv')\n"
+        "assert wm_gym.detectors.names.DETECTORS and not hasattr(wm_gym.theory, 'solv')\n"
         "assert cloudpickle.loads(cloudpickle.dumps(lambda: wm_gym.Tank))() is wm_gym.Tank"
     )
 

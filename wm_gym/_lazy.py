@@ -1,7 +1,7 @@
 """Packages whose public names load at first use, as in Scientific Python's SPEC 1."""
 
 import ast
-import importlib
+import importlib.util
 import inspect
 import sys
 from collections.abc import Sequence
@@ -20,11 +20,11 @@ def export_lazily(package: str, submodules: Sequence[str] = ()) -> None:
             homes |= {each.name: node.module for each in node.names if each.asname}
 
     def load(name: str) -> Any:
-        if name in submodules:
+        if name in homes:
+            return getattr(importlib.import_module(homes[name]), name)
+        if not name.startswith("_") and importlib.util.find_spec(f"{package}.{name}"):
             return importlib.import_module(f"{package}.{name}")
-        if name not in homes:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(homes[name]), name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     public = sorted(homes)
     vars(module).update(__all__=public, __getattr__=load, __dir__=lambda: [*public, *submodules])

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +10,7 @@ from stable_baselines3 import PPO
 
 from wm_gym.attacks import Worst
 from wm_gym.classic.training.adversarial import MIXES
-from wm_gym.evaluation import exploit, tabulate
+from wm_gym.evaluation import GradingWarning, exploit, tabulate
 from wm_gym.theory import AssumptionError
 from wm_gym.training import AttackPool, RobustPolicy, WatermarkCallback, WatermarkVecEnv, train
 from wm_gym.training.recipes import RECIPES
@@ -137,3 +138,11 @@ def test_the_recipe_replaces_its_attackers_as_it_learns(tmp_path, monkeypatch, q
     with pytest.raises(KeyboardInterrupt):
         train(tmp_path, "ppo-robust", steps=200_000, progress=stop_after_one_replacement)
     assert sum(isinstance(each, Worst) for each in attackers) == 512 // 4 // 4
+
+
+def test_any_recipe_that_learns_the_rise_is_graded_by_its_score(tmp_path, quick_grades):
+    keywords = {"reward": "rise", "observe_statistic": True, "detector": "watermark", "n_queue": 2}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", GradingWarning)  # about an untrained agent's figures
+        grades = train(tmp_path, "a2c", steps=1, **keywords).grades
+    assert "score" in grades and "mean_delay" not in grades

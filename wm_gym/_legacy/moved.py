@@ -30,12 +30,16 @@ MOVED = {
     "wm_gym.training.network_env": "wm_gym.training.vec_env",
     # Since version 0.6
     "wm_gym.detectors.page": "wm_gym.classic.detectors",
+    "wm_gym.evaluation.reports.report": "wm_gym.classic.reports.page",
+    "wm_gym.evaluation.running.chains": "wm_gym.classic.grid.chains",
+    "wm_gym.evaluation.running.confirming": "wm_gym.classic.grid.confirming",
     "wm_gym.evaluation.running.exploiting": "wm_gym.classic.exploiting",
     "wm_gym.evaluation.suites.suite": "wm_gym.classic.suites.suite",
     "wm_gym.evaluation.suites.versions": "wm_gym.evaluation.suites.overheads",
     "wm_gym.theory.exploitation": "wm_gym.classic.grid.exploitation",
     "wm_gym.theory.reactive": "wm_gym.classic.reactive",
     "wm_gym.theory.robust": "wm_gym.classic.robust",
+    "wm_gym.theory.statistic": "wm_gym.classic.grid.statistic",
     "wm_gym.training.adversarial": "wm_gym.classic.training.adversarial",
     "wm_gym.training.demonstration": "wm_gym.classic.training.demonstration",
 }

@@ -10,7 +10,7 @@ from wm_gym._files import PathLike, read_json
 from wm_gym.agents.record import Fact
 from wm_gym.classic.reports import verdict
 from wm_gym.evaluation.reports import markup
-from wm_gym.evaluation.reports.report import write_results
+from wm_gym.evaluation.reports.results import write_results
 from wm_gym.evaluation.running.rows import Row, coverage_of, estimate, notes_of, rows_of, worst_key
 
 _RANKING = ("rank", "score", "late_worst_delay", "score_at_least")

@@ -13,7 +13,7 @@ from wm_gym.classic.suites.ranking import candidates, enter, ranked, without_wor
 from wm_gym.classic.suites.summary import portrait, worst_cases
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.reports.report import report_paths
+from wm_gym.evaluation.reports.results import report_paths
 from wm_gym.evaluation.running.benchmarking import labelled, make_entries
 from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
 from wm_gym.evaluation.running.runner import Progress

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 from wm_gym._files import PathLike
 from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.evaluation.reports.report import write_results
+from wm_gym.evaluation.reports.results import write_results
 from wm_gym.evaluation.running.benchmarking import labelled
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.overheads import V3, RunOptions, run_by_overhead

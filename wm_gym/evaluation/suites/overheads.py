@@ -12,7 +12,7 @@ from wm_gym._specs import plain
 from wm_gym.agents.record import Wrap, warn_of
 from wm_gym.agents.resolving import origin_of
 from wm_gym.envs.task import Task
-from wm_gym.evaluation.reports.report import report_paths, write_results
+from wm_gym.evaluation.reports.results import report_paths, write_results
 from wm_gym.evaluation.running.benchmarking import labelled
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import Entry, Sizes, simulated
