@@ -16,7 +16,12 @@ from wm_gym.agents.inference.training_setup import (
 )
 from wm_gym.agents.inference.wrappers import check_known
 from wm_gym.agents.names import Rule, as_known_kind, is_model, open_policy
-from wm_gym.agents.record import AgentRecord, Wrap, warn_of
+from wm_gym.agents.record import (
+    AgentRecord,
+    GradingWarning,  # noqa: F401  # its home in version 0.3
+    Wrap,
+    warn_of,
+)
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.layers import Layer
