@@ -58,12 +58,12 @@ def test_a_balance_that_runs_in_cycles_is_attacked_at_random_moments():
 
 
 def test_the_suite_fails_if_an_attacker_outlasts_a_delay_and_keeps_the_results(cli, monkeypatch):
-    def hopeful(entrant, sampling, grade=overheads.grade):
+    def hopeful(entrant, sampling, grade=overheads.rank.grade):
         graded = grade(entrant, sampling)
         delay = Estimate.exact(0.8 * graded.figures.delay.value)
         return graded._replace(figures=graded.figures._replace(delay=delay))
 
-    monkeypatch.setattr(overheads, "grade", hopeful)
+    monkeypatch.setattr(overheads.rank, "grade", hopeful)
     with pytest.raises(SuiteFailedError, match="states a delay of 35.6 steps, but worst lasts 4"):
         run_suite("zoo:countdown-tank", quick(), out="out")
     assert "THE SUITE FAILS" in Path("out/report.html").read_text()
