@@ -171,8 +171,16 @@ def log_without_clocks(folder):
 
 def test_a_seeded_controller_takes_its_old_steps_and_writes_its_old_log(tmp_path):
     steps = release.control(tmp_path, release.READINGS[: release.RESTART])
-    assert steps == stored("steps", SIXTH / "controller")["before"]
-    assert log_without_clocks(tmp_path) == log_without_clocks(SIXTH / "controller")
+    old_steps = stored("steps", SIXTH / "controller")["before"]
+    old_log = log_without_clocks(SIXTH / "controller")
+    # Two corrections: 0.6 pumped at a level past the top, and blamed bets for steps with no coin.
+    past_the_top = release.READINGS.index(99)
+    old_steps[past_the_top][0] = 0
+    old_log[1 + past_the_top][2:5] = "0", "1.0", "0.0"
+    assert steps == old_steps
+    for new, old in zip(log_without_clocks(tmp_path), old_log, strict=True):
+        assert new[:-1] == old[:-1]
+        assert new[-1].partition(" It lost")[0] == old[-1].partition(" It lost")[0]
 
 
 def test_a_controller_goes_on_from_its_stored_state_and_log(tmp_path):

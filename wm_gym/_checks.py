@@ -162,3 +162,10 @@ def missing_extra(extra: str, package: str) -> ImportError:
         f"this needs {package}: install wm-gym with its {extra} extra, as in "
         f"pip install '.[{extra}]' in a checkout"
     )
+
+
+def texts(name: str, value: Any) -> tuple[str, ...]:
+    """A list of texts from a file."""
+    if not (isinstance(value, list) and all(isinstance(each, str) for each in value)):
+        raise ValueError(f'"{name}" must be a list of texts')
+    return tuple(value)

@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import os
+import time
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
@@ -111,18 +112,48 @@ def new_folder(name: str) -> Path:
 
 
 @contextlib.contextmanager
-def atomic(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
-    """A scratch path that becomes `path` only once the block has finished."""
+def atomic(
+    path: PathLike, *, overwrite: bool = False, scratch_name: str | None = None
+) -> Iterator[Path]:
+    """A scratch path that becomes `path` only once the block has finished. It keeps its mode.
+
+    A file's only writer may give a `scratch_name`, so that kills leave one scratch file at most.
+    """
     check_free(path, overwrite=overwrite)
     path = Path(path).resolve()  # a link keeps pointing at the result
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{os.urandom(16).hex()}{path.suffix}")
+    scratch = path.with_name(scratch_name or f".{os.urandom(16).hex()}{path.suffix}")
     try:
+        if path.exists():  # it may be private
+            scratch.unlink(missing_ok=True)
+            scratch.touch(0o600)
         yield scratch
         check_free(path, overwrite=overwrite)
-        scratch.replace(path)
+        with contextlib.suppress(OSError):  # there is no such file, or its disk has no modes
+            scratch.chmod(path.stat().st_mode)
+        _replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    """On Windows, this fails for as long as a reader has the file open."""
+    for seconds in (0.001, 0.01, 0.05):
+        try:
+            return os.replace(scratch, path)
+        except PermissionError:
+            time.sleep(seconds)
+    os.replace(scratch, path)
+
+
+def sync_folder(path: Path) -> None:
+    """Wait until a new or renamed file's name is on the disk. Windows has no call for that."""
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:

@@ -3,12 +3,19 @@
 import unicodedata
 
 RUN_COLUMN = "run"
+CLOCK_COLUMN = "unix_time"
+MAX_CATEGORIES = 200
 MISSING = frozenset({"", "-", "?", "na", "n/a", "#n/a", "nan", "null"})
 
 
 def probability_column(action: str, label: str) -> str:
     """The usual name of the column with the announced probability of one action."""
     return f"p_{action}_{label}"
+
+
+def type_column(action: str) -> str:
+    """The name of the column that says of what type an action was, where its cell does not."""
+    return f"{action}_type"
 
 
 def number_label(value: float) -> str:

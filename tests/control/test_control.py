@@ -4,6 +4,7 @@ import csv
 import importlib.util
 import itertools
 import json
+import os
 import random
 import re
 import runpy
@@ -216,7 +217,9 @@ def test_a_state_that_is_damaged_or_anothers_is_refused_and_kept(files, tmp_path
     content = json.loads(path.read_text())
     with pytest.raises(ValueError, match="another policy, plant or detector"):
         Controller(*files, state=path, detector="countdown,threshold=50")
-    for text in (json.dumps(content | {"balance": 31}), "{", files[0].read_text()):
+    unchecked = {key: value for key, value in content.items() if key != "checksum"}
+    edited = [content | {"balance": 29}, unchecked, unchecked | {"format": 1, "balance": 31}]
+    for text in (*map(json.dumps, edited), "{", files[0].read_text()):
         path.write_text(text)
         with pytest.raises(ValueError, match="state.json"):
             Controller(*files, state=path)
@@ -350,8 +353,9 @@ def test_the_first_reading_that_is_no_state_is_reported(caplog):
     assert "30.2" in message and "only 66 values, from 0 to 65" in message
 
 
-def test_a_stored_state_of_format_1_is_resumed(tmp_path):
-    state = shutil.copy(ROOT / "tests/data/controller-state-format-1.json", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_state_is_resumed(tmp_path, version):
+    state = shutil.copy(ROOT / f"tests/data/controller-state-format-{version}.json", tmp_path)
     controller = Controller("zoo:countdown-tank", Tank(), state=state)
     assert (controller.alarm, controller.last_alarm.step, controller.balance) == (True, 60, 51)
 
@@ -368,10 +372,56 @@ def test_the_end_of_a_with_puts_the_log_on_the_disk(files, tmp_path, monkeypatch
     monkeypatch.setattr("os.fsync", synced.append)
     with Probe(Room.rule, log=tmp_path / "p.csv"), Controller(*files, log=tmp_path / "c.csv"):
         assert not synced
-    assert len(synced) == 2
+    assert len(synced) == (4 if os.name == "posix" else 2)  # each file, and its folder
 
 
 def test_a_policy_for_a_built_in_plant_is_doubted_on_a_changed_one():
     Controller("zoo:countdown", wm_gym.SensingNode())
     with pytest.warns(UserWarning, match="another plant"):
         Controller("zoo:countdown", wm_gym.SensingNode(p0=0.4, p1=0.6))
+
+
+def test_past_the_last_state_the_action_is_that_of_the_nearest():
+    controller = Controller("zoo:countdown-tank", Tank())
+    assert [controller.step(x) for x in (0, 70, 1e300, -1, 64.6, 0.4)] == [1, 0, 0, 1, 0, 1]
+
+
+def test_steps_with_no_coin_have_their_own_losses(node):
+    table = np.tile([1.0, 0.0], (node.n_states, 1))
+    table[1] = 0.5
+    controller = Controller(table, node, detector="countdown,threshold=10")
+    for _ in range(11):
+        controller.step(0)
+    assert controller.last_alarm.losses == {"no coin": 10}
+    assert "No bet was made" in controller.last_alarm.reason
+
+
+@pytest.mark.parametrize("kind", ["probe", "controller"])
+def test_the_first_reading_of_each_wrong_kind_is_reported(files, kind, caplog):
+    loop = Probe(Room.rule) if kind == "probe" else Controller(*files)
+    for reading in (None, np.nan, -np.inf, "", "n/a", np.ma.masked, np.array([np.nan]), "14.5"):
+        loop.step(reading)
+    assert not caplog.messages
+    for reading in ("31,5", "31,6", np.zeros(4), np.zeros(4), {"a": 1}):
+        loop.step(reading)
+    assert len(caplog.messages) == 3 and "'31,5' is of the wrong kind" in caplog.messages[0]
+
+
+def test_a_function_or_a_list_is_no_table():
+    with pytest.raises(ValueError, match="tabulate"):
+        Controller(lambda level: 0, Tank())
+    with pytest.raises(ValueError, match="one policy, and got a list"):
+        rank(["zoo:countdown", "zoo:ppo-ranked"])
+
+
+def test_no_step_compiles():
+    code = """
+import wm_gym
+from wm_gym.theory import bets
+controller = wm_gym.Controller("zoo:best-bets-tank", wm_gym.Tank())
+before = list(bets._best_lottery.signatures)
+for _ in range(5):
+    controller.step(30)
+assert before and before == list(bets._best_lottery.signatures)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

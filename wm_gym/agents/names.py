@@ -35,7 +35,7 @@ def as_known_kind(policy: Any) -> Any:
         raise ValueError(f"{name} is a class; give Agent(factory={name}), or an instance of it")
     if isinstance(policy, Policy | Rule) or is_model(policy) or callable(policy):
         return policy
-    return Policy(policy)
+    return as_policy(policy)
 
 
 def open_policy(spec: str | os.PathLike[str]) -> Any:

@@ -11,6 +11,7 @@ class Outcome(enum.StrEnum):
     """What became of a step's bet."""
 
     BET = "bet"
+    NO_COIN = "no coin"
     UNEXPLAINED = "unexplained"
     MISSING = "missing"
     OUTSIDE = "outside"
@@ -20,6 +21,7 @@ class Outcome(enum.StrEnum):
 _IN_WORDS = {
     Outcome.BET: "readings that did not answer the coin (they are forged, or the model is wrong, "
     "or the watermark is too weak)",
+    Outcome.NO_COIN: "steps with no coin",
     Outcome.UNEXPLAINED: "moves that the model has under no action",
     Outcome.MISSING: "missing readings",
     Outcome.OUTSIDE: "readings outside the edges",
@@ -63,4 +65,14 @@ def explained(step: int, time: float, entries: Sequence[PaidStep]) -> Controller
     reason = (
         f"the balance fell from {balances[top]} to 0 in {len(entries) - top} steps. It lost {parts}"
     )
+    if losses[Outcome.NO_COIN] > 0:
+        reason += _why_not_won_back(entries[top:])
     return ControllerAlarm(step, time, reason, {str(key): lost for key, lost in largest_first})
+
+
+def _why_not_won_back(entries: Sequence[PaidStep]) -> str:
+    """A sound loop has steps with no coin too, and its bets make up for them."""
+    bets = sum(entry.outcome is Outcome.BET for entry in entries)
+    if not bets:
+        return ". No bet was made, as when an actuator stays at its limit"
+    return f". In {bets} bets, the readings did not answer the coin well enough to make up for that"

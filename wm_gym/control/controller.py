@@ -1,6 +1,5 @@
 """A policy and its countdown, in a real control loop."""
 
-import os
 import threading
 import time
 import warnings
@@ -11,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wm_gym._files import PathLike
+from wm_gym._files import PathLike, blaming
 from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep, explained
 from wm_gym.control.design import ControlLaw
 from wm_gym.control.log import KeepsLog, LoopLog
-from wm_gym.control.memory import ControllerState
-from wm_gym.control.parts import LOGGER, WriteGuard, draw, index_of, secret_generator
+from wm_gym.control.memory import FORMAT, ControllerState
+from wm_gym.control.parts import LOGGER, ReadingNotes, draw, index_of, secret_generator
+from wm_gym.control.state_file import StateFile
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
@@ -44,7 +44,7 @@ class Controller(KeepsLog):
         plant: the model that it was designed for, or its file.
         log: a CSV file for `fit` and `monitor`. One that exists is continued.
         state: a file that keeps the balance and any alarm across a restart. It is read if it
-            exists, and replaced at each step.
+            exists, and replaced at each step. A second writer gets a `RuntimeError`.
         when_missing: the action at a reading that is None, NaN or no number. By default it is the
             policy's likeliest at the last reading that there was.
         when_outside: the action at a reading outside the edges, or a function from that reading to
@@ -89,17 +89,14 @@ class Controller(KeepsLog):
             warnings.warn(caveat, stacklevel=2)
 
         self._memory = ControllerState.fresh(design.key, design.threshold, design.first_action)
-        self._state = None if state is None else Path(state).absolute()
-        if self._state is not None and os.path.lexists(self._state):
-            self._memory = self._memory.restored(self._state, len(design.actions))
+        self._file = None if state is None else self._resume(state)
         self._move: _Move | None = None
-        self._has_been_outside = False
+        self._readings = ReadingNotes(design.readings)
         self._log = None
         if log is not None:
-            self._log = LoopLog(log, design.units.actions, ("balance", "alarm", "reason"))
-        self._guard = WriteGuard(f"a restart may refill the balance, as {state} can't be saved")
-        if self._state is not None:
-            self._memory.save(self._state)
+            self._log = LoopLog(log, design.actions, ("balance", "alarm", "reason"))
+        self._save()
+        self._compile()
         if self.alarm:
             LOGGER.critical("an ALARM from before the restart stands: %s", self._memory.last_alarm)
 
@@ -126,19 +123,21 @@ class Controller(KeepsLog):
     def step(self, reading: Any) -> Any:
         """The action to apply now. Call it once in each period, with None if no reading came."""
         with self._lock:
+            self._claim()
             value, state = self._design.read(reading)
-            if state is Outcome.OUTSIDE and not self._has_been_outside:
-                self._has_been_outside = True
-                LOGGER.warning("can't use the reading %r: %s", value, self._design.readings)
+            if state is Outcome.OUTSIDE:
+                self._readings.outside(value)
+            elif state is Outcome.MISSING:
+                self._readings.unread(reading)
             alarm = self._settle(state)
+            self._move = None  # if `when_outside` fails, the next step still pays
             try:
-                self._move = None  # if `when_outside` fails, the next step still pays
                 mix = self._mix_at(value, state)
                 self._move = _Move(state, mix, draw(self._generator, mix))
-                self._write_row(value, self._move, alarm)
             finally:
                 self._memory.steps += 1
-                self._save()
+                self._save()  # first, so that the log has no alarm that a restart would forget
+                self._write_row(value, alarm)
                 if alarm is not None:
                     self._announce(alarm)
             return self._design.actions[self._move.action]
@@ -146,8 +145,24 @@ class Controller(KeepsLog):
     def acknowledge(self) -> None:
         """Say that an operator has seen the alarm, so that `alarm` is false again."""
         with self._lock:
+            self._claim()
             self._memory.unacknowledged = False
             self._save()
+
+    def close(self) -> None:
+        """Put the log on the disk, save the state if its last write failed, and unlock it."""
+        with self._lock:
+            super().close()
+            if self._file is not None:
+                self._file.close()
+
+    def _resume(self, path: PathLike) -> StateFile:
+        file = StateFile(path, "controller state", (1, FORMAT), unchecked=(1,))
+        content = file.read()
+        if content is not None:
+            with blaming(path):
+                self._memory = self._memory.restored(content, len(self._design.actions))
+        return file
 
     def _settle(self, state: int | Outcome) -> ControllerAlarm | None:
         """Pay for the last step, and settle its bet."""
@@ -176,14 +191,24 @@ class Controller(KeepsLog):
         if isinstance(move.state, Outcome):
             return move.state, after_paying
 
-        scratch = np.zeros(len(move.mix), np.int64)
-        ticket = lottery(
-            bets, move.mix, move.state, state, move.action, float(self.balance), scratch
+        balance = winnings(
+            self._ticket(move, state), self._generator.random(), self._design.threshold
         )
-        balance = winnings(ticket, self._generator.random(), self._design.threshold)
         if bets.slots[move.state, state] < 0:
             return Outcome.UNEXPLAINED, balance
+        if np.count_nonzero(move.mix) == 1:
+            return Outcome.NO_COIN, balance
         return Outcome.BET, balance
+
+    def _ticket(self, move: _Move, state: int) -> tuple[float, float, float]:
+        scratch = np.zeros(len(move.mix), np.int64)
+        bets, balance = self._design.bets, float(self.balance)
+        return lottery(bets, move.mix, move.state, state, move.action, balance, scratch)
+
+    def _compile(self) -> None:
+        """Price one bet now, so that no step waits for the compiler."""
+        even = np.full(len(self._design.actions), 1 / len(self._design.actions))
+        self._ticket(_Move(0, even, 0), int(self._design.bets.slots[0].argmax()))
 
     def _mix_at(self, value: Any, state: int | Outcome) -> np.ndarray:
         design, memory = self._design, self._memory
@@ -194,7 +219,7 @@ class Controller(KeepsLog):
 
         chosen = self._when_missing
         if state is Outcome.OUTSIDE:
-            if design.units.edges is not None:
+            if not isinstance(value, str):
                 memory.usual_action = design.usual_action(design.units.nearest_state(value))
             chosen = self._when_outside
         if callable(chosen):
@@ -204,15 +229,18 @@ class Controller(KeepsLog):
             action = index_of("the answer of when_outside", chosen, design.actions)
         return np.eye(len(design.actions))[action]
 
-    def _write_row(self, value: Any, move: _Move, alarm: ControllerAlarm | None) -> None:
-        if self._log is not None:
+    def _write_row(self, value: Any, alarm: ControllerAlarm | None) -> None:
+        if self._log is not None and self._move is not None:
             cells = self.balance, int(alarm is not None), alarm and alarm.reason
-            self._log.write(value, move.action, move.mix, cells)
+            self._log.write(value, self._move.action, self._move.mix, cells)
+
+    def _claim(self) -> None:
+        if self._file is not None:
+            self._file.claim()
 
     def _save(self) -> None:
-        if self._state is not None:
-            with self._guard.writing():
-                self._memory.save(self._state)
+        if self._file is not None:
+            self._file.write(self._memory.to_json())
 
     def _announce(self, alarm: ControllerAlarm) -> None:
         LOGGER.critical("ALARM at step %d: %s", alarm.step, alarm.reason)

@@ -16,7 +16,8 @@ from wm_gym.control.parts import as_number
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.names import make_detector, watched_by
 from wm_gym.engine.tables import sparse_kernel
-from wm_gym.model.fitted import Units, plain_values
+from wm_gym.model.actions import as_given, label_of, plain_values
+from wm_gym.model.fitted import Units
 from wm_gym.model.made_for import is_same_plant, plant_of_table
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import make_plant
@@ -47,8 +48,11 @@ class ControlLaw:
         self._policy = as_policy(policy)
         self._plant = make_plant(plant)
         self._policy.check_fits(self._plant)
-        if actions is not None and self._plant._fit is not None:
-            actions = _in_order_of(self._plant._fit.units.actions, actions)
+        fit = self._plant._fit
+        if fit is not None and actions is None:
+            actions = as_given(fit.units.actions, fit.action_types)
+        elif fit is not None:
+            actions = _in_order_of(fit.units.actions, actions)
         self.units = _units_of(self._plant, edges, actions)
         self.actions = list(self.units.actions if actions is None else actions)
         self._states = {value: state for state, value in enumerate(self.units.values or ())}
@@ -82,7 +86,8 @@ class ControlLaw:
     def readings(self) -> str:
         """Which ones the plant takes, in words."""
         if self.units.edges is not None:
-            return f"the plant's edges are {self.units.edges[0]:g} and {self.units.edges[-1]:g}"
+            low, high = self.units.edges[0], self.units.edges[-1]
+            return f"the plant takes one number, between its edges {low:g} and {high:g}"
         first, last = self.units.label(0), self.units.label(self._plant.n_states - 1)
         count = self._plant.n_states
         return f"the plant takes only {count} values, from {first} to {last}, unless you give edges"
@@ -112,18 +117,15 @@ class ControlLaw:
         return caveats
 
 
-def _in_order_of(own: Sequence[Any], actions: Sequence[Any]) -> list[Any]:
+def _in_order_of(own: Sequence[Any], actions: Any) -> list[Any]:
     """A fitted plant has its actions sorted, which a user can't know. So they go by name."""
 
-    def name(action: Any) -> Any:
-        return folded(action) if isinstance(action, str) else action
-
-    given = dict(zip(map(name, plain_values("actions", actions)), actions, strict=True))
-    if given.keys() != set(map(name, own)):
+    given = dict(zip(map(label_of, plain_values("actions", actions)), actions, strict=True))
+    if given.keys() != set(map(label_of, own)):
         raise ValueError(
             f"actions must be those of the plant's log, {list(own)}, in any order; got {actions!r}"
         )
-    return [given[name(action)] for action in own]
+    return [given[label_of(action)] for action in own]
 
 
 def _units_of(plant: FiniteMDP, edges: ArrayLike | None, actions: Sequence[Any] | None) -> Units:

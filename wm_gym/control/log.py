@@ -11,11 +11,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from wm_gym._files import PathLike, check_free
-from wm_gym._log_format import MISSING, RUN_COLUMN, folded, number_label, probability_column
+from wm_gym._files import PathLike, check_free, sync_folder
+from wm_gym._log_format import (
+    CLOCK_COLUMN,
+    MISSING,
+    RUN_COLUMN,
+    folded,
+    number_label,
+    probability_column,
+    type_column,
+)
 from wm_gym.control.parts import WriteGuard
+from wm_gym.model.actions import label_of, plain_values, type_note
 
 _NAME = re.compile(r"[^\W\d_][\w .-]*")  # which no spreadsheet takes for a formula
+_LONGEST_TAIL = 2**14  # bytes, to look for the start of the last row in
 
 
 class LoopLog:
@@ -25,55 +35,72 @@ class LoopLog:
     """
 
     def __init__(self, path: PathLike, actions: Sequence[Any], more: Sequence[str] = ()) -> None:
-        self._labels = [_label(action) for action in actions]
-        if len(set(self._labels)) < len(actions):
+        values = plain_values("actions", actions)
+        self._cells = [_cell(value) for value in values]
+        labels = [label_of(value) for value in values]
+        if len(set(labels)) < len(actions):
             raise ValueError(f"a log can't tell the actions {list(actions)} apart")
         self._path = Path(path).absolute()
         self._run = time.time_ns() // 1000
         self._step = 0
         self._guard = WriteGuard(f"rows of the log {path} are being lost")
-        chances = [probability_column("action", label) for label in self._labels]
-        self._header = _line([RUN_COLUMN, "step", "state", "action", *chances, *more, "unix_time"])
+        chances = [probability_column("action", label) for label in labels]
+        titles = [RUN_COLUMN, "step", "state", "action", *chances, *more, CLOCK_COLUMN]
         check_free(self._path, overwrite=True)
-        self._check_header()
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        self._append(b"")
+        self._types = [type_note(action) for action in actions]
+        self._header = _line([*titles, type_column("action")])
+        if not (any(self._types) and self._can_continue()):  # an older log has no such column
+            self._types = []
+            self._header = _line(titles)
+        if not self._can_continue():
+            raise FileExistsError(
+                f"{self._path} exists, and has other columns than {self._header.decode().strip()}; "
+                "choose another name"
+            )
+        with self._guard.writing():
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._append(b"")
 
     def write(self, reading: Any, action: int, mix: np.ndarray, more: Sequence[Any] = ()) -> None:
         """A reading, or None; the action that was applied at it; and the mix that it came from."""
         if isinstance(reading, str) and not _NAME.fullmatch(reading):
             reading = repr(reading[:100])
-        cells = [self._run, self._step, reading, self._labels[action], *mix.tolist(), *more]
+        cells = [self._run, self._step, reading, self._cells[action], *mix.tolist(), *more]
+        cells.append(f"{time.time():.3f}")
+        if self._types:
+            cells.append(self._types[action])
         self._step += 1
         with self._guard.writing():
-            self._append(_line([*cells, f"{time.time():.3f}"]))
+            self._append(_line(cells))
 
     def sync(self) -> None:
         """Wait until the rows are on the disk, where they survive a loss of power too."""
         with self._guard.writing(), self._path.open("ab") as file:
             os.fsync(file.fileno())
+            sync_folder(self._path)
 
-    def _check_header(self) -> None:
+    def _can_continue(self) -> bool:
+        """Whether any file there has this header, or as much of it as a full disk took."""
         if not self._path.exists():
-            return
+            return True
         with self._path.open("rb") as file:
-            start = file.read(len(self._header))
-        if start not in (b"", self._header):
-            raise FileExistsError(
-                f"{self._path} exists, and has other columns than {self._header.decode().strip()}; "
-                "choose another name"
-            )
+            return self._header.startswith(file.read(len(self._header)))
 
     def _append(self, row: bytes) -> None:
         """The file is opened for each row, so it may be moved away while the loop runs."""
         with self._path.open("a+b") as file:
-            if file.seek(0, os.SEEK_END) == 0:
-                file.write(self._header + row)
-                return
-            file.seek(-1, os.SEEK_END)
-            if file.read(1) != b"\n":  # a row was cut off, and must not spoil this one
-                row = b"\n" + row
-            file.write(row)
+            size = file.seek(0, os.SEEK_END)
+            file.seek(max(0, size - _LONGEST_TAIL))
+            file.write(self._mending(file.read()) + row)
+
+    def _mending(self, tail: bytes) -> bytes:
+        """What ends a header or a row that was cut off, so that it spoils no later row."""
+        if self._header.startswith(tail):
+            return self._header[len(tail) :]
+        cut_row = tail.rpartition(b"\n")[2]
+        if cut_row.count(b'"') % 2:
+            return b'"\n'
+        return b"\n" if cut_row else b""
 
 
 class KeepsLog:
@@ -93,8 +120,8 @@ class KeepsLog:
         self.close()
 
 
-def _label(action: Any) -> str:
-    """An action as `fit` names it."""
+def _cell(action: str | float) -> str:
+    """A plain action, as the user spells it."""
     if not isinstance(action, str):
         return number_label(action)
     if not _NAME.fullmatch(action) or folded(action) in MISSING:
@@ -102,7 +129,7 @@ def _label(action: Any) -> str:
             f"a log can't hold the action {action!r}; give a number, or a name that starts with a "
             "letter and does not mean an empty cell"
         )
-    return folded(action)
+    return action
 
 
 def _line(cells: Sequence[Any]) -> bytes:

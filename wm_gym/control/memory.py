@@ -1,14 +1,13 @@
-"""All that a controller remembers, and the file that carries it across a restart."""
+"""All that a controller remembers across a restart."""
 
 import collections
 import dataclasses
-import os
 from typing import Any
 
 from wm_gym import _checks as check
-from wm_gym._files import PathLike, atomic, blaming, read_json, to_json
 from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep
 
+FORMAT = 2  # format 1 has no checksum
 _LOOK_BACK = 3  # thresholds, for the reason of an alarm
 
 
@@ -41,40 +40,33 @@ class ControllerState:
         recent = collections.deque[PaidStep](maxlen=min(_LOOK_BACK * threshold, 3000))
         return cls(design, threshold, usual_action, recent)
 
-    def restored(self, path: PathLike, n_actions: int) -> "ControllerState":
-        """What the file has, in place of this fresh one."""
-        content = read_json(path, "controller state", (1,))
-        with blaming(path):
-            if content["design"] != self.design:
-                raise ValueError(
-                    "it is the state of a controller with another policy, plant or detector; give "
-                    "another file, which starts with a full balance"
-                )
-            recent = self.recent.copy()
-            for outcome, balance in zip(content["outcomes"], content["balances"], strict=True):
-                recent.append(PaidStep(Outcome(outcome), check.integer("each balance", balance, 1)))
-            alarm = content["last_alarm"]
-            return ControllerState(
-                design=self.design,
-                balance=check.integer("balance", content["balance"], 1, self.balance),
-                usual_action=check.integer(
-                    "usual_action", content["usual_action"], 0, n_actions - 1
-                ),
-                recent=recent,
-                steps=check.integer("steps", content["steps"]),
-                alarms=check.integer("alarms", content["alarms"]),
-                last_alarm=None if alarm is None else ControllerAlarm(**alarm),
-                unacknowledged=check.flag("unacknowledged", content["unacknowledged"]),
+    def restored(self, content: dict[str, Any], n_actions: int) -> "ControllerState":
+        """What a state file has, in place of this fresh one."""
+        if content["design"] != self.design:
+            raise ValueError(
+                "it is the state of a controller with another policy, plant or detector; give "
+                "another file, which starts with a full balance"
             )
+        recent = self.recent.copy()
+        for outcome, balance in zip(content["outcomes"], content["balances"], strict=True):
+            recent.append(PaidStep(Outcome(outcome), check.integer("each balance", balance, 1)))
+        alarm = content["last_alarm"]
+        return ControllerState(
+            design=self.design,
+            balance=check.integer("balance", content["balance"], 1, self.balance),
+            usual_action=check.integer("usual_action", content["usual_action"], 0, n_actions - 1),
+            recent=recent,
+            steps=check.integer("steps", content["steps"]),
+            alarms=check.integer("alarms", content["alarms"]),
+            last_alarm=None if alarm is None else ControllerAlarm(**alarm),
+            unacknowledged=check.flag("unacknowledged", content["unacknowledged"]),
+        )
 
-    def save(self, path: PathLike) -> None:
-        """Replace the file in one move, once the new one is on the disk."""
-        content: dict[str, Any] = {"format": 1} | vars(self)
+    def to_json(self) -> dict[str, Any]:
+        """The content of a state file."""
+        content: dict[str, Any] = {"format": FORMAT} | vars(self)
         del content["recent"]
         content["outcomes"] = [entry.outcome for entry in self.recent]
         content["balances"] = [entry.started_from for entry in self.recent]
         content["last_alarm"] = self.last_alarm and self.last_alarm._asdict()
-        with atomic(path, overwrite=True) as scratch, scratch.open("w", encoding="utf-8") as file:
-            file.write(to_json(content))
-            file.flush()
-            os.fsync(file.fileno())
+        return content

@@ -4,12 +4,14 @@ import contextlib
 import logging
 import math
 import random
+import reprlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._log_format import MISSING, folded
 
 LOGGER = logging.getLogger("wm_gym")
 
@@ -37,6 +39,46 @@ def as_number(reading: Any) -> float | None:
     except (TypeError, ValueError, OverflowError):
         return None
     return number if math.isfinite(number) else None
+
+
+def _says_missing(reading: Any) -> bool:
+    """Whether it is one of the usual ways to say that no reading came."""
+    if reading is None or reading is np.ma.masked:
+        return True
+    if isinstance(reading, str):
+        return folded(reading) in MISSING
+    try:
+        return not math.isfinite(np.ma.filled(reading, math.nan).item())
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+class ReadingNotes:
+    """Logs the first reading of each kind that a loop can't use. `wanted` says what it can."""
+
+    def __init__(self, wanted: str) -> None:
+        self._wanted = wanted
+        self._kinds: set[object] = set()
+
+    def outside(self, value: Any) -> None:
+        """For a reading that is no state."""
+        if self._is_first("outside"):
+            LOGGER.warning("can't use the reading %r: %s", value, self._wanted)
+
+    def unread(self, reading: Any) -> None:
+        """For a reading that counts as missing. It may be of the wrong kind, such as a vector."""
+        if not _says_missing(reading) and self._is_first(type(reading)):
+            LOGGER.error(
+                "the reading %s is of the wrong kind. It counts as missing, as will others like "
+                "it: %s",
+                reprlib.repr(reading),
+                self._wanted,
+            )
+
+    def _is_first(self, kind: object) -> bool:
+        is_first = kind not in self._kinds
+        self._kinds.add(kind)
+        return is_first
 
 
 def index_of(name: str, action: Any, actions: Sequence[Any]) -> int:

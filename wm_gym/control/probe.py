@@ -1,6 +1,7 @@
 """A user's own rule with a little randomness, to record a log that a plant can be fitted to."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
+from wm_gym._log_format import MAX_CATEGORIES
 from wm_gym.control.log import KeepsLog, LoopLog
-from wm_gym.control.parts import as_number, draw, index_of, secret_generator
-from wm_gym.model.fitted import plain_values
+from wm_gym.control.parts import ReadingNotes, as_number, draw, index_of, secret_generator
+from wm_gym.model.actions import plain_values
 from wm_gym.model.policy import watermark
 
 
@@ -22,7 +24,7 @@ class Probe(KeepsLog):
 
     Args:
         rule: a function from a reading, which is a number, to one of `actions`.
-        actions: all that the plant takes: numbers, or names.
+        actions: all that the plant takes: numbers, booleans, names, or an enum's members.
         strength: the chance of another action than the rule's.
         log: a CSV file. One that exists is continued.
         limits: `(low, high)`. At a reading outside these, the rule's action is always applied.
@@ -46,6 +48,12 @@ class Probe(KeepsLog):
             raise ValueError(f"rule must be a function from a reading to an action; got {rule!r}")
         values = plain_values("actions", actions)
         check.integer("the number of actions", len(values), 2)
+        if log is not None and len(values) > MAX_CATEGORIES:
+            warnings.warn(
+                f"fit tells at most {MAX_CATEGORIES} actions apart, so no design can come from "
+                f"a probe with {len(values)}; give fewer",
+                stacklevel=2,
+            )
         self._rule = rule
         self._actions = list(actions)
         self._certain = np.eye(len(values))
@@ -55,12 +63,15 @@ class Probe(KeepsLog):
         if when_missing is not None:
             self._when_missing = index_of("when_missing", when_missing, self._actions)
         self._last_answer = 0
+        self._readings = ReadingNotes("a probe takes one number at each step")
         self._generator = secret_generator(seed)
-        self._log = None if log is None else LoopLog(log, values)
+        self._log = None if log is None else LoopLog(log, self._actions)
 
     def step(self, reading: float | None) -> Any:
         """The action to apply now."""
         number = as_number(reading)
+        if number is None:
+            self._readings.unread(reading)
         mix = self._mix_at(number)
         action = draw(self._generator, mix)
         if self._log is not None:

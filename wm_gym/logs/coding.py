@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym._log_format import MISSING, folded, number_label
+from wm_gym._log_format import MAX_CATEGORIES, MISSING, folded, number_label
 from wm_gym.logs.reading.numbers import ERROR_CELL, NumberReader, is_number
 from wm_gym.logs.reading.reader import Cells
 
 EMPTY = -1
-MAX_CATEGORIES = 200
 TAIL = 0.01
 _HUGE = 1e50  # whose square is still a number
 

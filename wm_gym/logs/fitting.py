@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym._log_format import folded, probability_column
+from wm_gym._log_format import MAX_CATEGORIES, folded, probability_column
 from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
 from wm_gym.logs.drift import wanders
 from wm_gym.logs.gauge import Moves, fit_gauge, repeats_only, usual
+from wm_gym.logs.lines import FOLDS
 from wm_gym.logs.model import Channel, LoggedMDP, LogModel, check_probabilities, spec_of
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Chunk, LogReader, Source, open_log
+from wm_gym.logs.spelling import announces_each, spelled_actions
 from wm_gym.logs.survey import Survey
 from wm_gym.logs.timeline import AUTO, MAX_FAULTS, Timeline, find_timeline
 from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions
 
 MAX_CELLS = 50_000_000
 MIN_TRANSITIONS = 50
-FOLDS = 5
 PSEUDO_COUNT = 0.1
 ACTION_BINS = 3
 
@@ -66,7 +67,7 @@ def fit(
     wanted = [_meanings(spec) for spec in ([channels] if isinstance(channels, str) else channels)]
     if not wanted:
         raise ValueError("give at least one channel, as STATE:ACTION")
-    check.integer("bins", bins, 2, coding.MAX_CATEGORIES)
+    check.integer("bins", bins, 2, MAX_CATEGORIES)
     detector = GLR(
         math.inf, min_samples=1, window=check.integer("window", window, 1, 10**5), full=True
     )
@@ -85,7 +86,8 @@ def fit(
     ]
     fitted = tuple(each.channel(detector, margin) for each in data)
     counts = [len(each.moves.rows) for each in data]
-    warnings = reader.notes + [warning for each in data for warning in each.warnings]
+    warnings = reader.notes + list(timeline.warnings)
+    warnings += [warning for each in data for warning in each.warnings]
     if whole.faults:
         warnings.append(
             f"{_faulty(whole):,} rows can't be read, and are breaks; {whole.first_fault()}"
@@ -137,7 +139,10 @@ class _ChannelData:
             folded(name) in kept or coding.is_categorical(values)
             for name, values in zip(self._names, self._values, strict=True)
         ]
+        self._categorical[1] |= announces_each(reader, spec[1], self._values[1])
         self.state, self.action = self._codings(slice(0))
+        self._spelled = spelled_actions(reader, whole, self.action, self._values[1])
+        self._clock_warnings = timeline.warnings
         titles = [
             probability_column(spec[1], self.action.label(k))
             for k in range(len(self.action.values))
@@ -203,7 +208,14 @@ class _ChannelData:
         elif self._gauged:
             gauge = fit_gauge(numbers, self.action.size, not self._categorical[1], masks, margin)
             self._look_for_drift(gauge.errors(numbers))
-        survey = Survey.of(numbers, self.moves.mixes, self.state, self.action, masks, self.wanders)
+        mixes = np.vstack([self._mixes[:1], self._mixes[:-1]])
+        survey = Survey.of(numbers, mixes, self.state, self.action, self.wanders)
+        survey = dataclasses.replace(
+            survey,
+            warnings=survey.warnings + self._clock_warnings,
+            actions=self._spelled.actions,
+            action_types=self._spelled.types,
+        )
         state, action = (
             dataclasses.replace(each, held=folded(each.column) in self._holds)
             for each in (self.state, self.action)

@@ -1,5 +1,6 @@
 """From a fitted channel to a plant that a watermark can be designed for."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike
 from wm_gym import _checks as check
 from wm_gym.logs.coding import Coding
 from wm_gym.logs.gauge import Gauge
-from wm_gym.logs.survey import Line, Survey
+from wm_gym.logs.lines import Line, believed_lines
+from wm_gym.logs.survey import Survey
+from wm_gym.model.actions import as_given
 from wm_gym.model.fitted import FEW_MOVES, Fit, Units
 from wm_gym.model.mdp import FiniteMDP, check_size
 
@@ -42,7 +45,7 @@ def counted_plant(channel: Logged, cost: Cost) -> FiniteMDP:
     n, m = len(states), len(actions)
     kernel = channel.mdp.kernel[:n, :m, :n]  # with no symbol for unseen values
     kernel = kernel / kernel.sum(axis=2, keepdims=True)
-    costs = _cost_table(cost, states, actions)
+    costs = _cost_table(channel, cost, states)
     if channel.visits is None:  # a model of format 1, or of an environment
         return FiniteMDP(kernel, costs)
 
@@ -65,21 +68,23 @@ def counted_plant(channel: Logged, cost: Cost) -> FiniteMDP:
             f"pairs of state and action, such as {fit.examples(fit.guessed)}. A design that uses "
             "them rests on a guess"
         )
-    return _plant(kernel, costs, dataclasses.replace(fit, warnings=tuple(warnings)))
+    warnings += _spelling_warnings(channel, cost, states, costs)
+    return _plant(channel, kernel, costs, dataclasses.replace(fit, warnings=tuple(warnings)))
 
 
 def linear_plant(channel: Logged, cost: Cost, edges: ArrayLike) -> FiniteMDP:
     """The plant with a state between each two `edges`, and a fitted line for each action."""
     _, actions = _centres(channel)
-    lines = _lines_of(channel)
+    own_lines = _lines_of(channel)
     units = Units(actions, check.floats("edges", edges).tolist())
     edges = np.array(units.edges)
     if (np.diff(edges) == 0).any():
         raise ValueError("edges must rise")
     check_size(*units.shape)
     middles = [(low + high) / 2 for low, high in itertools.pairwise(edges.tolist())]
-    costs = _cost_table(cost, middles, actions)
+    costs = _cost_table(channel, cost, middles)
 
+    lines, slope_warnings = believed_lines(own_lines, edges[0], edges[-1])
     kernel = np.stack([_normal_moves(line, edges) for line in lines], axis=1)
     held_out = np.stack([_held_out_moves(line, units) for line in lines], axis=1)
     visits = np.column_stack([_visits(line, units) for line in lines])
@@ -87,7 +92,8 @@ def linear_plant(channel: Logged, cost: Cost, edges: ArrayLike) -> FiniteMDP:
         raise ValueError(
             f"no reading of the log is between the edges {edges[0]:g} and {edges[-1]:g}"
         )
-    warnings = _warnings_of(channel)
+    warnings = _warnings_of(channel) + slope_warnings
+    warnings += _spelling_warnings(channel, cost, middles, costs)
     outside = 1 - visits.sum() / sum(line.moves for line in lines)
     if outside > _OUTSIDE:
         warnings.append(
@@ -100,12 +106,12 @@ def linear_plant(channel: Logged, cost: Cost, edges: ArrayLike) -> FiniteMDP:
             "the plant answers late or slowly, probe and control with a longer period"
         )
     fit = Fit(units, visits, True, _is_randomised(channel), held_out, tuple(warnings))
-    return _plant(kernel, costs, fit)
+    return _plant(channel, kernel, costs, fit)
 
 
-def _plant(kernel: np.ndarray, costs: np.ndarray, fit: Fit) -> FiniteMDP:
+def _plant(channel: Logged, kernel: np.ndarray, costs: np.ndarray, fit: Fit) -> FiniteMDP:
     plant = FiniteMDP(kernel, costs, start=int(fit.visits.sum(axis=1).argmax()))
-    plant._fit = fit
+    plant._fit = dataclasses.replace(fit, action_types=_action_types(channel))
     return plant
 
 
@@ -114,14 +120,37 @@ def _centres(channel: Logged) -> tuple[list[Any], list[Any]]:
     states, actions = channel.state.centres, channel.action.centres
     if channel.survey is None:
         return states, actions
-    return channel.survey.state_means or states, channel.survey.action_means or actions
+    return channel.survey.state_means or states, channel.survey.action_means or list(
+        channel.survey.actions
+    ) or actions
 
 
-def _cost_table(cost: Cost, states: Sequence[Any], actions: Sequence[Any]) -> np.ndarray:
+def _action_types(channel: Logged) -> tuple[str, ...]:
+    return channel.survey.action_types if channel.survey else ()
+
+
+def _cost_table(channel: Logged, cost: Cost, states: Sequence[Any]) -> np.ndarray:
+    _, actions = _centres(channel)
     if callable(cost):
-        cost = [[cost(state, action) for action in actions] for state in states]
+        given = as_given(actions, _action_types(channel))
+        cost = [[cost(state, action) for action in given] for state in states]
     name = f"cost, for the states {states} and the actions {actions},"
     return check.shaped(check.floats("cost", cost), (len(states), len(actions)), name)
+
+
+def _spelling_warnings(
+    channel: Logged, cost: Cost, states: Sequence[Any], costs: np.ndarray
+) -> list[str]:
+    """A cost that asks for "on", where the log has "ON", would charge nothing for it."""
+    (_, spelled), labels = _centres(channel), channel.action.centres
+    if callable(cost) and channel.action.textual and spelled != labels:
+        with contextlib.suppress(Exception):  # it need not take another spelling
+            other = [[float(cost(state, label)) for label in labels] for state in states]
+            if np.ptp(other, axis=1).any() and not np.ptp(costs, axis=1).any():
+                return [
+                    f"cost tells {labels} apart, but not the log's actions, which are {spelled}"
+                ]
+    return []
 
 
 def _is_randomised(channel: Logged) -> bool:
@@ -135,7 +164,7 @@ def _warnings_of(channel: Logged) -> list[str]:
             f"{channel.state.column!r} has a slow disturbance, which the plant leaves out. So a "
             "design may cost more than it says, and have more false alarms"
         )
-    return warnings
+    return warnings + list(channel.survey.warnings if channel.survey else ())
 
 
 def _effect(kernel: np.ndarray, visits: np.ndarray) -> float:
@@ -181,7 +210,7 @@ def _lines_of(channel: Logged) -> list[Line]:
 def _normal_moves(line: Line, edges: np.ndarray) -> np.ndarray:
     """`[state, next state]`. A reading may be anywhere in its bin, and that adds to the spread."""
     widths = np.diff(edges)
-    means = line.intercept + line.slope * (edges[:-1] + widths / 2)
+    means = line.at(edges[:-1] + widths / 2)
     spreads = np.hypot(line.spread, line.slope * widths / np.sqrt(12)).clip(min=1e-9 * widths)
     below = scipy.special.ndtr((edges[1:-1] - means[:, None]) / spreads[:, None])
     chances = np.diff(below, prepend=0, append=1)
@@ -195,7 +224,7 @@ def _held_out_moves(line: Line, units: Units) -> np.ndarray:
     places = (np.arange(_PLACES) + 0.5) / _PLACES
     rows = []
     for low, high in itertools.pairwise(units.edges):
-        expected = line.intercept + line.slope * (low + places * (high - low))
+        expected = line.at(low + places * (high - low))
         landings = units.nearest_state(np.add.outer(expected, line.errors).ravel())
         rows.append(np.bincount(landings, minlength=units.shape[0]) / len(landings))
     return np.array(rows)

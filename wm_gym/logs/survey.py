@@ -2,33 +2,18 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym.logs.coding import Coding
+from wm_gym.logs.coin import coin_warnings
 from wm_gym.logs.gauge import Moves, usual
+from wm_gym.logs.lines import Line, checked_numbers, fitted_line
+from wm_gym.model.actions import checked_notes, label_of, plain_values
 
-_KEPT = 500  # of a line's readings, and of its errors
-_LEAST_MOVES = 5
-
-
-class Line(NamedTuple):
-    """`next reading = intercept + slope * reading + error`, under one action.
-
-    Attributes:
-        moves: how many the log has.
-        readings: those that they started from, in order, and thinned evenly.
-        errors: likewise. Each is that of a line which was fitted to other parts of the log.
-    """
-
-    intercept: float
-    slope: float
-    spread: float  # the errors' standard deviation
-    moves: int
-    readings: list[float]
-    errors: list[float]
+_MANY_WILD = 0.01
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +25,9 @@ class Survey:
         state_means, action_means: the mean value in each bin; empty for categories.
         lines: one for each action; None where the log has too few moves, or no numbers.
         wanders: whether the plant has a slow disturbance.
+        warnings: what else the log shows that a plant would leave out.
+        actions: as the log spells them; empty for bins.
+        action_types: each one's `type_note`; empty if the log has none.
     """
 
     randomised: float | None
@@ -47,28 +35,39 @@ class Survey:
     action_means: list[float]
     lines: list[Line | None]
     wanders: bool
+    warnings: tuple[str, ...] = ()
+    actions: tuple[Any, ...] = ()
+    action_types: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls,
-        moves: Moves,
-        mixes: np.ndarray,
-        state: Coding,
-        action: Coding,
-        folds: Sequence[np.ndarray],
-        wanders: bool,
+        cls, moves: Moves, mixes: np.ndarray, state: Coding, action: Coding, wanders: bool
     ) -> "Survey":
-        """Each of `folds` marks the moves of one part of the log."""
+        """`mixes` has a row for each move, with NaN where none can be read."""
         randomised = None
         if mixes.shape[1]:
-            randomised = float(np.mean((mixes > 0).sum(axis=1) > 1))
-        lines: list[Line | None] = [None] * len(action.centres)
-        if not state.textual:
-            sound = usual(moves.before) & usual(moves.reading)
-            for symbol in range(len(lines)):
-                lines[symbol] = _line(moves, sound & (moves.symbol == symbol), folds)
+            whole = ~np.isnan(moves.before + moves.action + moves.reading + mixes.sum(axis=1))
+            randomised = float(np.mean((mixes[whole] > 0).sum(axis=1) > 1))
         means = _means(moves.reading, state), _means(moves.action, action)
-        return cls(randomised, *means, lines, wanders)
+        if state.textual:
+            return cls(randomised, *means, [None] * len(action.centres), wanders)
+
+        sound = usual(moves.before) & usual(moves.reading) & (moves.symbol >= 0)
+        used, lines = sound.copy(), []
+        for symbol in range(len(action.centres)):
+            chosen = sound & (moves.symbol == symbol)
+            line, used[chosen] = fitted_line(moves.select(chosen))
+            lines.append(line)
+        warnings = []
+        wild = (sound & ~used).sum() / max(1, sound.sum())
+        if wild > _MANY_WILD:
+            warnings.append(
+                f"{wild:.0%} of the log's moves are wild, and the plant's lines leave them out; if "
+                "the sensor is at fault, empty those cells, and else expect false alarms"
+            )
+        if randomised and None not in lines:
+            warnings += _coin_warnings(moves, mixes, action, lines, used)
+        return cls(randomised, *means, lines, wanders, tuple(warnings))
 
     @classmethod
     def from_json(cls, content: Any, state: Coding, action: Coding) -> "Survey | None":
@@ -78,19 +77,34 @@ class Survey:
         randomised = content["randomised"]
         if randomised is not None:
             check.number("randomised", randomised, 0, 1)
-        state_means = _numbers("state_means", content["state_means"])
-        action_means = _numbers("action_means", content["action_means"])
-        lines = [None if each is None else _checked_line(each) for each in content["lines"]]
+        state_means = checked_numbers("state_means", content["state_means"])
+        action_means = checked_numbers("action_means", content["action_means"])
+        lines = [None if each is None else Line.from_json(each) for each in content["lines"]]
         fits = _are_means_of(state_means, state) and _are_means_of(action_means, action)
         if not fits or len(lines) != len(action.centres):
             return None
-        return cls(
-            randomised, state_means, action_means, lines, check.flag("wanders", content["wanders"])
-        )
+        wanders = check.flag("wanders", content["wanders"])
+        warnings = check.texts("warnings", content.get("warnings", []))
+        actions = plain_values("actions", content["actions"]) if content.get("actions") else ()
+        if actions and list(map(label_of, actions)) != list(map(label_of, action.values)):
+            return None
+        types = checked_notes(content.get("action_types", []), len(actions))
+        return cls(randomised, state_means, action_means, lines, wanders, warnings, actions, types)
 
     def to_json(self) -> dict[str, Any]:
         """Its part of a model file."""
         return vars(self) | {"lines": [each and each._asdict() for each in self.lines]}
+
+
+def _coin_warnings(
+    moves: Moves, mixes: np.ndarray, action: Coding, lines: Sequence[Any], used: np.ndarray
+) -> list[str]:
+    used = used & ~np.isnan(mixes).any(axis=1)
+    own = moves.select(used)
+    expected = np.column_stack([line.at(own.before) for line in lines])
+    errors = own.reading - expected[np.arange(len(expected)), own.symbol]
+    stretches = np.cumsum(~used)[used]
+    return coin_warnings(action, own.symbol, mixes[used, : len(lines)], expected, errors, stretches)
 
 
 def _means(values: np.ndarray, coding: Coding) -> list[float]:
@@ -115,53 +129,3 @@ def _are_means_of(means: list[float], coding: Coding) -> bool:
     return bool(
         np.all(means[:-1] <= np.array(coding.edges)) and np.all(means[1:] >= np.array(coding.edges))
     )
-
-
-def _line(moves: Moves, chosen: np.ndarray, folds: Sequence[np.ndarray]) -> Line | None:
-    errors = []
-    for fold in folds:
-        if (chosen & ~fold).sum() >= _LEAST_MOVES:
-            intercept, slope = _least_squares(moves.select(chosen & ~fold))
-            tested = moves.select(chosen & fold)
-            errors += (tested.reading - intercept - slope * tested.before).tolist()
-    if len(errors) < _LEAST_MOVES:
-        return None
-    own = moves.select(chosen)
-    intercept, slope = _least_squares(own)
-    spread = float(np.std(own.reading - intercept - slope * own.before, ddof=2))
-    return Line(intercept, slope, spread, len(own.before), _thinned(own.before), _thinned(errors))
-
-
-def _least_squares(moves: Moves) -> tuple[float, float]:
-    """Where the moves all start from one reading, each is taken to add the same amount."""
-    offsets = moves.before - moves.before.mean()
-    slope = 1.0
-    if np.ptp(moves.before) > 0:
-        slope = float(offsets @ moves.reading / (offsets @ offsets))
-    return float(np.mean(moves.reading - slope * moves.before)), slope
-
-
-def _thinned(values: Any) -> list[float]:
-    count = min(len(values), _KEPT)
-    middles = (np.arange(count) + 0.5) * len(values) / count
-    return [float(f"{value:.9g}") for value in np.sort(values)[middles.astype(int)]]
-
-
-def _checked_line(content: Any) -> Line:
-    line = Line(
-        intercept=check.number("intercept", content["intercept"]),
-        slope=check.number("slope", content["slope"]),
-        spread=check.number("spread", content["spread"], 0),
-        moves=check.integer("moves", content["moves"], 1, 2**53),
-        readings=_numbers("readings", content["readings"]),
-        errors=_numbers("errors", content["errors"]),
-    )
-    if not (line.readings and line.errors):
-        raise ValueError("a line needs readings and errors")
-    return line
-
-
-def _numbers(name: str, items: Any) -> list[float]:
-    if not isinstance(items, list):
-        raise ValueError(f'"{name}" must be a list of numbers')
-    return [check.number(f"each of {name}", item) for item in items]

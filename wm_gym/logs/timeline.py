@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym._log_format import RUN_COLUMN, folded
+from wm_gym._log_format import CLOCK_COLUMN, RUN_COLUMN, folded
 from wm_gym.logs.reading.clock import Clock, are_numbers, resolution, time_cells, time_columns
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Chunk, LogReader
@@ -18,6 +18,9 @@ from wm_gym.logs.transitions import Links, run_starts
 
 AUTO = "auto"
 MAX_FAULTS = 0.05  # the share of a clean log's rows that may be unreadable
+_SHORTEST_PERIOD = 0.1  # seconds. A quicker loop is taken to be a simulation, whose clock is `step`
+_JITTER = 0.2  # of the period
+_UNSTEADY = 0.1  # the share of the steps that may be off by more
 _STAMP_NAMES = ("timestamp", "time stamp", "datetime", "date time", "time", "date")
 _DOUBTFUL_NAMES = ("step", "t")  # these may as well be a sequence step or a temperature
 _TIME_OF_DAY = r" *\d\d?:"
@@ -25,13 +28,14 @@ _INSTANT = r" *(1\d{9}(\d{3}){0,3}([.,]\d+)?|([3-6]|7\d)\d{4}[.,]\d+) *$"
 
 
 class Timeline(NamedTuple):
-    """The fields of `LogModel`, how the rows follow each other, and which have no time."""
+    """The fields of `LogModel`, how the rows follow each other, which have no time, and doubts."""
 
     time: str | None
     steps: tuple[float, float]
     run: str | None
     links: Links
     timeless: np.ndarray
+    warnings: tuple[str, ...]
 
 
 def find_timeline(
@@ -45,13 +49,14 @@ def find_timeline(
 ) -> Timeline:
     """Take the columns as given, or with `AUTO` choose among those that are not `used`."""
     free = [title for title in reader.header if folded(title) not in map(folded, used)]
+    is_loops = all(title in free for title in (RUN_COLUMN, "step", CLOCK_COLUMN))
     if run == AUTO:
-        run = next(
-            (t for t in free if folded(t) == RUN_COLUMN and _counts_runs(reader, whole, t)), None
-        )
+        runs = (t for t in free if folded(t) == RUN_COLUMN)
+        run = next((t for t in runs if is_loops or _counts_runs(reader, whole, t)), None)
     linked = np.ones(len(whole.lines), bool)
     if run is not None:
         linked = ~run_starts(reader.cells(whole, run), None)[0]
+    warnings = _writers_warnings(reader, whole) if is_loops else ()
 
     def ordered_by(name: str) -> Timeline:
         if not (columns := time_columns(reader, name)):
@@ -66,15 +71,54 @@ def find_timeline(
         unit = max(map(resolution, [cells.texts[k] for k in np.flatnonzero(~empty)[:1]]), default=0)
         limits = _limits(steps[linked], unit, max_gap, f"{reader.name}: the time column {name!r}")
         whole.faults.update(cells.chunk.faults)
-        return Timeline(name, limits, run, Links.of(linked, steps, limits), empty)
+        own = _period_warnings(steps[linked]) if name == CLOCK_COLUMN else ()
+        return Timeline(name, limits, run, Links.of(linked, steps, limits), empty, warnings + own)
 
-    unordered = Timeline(None, (0.0, math.inf), run, Links(linked, linked), np.zeros_like(linked))
+    links = Links(linked, linked)
+    unordered = Timeline(None, (0.0, math.inf), run, links, np.zeros_like(linked), warnings)
     if time != AUTO:
         return ordered_by(time) if time else unordered
-    for name, certain in _candidates(reader, whole, [t for t in free if t != run]):
+    candidates = _candidates(reader, whole, [t for t in free if t != run])
+    if is_loops and _ran_in_real_time(reader, whole, numbers):
+        candidates = itertools.chain([(CLOCK_COLUMN, False)], candidates)
+    for name, certain in candidates:
         with contextlib.suppress(*(() if certain else (ValueError,))):
             return ordered_by(name)
     return unordered
+
+
+def _ran_in_real_time(reader: LogReader, whole: Chunk, numbers: NumberReader) -> bool:
+    """For the log of a probe or a controller."""
+    steps = np.diff(numbers.read(reader.cells(whole._replace(faults={}), CLOCK_COLUMN)))
+    return bool(2 * np.sum(steps >= _SHORTEST_PERIOD) > len(steps))
+
+
+def _period_warnings(steps: np.ndarray) -> tuple[str, ...]:
+    steps = steps[np.isfinite(steps)]
+    period = np.median(steps)
+    unsteady = np.mean(abs(steps - period) > _JITTER * period)
+    if unsteady <= _UNSTEADY:
+        return ()
+    low, high = np.quantile(steps, [0.05, 0.95])
+    return (
+        f"the loop has no steady period: {unsteady:.0%} of its steps are far from {period:.3g} s, "
+        f"and they take from {low:.3g} to {high:.3g} s. A plant holds for one period, so fit a log "
+        "that has one. If the loop is a simulation, give --time step",
+    )
+
+
+def _writers_warnings(reader: LogReader, whole: Chunk) -> tuple[str, ...]:
+    """A loop names its run anew at each start, so a run that comes back has shared the file."""
+    runs = [
+        text for text, _ in itertools.groupby(filter(None, reader.cells(whole, RUN_COLUMN).texts))
+    ]
+    returns = len(runs) - len(set(runs))
+    if returns <= 1:  # a row that was cut off may leave a name's first digits
+        return ()
+    finding = f"two loops wrote to the log at once: its runs take turns {returns:,} times"
+    if returns > len(whole.lines) / 2:
+        raise ValueError(f"{reader.name}: {finding}; sort its rows by run, and then by step")
+    return (f"{finding}. If both drove one plant, each had moves that the other caused",)
 
 
 def _counts_runs(reader: LogReader, whole: Chunk, title: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
+from wm_gym.model.actions import checked_notes, label_of, plain_values
 
 FEW_MOVES = 10
 _RULE_OF_THREE = 3  # what N tries never showed has a chance under 3 / N, at 95%
@@ -47,9 +48,17 @@ class Units:
             return len(self.values or ()), len(self.actions)
         return len(self.edges) - 1, len(self.actions)
 
+    def matches(self, other: "Units") -> bool:
+        """Whether both have the same states and actions, however those are spelled."""
+        same_actions = list(map(label_of, self.actions)) == list(map(label_of, other.actions))
+        return same_actions and (self.edges, self.values) == (other.edges, other.values)
+
     def nearest_state(self, readings: ArrayLike) -> Any:
-        """For a plant with edges: the state of each reading, or the outer one on its side."""
-        assert self.edges is not None
+        """The state of each number, or the one that is nearest to it."""
+        if self.edges is None:
+            values = np.array(self.values, float)
+            within = np.clip(readings, values.min(), values.max())
+            return abs(np.subtract.outer(within, values)).argmin(axis=-1)
         return np.searchsorted(self.edges[1:-1], readings)
 
     def label(self, state: int) -> str:
@@ -71,6 +80,7 @@ class Fit:
         randomised: whether the log shows that a coin chose its actions.
         held_out_kernel: the lines, with the errors that they made on rows left out of their fit.
         warnings: what `to_mdp` said.
+        action_types: each action's `type_note`; empty if none needs one.
     """
 
     units: Units
@@ -79,6 +89,7 @@ class Fit:
     randomised: bool
     held_out_kernel: np.ndarray | None
     warnings: tuple[str, ...]
+    action_types: tuple[str, ...] = ()
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any], shape: tuple[int, ...]) -> "Fit":
@@ -94,17 +105,17 @@ class Fit:
         if kernel is not None:
             kernel = check.distributions("held_out_kernel", kernel)
             check.shaped(kernel, (*shape, shape[0]), "held_out_kernel")
-        warnings = content.get("warnings", [])
-        if not (isinstance(warnings, list) and all(isinstance(each, str) for each in warnings)):
-            raise ValueError('"warnings" must be a list of texts')
+        warnings = check.texts("warnings", content.get("warnings", []))
         lines = check.flag("lines", content["lines"])
         randomised = check.flag("randomised", content["randomised"])
-        return cls(units, visits, lines, randomised, kernel, tuple(warnings))
+        types = checked_notes(content.get("action_types", []), len(units.actions))
+        return cls(units, visits, lines, randomised, kernel, warnings, types)
 
     def to_json(self) -> dict[str, Any]:
         """Its part of a plant file."""
         content = {"warnings": self.warnings} | vars(self.units) | vars(self)
         del content["units"]
+        content["action_types"] = self.action_types or None
         return {key: value for key, value in content.items() if value is not None}
 
     @property
@@ -139,20 +150,3 @@ class Fit:
             for state, action in pairs
             if weights[state, action]
         )
-
-
-def plain_values(name: str, values: Any) -> tuple[Any, ...]:
-    """Distinct texts, or distinct numbers, of which the whole ones become `int`."""
-    if isinstance(values, str) or np.ndim(values) != 1 or not len(values):
-        raise ValueError(f"{name} must be a list of numbers or of texts; got {values!r}")
-    if all(isinstance(each, str) for each in values):
-        plain: list[Any] = [str(each) for each in values]
-    else:
-        plain = []
-        for each in values:
-            number = float(each) if isinstance(each, bool | np.bool_) else each
-            number = check.number(f"each of {name}", number)
-            plain.append(int(number) if number.is_integer() else number)
-    if len(set(plain)) < len(plain):
-        raise ValueError(f"{name} must differ; got {values!r}")
-    return tuple(plain)

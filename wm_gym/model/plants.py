@@ -69,7 +69,7 @@ def make_truth(truth: Any, model: FiniteMDP) -> FiniteMDP:
             f"truth must have the model's {model.n_states} states and {model.n_actions} actions; "
             f"it has {plant.n_states} and {plant.n_actions}"
         )
-    if plant._fit and model._fit and plant._fit.units != model._fit.units:
+    if plant._fit and model._fit and not plant._fit.units.matches(model._fit.units):
         raise ValueError(
             "truth and the model were fitted with other edges, values or actions, so their states "
             "don't match; give to_mdp the same edges for both"

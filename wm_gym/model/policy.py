@@ -204,7 +204,21 @@ def as_policy(policy: "PolicyLike | PathLike") -> Policy:
         return shipped
     if isinstance(policy, str | os.PathLike):
         return Policy.load(policy)
-    return policy if isinstance(policy, Policy) else Policy(policy)
+    if isinstance(policy, Policy):
+        return policy
+    if callable(policy) or hasattr(policy, "predict"):
+        raise ValueError(
+            "this call takes a Policy, a table of chances, a policy file or zoo:NAME; for a "
+            "function or a model, make a table with wm_gym.evaluation.tabulate"
+        )
+    if isinstance(policy, list | tuple) and any(map(_is_whole_policy, policy)):
+        raise ValueError("this call takes one policy, and got a list; call it for each")
+    return Policy(policy)
+
+
+def _is_whole_policy(item: object) -> bool:
+    kinds = Policy | str | os.PathLike
+    return isinstance(item, kinds) or callable(item) or hasattr(item, "predict")
 
 
 def checked_worth(worth: ArrayLike, detector: str, n_states: int) -> np.ndarray:
