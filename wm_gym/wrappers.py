@@ -22,8 +22,7 @@ from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.layers import Layer
 from wm_gym.envs.single import AttackerSlot, WatermarkEnv
 from wm_gym.envs.surroundings import wrappers_of
-from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermark
+from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermarked_modes
 
 __all__ = [
     "Attack",
@@ -107,6 +106,8 @@ class Attack(_Parameters, RecordConstructorArgs):
 
     Each argument is an attribute too, and a change to it holds from the next reset on.
     """
+
+    _is_attack = True  # so that grading can tell, and need not load this module
 
     @spelled_out
     def __init__(
@@ -332,12 +333,6 @@ class DynamicWatermark(_Parameters, gym.ActionWrapper, RecordConstructorArgs):
         own = type(self).action is DynamicWatermark.action
         kind = "watermark" if own else "changes"
         return {"name": type(self).__name__, "kind": kind} | self._parameters
-
-
-def watermarked_modes(mdp: FiniteMDP, beta: float, nu: ArrayLike | None) -> np.ndarray:
-    """The mix that `DynamicWatermark` announces, `[mode, state, action]`."""
-    n, m = mdp.cost.shape
-    return watermark(np.broadcast_to(np.eye(m)[:, None], (m, n, m)), beta, nu)
 
 
 def as_lists(table: Any) -> Any:

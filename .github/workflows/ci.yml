@@ -20,8 +20,13 @@ jobs:
           - { python: "3.12", targets: test-no-torch }
           - { python: "3.13", targets: test-no-torch }
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
+      - name: Install torch without CUDA
+        if: ${{ !contains(matrix.targets, 'no-torch') }}
+        run: |
+          python -m venv .venv
+          pipx run uv pip install --python .venv --constraint constraints.txt --torch-backend cpu torch
       - run: make ${{ matrix.targets }}

@@ -26,6 +26,11 @@ class Mode(str, enum.Enum):  # noqa: UP042, since its str() is not its value
     HEAT = "Heat"
 
 
+class Relays(enum.IntFlag):
+    FAN = 1
+    COIL = 2
+
+
 def probed(path, actions=(0, 1), count=1500, seed=0):
     with Probe(lambda x: actions[Room.rule(x)], actions, 0.2, path, seed=seed) as probe:
         Room(seed).run(lambda x: actions.index(probe.step(x)), count)
@@ -48,6 +53,7 @@ def typed(actions):
         (0, 1),
         (0.0, 1.0),
         (0, 1 / 3),
+        (Relays(0), Relays.FAN | Relays.COIL),
         *map(tuple, (Valve, Speed, Mode)),
     ],
     ids=str,
@@ -56,8 +62,10 @@ def test_actions_come_back_as_given_through_every_file(actions, tmp_path):
     logs.fit(probed(tmp_path / "probe.csv", actions), "state:action").save(tmp_path / "model.json")
     (channel,) = logs.LogModel.load(tmp_path / "model.json").channels
     costed = []
-    plant = channel.to_mdp(lambda x, u: costed.append(u) or (x - 14) ** 2, Room.EDGES)
-    assert typed(actions) <= typed(costed) and typed(costed[:64]) == typed(actions)
+    plant = channel.to_mdp(
+        lambda x, u: costed.append(u) or Room.cost(x, u == actions[1]), Room.EDGES
+    )
+    assert typed(costed) == typed(actions)
     plant.save(tmp_path / "plant.json")
     policy = theory.solve(plant).policy.watermarked(0.2)
     controller = Controller(policy, tmp_path / "plant.json", log=tmp_path / "run.csv", seed=0)
@@ -102,6 +110,11 @@ def test_many_levels_stay_levels_and_too_many_are_warned_of(tmp_path):
     assert plant.cost[0].tolist() == levels
     with pytest.warns(UserWarning, match="at most 200 actions"):
         Probe(lambda x: 0, range(201), log=tmp_path / "many.csv")
+
+
+def test_levels_that_were_never_tried_are_named(tmp_path):
+    with pytest.raises(ValueError, match="never tried, such as .*probe for longer"):
+        channel_of(probed(tmp_path / "probe.csv", tuple(range(40)), 100))
 
 
 def simulated(path, move, seed=0, count=2000, read=lambda step, x: x, rule=Room.rule):

@@ -54,6 +54,9 @@ def test_another_process_is_refused_until_the_first_closes(start, tmp_path):
     assert second().returncode == 0
     first.step(30)  # and so it locks again
     assert b"another writer has" in second().stderr
+    (tmp_path / ".s.json.lock").unlink()
+    first.step(30)
+    assert b"another writer has" in second().stderr
 
 
 def test_a_controller_that_was_overtaken_can_not_undo_an_alarm(start):

@@ -12,8 +12,7 @@ from wm_gym.agents.record import AgentRecord
 from wm_gym.envs.layers import Layer, of_kind
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.policy import MixedAction
-from wm_gym.wrappers import watermarked_modes
+from wm_gym.model.policy import MixedAction, watermarked_modes
 
 
 class Actor:

@@ -8,7 +8,7 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._defaults import PAPER_POLICY
-from wm_gym.agents.resolving import resolve
+from wm_gym.agents.resolving import resolve_for_running
 from wm_gym.agents.tables import table_of
 from wm_gym.engine.lanes import episode_keys, info_dict
 from wm_gym.envs.keywords import DefenceKeywords, spelled_out
@@ -71,7 +71,9 @@ class PowerAttackEnv(LiveKeywords, Rendered, gym.Env):
     ) -> None:
         check.keywords("the attack environment", keywords, ATTACK_KEYWORDS)
         scaled = keywords.pop("scale_observation", False)  # the attacker's, not the defender's
-        agent, task = resolve(defender, keywords | {"attacker": None, "on_alarm": "terminate"})
+        agent, task = resolve_for_running(
+            defender, keywords | {"attacker": None, "on_alarm": "terminate"}
+        )
         task.check_exact("the attack environment")
         self._set_up(task.but(scale_observation=scaled), table_of(agent), observe_state)
         self.render_mode = render_mode

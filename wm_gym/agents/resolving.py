@@ -23,6 +23,8 @@ from wm_gym.agents.record import (
     warn_of,
 )
 from wm_gym.agents.tables import table_of
+from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.layers import Layer
 from wm_gym.envs.settings import DETECTOR_OPTIONS
@@ -75,6 +77,24 @@ def resolve(
     """`resolve_all`, for one policy."""
     label = _label_of(policy)
     records, task = resolve_all({label: policy}, keywords, wrap)
+    return records[label], task
+
+
+def resolve_for_running(
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
+) -> tuple[AgentRecord, Task]:
+    """`resolve`, for a call whose alarms are those of the task's detector."""
+    label, agent = _label_of(policy), _opened(policy, wrap)
+    setup = setup_of(agent)
+    records, task = _resolved({label: agent}, {label: setup}, keywords, wrap, {})
+    if "detector" not in keywords and task.detector is not None and not task.countdown():
+        own = own_detector(agent, setup)
+        if own is not None and adapted(make_detector(own)).countdown():
+            caveat = (
+                f"it was made for a countdown, but its alarms here are those of {task.detector}, "
+                "with no guarantee; give detector= to choose"
+            )
+            warn_of([caveat], label or "the agent", stacklevel=3)
     return records[label], task
 
 

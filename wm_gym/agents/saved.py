@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike
+from wm_gym.agents.seeding import same_global_draws
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, normalizer_layer
 from wm_gym.model.policy import Policy
@@ -57,8 +58,12 @@ def load_model(path: PathLike) -> Any:
     """
     path = Path(path)
     attributes = saved_attributes(path)
+    if str(attributes.get("policy_class", {}).get("__module__")).split(".")[0] == "sbx":
+        raise ValueError(f"{path} is a model of SBX; load it with sbx, and pass the model itself")
     try:
-        model = _algorithm_of(path, attributes).load(path, device="cpu")
+        algorithm = _algorithm_of(path, attributes)
+        with same_global_draws():  # SB3 seeds them all as it loads
+            model = algorithm.load(path, device="cpu")
     except ImportError as error:
         needed = _INSTALL.get((error.name or "").split(".")[0], f"code that is missing: {error}")
         raise ImportError(f"{path} needs {needed}") from error

@@ -1,8 +1,9 @@
 """Giving each run's random generators streams of their own."""
 
+import contextlib
 import random
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -31,3 +32,27 @@ def reseed(things: Iterable[Any], key: int) -> None:
             thing.bit_generator.state = type(thing.bit_generator)([key, stream]).state
         else:
             thing.seed(seed_for(key, stream))
+
+
+@contextlib.contextmanager
+def same_global_draws(shared: Sequence[Any] = ()) -> Iterator[None]:
+    """Put back the generators that runs share. Those give independent draws as they are."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    torch = sys.modules.get("torch")
+    torch_state = torch and torch.get_rng_state()
+    space_states = []
+    for owner in shared:
+        space = getattr(owner, "action_space", None)
+        if not isinstance(owner, type) and hasattr(space, "np_random"):
+            bits = space.np_random.bit_generator  # type: ignore[union-attr]
+            space_states.append((bits, bits.state))
+    try:
+        yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)  # noqa: NPY002
+        if torch:
+            torch.set_rng_state(torch_state)
+        for bits, state in space_states:
+            bits.state = state

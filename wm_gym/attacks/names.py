@@ -36,6 +36,10 @@ def make_attacker(attacker: AttackerLike) -> CompiledAttacker | Attacker:
         if isinstance(inner, Intermittent):
             raise ValueError("give the schedule and pause_above to one Intermittent, not to two")
         return dataclasses.replace(attacker, attacker=inner)
+    if hasattr(attacker, "predict") and not hasattr(attacker, "forge"):
+        raise ValueError(
+            "a model is no attacker yet; make one of it with wm_gym.training.tabulate_attacker"
+        )
     if isinstance(attacker, type) or not (
         isinstance(attacker, CompiledAttacker) or callable(getattr(attacker, "forge", None))
     ):

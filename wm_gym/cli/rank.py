@@ -107,6 +107,13 @@ def _place_line(result: dict[str, Any]) -> tuple[str, str, str]:
         return "place", "-", "no shipped policy is for this very task"
     if result["place"] is None:
         return "place", "-", "the figure is not sure enough; see the notes"
+    best, worst = result.get("place_interval", [result["place"]] * 2)
+    if best < worst:
+        return (
+            "place",
+            f"{best} to {worst}",
+            f"among the {count} shipped; more runs would settle it",
+        )
     ahead = result["place"] - 1
     return "place", str(result["place"]), f"behind {ahead} of the {count} shipped for this task"
 

@@ -127,7 +127,7 @@ def _cell(action: str | float) -> str:
     if not _NAME.fullmatch(action) or folded(action) in MISSING:
         raise ValueError(
             f"a log can't hold the action {action!r}; give a number, or a name that starts with a "
-            "letter and does not mean an empty cell"
+            "letter, has only letters, digits, spaces and _.-, and does not mean an empty cell"
         )
     return action
 

@@ -12,7 +12,7 @@ from typing import Any
 import filelock
 
 from wm_gym._files import PathLike, atomic, check_free, read_json, sync_folder, to_json
-from wm_gym.control.parts import LOGGER, WriteGuard
+from wm_gym.control.parts import WriteGuard
 
 
 class StateFile:
@@ -36,6 +36,7 @@ class StateFile:
         self._formats = formats
         self._unchecked = unchecked
         self._guard = WriteGuard(f"a restart may lose an alarm, as {path} can't be saved")
+        self._lock_guard = WriteGuard(f"{path} can't be locked against a second writer")
         self._unsaved: dict[str, Any] | None = None
         self._release: weakref.finalize | None = None
         if os.path.islink(path) and not self.path.exists():  # as to a disk that is not mounted
@@ -52,6 +53,8 @@ class StateFile:
         checksum = content.pop("checksum", None)
         if checksum is None and content["format"] in self._unchecked:
             return content
+        if checksum is None:
+            raise ValueError(f"{self.path} is no {self._kind} file, or has lost its checksum")
         if checksum != _checksum(content):
             raise ValueError(
                 f"{self.path} is damaged or was edited: its checksum is wrong. Move it away to "
@@ -61,7 +64,7 @@ class StateFile:
 
     def claim(self) -> None:
         """Refuse to go on if a write would undo another writer's. A damaged file is no one's."""
-        if self._release is None:
+        if self._release is None or not self._beside("lock").exists():  # it may have been moved
             self._lock()
         if self._bytes() == self._known:
             return
@@ -92,21 +95,26 @@ class StateFile:
                 self.claim()
                 self.write(self._unsaved)
         finally:
-            if self._release is not None:
-                self._release()
-            self._release = None
+            self._unlock()
 
     def _lock(self) -> None:
+        self._unlock()
         lock = filelock.FileLock(self._beside("lock"), thread_local=False, is_singleton=True)
-        try:
+        with self._lock_guard.writing():
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise RuntimeError(self._taken()) from None
-        except (OSError, NotImplementedError) as error:  # a full disk, or one that has no locks
-            LOGGER.error("can't lock %s against a second writer: %s", self.path, error)
-        self._release = weakref.finalize(self, lock.release)
-        self._release.atexit = False  # the system releases it, after any last step
+            try:
+                lock.acquire(timeout=0)
+            except filelock.Timeout:
+                raise RuntimeError(self._taken()) from None
+            except NotImplementedError as error:  # a disk that has no locks
+                raise OSError(str(error)) from None
+            self._release = weakref.finalize(self, lock.release)
+            self._release.atexit = False  # the system releases it, after any last step
+
+    def _unlock(self) -> None:
+        if self._release is not None:
+            self._release()
+        self._release = None
 
     def _taken(self) -> str:
         return f"another writer has {self.path}; stop that one, or give each loop its own file"

@@ -38,13 +38,13 @@ AGENT_KEYWORDS = (
 )
 
 _FLAGS = ("continuous", "observe_statistic", "report_statistic", "scale_observation")
-_PRICES = (
-    "detection_weight",
-    "suspicion_weight",
-    "attack_penalty",
-    "false_alarm_penalty",
-    "audit_cost",
-)
+_REWARDS_WITH = {
+    "detection_weight": ("evidence", "belief", "rise"),
+    "suspicion_weight": ("belief",),
+    "attack_penalty": ("alarm", "rise"),
+    "false_alarm_penalty": ("alarm",),
+}
+_PRICES = (*_REWARDS_WITH, "audit_cost")
 # At their defaults these stay out of the content's key, so that older checkpoints keep theirs.
 _ADDED_SINCE_0_3 = ("scale_observation", "truth")
 
@@ -102,13 +102,21 @@ class Settings:
         node = {key: keywords.pop(key) for key in PLANT_KEYWORDS if key in keywords}
         mdp = keywords.pop("mdp", None)
         if mdp is None:
-            return cls(SensingNode(**node), **keywords)
-        if node:
+            mdp = SensingNode(**node)
+        elif node:
             raise ValueError(f"{', '.join(node)}: keywords of the sensing node can't go with mdp")
         plant = make_plant(mdp)
-        if isinstance(plant, NamedPlant):
-            keywords = plant.defaults | keywords
-        return cls(plant, **keywords)
+        defaults = plant.defaults if isinstance(plant, NamedPlant) else {}
+        settings = cls(plant, **defaults | keywords)
+        for name, rewards in _REWARDS_WITH.items():
+            is_changed = getattr(settings, name) != defaults.get(name, getattr(cls, name))
+            if is_changed and settings.reward not in rewards:
+                warnings.warn(
+                    f"{name} has no effect on reward={settings.reward!r}; it is for the reward "
+                    + " or ".join(map(repr, rewards)),
+                    stacklevel=3,
+                )
+        return settings
 
     def __post_init__(self) -> None:
         self._check_values()
@@ -118,7 +126,7 @@ class Settings:
             vars(self)["truth"] = make_truth(self.truth, self.mdp)
             self.true_mdp._seal()
         if self._resolved is None or self._resolved[0] is not self.attacker:
-            attacker = copy.deepcopy(self.attacker)
+            attacker = _copy_of(self.attacker)
             vars(self).update(attacker=attacker, _resolved=(attacker, _stack_of(attacker)))
         if self.made_detector() is None and self.observe_statistic:
             raise ValueError("observe_statistic needs a detector")
@@ -250,6 +258,14 @@ class Settings:
             )
         if name == "threshold" and self.detector is None and value not in (None, math.inf):
             raise check.FixedError("threshold can't change: the environment has no detector")
+
+
+def _copy_of(attacker: Any) -> Any:
+    try:
+        return copy.deepcopy(attacker)
+    except Exception:
+        _stack_of(attacker)  # if it is no attacker at all, that is the cause to name
+        raise
 
 
 def _stack_of(attacker: Any) -> tuple[TimedAttacker, ...]:

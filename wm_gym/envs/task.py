@@ -12,7 +12,7 @@ from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
 from wm_gym.model.plants import plant_name
 from wm_gym.model.policy import Policy
-from wm_gym.theory.costs import IDLING, idling_is_optimal
+from wm_gym.theory.costs import IDLING, RUNAWAY, idling_is_optimal, runs_away
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,13 +30,20 @@ class Task(Settings):
     extra_figures: ClassVar[tuple[str, ...]] = ()
 
     @property
+    def exposure(self) -> np.ndarray:
+        """Each plant's share of the attacks."""
+        return np.full(self.size, 1 / self.size)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What each of its results must say."""
-        if self.true_mdp._ends is not None and idling_is_optimal(self.true_mdp, self.optimum):
-            return (IDLING,)
-        if self.true_mdp._fit is not None:
-            return self.true_mdp._fit.caveats
-        return ()
+        plant = self.true_mdp
+        notes = list(plant._fit.caveats if plant._fit else ())
+        if idling_is_optimal(plant, self.optimum):
+            notes.append(IDLING)
+        if runs_away(plant, self.optimum):
+            notes.append(RUNAWAY)
+        return tuple(notes)
 
     @property
     def name(self) -> str:

@@ -151,6 +151,8 @@ class _ChannelData:
         self._probabilities = spec[2:] or (tuple(titles) if found else ())
         check_probabilities(self.action, self._probabilities)
         self._mixes = read_mixes(reader, whole, numbers, self.action, self._probabilities)
+        if found and not spec[2:]:
+            _refuse_untried(reader, whole, spec[1], titles)
         _refuse_faults(reader, whole)
         self.moves = self._transitions(self.state, self.action)
         if len(self.moves.rows) < MIN_TRANSITIONS:
@@ -306,6 +308,17 @@ def _refuse_faults(reader: LogReader, whole: Chunk) -> None:
         raise ValueError(
             f"{reader.name}, {whole.first_fault()}. {_faulty(whole):,} of {len(whole.lines):,} "
             "rows can't be read; a column of names and numbers needs --categorical"
+        )
+
+
+def _refuse_untried(reader: LogReader, whole: Chunk, action: str, titles: list[str]) -> None:
+    """The chances of actions that the log never has are missing from its rows' sums."""
+    prefix, tried = folded(probability_column(action, "")), set(map(folded, titles))
+    untried = [t for t in map(folded, reader.header) if t.startswith(prefix) and t not in tried]
+    if untried and _faulty(whole) > MAX_FAULTS * len(whole.lines):
+        raise ValueError(
+            f"{reader.name}: {len(untried)} actions have a chance but were never tried, such as "
+            f"{untried[0].removeprefix(prefix)}; probe for longer, or with fewer actions"
         )
 
 

@@ -143,13 +143,13 @@ def _spelling_warnings(
 ) -> list[str]:
     """A cost that asks for "on", where the log has "ON", would charge nothing for it."""
     (_, spelled), labels = _centres(channel), channel.action.centres
-    if callable(cost) and channel.action.textual and spelled != labels:
-        with contextlib.suppress(Exception):  # it need not take another spelling
-            other = [[float(cost(state, label)) for label in labels] for state in states]
-            if np.ptp(other, axis=1).any() and not np.ptp(costs, axis=1).any():
-                return [
-                    f"cost tells {labels} apart, but not the log's actions, which are {spelled}"
-                ]
+    is_respelled = channel.action.textual and spelled != labels and not any(_action_types(channel))
+    if not (callable(cost) and is_respelled) or np.ptp(costs, axis=1).any():
+        return []
+    with contextlib.suppress(Exception):  # it need not take another spelling
+        other = [[float(cost(state, label)) for label in labels] for state in states]
+        if np.ptp(other, axis=1).any():
+            return [f"cost tells {labels} apart, but not the log's actions, which are {spelled}"]
     return []
 
 

@@ -77,15 +77,18 @@ def _typed(value: Any, note: str) -> Any:
     if kind == "float":
         return float(detail)
     if kind == "enum":
-        return _members(detail)[label_of(value)]
+        return _member(detail, value)
     return value
 
 
-def _members(path: str) -> dict[str, enum.Enum]:
-    """By their labels. A file must not run code, so nothing is imported."""
+def _member(path: str, value: Any) -> enum.Enum:
+    """A file must not run code, so nothing is imported."""
     module, _, name = path.partition(":")
     kind: Any = functools.reduce(lambda x, key: vars(x)[key], name.split("."), sys.modules[module])
-    return {label_of(_without_enum(each)): each for each in kind.__members__.values()}
+    members = {label_of(_without_enum(each)): each for each in kind.__members__.values()}
+    if isinstance(value, int) and issubclass(kind, enum.IntFlag):  # it may combine several
+        return kind(value)
+    return members[label_of(value)]
 
 
 def _without_enum(value: Any) -> Any:

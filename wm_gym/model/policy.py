@@ -291,3 +291,9 @@ def stationary_table(mdp: FiniteMDP, policy: PolicyLike) -> np.ndarray:
             "benchmark it with its own detector, or take one of its tables"
         )
     return policy.probabilities
+
+
+def watermarked_modes(mdp: FiniteMDP, beta: float, nu: ArrayLike | None) -> np.ndarray:
+    """The mix that `DynamicWatermark` announces, `[mode, state, action]`."""
+    n, m = mdp.cost.shape
+    return watermark(np.broadcast_to(np.eye(m)[:, None], (m, n, m)), beta, nu)

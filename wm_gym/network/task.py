@@ -62,6 +62,13 @@ class NetworkTask(Task):
         self._check_detector()
 
     @property
+    def exposure(self) -> np.ndarray:
+        """Each node's share of the attacks."""
+        if not (isinstance(self.attacked_nodes, list) and self.attacked_nodes):
+            return super().exposure
+        return np.isin(np.arange(self.size), self.attacked_nodes) / len(self.attacked_nodes)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return (
             "a network has no exact optimum, so its control loss and harm are means over all its "

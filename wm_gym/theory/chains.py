@@ -1,5 +1,6 @@
 """Finite Markov chains, dense or sparse, with any number of recurrent classes."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,12 @@ import scipy  # its submodules load at first use, which keeps an environment's s
 
 from wm_gym import _checks as check
 from wm_gym._content import remembered
+from wm_gym.theory.errors import AssumptionError as AssumptionError, TooLargeError as TooLargeError
+from wm_gym.theory.reduction import balance_by_reduction, exits_by_reduction
 from wm_gym.theory.solvers import long_run_law
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
-
-
-class AssumptionError(ValueError):
-    """A result does not exist, because one of its assumptions fails. The message says which."""
-
-
-class TooLargeError(ValueError):
-    """A chain is past the size that exact analysis takes on."""
+_MOST_MAGNIFIED = 1e8  # rounding, in a linear solver whose answer is used
 
 
 def recurrent_classes(chain: Matrix) -> list[np.ndarray]:
@@ -70,8 +66,7 @@ def long_run_distribution(chain: Matrix, start: np.ndarray) -> np.ndarray:
     transient = np.setdiff1d(np.arange(len(start)), np.concatenate(classes))
     arrivals = start
     if len(transient):
-        visits = _solve(_identity_minus(_within(chain, transient)).T, start[transient])
-        arrivals = start + visits @ chain[transient]
+        arrivals = start + _exits(chain, transient, start[None, transient])[0]
     shares = np.zeros(len(start))
     for states in classes:
         shares[states] = arrivals[states].sum() * _balance(_within(chain, states))
@@ -117,7 +112,8 @@ def _limit_matrix(chain: np.ndarray) -> np.ndarray:
     for states in classes:
         limit[np.ix_(states, states)] = _balance(_within(chain, states))
     transient = np.setdiff1d(np.arange(len(chain)), np.concatenate(classes))
-    limit[transient] = _solve(_identity_minus(_within(chain, transient)), chain[transient] @ limit)
+    if len(transient):
+        limit[transient] = _exits(chain, transient, np.eye(len(transient))) @ limit
     return limit
 
 
@@ -134,11 +130,37 @@ def _balance(chain: Matrix) -> np.ndarray:
     """The stationary distribution of a chain with one recurrent class."""
     n = chain.shape[0]
     if isinstance(chain, np.ndarray):
-        shares = np.linalg.solve(_identity_minus(chain).T + 1, np.ones(n))
+        shares = _dense_balance(chain)
     else:
         shares = long_run_law(chain, np.full(n, 1 / n))
     shares = np.maximum(shares, 1e-200)  # a recurrent state is never rounded away
     return shares / shares.sum()
+
+
+def _dense_balance(chain: np.ndarray) -> np.ndarray:
+    """A second system shows how far rounding is magnified, as in a chain that all but splits."""
+    n = len(chain)
+    rights = np.column_stack([np.ones(n), np.sin(np.arange(n) ** 2)])
+    with contextlib.suppress(np.linalg.LinAlgError):
+        shares, magnified = np.linalg.solve(_identity_minus(chain).T + 1, rights).T
+        if abs(magnified).max() < _MOST_MAGNIFIED:
+            return shares
+    return balance_by_reduction(chain)
+
+
+def _exits(chain: Matrix, transient: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """`[start, state]`: where runs first leave the `transient` states, from laws over those."""
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        system = _identity_minus(_within(chain, transient)).T
+        if isinstance(chain, np.ndarray):
+            visits = np.linalg.solve(system, starts.T).T
+        else:
+            visits = np.array([_solve(system, start) for start in starts])
+        exits = visits @ chain[transient]
+        exits[:, transient] = 0
+        if abs(visits).max() < _MOST_MAGNIFIED and np.allclose(exits.sum(1), starts.sum(1), 1e-7):
+            return exits
+    return exits_by_reduction(chain, transient, starts)
 
 
 def _within(chain: Matrix, states: np.ndarray) -> Matrix:

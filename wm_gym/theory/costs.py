@@ -20,6 +20,12 @@ IDLING = (
     "on this episodic task a policy that never ends an episode has the best average cost, so costs "
     "can't tell it from one that does; pay for the end, as in from_toy_text(env, end_reward=100)"
 )
+RUNAWAY = (
+    "the plant's long run lies in states that no run meets for over a million steps, as where it "
+    "runs away in the end. So its optimum and any control loss are not those of a real run; leave "
+    "those states out, as with narrower edges"
+)
+_LONGEST_RUN = 1e6
 
 
 class Solution(NamedTuple):
@@ -78,7 +84,15 @@ def solve(mdp: FiniteMDP, discount: float | None = None) -> Solution:
     optimum = iterate_policy(mdp, start, lambda q: pure[q.argmin(axis=1)])
     if idling_is_optimal(mdp, optimum):
         warnings.warn(IDLING, stacklevel=2)
+    if runs_away(mdp, optimum):
+        warnings.warn(RUNAWAY, stacklevel=2)
     return optimum
+
+
+def runs_away(mdp: FiniteMDP, optimum: Solution) -> bool:
+    """Whether the cost of its first phase, less the long run's, is more than any run could have."""
+    spread = np.ptp(mdp.cost) + 1e-9 * abs(mdp.cost).max()
+    return bool(abs(mdp.start @ optimum.values) > _LONGEST_RUN * spread)
 
 
 def idling_is_optimal(mdp: FiniteMDP, optimum: Solution) -> bool:

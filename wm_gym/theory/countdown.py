@@ -19,6 +19,7 @@ from wm_gym.theory.chains import AssumptionError, TooLargeError, recurrent_class
 from wm_gym.theory.solvers import dot, long_run_law, time_between
 
 MAX_MOVES = 4_000_000
+_UNSETTLED = 0.25  # a total variation
 
 
 @rule
@@ -175,6 +176,22 @@ class Chain(NamedTuple):
             alarm_rate=float(dot(law, alarm_chances)),
         )
         return LongRun(figures, law, len(classes))
+
+    def settles_within(self, law: np.ndarray, steps: int) -> bool:
+        """Whether by then a run spends most of its time as the long-run `law` has it.
+
+        With no bets the balance has the threshold as its period, so it takes means over as long.
+        """
+        backward = self.moves()[0].T.tocsr()
+        now, period = self.game.first_law(), self.game.threshold
+        for _ in range(1 + steps // period):
+            total = np.zeros(len(now))
+            for _ in range(period):
+                now = backward @ now
+                total += now
+            if abs(total / period - law).sum() / 2 < _UNSETTLED:
+                return True
+        return False
 
     def best_response(self) -> "Response":
         """The blind attacker who lasts longest. It may report any state.

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import scipy
 
+from wm_gym.theory.errors import AssumptionError
+
 _RAREST = 1e-11  # a rate under this is lost in rounding, and counts as none
 _DISCOUNT = 1 - 1e-10
+_MOST_IMBALANCE = 1e-7
 _RESTARTS = 3  # one cures a breakdown, and a residual that has drifted
 Product = Callable[[np.ndarray], np.ndarray]  # with a matrix
 
@@ -58,7 +61,10 @@ def mean_law(chain: Any, start: np.ndarray, steps: float, guess: np.ndarray) -> 
     if shares is None:
         system = scipy.sparse.eye_array(len(start)) - (1 - 1e-13) * backward
         shares = scipy.sparse.linalg.splu(system.tocsc()).solve(start)
-    return shares.clip(0) / shares.clip(0).sum()
+    shares = shares.clip(0) / shares.clip(0).sum()
+    if not abs(shares - backward @ shares - start / steps).sum() < _MOST_IMBALANCE:
+        raise AssumptionError("no solver finds the chain's long run: it is too badly conditioned")
+    return shares
 
 
 @np.errstate(all="ignore")

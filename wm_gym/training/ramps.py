@@ -1,6 +1,7 @@
 """Network inputs for the ranked tasks' observations."""
 
 import itertools
+import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -38,6 +39,12 @@ class RampFeatures(BaseFeaturesExtractor):
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         """The inputs for a batch of observations."""
+        if not torch.jit.is_tracing() and (observations - 0.5).abs().gt(0.501).any():
+            warnings.warn(
+                "RampFeatures got an observation outside 0..1, and can't tell such ones apart; "
+                "don't normalise them, as with VecNormalize(norm_obs=False)",
+                stacklevel=1,
+            )
         slopes, offsets = self.get_buffer("slopes"), self.get_buffer("offsets")
         return torch.addmm(offsets, observations, slopes).clamp_(0, 1)
 

@@ -134,6 +134,11 @@ def warn_of_inner_model(model: Any, task: Task, findings: Findings) -> None:
             differences.append(f"the network {trained.layout}")
     for difference in differences:
         findings.warn(f"it calls a model that was trained with {difference}; give that as keywords")
+    if not (differences or findings.facts["task"].stated):
+        findings.warn(
+            f"it calls a model, and its task is taken to be {task.name}; to be sure, give "
+            "Agent(function, env=...)"
+        )
 
 
 def _guess_from_spaces(model: Any, task: Task) -> dict[str, Any]:

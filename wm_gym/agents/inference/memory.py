@@ -7,8 +7,6 @@ user gave one, and else a copy. A short trial then checks that those share nothi
 
 import contextlib
 import functools
-import random
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -20,7 +18,7 @@ from wm_gym.agents.inference.findings import Findings, Source
 from wm_gym.agents.names import is_model
 from wm_gym.agents.policies import ModelPolicy
 from wm_gym.agents.record import AgentRecord, Memory
-from wm_gym.agents.seeding import seed_for
+from wm_gym.agents.seeding import same_global_draws, seed_for
 
 _TRIAL_STEPS = 199  # a prime, so that a short cycle does not come round
 _USE_A_FACTORY = "give Agent(factory=f), where f makes a fresh agent for each run"
@@ -67,15 +65,15 @@ def memory_of_model(agent: AgentRecord, findings: Findings) -> Memory:
 def memory_of_factory(agent: AgentRecord, make: FromFactory, findings: Findings) -> Memory:
     """Fresh agents run side by side only if the trial shows that they leave each other alone."""
     observations = _trial_observations(agent)
-    with _same_global_draws():
+    with same_global_draws():
         first = make(0)
         alone = _answers(first, observations)
-    with _same_global_draws():
+    with same_global_draws():
         second = make(0)
         again = _answers(second, observations)
-    with _same_global_draws():
+    with same_global_draws():
         in_company = _answers(make(0), observations, others_from=make)
-    with _same_global_draws():
+    with same_global_draws():
         busy, idle = make(1), make(2)
         before = state_of(idle)
         _answers(busy, observations)
@@ -110,7 +108,7 @@ def memory_of_function(agent: AgentRecord, copier: Copier, findings: Findings) -
 
     def trial(reset: bool = False) -> list[str]:
         copy = copier.for_trial()
-        with _same_global_draws(copier.shared):
+        with same_global_draws(copier.shared):
             if reset:
                 with contextlib.suppress(Exception):  # it may be one that takes arguments
                     copy(method="reset")
@@ -136,6 +134,11 @@ def memory_of_function(agent: AgentRecord, copier: Copier, findings: Findings) -
         )
     elif hasattr(copier.for_trial().agent, "reset") and trial(reset=True) != answers:
         findings.warn("runs start from it as it is, and not as its reset would leave it")
+    if copier.changes:
+        findings.warn(
+            "it changes as it acts, so each run gets a copy of its memory. A copy can be wrong, as "
+            f"of a view of an array or of a cache; to be sure, {_USE_A_FACTORY}"
+        )
     memory = Memory.COPIED_APART if agent.wrappers.wrap else Memory.COPIED
     findings.note("memory", memory, Source(False, "from its being a function"))
     return memory
@@ -157,7 +160,7 @@ def _kinds(things: Sequence[Any]) -> str:
 
 
 def _exercise(observations: Any, function: Any) -> None:
-    with _same_global_draws():
+    with same_global_draws():
         _answers(function, observations)
 
 
@@ -180,34 +183,10 @@ def _answers(function: Any, observations: Any, others_from: FromFactory | None =
     answers = []
     for step, observation in enumerate(observations):
         if others_from is not None:
-            with _same_global_draws():
+            with same_global_draws():
                 if step in (0, len(observations) // 2):
                     other = others_from(step + 1)
                 _answers(other, observations[[-step]])
         with contextlib.suppress(Exception):  # it may know only the states that its runs reach
             answers.append(repr(function(observation.copy())))
     return answers
-
-
-@contextlib.contextmanager
-def _same_global_draws(shared: Sequence[Any] = ()) -> Iterator[None]:
-    """Put back the generators that runs share. Those give independent draws as they are."""
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()  # noqa: NPY002
-    torch = sys.modules.get("torch")
-    torch_state = torch and torch.get_rng_state()
-    space_states = []
-    for owner in shared:
-        space = getattr(owner, "action_space", None)
-        if not isinstance(owner, type) and hasattr(space, "np_random"):
-            bits = space.np_random.bit_generator  # type: ignore[union-attr]
-            space_states.append((bits, bits.state))
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
-        if torch:
-            torch.set_rng_state(torch_state)
-        for bits, state in space_states:
-            bits.state = state

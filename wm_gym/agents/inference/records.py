@@ -115,6 +115,9 @@ def _of_function(
         policy=FunctionPolicy(copier, caveats_after_runs, watched),
         memory=memory.memory_of_function(record, copier, findings),
     )
+    if watched and not agent.wrap and not agent.central:
+        words = "a function; rank makes a table of it if it can, and else it is asked at each step"
+        findings.note("policy", words, _AS_GIVEN)
     for model in filter(is_model, copier.shared):
         if not isinstance(model, type):
             interface.warn_of_inner_model(model, task, findings)

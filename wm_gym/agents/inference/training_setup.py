@@ -159,6 +159,11 @@ def _of_live(snapshots: list[EnvSnapshot]) -> TrainingSetup:
     first, *others = map(_of_snapshot, distinct)
     if any(_essentials(other) != _essentials(first) for other in others):
         first.caveats.append("the copies of its environment differ, and it is graded in the first")
+    elif len({plant_name(each.task.true_mdp) for each in distinct}) > 1:
+        first.caveats.append(
+            "the copies of its environment have different true plants. A training curve is for "
+            "the first one's, and any other figure for the model, unless the call gives truth="
+        )
     return first
 
 

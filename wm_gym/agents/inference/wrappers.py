@@ -16,7 +16,6 @@ from wm_gym.agents.record import AgentRecord, Wrap, Wrappers
 from wm_gym.agents.wrapped import TaskEnv, WrappedEnv
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of, names_of, of_kind
-from wm_gym.wrappers import Attack
 
 _MAX_COMPARED = 2**25  # numbers, in the search for a model's last observation
 
@@ -78,7 +77,7 @@ def stated_wrappers(
         findings.warn(
             f"it was trained behind {names_of(left_out)}, which wrap leaves out or changes"
         )
-    attacks = any(isinstance(each, Attack) for each in sample.wrappers)
+    attacks = any(hasattr(type(each), "_is_attack") for each in sample.wrappers)
     if attacks and "attacker" not in request.keywords:
         findings.warn("the attacker wrapper in wrap is left out; name the attacker of the runs")
     return agent

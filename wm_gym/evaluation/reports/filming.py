@@ -8,7 +8,7 @@ from PIL import Image
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, atomic, check_free
-from wm_gym.agents.resolving import resolve
+from wm_gym.agents.resolving import resolve_for_running
 from wm_gym.agents.tables import table_of
 from wm_gym.engine.lanes import episode_keys
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
@@ -45,7 +45,7 @@ def film(
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"a film's name needs the suffix .gif; got {path}")
     check_free(path, overwrite=overwrite)
-    agent, task = resolve(policy, keywords)
+    agent, task = resolve_for_running(policy, keywords)
     task = task.but(attacker=attacker_to_meet(task, keywords), reward="evidence")
     if not task.attacks() or keywords.get("attack_probability", 1) != 1:
         raise ValueError(

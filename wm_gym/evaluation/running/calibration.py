@@ -14,7 +14,7 @@ from wm_gym import _checks as check
 from wm_gym._defaults import MAX_MTBFA
 from wm_gym._lookup import ON_A_GRID
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
-from wm_gym.agents.resolving import resolve
+from wm_gym.agents.resolving import resolve_for_running
 from wm_gym.agents.tables import table_of
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
@@ -73,7 +73,7 @@ def calibrate(
             computed wherever it can be, with either method; it is whole, and at most 2,000.
         **keywords: the environment's, such as `detector`.
     """
-    agent, task = resolve(policy, keywords, wrap)
+    agent, task = resolve_for_running(policy, keywords, wrap)
     task.check_no_truth("calibrate")
     if task.mdp._fit is not None:
         warn_of(task.mdp._fit.caveats, stacklevel=2)

@@ -25,6 +25,7 @@ class Windows(NamedTuple):
     starts: np.ndarray  # [run]: the steps that it leaves out first
     length: int
     sums: np.ndarray  # [run, half of the window] of SUMS
+    exposure: np.ndarray  # [node]: its weight in the balance
 
 
 class Meter(NamedTuple):
@@ -78,7 +79,7 @@ def book(lanes: np.ndarray, run: int, meter: Meter, coupling: Coupling | None) -
         chance = _chance_of_running_out(lane, held, meter, coupling)
         # The alarms of a combination's other parts can only be counted.
         counted = balances.alarmed[lane.index] and not balances.ran_out[lane.index]
-        sums.balance += share * bank.started_from[lane.index]
+        sums.balance += windows.exposure[i] * bank.started_from[lane.index]
         sums.alarm += share * (chance + counted)
         none_runs_out *= 1 - chance
         by_others |= counted

@@ -23,6 +23,7 @@ from wm_gym.theory.solvers import time_between
 
 MAX_SIMULATED_THRESHOLD = 10_000
 _LEAST_WARM_UP = 500
+_FIRST_PHASE = 2000  # steps
 _TABLE_SIZE = (1024, 50_000)  # runs, and steps in each
 
 
@@ -51,7 +52,7 @@ class Overhead(NamedTuple):
     Attributes:
         total: the overhead; for a network, its total.
         cost: the control loss; for a network, a node's mean cost.
-        delay: the mean balance.
+        delay: the mean balance; for a network, that of the nodes which can be attacked.
         mtbfa: of one plant, or of one node.
         whole_mtbfa: of one plant, or of the whole network.
         runs, horizon: the size of the simulation; 0 if the figures are exact.
@@ -87,7 +88,8 @@ def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
         return _simulated(agent, task, sampling)
     found = long_run(chain, task)
     loss, delay, alarm_rate = found.figures
-    return Overhead.exact(task.with_audits(loss), delay, alarm_rate, caveats_about(found))
+    caveats = caveats_about(found) + _first_phase_caveats(chain, found)
+    return Overhead.exact(task.with_audits(loss), delay, alarm_rate, caveats)
 
 
 def has_chain(table: Policy | None, task: Task) -> bool:
@@ -133,6 +135,17 @@ def caveats_about(found: LongRun) -> list[str]:
     return [
         f"a run ends up in one of {found.n_classes} sets of states that it never leaves. The "
         "figures are means over those, and one run may have quite other ones"
+    ]
+
+
+def _first_phase_caveats(chain: Chain, found: LongRun) -> list[str]:
+    steps = max(_FIRST_PHASE, 5 * chain.game.threshold)
+    if chain.settles_within(found.law, steps):
+        return []
+    return [
+        f"its first phase is long: after {steps:,} steps, a run is still far from the long run "
+        "that these figures are for. They may rest on states that no run meets, as where a plant "
+        "runs away in the end; simulate it for as long as you mean to run it"
     ]
 
 
@@ -183,7 +196,7 @@ def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
     warm_up = max(_LEAST_WARM_UP, 5 * threshold)
     rng = np.random.default_rng([sampling.seed, 1])
     starts = warm_up + rng.integers(threshold * math.ceil(_LEAST_WARM_UP / threshold), size=runs)
-    return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS))
+    return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS), task.exposure)
 
 
 def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:

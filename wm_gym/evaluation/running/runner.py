@@ -14,7 +14,7 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym.agents.policies import FunctionPolicy
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
-from wm_gym.agents.resolving import resolve
+from wm_gym.agents.resolving import resolve_for_running
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
 from wm_gym.engine.threads import MAX_THREADS
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
@@ -125,7 +125,7 @@ def simulate(
             `env` names the task by its id. Without that it is the policy's own, and a keyword of
             the network asks for one.
     """
-    agent, task = resolve(policy, keywords, wrap)
+    agent, task = resolve_for_running(policy, keywords, wrap)
     return make_runs(agent, task, runs, horizon, seed, threads, progress)
 
 

@@ -30,7 +30,7 @@ _RELEASED = ("v1", "v2", "v3")
 _OPTIONS = ("ranked_by", "runs", "horizon", "attack_start", "mtbfa", "quiet_runs")
 # A task's optimum does not depend on the detector or the actions of its first row.
 _USUAL = {"detector": "watermark", "reward": "evidence", "strengths": STRENGTHS}
-_ONLY_OF_RANK = ("place", "shipped_rows", "optimum", "optimum_strengths", "plant")
+_ONLY_OF_RANK = ("place", "place_interval", "shipped_rows", "optimum", "optimum_strengths", "plant")
 
 
 class Suite(NamedTuple):

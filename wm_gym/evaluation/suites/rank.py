@@ -26,6 +26,8 @@ from wm_gym.theory.bets import Betting
 from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.countdown_design import least_overhead
 
+_NOT_IN_A_RANK = ("attacker", "attack_start", "attack_probability", "on_alarm")
+
 
 class NoDelayError(AssumptionError):
     """No delay can be computed under the detector that was named."""
@@ -93,14 +95,26 @@ def rank(
     Returns:
         `overhead`, `control_loss`, `delay`, `longest_delay` and `mtbfa`. A network has `total` in
         place of the first, and `cost`; all are a node's. Unless `exact`, each estimate `x` has its
-        95% interval in `x_interval`. `optimum` is the least overhead under that `detector` with the
-        task's `optimum_strengths`, and `place` is among `shipped_rows` others; each may be None.
-        `largest_part` and `too_weak` say what to work on, and `notes` what to bear in mind.
+        95% interval in `x_interval`, as has `place`. `optimum` is the least overhead under that
+        `detector` with the task's `optimum_strengths`, and `place` is among `shipped_rows` others;
+        each may be None. `largest_part` and `too_weak` say what to work on, and `notes` what to
+        bear in mind.
     """
     request = rank_request(policy, keywords, wrap, mtbfa)
+    request = request._replace(caveats=request.caveats + _unused_caveats(keywords))
     graded = grade(request, Sampling(runs, horizon, seed, threads, progress).checked())
     warn_of(graded.figures.caveats, stacklevel=2)
     return result_of(graded) | {"notes": graded.notes}
+
+
+def _unused_caveats(keywords: Mapping[str, Any]) -> list[str]:
+    unused = [name for name in _NOT_IN_A_RANK if keywords.get(name) is not None]
+    if not unused:
+        return []
+    return [
+        f"a rank does not use {' or '.join(unused)}: it goes on through its alarms, and its delay "
+        "is the best blind attacker's, from a random moment. For other runs, use simulate"
+    ]
 
 
 def rank_request(
@@ -184,6 +198,9 @@ def result_of(graded: Graded) -> dict[str, Any]:
     place = None
     if others and graded.rankable:
         place = place_among(others, figures.total.value)
+        if not exact:
+            ends = figures.total.low, figures.total.high
+            result["place_interval"] = [place_among(others, end) for end in ends]
     too_weak = math.isinf(parts["delay"])
     if task.countdown():
         too_weak = parts["false alarms"] > parts["delay"]

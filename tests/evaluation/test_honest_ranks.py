@@ -1,0 +1,186 @@
+"""A rank is right, or says why not."""
+
+import json
+import random
+import zipfile
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import scipy
+
+from wm_gym import FiniteMDP, Policy, theory
+from wm_gym.evaluation import Agent, GradingWarning, describe, rank, simulate
+from wm_gym.evaluation.suites.standings import figure_of, shipped
+from wm_gym.theory import chains, reduction, solvers
+
+RANKED = "WatermarkPowerRanked-v0"
+
+
+def two_pairs(out, back):
+    """Two pairs of states, which leak into each other with these chances."""
+    chain = np.kron(np.eye(2), np.full((2, 2), 0.5))
+    chain[1, 2], chain[2, 1] = out, back
+    return chain
+
+
+@pytest.mark.parametrize("leak", [1e-14, 1e-17, 1e-100, 1e-290])
+def test_a_chain_that_all_but_splits_has_its_true_law(leak):
+    law = chains.stationary_distribution(two_pairs(3 * leak, leak))
+    np.testing.assert_allclose(law, [1 / 8, 1 / 8, 3 / 8, 3 / 8], rtol=1e-9)
+
+
+@pytest.mark.parametrize("leak", [1e-3, 1e-14, 1e-17, 1e-200])
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
+@pytest.mark.filterwarnings("ignore::scipy.sparse.linalg.MatrixRankWarning")
+def test_a_slow_leak_into_two_traps_is_shared_by_its_chances(leak, kind):
+    chain = np.eye(4)
+    chain[:2] = [0.5 - 2 * leak, 0.5 - 2 * leak, leak, 3 * leak]
+    law = chains.long_run_distribution(kind(chain), np.eye(4)[0])
+    np.testing.assert_allclose(law, [0, 0, 0.25, 0.75], rtol=1e-6)
+
+
+def test_reduction_agrees_with_the_solvers_and_refuses_the_smallest_floats():
+    chain = np.random.default_rng(0).dirichlet(np.ones(9), 9)
+    law = np.linalg.matrix_power(chain, 200)[0]
+    np.testing.assert_allclose(reduction.balance_by_reduction(chain), law)
+    chain[7:] = np.eye(9)[7:]
+    exits = reduction.exits_by_reduction(chain, np.arange(7), np.eye(7))
+    np.testing.assert_allclose(exits, np.linalg.matrix_power(chain, 2000)[:7], atol=1e-12)
+    with pytest.raises(theory.AssumptionError, match="smallest float"):
+        chains.stationary_distribution(two_pairs(1e-320, 1e-322))
+
+
+def test_a_sparse_solvers_wrong_answer_is_refused(monkeypatch):
+    monkeypatch.setattr(solvers, "iterated", lambda *_: np.array([0.9, 0.1]))
+    with pytest.raises(theory.AssumptionError, match="badly conditioned"):
+        solvers.long_run_law(scipy.sparse.csr_array(np.full((2, 2), 0.5)), np.array([1.0, 0]))
+
+
+def leaky_plant(leak):
+    """Two states that answer the action, and a dear trap."""
+    kernel = np.zeros((3, 2, 3))
+    kernel[:2] = np.array([[0.8, 0.2, 0], [0.2, 0.8, 0]]) * (1 - leak) + [0, 0, leak]
+    kernel[2, :, 2] = 1
+    return FiniteMDP(kernel, [[0, 0], [1, 1], [9, 9]])
+
+
+def test_a_long_first_phase_is_warned_of():
+    policy = Policy(np.full((3, 2), 0.5))
+    assert not rank(policy, mdp=leaky_plant(0.01), threshold=10)["notes"]
+    with pytest.warns(GradingWarning, match="first phase is long"):
+        rank(policy, mdp=leaky_plant(1e-4), threshold=10)
+
+
+def test_a_plant_that_runs_away_after_ages_is_warned_of_in_a_simulation_too():
+    agent = Agent(factory=lambda: lambda observation: 6)
+    with pytest.warns(UserWarning, match="no run meets"):
+        found = rank(agent, mdp=leaky_plant(1e-15), threshold=10, runs=2, horizon=10)
+    assert any("no run meets" in note for note in found["notes"])
+
+
+def test_a_simulated_place_has_the_places_of_its_interval():
+    agent = Agent(factory=lambda: lambda seen: int(seen[1] <= 0.1) + 2 * min(3, int(4 * seen[2])))
+    found = rank(agent, env=RANKED, runs=4, horizon=200)
+    (rows,) = (each["rows"] for each in shipped()["sections"] if each["task"] == RANKED)
+    figures = np.array([figure_of(row) for row in rows if row["place"]])
+    best, worst = (1 + (figures < end).sum() for end in found["overhead_interval"])
+    assert found["place_interval"] == [best, worst] and best < worst
+    assert "place_interval" not in rank("zoo:countdown")
+
+
+def test_a_networks_delay_is_that_of_the_nodes_that_can_be_attacked():
+    task = {"env": "WatermarkNetworkRanked-v0", "n_nodes": 2, "threshold": 20}
+    agent = Agent(lambda seen: np.array([6, 0]), central=True, **task)
+    first, second, both = (
+        rank(agent, attacked_nodes=nodes, runs=4, horizon=200, **task)["delay"]
+        for nodes in ([0], [1], 1)
+    )
+    assert second == pytest.approx(10.5)  # with no watermark, the balance counts down
+    assert first > 11 and both == pytest.approx((first + second) / 2)
+
+
+def test_a_keyword_with_no_effect_is_warned_of():
+    with pytest.warns(UserWarning, match="false_alarm_penalty has no effect on reward='overhead'"):
+        gym.make(RANKED, false_alarm_penalty=10)
+    gym.make("WatermarkTank-v0", reward="alarm", false_alarm_penalty=10)
+    with pytest.warns(GradingWarning, match="a rank does not use attacker or attack_start"):
+        rank("zoo:countdown", attacker="shadow", attack_start=5)
+
+
+def test_a_countdowns_agent_is_not_run_under_another_detector_unasked():
+    with pytest.warns(GradingWarning, match="those of glr"):
+        simulate("zoo:countdown", runs=1, horizon=5)
+    with pytest.warns(GradingWarning, match="those of glr"):
+        gym.make("WatermarkPowerAttack-v0", defender="zoo:countdown")
+    simulate("zoo:countdown", detector="glr", runs=1, horizon=5)
+    simulate("zoo:countdown", env=RANKED, runs=1, horizon=5)
+
+
+def test_a_copied_memory_is_warned_of_and_a_factory_is_not():
+    class Counting:
+        calls = 0
+
+        def __call__(self, observation):
+            self.calls += 1
+            return self.calls % 2
+
+    with pytest.warns(GradingWarning, match="a copy of its memory.*factory="):
+        describe(Counting())
+    describe(Agent(factory=Counting))
+
+
+def test_a_file_of_sbx_is_not_called_damaged(tmp_path):
+    with zipfile.ZipFile(tmp_path / "model.zip", "w") as archive:
+        archive.writestr("data", json.dumps({"policy_class": {"__module__": "sbx.ppo.policies"}}))
+    with pytest.raises(ValueError, match="load it with sbx"):
+        rank(tmp_path / "model.zip")
+
+
+@pytest.fixture
+def ppo():
+    return pytest.importorskip("stable_baselines3").PPO
+
+
+def test_ranking_a_file_leaves_the_global_generators_alone(ppo, tmp_path):
+    import torch
+
+    def states():
+        numpy_state = np.random.get_state()  # noqa: NPY002
+        return random.getstate(), numpy_state[1].tolist(), torch.get_rng_state().tolist()
+
+    ppo("MlpPolicy", gym.make("WatermarkTankRanked-v0"), seed=7).save(tmp_path / "model.zip")
+    random.random()
+    torch.rand(1)
+    before = states()
+    describe(tmp_path / "model.zip")
+    assert states() == before
+
+
+def test_a_model_is_no_attacker_and_a_function_that_calls_one_is_asked_for_its_task(ppo):
+    attacker = ppo("MlpPolicy", gym.make("WatermarkPowerAttack-v0"), n_steps=64).learn(64)
+    with pytest.raises(ValueError, match="tabulate_attacker"):
+        simulate("optimal", attacker=attacker, runs=1, horizon=5)
+    model = ppo("MlpPolicy", gym.make("WatermarkPower-v0"))
+    with pytest.warns(GradingWarning, match="its task is taken to be"):
+        describe(lambda seen: model.predict(seen, deterministic=True)[0])
+
+
+def test_copies_with_different_true_plants_are_warned_of(ppo):
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    envs = DummyVecEnv([lambda p=p: gym.make(RANKED, truth={"p0": p}) for p in (0.4, 0.2)])
+    with pytest.warns(GradingWarning, match="different true plants"):
+        describe(ppo("MlpPolicy", envs))
+
+
+def test_ramps_do_not_clamp_in_silence(ppo):
+    import torch
+
+    from wm_gym.training import RampFeatures
+
+    ramps = RampFeatures(gym.make("WatermarkTankRanked-v0").observation_space)
+    ramps(torch.tensor([[0.0, 1.0]]))
+    for outside in (-0.1, 1.1):
+        with pytest.warns(UserWarning, match="outside 0..1"):
+            ramps(torch.tensor([[outside, 0.5]]))
