@@ -201,6 +201,7 @@ class Controller(KeepsLog):
         return Outcome.BET, balance
 
     def _ticket(self, move: _Move, state: int) -> tuple[float, float, float]:
+        assert not isinstance(move.state, Outcome)
         scratch = np.zeros(len(move.mix), np.int64)
         bets, balance = self._design.bets, float(self.balance)
         return lottery(bets, move.mix, move.state, state, move.action, balance, scratch)
