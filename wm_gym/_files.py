@@ -164,16 +164,17 @@ def write_text(path: PathLike, text: str, *, overwrite: bool = False) -> None:
 
 def to_json(value: Any) -> str:
     """Strict JSON, with each list of plain values on one line. Infinity and NaN become null."""
-    return _layout(_plain(value), "") + "\n"
+    return _layout(json_values(value), "") + "\n"
 
 
-def _plain(value: Any) -> Any:
+def json_values(value: Any) -> Any:
+    """What reading back `to_json(value)` gives."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): json_values(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [json_values(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -11,7 +11,7 @@ from typing import Any
 
 import filelock
 
-from wm_gym._files import PathLike, atomic, check_free, read_json, sync_folder, to_json
+from wm_gym._files import PathLike, atomic, check_free, json_values, read_json, sync_folder, to_json
 from wm_gym.control.parts import WriteGuard
 
 
@@ -131,5 +131,5 @@ class StateFile:
 
 def _checksum(content: dict[str, Any]) -> str:
     """Of the values, so that other line endings or spaces don't matter."""
-    plain = json.loads(to_json(content))
-    return f"{zlib.crc32(json.dumps(plain, sort_keys=True).encode()):08x}"
+    text = json.dumps(json_values(content), sort_keys=True)
+    return f"{zlib.crc32(text.encode()):08x}"

@@ -303,8 +303,12 @@ def _faulty(whole: Chunk) -> int:
     return len({k for k, _ in whole.faults})
 
 
+def _has_too_many_faults(whole: Chunk) -> bool:
+    return _faulty(whole) > MAX_FAULTS * len(whole.lines)
+
+
 def _refuse_faults(reader: LogReader, whole: Chunk) -> None:
-    if _faulty(whole) > MAX_FAULTS * len(whole.lines):
+    if _has_too_many_faults(whole):
         raise ValueError(
             f"{reader.name}, {whole.first_fault()}. {_faulty(whole):,} of {len(whole.lines):,} "
             "rows can't be read; a column of names and numbers needs --categorical"
@@ -315,7 +319,7 @@ def _refuse_untried(reader: LogReader, whole: Chunk, action: str, titles: list[s
     """The chances of actions that the log never has are missing from its rows' sums."""
     prefix, tried = folded(probability_column(action, "")), set(map(folded, titles))
     untried = [t for t in map(folded, reader.header) if t.startswith(prefix) and t not in tried]
-    if untried and _faulty(whole) > MAX_FAULTS * len(whole.lines):
+    if untried and _has_too_many_faults(whole):
         raise ValueError(
             f"{reader.name}: {len(untried)} actions have a chance but were never tried, such as "
             f"{untried[0].removeprefix(prefix)}; probe for longer, or with fewer actions"

@@ -120,9 +120,8 @@ def _centres(channel: Logged) -> tuple[list[Any], list[Any]]:
     states, actions = channel.state.centres, channel.action.centres
     if channel.survey is None:
         return states, actions
-    return channel.survey.state_means or states, channel.survey.action_means or list(
-        channel.survey.actions
-    ) or actions
+    spelled = list(channel.survey.actions) or actions
+    return channel.survey.state_means or states, channel.survey.action_means or spelled
 
 
 def _action_types(channel: Logged) -> tuple[str, ...]:
