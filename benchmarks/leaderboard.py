@@ -1,7 +1,8 @@
 """Rebuild the leaderboard: python benchmarks/leaderboard.py [--scheduler ADDRESS]
 
 Suite v2 finds the better detector for each policy that has no countdown, and its harm under audits.
-Suite v3 then ranks all shipped policies and the paper's. The script replaces both results, the
+Suite v3 then ranks all shipped policies and the paper's: as they are, and under that detector. A
+row's label is what follows `wm-gym rank` to give it. The script replaces both results, the
 package's copy of the rows, and the tables of benchmarks/README.md.
 """
 
@@ -11,11 +12,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from wm_gym import SensingNode
 from wm_gym._defaults import PAPER_POLICY
 from wm_gym._files import to_json, write_text
 from wm_gym._zoo import zoo_files
 from wm_gym.cli.common import progress_bar
-from wm_gym.evaluation import Agent, run_suite
+from wm_gym.evaluation import Agent, load_policy, run_suite
 from wm_gym.evaluation.reports import board
 from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites import standings
@@ -33,11 +35,12 @@ def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
 def sections(result: dict[str, Any]) -> str:
     """A table for each task, and the method."""
     parts = []
-    for section in sorted(result["sections"], key=lambda each: RANKED.index(each["task"])):
+    in_order = sorted(result["sections"], key=lambda each: RANKED.index(each["task"]))
+    for section in board.tables({"sections": in_order}):
         table = markdown(
             board.header(section), [board.cells(row, section) for row in section["rows"]]
         )
-        parts.append(f"## {section['task']}\n\n{board.optimum_sentence(section)}\n\n{table}")
+        parts.append(f"## {section['title']}\n\n{board.optimum_sentence(section)}\n\n{table}")
     parts.append("## Method\n\n" + "\n\n".join(board.method(result)) + "\n")
     return "\n".join(parts)
 
@@ -46,11 +49,18 @@ def audits(result: dict[str, Any]) -> str:
     """The harm that audits leave, by policy and attacker."""
     cells = {(row["policy"], row["attacker"]): row for row in result["audited"]}
     attackers = list(dict.fromkeys(attacker for _, attacker in cells))
-    lines = [
-        [name, *(format(estimate(cells[name, each], "harm"), ",.0f") for each in attackers)]
-        for name in (line["policy"] for line in result["ranking"])
-    ]
+    lines = []
+    for line in result["ranking"]:
+        harms = (estimate(cells[line["policy"], each], "harm") for each in attackers)
+        lines.append([classic_label(line), *(f"{harm:,.0f}" for harm in harms)])
     return markdown(["policy", *attackers], lines)
+
+
+def classic_label(line: dict[str, Any]) -> str:
+    """What makes `wm-gym rank` take a policy under the detector that it has in suite v2."""
+    if load_policy(line["policy"], SensingNode())._has_detector:
+        return line["policy"]
+    return f"{line['policy']} --detector {line['detector']}"
 
 
 def with_tables(page: str, *tables: str) -> str:
@@ -74,14 +84,13 @@ def main() -> None:
     scheduler = parser.parse_args().scheduler
     names = [f"zoo:{name}" for name in zoo_files()]
     attackers = [name for name in names if name.startswith("zoo:attacker")]
+    names += [PAPER_POLICY, "optimal"]
     policies: dict[str, Any] = {name: name for name in names if name not in attackers}
-    policies |= {"paper": PAPER_POLICY, "optimal": "optimal"}
-    policies["paper, as published"] = Agent(PAPER_POLICY, detector="glr")
 
     scored = {k: each for k, each in policies.items() if not re.search(UNDER_COUNTDOWNS, k)}
     v2 = run(scored, "v2", "suite-v2", more_attackers=attackers, scheduler=scheduler)
     for line in v2["ranking"]:
-        policies[line["policy"]] = Agent(policies[line["policy"]], detector=line["detector"])
+        policies.setdefault(classic_label(line), Agent(line["policy"], detector=line["detector"]))
     v3 = run(policies, "v3", "leaderboard", scheduler=scheduler)
 
     write_text(standings.FILE, to_json(v3), overwrite=True)

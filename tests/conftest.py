@@ -3,6 +3,7 @@ import os
 import re
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["WM_GYM_QUIET"] = "1"  # what is printed must not depend on the machine's speed
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # the test workers fill the cores
     os.environ[name] = "1"
 for name in ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"):  # they reuse freed arrays' pages

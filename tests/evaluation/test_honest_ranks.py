@@ -1,16 +1,31 @@
 """A rank is right, or says why not."""
 
 import json
+import queue
 import random
+import threading
+import types
 import zipfile
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import scipy
+from helpers import agrees
 
-from wm_gym import FiniteMDP, Policy, theory
-from wm_gym.evaluation import Agent, GradingWarning, describe, rank, simulate
+from wm_gym import FiniteMDP, Policy, _progress, theory
+from wm_gym.evaluation import (
+    Agent,
+    GradingWarning,
+    benchmark,
+    describe,
+    exploit,
+    leaderboard,
+    rank,
+    simulate,
+    tabulate,
+)
+from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites.standings import figure_of, shipped
 from wm_gym.theory import chains, reduction, solvers
 
@@ -57,6 +72,17 @@ def test_a_sparse_solvers_wrong_answer_is_refused(monkeypatch):
         solvers.long_run_law(scipy.sparse.csr_array(np.full((2, 2), 0.5)), np.array([1.0, 0]))
 
 
+def test_the_fallback_for_relative_values_is_checked(monkeypatch):
+    chain, costs = scipy.sparse.csr_array([[0.9, 0.1], [0.3, 0.7]]), np.array([0.0, 1.0])
+    monkeypatch.setattr(solvers, "iterated", lambda *_: None)
+    values = solvers.relative_values(chain, costs, np.zeros(2))
+    assert values[1] - values[0] == pytest.approx(1 / 0.4)
+    broken = types.SimpleNamespace(solve=lambda right: right)
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", lambda _: broken)
+    with pytest.raises(theory.AssumptionError, match="badly conditioned"):
+        solvers.relative_values(chain, costs, np.zeros(2))
+
+
 def leaky_plant(leak):
     """Two states that answer the action, and a dear trap."""
     kernel = np.zeros((3, 2, 3))
@@ -70,6 +96,75 @@ def test_a_long_first_phase_is_warned_of():
     assert not rank(policy, mdp=leaky_plant(0.01), threshold=10)["notes"]
     with pytest.warns(GradingWarning, match="first phase is long"):
         rank(policy, mdp=leaky_plant(1e-4), threshold=10)
+    with pytest.warns(GradingWarning, match="first phase is long"):
+        exploit(policy, mdp=leaky_plant(1e-4), detector="countdown,threshold=10")
+    (row,) = benchmark(policy, mdp=leaky_plant(1e-4), detector="countdown,threshold=10", runs=2)
+    assert "first phase is long" in row["notes"]
+
+
+@pytest.mark.parametrize("leak", [1e-15, 1e-40])
+def test_a_trap_that_no_run_meets_leaves_the_rank_as_it_is(leak):
+    policy = Policy(np.full((3, 2), 0.5))
+    with pytest.warns(UserWarning, match="no run meets"):
+        found = rank(policy, mdp=leaky_plant(leak), threshold=10)
+    assert found["control_loss"] == pytest.approx(0.5 - 0.2, rel=1e-4)
+    tight = rank(policy, mdp=leaky_plant(0), threshold=10)
+    assert found["overhead"] == pytest.approx(tight["overhead"], rel=1e-4)
+
+
+def sampling_agent(seen):
+    """It announces no watermark, or a strong one."""
+    chances = np.zeros(8)
+    mode = int(seen[1] <= 0.1)
+    chances[[mode, mode + 6]] = 0.8 - 0.6 * seen[2], 0.2 + 0.6 * seen[2]
+    return chances
+
+
+def test_a_function_that_samples_is_ranked_exactly_as_it_runs_and_not_as_its_blend():
+    task = {"env": RANKED, "threshold": 20}
+    exact = rank(sampling_agent, **task)
+    assert exact["exact"] and exact["overhead_interval"] == [exact["overhead"]] * 2
+    runs = rank(Agent(factory=lambda: sampling_agent), runs=32, horizon=1000, **task)
+    for key in ("control_loss", "delay", "mtbfa"):
+        assert agrees(estimate(runs, key), exact[key])
+    blend = rank(tabulate(sampling_agent, **task), **task)
+    assert not agrees(estimate(runs, "mtbfa"), blend["mtbfa"])
+
+
+def test_a_rank_past_a_limit_is_refused_before_any_work(monkeypatch):
+    def never(*arguments):
+        raise AssertionError("work has begun")
+
+    monkeypatch.setattr("wm_gym.agents.tables._read_off", never)
+    monkeypatch.setattr("wm_gym.evaluation.suites.rank.grade", never)
+    with pytest.raises(theory.TooLargeError, match="too long to settle"):
+        rank(sampling_agent, env=RANKED, threshold=50_000)
+    for bad in ({"runs": 10**12}, {"mtbfa": 1e12}):
+        with pytest.raises(ValueError, match=f"{next(iter(bad))} must be"):
+            rank(sampling_agent, env=RANKED, **bad)
+    with pytest.raises(theory.TooLargeError, match="limit for exact figures"):
+        leaderboard(["optimal", Agent("optimal", detector="countdown,threshold=50000")])
+
+
+def test_long_work_shows_its_progress_once_unless_the_caller_does(monkeypatch):
+    printed = queue.SimpleQueue()
+    monkeypatch.delenv("WM_GYM_QUIET")
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(_progress, "print", lambda line, file: printed.put(line), raising=False)
+
+    @_progress.shows_progress
+    def inner():
+        return [each.name for each in threading.enumerate() if each.name in ("inner", "outer")]
+
+    @_progress.shows_progress
+    def outer(*, progress=None):
+        progress(0.25)
+        while "outer" in inner() and "outer: 25% done" not in printed.get(timeout=60):
+            pass
+        return inner()
+
+    assert outer(progress=lambda share: None) == []
+    assert outer() == ["outer"]
 
 
 def test_a_plant_that_runs_away_after_ages_is_warned_of_in_a_simulation_too():
@@ -83,7 +178,7 @@ def test_a_simulated_place_has_the_places_of_its_interval():
     agent = Agent(factory=lambda: lambda seen: int(seen[1] <= 0.1) + 2 * min(3, int(4 * seen[2])))
     found = rank(agent, env=RANKED, runs=4, horizon=200)
     (rows,) = (each["rows"] for each in shipped()["sections"] if each["task"] == RANKED)
-    figures = np.array([figure_of(row) for row in rows if row["place"]])
+    figures = np.array([figure_of(row) for row in rows if "countdown" in row["detector"]])
     best, worst = (1 + (figures < end).sum() for end in found["overhead_interval"])
     assert found["place_interval"] == [best, worst] and best < worst
     assert "place_interval" not in rank("zoo:countdown")
@@ -166,12 +261,19 @@ def test_a_model_is_no_attacker_and_a_function_that_calls_one_is_asked_for_its_t
         describe(lambda seen: model.predict(seen, deterministic=True)[0])
 
 
-def test_copies_with_different_true_plants_are_warned_of(ppo):
+@pytest.mark.parametrize(
+    ("odd", "message"),
+    [({"truth": {"p0": 0.4}}, "different true plants"), ({"p0": 0.4}, "environment differ")],
+)
+def test_copies_with_different_plants_are_warned_of_live_and_saved(ppo, tmp_path, odd, message):
     from stable_baselines3.common.vec_env import DummyVecEnv
 
-    envs = DummyVecEnv([lambda p=p: gym.make(RANKED, truth={"p0": p}) for p in (0.4, 0.2)])
-    with pytest.warns(GradingWarning, match="different true plants"):
-        describe(ppo("MlpPolicy", envs))
+    envs = DummyVecEnv([lambda: gym.make(RANKED), lambda: gym.make(RANKED, **odd)])
+    model = ppo("MlpPolicy", envs, n_steps=32, n_epochs=1).learn(64)
+    model.save(tmp_path / "model.zip")
+    for agent in (model, tmp_path / "model.zip"):
+        with pytest.warns(GradingWarning, match=message):
+            describe(agent)
 
 
 def test_ramps_do_not_clamp_in_silence(ppo):

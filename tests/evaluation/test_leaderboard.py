@@ -21,6 +21,7 @@ from wm_gym.evaluation import (
     tabulate,
     write_report,
 )
+from wm_gym.evaluation.reports import board
 from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites import overheads, standings
 from wm_gym.tasks import RANKED
@@ -134,17 +135,48 @@ def test_bad_options_are_refused(cli, arguments, message):
 
 
 def test_the_published_board_has_every_shipped_policy_and_has_passed():
-    board = standings.shipped()
+    published = standings.shipped()
     stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
-    assert board == stored and board["suite"] == "v3"
+    assert published == stored and published["suite"] == "v3"
     script = runpy.run_path(str(ROOT / "benchmarks/leaderboard.py"))
-    assert script["sections"](board) in (ROOT / "benchmarks/README.md").read_text()
+    assert script["sections"](published) in (ROOT / "benchmarks/README.md").read_text()
     rows = [row for section in leaderboard()["sections"] for row in section["rows"]]
     shipped = {f"zoo:{name}" for name in zoo_files() if not name.startswith("attacker")}
-    assert {row["policy"] for row in rows} == shipped | {"paper", "paper, as published", "optimal"}
+    assert {row["policy"] for row in rows if " " not in row["policy"]} == shipped | {
+        PAPER,
+        "optimal",
+    }
     for row in rows:
         assert row["origin"] and len(row["attacks"]) >= 4
         assert all(attack["blind"] and not attack["outlasts"] for attack in row["attacks"])
+
+
+SHIPPED = [row for section in standings.shipped()["sections"] for row in section["rows"]]
+ON_A_GRID = ("zoo:robust", "zoo:dqn --detector minimax")  # each such rank takes seconds
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        row
+        for row in SHIPPED
+        if row["policy"] in ON_A_GRID or (row["exact"] and "countdown" in row["detector"])
+    ],
+    ids=lambda row: row["policy"],
+)
+def test_a_rows_policy_cell_is_what_gives_it_after_rank(cli, row):
+    found = cli.json("rank", *row["policy"].split())
+    assert found["overhead"] == pytest.approx(row["overhead"], rel=1e-6)
+    assert found["place"] == row["place"]
+
+
+def test_the_classic_route_has_a_table_and_places_of_its_own():
+    node, *_, classic = board.tables(standings.shipped())
+    assert node["task"] == classic["task"] == NODE and "classic" in classic["title"]
+    assert all(row["detector"].startswith("countdown") for row in node["rows"])
+    assert not any("countdown" in row["detector"] for row in classic["rows"])
+    assert node["rows"][0]["place"] == classic["rows"][0]["place"] == 1
+    assert set(ON_A_GRID) < {row["policy"] for row in classic["rows"]}
 
 
 def test_rows_name_their_countdowns_where_those_differ_and_say_what_went_unchecked(cli):

@@ -204,7 +204,7 @@ def test_a_model_is_read_off_at_each_balance(tmp_path):
 
 def test_the_detector_is_the_policys_own_or_else_the_tasks_countdown():
     robust = rank("zoo:robust", env=NODE)
-    assert robust["overhead"] == pytest.approx(0.196, abs=1e-3) and robust["place"] == 4
+    assert robust["overhead"] == pytest.approx(0.196, abs=1e-3) and robust["place"] == 1
     gym.make("WatermarkPower-v0", detector=robust["detector"])
     assert rank(PAPER, detector="watermark")["overhead"] == pytest.approx(0.511, abs=1e-3)
     assert (

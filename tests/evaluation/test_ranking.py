@@ -210,12 +210,12 @@ def test_the_readmes_headlines_and_the_shipped_rows_are_the_computed_figures():
     scored = {line["policy"]: line for line in stored["ranking"]}
     shipped = {row["policy"]: figure_of(row) for row in shipped_rows(make_task({}))}
     readme = (ROOT / "README.md").read_text().replace("*", "")
-    headlines = re.findall(r"(?m)^\| `(\S+)` \| [^|]*\| ([\d.]+) \|$", readme)
+    headlines = re.findall(r"(?m)^\| `(.+?)` \| [^|]*\| ([\d.]+) \|$", readme)
     assert len(headlines) == 4
-    for policy, cell in headlines:
-        label = "paper" if policy == PAPER else policy
-        if label in scored:
-            found = scored[label]
+    for label, cell in headlines:
+        policy = label.split()[0]
+        if policy in scored:
+            found = scored[policy]
             delay = found["late_worst_delay"]
         else:
             found = rank(policy)

@@ -58,6 +58,19 @@ class Actor:
             raise ValueError(f"expected one action for each observation; got shape {actions.shape}")
         return self.choices[actions.ravel(), reports]
 
+    def chances(self, answers: Any) -> np.ndarray | None:
+        """Each answer's chance of each discrete action; None if one is a mix of its own."""
+        if not len(self.choices) or any(isinstance(each, MixedAction) for each in answers):
+            return None
+        rows = np.zeros((len(answers), len(self.choices)))
+        for row, answer in zip(rows, answers, strict=True):
+            chances = probabilities(answer, self.action_space)
+            if chances is None:
+                row[np.asarray(answer, int)] = 1
+            else:
+                row[:] = chances
+        return rows
+
     def driver(self, simulation: Simulation) -> Callable[[], None]:
         """A function that announces each lane's next mix."""
         lanes = simulation.lanes

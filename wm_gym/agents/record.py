@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import numpy as np
 
 from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
 from wm_gym.envs.layers import Layer
@@ -59,6 +60,13 @@ class Wrappers:
     normalizers: tuple[Layer, ...] = ()
 
 
+class Draws(NamedTuple):
+    """A function with no memory, which draws a discrete action and announces that one's mix."""
+
+    chances: Policy  # whose actions are the discrete ones
+    choices: np.ndarray  # [discrete action, state, plant's action]
+
+
 class Fact(NamedTuple):
     """One thing about an agent in words, and how it is known."""
 
@@ -88,6 +96,7 @@ class AgentRecord:
         notes: what its results must say.
         central: whether it acts for all nodes of a network at once.
         knows_plant: whether it came with a plant. Its table then keeps the one of `task`.
+        draws: how it samples, if that has been read off.
     """
 
     policy: Policy | ModelPolicy | FunctionPolicy
@@ -100,6 +109,7 @@ class AgentRecord:
     notes: tuple[str, ...] = ()
     central: bool = False
     knows_plant: bool = False
+    draws: Draws | None = None
 
     @property
     def table(self) -> Policy | None:

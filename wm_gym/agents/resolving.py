@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+from wm_gym._progress import shows_progress
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.inference.findings import Findings
 from wm_gym.agents.inference.records import make_record
@@ -67,7 +68,7 @@ def _resolved(
             if len(agents) > 1 and type(error) is ValueError:
                 raise ValueError(f"{label}: {error}") from error
             raise
-        warn_of(caveats, label or "the agent", stacklevel=5)
+        warn_of(caveats, label or "the agent", stacklevel=6)
     return records, request.task
 
 
@@ -84,7 +85,8 @@ def resolve_for_running(
     policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
 ) -> tuple[AgentRecord, Task]:
     """`resolve`, for a call whose alarms are those of the task's detector."""
-    label, agent = _label_of(policy), _opened(policy, wrap)
+    label = _label_of(policy)
+    agent = _opened(policy, wrap)
     setup = setup_of(agent)
     records, task = _resolved({label: agent}, {label: setup}, keywords, wrap, {})
     if "detector" not in keywords and task.detector is not None and not task.countdown():
@@ -94,7 +96,7 @@ def resolve_for_running(
                 f"it was made for a countdown, but its alarms here are those of {task.detector}, "
                 "with no guarantee; give detector= to choose"
             )
-            warn_of([caveat], label or "the agent", stacklevel=3)
+            warn_of([caveat], label or "the agent", stacklevel=4)
     return records[label], task
 
 
@@ -117,6 +119,7 @@ def resolve_for_ranking(
 
 
 @spelled_out
+@shows_progress
 def describe(
     policy: Any, *, wrap: Wrap | None = None, **keywords: Unpack[TaskKeywords]
 ) -> AgentRecord:
@@ -131,6 +134,7 @@ def describe(
 
 
 @spelled_out
+@shows_progress
 def tabulate(agent: Any, *, wrap: Wrap | None = None, **keywords: Unpack[TaskKeywords]) -> Policy:
     """The table of an SB3 model's deterministic actions, or of a function of the observation.
 

@@ -1,13 +1,14 @@
 """Reading an agent with no memory off into a table."""
 
+import contextlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wm_gym.agents.actor import Actor
 from wm_gym.agents.policies import FunctionPolicy, probabilities
-from wm_gym.agents.record import AgentRecord, Memory
+from wm_gym.agents.record import AgentRecord, Draws, Memory
 from wm_gym.agents.wrapped import WrappedRuns
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
 from wm_gym.envs.task import Task
@@ -30,13 +31,19 @@ class NoTableError(ValueError):
 
 class _Answers(NamedTuple):
     mixes: np.ndarray
-    blended: bool  # some answer was a set of probabilities
+    blended: bool = False  # some answer was a set of probabilities
+    chances: np.ndarray | None = None  # of the discrete actions, in a function's answers
 
 
 def table_of(agent: AgentRecord) -> Policy:
     """The table of an agent's mixes. It must give the same answer whenever it is asked."""
     if agent.table is not None:
         return agent.table
+    return _read_off(agent)[0]
+
+
+def _read_off(agent: AgentRecord) -> tuple[Policy, Draws | None]:
+    """The table; and if that is only a blend of what the agent draws, those draws."""
     if agent.memory == Memory.RECURRENT:
         raise NoTableError("a recurrent model has a memory, so it has no table; benchmark it")
     if agent.central:
@@ -62,38 +69,45 @@ def table_of(agent: AgentRecord) -> Policy:
             answers.append(_ask_through_wrap(agent, rows, statistics, key))
         else:
             answers.append(_ask(actor, rows, statistics, key))
-    mixes = np.concatenate([each.mixes for each in answers])
-    _check_one_answer(task, np.concatenate(visits), mixes)
 
-    tables = mixes[:n_cells].reshape(len(levels), n_rows, -1)
-    changes = np.flatnonzero(abs(np.diff(tables, axis=0)).max(axis=(1, 2)) > 1e-6)
-    policy = _as_policy(task, cuts[changes], tables[np.append(0, changes + 1)])
+    def tabled(parts: list[Any]) -> Policy:
+        values = np.concatenate(parts)
+        _check_one_answer(task, np.concatenate(visits), values)
+        tables = values[:n_cells].reshape(len(levels), n_rows, -1)
+        changes = np.flatnonzero(abs(np.diff(tables, axis=0)).max(axis=(1, 2)) > 1e-6)
+        return _as_policy(task, cuts[changes], tables[np.append(0, changes + 1)])
+
+    policy = tabled([each.mixes for each in answers])
     policy.notes = task.table_notes
     if agent.knows_plant:
         policy.plant = task.mdp
+    draws = None
     if any(each.blended for each in answers):
         policy.notes["caveat"] = BLENDED
-    return policy
+        if all(each.chances is not None for each in answers):
+            with contextlib.suppress(NoTableError):  # only its blends are steady
+                draws = Draws(tabled([each.chances for each in answers]), actor.choices)
+    return policy, draws
 
 
-def steady_table(agent: AgentRecord) -> Policy | None:
-    """The table of a function, if that is the very same agent.
+def with_tables(agent: AgentRecord) -> AgentRecord:
+    """A function as its table, or with its `draws`, wherever that is the very same agent.
 
     It has no memory if no observation changes it, and reading it off shows it every observation.
     """
     function = agent.policy
     if not isinstance(function, FunctionPolicy) or function.watched is None or agent.wrappers.wrap:
-        return None
+        return agent
     copy = function.watched()
     try:
-        table = table_of(agent.but(policy=FunctionPolicy(lambda key: copy)))
+        table, draws = _read_off(agent.but(policy=FunctionPolicy(lambda key: copy)))
     except (NoTableError, LookupError):  # it may know only the states that its runs reach
-        return None
+        return agent
     if copy.changed_parts() or function.caveats_after_runs():
-        return None
+        return agent
     if "caveat" in table.notes:  # a blend is another agent
-        return None
-    return table
+        return agent.but(draws=draws)
+    return agent.but(policy=table)
 
 
 def _statistic_levels(task: Task) -> tuple[np.ndarray, np.ndarray]:
@@ -144,16 +158,16 @@ def _ask(actor: Actor, rows: np.ndarray, statistics: np.ndarray, key: int) -> _A
     instance = actor.policy.instances(1, None)
     instance.begin(0, key)
     mixes = []
-    blended = False
+    of_function = []
     for first in range(0, len(rows), _LONG_VISIT):
         part = slice(first, first + _LONG_VISIT)
         answers = instance.answer_in_turn(actor.observations(rows[part], statistics[part]))
         mixes.append(actor.mixes(answers, actor.interface.states_of(rows[part])))
         if isinstance(answers, list):  # a function's, which may be probabilities
-            for answer in answers:
-                chances = probabilities(answer, actor.action_space)
-                blended |= chances is not None and bool(chances.max() < 1)
-    return _Answers(np.concatenate(mixes), blended)
+            of_function += answers
+    laws = (probabilities(answer, actor.action_space) for answer in of_function)
+    blended = any(law is not None and law.max() < 1 for law in laws)
+    return _Answers(np.concatenate(mixes), blended, actor.chances(of_function))
 
 
 def _ask_through_wrap(
@@ -162,7 +176,7 @@ def _ask_through_wrap(
     source = _ScriptedRun(agent.task, zip(rows, statistics, strict=True), key)
     for _ in WrappedRuns(agent, [source]).play():
         pass
-    return _Answers(np.array(source.mixes), blended=False)
+    return _Answers(np.array(source.mixes))
 
 
 class _ScriptedRun:

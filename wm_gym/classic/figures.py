@@ -8,7 +8,7 @@ from wm_gym.agents.record import AgentRecord
 from wm_gym.classic.grid.chains import Chains, loop_of_task
 from wm_gym.classic.grid.confirming import confirm_quiet
 from wm_gym.classic.grid.exploitation import calibrated, delays
-from wm_gym.classic.grid.scoring import best_scored, own_detectors, score
+from wm_gym.classic.grid.scoring import best_scored, detectors_to_try, score
 from wm_gym.classic.grid.settling import EarlyRun
 from wm_gym.classic.grid.statistic import check_size
 from wm_gym.detectors.python import adapted
@@ -77,7 +77,7 @@ def rough_score(agent: AgentRecord, task: Task) -> float:
     if task.truth is not None:
         return math.nan
     scores = []
-    for detector in own_detectors(agent):
+    for detector in detectors_to_try(agent):
         with contextlib.suppress(ValueError):
             own = task.but(detector=detector, min_samples=None, window=None)
             loop = loop_of_task(agent.table, own)

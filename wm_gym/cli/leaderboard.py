@@ -53,8 +53,8 @@ def print_board(result: dict[str, Any], out: Path | None, as_json: bool) -> None
         common.print_json(result["sections"])
         return
     paragraphs = board.method(result)
-    for section in result["sections"]:
-        print(f"{section['task']}. {board.optimum_sentence(section)}")
+    for section in board.tables(result):
+        print(f"{section['title']}. {board.optimum_sentence(section)}")
         lines = [board.cells(row, section) for row in section["rows"]]
         common.print_table(board.header(section), lines, board.N_LABELS)
         print()

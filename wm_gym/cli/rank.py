@@ -10,6 +10,7 @@ from wm_gym import evaluation
 from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Truth, Wrap
+from wm_gym.evaluation.suites.standings import is_classic
 
 
 def rank(
@@ -30,10 +31,7 @@ def rank(
     """Give any policy its overhead, and its place."""
     options = common.keywords(pairs, env, truth=truth, detector=detector)
     options |= {"mtbfa": mtbfa, "runs": runs, "horizon": horizon, "seed": seed}
-    with common.progress_bar("rank") as progress:
-        result = evaluation.rank(
-            policy, progress=progress, wrap=common.wrap_function(wrap), **options
-        )
+    result = evaluation.rank(policy, wrap=common.wrap_function(wrap), **options)
     if as_json:
         common.print_json(result)
     else:
@@ -114,8 +112,9 @@ def _place_line(result: dict[str, Any]) -> tuple[str, str, str]:
             f"{best} to {worst}",
             f"among the {count} shipped; more runs would settle it",
         )
+    table = "the classic route" if is_classic(result["detector"]) else "this task"
     ahead = result["place"] - 1
-    return "place", str(result["place"]), f"behind {ahead} of the {count} shipped for this task"
+    return "place", str(result["place"]), f"behind {ahead} of the {count} shipped for {table}"
 
 
 def _advice(result: dict[str, Any]) -> list[str]:

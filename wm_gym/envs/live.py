@@ -13,9 +13,10 @@ from wm_gym.envs import zip_record
 from wm_gym.envs.layers import layers_of
 from wm_gym.envs.settings import KEYWORDS
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.surroundings import OuterEnvs, take_keywords_from, wrappers_of
+from wm_gym.envs.surroundings import OuterEnvs, copies_in, take_keywords_from, wrappers_of
 from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
+from wm_gym.model.plants import plant_name
 
 
 class LiveKeywords:
@@ -117,7 +118,10 @@ class LiveKeywords:
         if "threshold" in self._record:
             self._record["threshold"] = self.settings.value("threshold")
         if around.learner is not None:
-            self._record["outer"] = layers_of(wrappers_of(around.learner.get_env()))
+            venv = around.learner.get_env()
+            tasks = [task for env in copies_in(venv) for task in getattr(env, "_copy_tasks", ())]
+            self._record["outer"] = layers_of(wrappers_of(venv))
+            self._record["differing"] = what_differs(tasks)
             zip_record.put_on_model(self._record, around.learner)
 
     def _keywords_in(self, options: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -156,6 +160,16 @@ def snapshots_of(venv: Any) -> list[EnvSnapshot]:
     if not venv.has_attr("_snapshot"):
         return []
     return venv.get_attr("_snapshot")
+
+
+def what_differs(tasks: Iterable[Task]) -> str | None:
+    """Whether copies differ in their `"plants"`, or only in their `"true plants"`."""
+    distinct = {id(task): task for task in tasks}.values()
+    if len({plant_name(task.mdp) for task in distinct}) > 1:
+        return "plants"
+    if len({plant_name(task.true_mdp) for task in distinct}) > 1:
+        return "true plants"
+    return None
 
 
 def add_keyword_attributes(kind: type[LiveKeywords], names: Iterable[str]) -> None:

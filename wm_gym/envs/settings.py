@@ -25,6 +25,7 @@ from wm_gym.model.named import NamedPlant
 from wm_gym.model.plants import folded_in, make_plant, make_truth
 from wm_gym.model.policy import check_strengths
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.theory import costs
 from wm_gym.theory.costs import Solution, solve
 
 ON_ALARM = {mode.name.lower(): mode for mode in OnAlarm if mode != OnAlarm.RAISE_THRESHOLD}
@@ -134,8 +135,8 @@ class Settings:
     def but(self, **changes: Any) -> Self:
         """These settings, with some fields replaced."""
         new = dataclasses.replace(self, **changes)
-        if "optimum" in vars(self) and new.true_mdp is self.true_mdp:
-            vars(new)["optimum"] = self.optimum
+        if "_solved" in vars(self) and new.true_mdp is self.true_mdp:
+            vars(new)["_solved"] = self._solved
         return new
 
     def changed(self, **changes: Any) -> Self:
@@ -168,10 +169,22 @@ class Settings:
         """The plant that moves and has costs. Policies, detectors and attackers know only `mdp`."""
         return self.truth or self.mdp
 
-    @functools.cached_property
+    @property
     def optimum(self) -> Solution:
-        """The true plant's optimal policy for average cost."""
-        return solve(self.true_mdp)
+        """The true plant's optimal policy for average cost, over a run of `run_length`."""
+        return self._solved[0]
+
+    @property
+    def run_length(self) -> float:
+        """The steps that long-run figures are for: endless, unless the plant runs away at last."""
+        return self._solved[1]
+
+    @functools.cached_property
+    def _solved(self) -> tuple[Solution, float]:
+        optimum = solve(self.true_mdp)
+        if costs.runs_away(self.true_mdp, optimum):
+            return costs.best_for_longest_run(self.true_mdp), costs.LONGEST_RUN
+        return optimum, math.inf
 
     def attacks(self) -> tuple[TimedAttacker, ...]:
         """The stack of attackers, nearest the plant first."""

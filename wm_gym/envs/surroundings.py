@@ -33,7 +33,7 @@ class OuterEnvs(NamedTuple):
             if caller is core:
                 continue
             if hasattr(type(caller), "get_env"):
-                if _first_copy(caller.get_env()) is core:
+                if copies_in(caller.get_env())[0] is core:
                     learner = caller
             elif hasattr(type(caller), "unwrapped"):
                 if not isinstance(caller, gym.Wrapper) and hasattr(caller, "num_envs"):
@@ -78,10 +78,11 @@ def _wrapped_by(env: Any) -> Any:
     return None
 
 
-def _first_copy(venv: Any) -> Any:
+def copies_in(venv: Any) -> list[Any]:
+    """The bare environments that an SB3 `VecEnv` holds in this process; else only None."""
     inner = getattr(venv, "unwrapped", None)
     held = getattr(inner, "envs", None) or [getattr(inner, "env", None)]
-    return getattr(held[0], "unwrapped", None)
+    return [getattr(each, "unwrapped", None) for each in held]
 
 
 def _names_in(code: Any) -> set[str]:

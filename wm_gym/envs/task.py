@@ -1,6 +1,7 @@
 """A task: an environment's checked keywords, and all that other code needs to ask of them."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
 from wm_gym.model.plants import plant_name
 from wm_gym.model.policy import Policy
-from wm_gym.theory.costs import IDLING, RUNAWAY, idling_is_optimal, runs_away
+from wm_gym.theory.costs import IDLING, RUNAWAY, idling_is_optimal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Task(Settings):
         notes = list(plant._fit.caveats if plant._fit else ())
         if idling_is_optimal(plant, self.optimum):
             notes.append(IDLING)
-        if runs_away(plant, self.optimum):
+        if math.isfinite(self.run_length):
             notes.append(RUNAWAY)
         return tuple(notes)
 

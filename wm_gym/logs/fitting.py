@@ -10,6 +10,7 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._log_format import MAX_CATEGORIES, folded, probability_column
+from wm_gym._progress import shows_progress
 from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
@@ -30,6 +31,7 @@ PSEUDO_COUNT = 0.1
 ACTION_BINS = 3
 
 
+@shows_progress
 def fit(
     log: Source,
     channels: str | Sequence[str],

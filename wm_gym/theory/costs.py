@@ -22,10 +22,11 @@ IDLING = (
 )
 RUNAWAY = (
     "the plant's long run lies in states that no run meets for over a million steps, as where it "
-    "runs away in the end. So its optimum and any control loss are not those of a real run; leave "
-    "those states out, as with narrower edges"
+    "runs away in the end. So a countdown's rank is for a run of about that length. Other "
+    "optima, designs and control losses are not those of a real run; leave those states out, as "
+    "with narrower edges"
 )
-_LONGEST_RUN = 1e6
+LONGEST_RUN = 1e6
 
 
 class Solution(NamedTuple):
@@ -92,7 +93,13 @@ def solve(mdp: FiniteMDP, discount: float | None = None) -> Solution:
 def runs_away(mdp: FiniteMDP, optimum: Solution) -> bool:
     """Whether the cost of its first phase, less the long run's, is more than any run could have."""
     spread = np.ptp(mdp.cost) + 1e-9 * abs(mdp.cost).max()
-    return bool(abs(mdp.start @ optimum.values) > _LONGEST_RUN * spread)
+    return bool(abs(mdp.start @ optimum.values) > LONGEST_RUN * spread)
+
+
+def best_for_longest_run(mdp: FiniteMDP) -> Solution:
+    """The least average cost of a run that ends with the chance `1 / LONGEST_RUN` a step."""
+    policy, total, values = solve(mdp, 1 - 1 / LONGEST_RUN)
+    return Solution(policy, total / LONGEST_RUN, values - total)
 
 
 def idling_is_optimal(mdp: FiniteMDP, optimum: Solution) -> bool:

@@ -3,6 +3,7 @@
 A vector over its states has the index `state * threshold + balance - 1`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.bets import Bets, Betting, lottery
 from wm_gym.theory.chains import AssumptionError, TooLargeError, recurrent_classes
-from wm_gym.theory.solvers import dot, long_run_law, time_between
+from wm_gym.theory.solvers import dot, long_run_law, mean_law, time_between
 
 MAX_MOVES = 4_000_000
 _UNSETTLED = 0.25  # a total variation
@@ -121,6 +122,17 @@ class Game(NamedTuple):
         _fill(self.bets, self.successors, mixes, balances, chances, scratch)
         return Chain(self, mixes, balances, chances)
 
+    def drawn_chain(self, odds: np.ndarray, tables: np.ndarray) -> "Chain":
+        """Each step announces one of `tables[k, state]`, by `odds[state, balance - 1, k]`."""
+        balances = []
+        chances = []
+        for k in np.flatnonzero(odds.any(axis=(0, 1))):
+            part = self.chain(tables[k][:, None].repeat(self.threshold, axis=1))
+            balances.append(part.balances)
+            chances.append(part.chances * odds[:, :, k, None, None, None])
+        blend = np.einsum("xbk,kxa->xba", odds, tables)
+        return Chain(self, blend, np.concatenate(balances, -1), np.concatenate(chances, -1))
+
 
 class Chain(NamedTuple):
     """A game under one policy.
@@ -128,7 +140,7 @@ class Chain(NamedTuple):
     Attributes:
         game: that game.
         mixes: `[state, balance - 1, action]`.
-        balances: the next one, `[state, balance - 1, slot, action, low or high]`. 0 is an alarm.
+        balances: the next one, `[state, balance - 1, slot, action, outcome]`. 0 is an alarm.
         chances: of that action and that balance, given the report in that slot.
     """
 
@@ -155,8 +167,11 @@ class Chain(NamedTuple):
         """Each state's mean of `regret[state, action]`."""
         return np.einsum("xba,xa->xb", self.mixes, regret).ravel()
 
-    def long_run(self, regret: np.ndarray) -> "LongRun":
-        """What a run with no attack comes to. `regret[state, action]` gives its control loss."""
+    def long_run(self, regret: np.ndarray, steps: float = math.inf) -> "LongRun":
+        """What a run with no attack comes to, if it lasts so many `steps` on average.
+
+        `regret[state, action]` gives its control loss.
+        """
         matrix, alarm_chances = self.moves()
         start = self.game.first_law()
         distances = scipy.sparse.csgraph.dijkstra(
@@ -167,15 +182,18 @@ class Chain(NamedTuple):
         classes = recurrent_classes(matrix)
         recurrent = met[np.concatenate(classes)]
         law = np.zeros(len(start))
-        law[met] = long_run_law(matrix, start[met])
-        law[np.setdiff1d(met, recurrent)] = 0.0
+        if math.isinf(steps):
+            law[met] = long_run_law(matrix, start[met])
+            law[np.setdiff1d(met, recurrent)] = 0.0
+        else:
+            law[met] = mean_law(matrix, start[met], steps, start[met])
         law /= law.sum()
         figures = Figures(
             control_loss=max(0.0, float(dot(law, self.regrets(regret)))),
             delay=float(dot(law, self.game.balances)),
             alarm_rate=float(dot(law, alarm_chances)),
         )
-        return LongRun(figures, law, len(classes))
+        return LongRun(figures, law, len(classes) if math.isinf(steps) else 1)
 
     def settles_within(self, law: np.ndarray, steps: int) -> bool:
         """Whether by then a run spends most of its time as the long-run `law` has it.

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wm_gym._defaults import BALANCE, BOLDNESS, DOUBT, FALSE_ALARM_COST, STRENGTHS
+from wm_gym._progress import shows_progress
 from wm_gym.engine.tables import sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy, PolicyLike, discrete_mixes, stationary_table
@@ -54,6 +55,7 @@ class _Plan(NamedTuple):
     long_run: LongRun  # on the kernel that it was planned on
 
 
+@shows_progress
 def design_countdown(
     mdp: FiniteMDP,
     threshold: int = BALANCE,
@@ -72,6 +74,7 @@ def design_countdown(
     return best_policy(mdp, Betting(threshold, boldness, doubt), strengths)
 
 
+@shows_progress
 def best_policy(mdp: FiniteMDP, betting: Betting, strengths: Sequence[float]) -> CountdownDesign:
     """`design_countdown`, for any bets."""
     plan = _best_plan(mdp, betting, strengths, mdp)
@@ -94,6 +97,7 @@ def _best_plan(
     return _iterate(lambda values: (betting, game), options, regret, game.threshold)
 
 
+@shows_progress
 def design_best_bets(
     mdp: FiniteMDP,
     policy: PolicyLike | None = None,

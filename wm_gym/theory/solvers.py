@@ -38,7 +38,11 @@ def relative_values(chain: Any, costs: np.ndarray, guess: np.ndarray) -> np.ndar
     system = scipy.sparse.eye_array(len(costs)) - _DISCOUNT * chain
     factors = scipy.sparse.linalg.splu(system.tocsc())
     gain = (1 - _DISCOUNT) * factors.solve(costs).min()
-    return factors.solve(costs - gain)
+    values = factors.solve(costs - gain)
+    rounding = _MOST_IMBALANCE * abs(costs).max() + 1e-12 * abs(values).max()
+    if not np.ptp(system @ values - costs) <= rounding:
+        raise AssumptionError("no solver finds the chain's values: it is too badly conditioned")
+    return values
 
 
 def long_run_law(chain: Any, start: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from wm_gym import _checks as check
 from wm_gym.agents.record import Wrap
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import layers_of
-from wm_gym.envs.live import snapshots_of
+from wm_gym.envs.live import snapshots_of, what_differs
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.training.grading import grader_for
 
@@ -46,7 +46,9 @@ class WatermarkCallback(BaseCallback):
     def _on_training_start(self) -> None:
         self.grader = grader_for(self.model, self._wrap)
         # An environment in another process can't leave its record with the model.
-        record = snapshots_of(self.training_env)[0].record
+        snapshots = snapshots_of(self.training_env)
+        record = snapshots[0].record
+        record["differing"] = what_differs(each.task for each in snapshots)
         record["outer"] = layers_of(wrappers_of(self.training_env))
         zip_record.put_on_model(record, self.model)
         last = self.curve["steps"][-1] if self.curve["steps"] else math.inf

@@ -130,7 +130,7 @@ class Checkpoint(BaseCallback):
         names = (self._path.with_name(f"unused-{k}.zip") for k in itertools.count(1))
         kept = self._path.rename(next(name for name in names if not name.exists()))
         warnings.warn(
-            f"{self._path} {why}; it is now {kept.name}, and training starts anew", stacklevel=4
+            f"{self._path} {why}; it is now {kept.name}, and training starts anew", stacklevel=5
         )
 
 

@@ -35,7 +35,7 @@ def review_of(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GradingWarning)  # the notes repeat them
-            request = rank_request(model, {}, None, None)
+            request = rank_request(model, {}, None, None, Sampling())
         if strengths is not None:
             request = request._replace(task=request.task.but(strengths=strengths))
         graded = grade(request, Sampling())

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 from wm_gym import _checks as check
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
+from wm_gym._progress import shows_progress
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.frontier import learned_frontier_figure
@@ -27,6 +28,7 @@ _FIGURES = ("overhead", "total", "score", "objective", "harm", "mean_delay")  # 
 
 
 @spelled_out
+@shows_progress
 def train_seeds(
     out: PathLike,
     algo: str = "ppo",
@@ -135,7 +137,7 @@ def _write_files(result: dict[str, Any], paths: Sequence[Path], overwrite: bool)
 
 def _train_cell(algo: str, **arguments: Any) -> dict[str, Any]:
     with _TRAINING, tempfile.TemporaryDirectory() as folder:
-        grades = train(folder, algo, **arguments).grades
+        grades = train(folder, algo, progress=lambda share: None, **arguments).grades
         files = [
             base64.b64encode(path.read_bytes()).decode() for path in result_paths(folder, algo)
         ]

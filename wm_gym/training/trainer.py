@@ -19,6 +19,7 @@ from wm_gym import _checks as check
 from wm_gym._content import content_key
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free
+from wm_gym._progress import shows_progress
 from wm_gym._specs import plain
 from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
@@ -52,6 +53,7 @@ def result_paths(out: PathLike, algo: str) -> tuple[Path, Path]:
 
 
 @spelled_out
+@shows_progress
 def train(
     out: PathLike,
     algo: str = "ppo",

@@ -13,7 +13,7 @@ from wm_gym.agents.inference.training_setup import TrainingSetup
 from wm_gym.agents.names import Rule, is_model
 from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
 from wm_gym.agents.record import AgentRecord, Memory
-from wm_gym.agents.tables import NoTableError, steady_table, table_of
+from wm_gym.agents.tables import NoTableError, table_of, with_tables
 from wm_gym.model.policy import Policy
 
 _FACTS = ("policy", "task", "actions", "observations", "wrappers", "memory")
@@ -122,7 +122,7 @@ def _of_function(
         if not isinstance(model, type):
             interface.warn_of_inner_model(model, task, findings)
     if task.tabulates_functions and not task.observe_statistic:
-        table = steady_table(record)
+        table = with_tables(record).table
         if table is not None:
             findings.note("policy", "a function, read off into a table", _AS_GIVEN)
             findings.note("memory", Memory.NONE, Source(False, "from its answers"))

@@ -15,7 +15,7 @@ from wm_gym.detectors.names import make_detector, watched_by
 from wm_gym.detectors.python import adapted
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of
-from wm_gym.envs.live import EnvSnapshot, snapshots_of
+from wm_gym.envs.live import EnvSnapshot, snapshots_of, what_differs
 from wm_gym.envs.settings import AGENT_KEYWORDS
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.envs.task import Task
@@ -28,6 +28,12 @@ from wm_gym.tasks import layout_in, make_task, with_keywords_of_id
 
 # A model's `detector`, if it watched one which no file can name.
 UNNAMED = "a detector of the user's own class"
+
+_COPIES_DIFFER = {
+    "plants": "the copies of its environment differ, and it is graded in the first",
+    "true plants": "the copies of its environment have different true plants. A training curve is "
+    "for the first one's, and any other figure for the model, unless the call gives truth=",
+}
 
 
 @dataclasses.dataclass
@@ -158,12 +164,9 @@ def _of_live(snapshots: list[EnvSnapshot]) -> TrainingSetup:
     distinct = {id(each): each for each in snapshots}.values()
     first, *others = map(_of_snapshot, distinct)
     if any(_essentials(other) != _essentials(first) for other in others):
-        first.caveats.append("the copies of its environment differ, and it is graded in the first")
-    elif len({plant_name(each.task.true_mdp) for each in distinct}) > 1:
-        first.caveats.append(
-            "the copies of its environment have different true plants. A training curve is for "
-            "the first one's, and any other figure for the model, unless the call gives truth="
-        )
+        first.caveats.append(_COPIES_DIFFER["plants"])
+    elif differing := what_differs(each.task for each in distinct):
+        first.caveats.append(_COPIES_DIFFER[differing])
     return first
 
 
@@ -200,6 +203,8 @@ def _of_saved(model: Any) -> TrainingSetup:
             setup.keywords["threshold"] = record["threshold"]
         setup.inner_layers = record["wrappers"]
         setup.outer_layers = record.get("outer", [])
+        if differing := record.get("differing"):
+            setup.caveats.append(_COPIES_DIFFER[differing])
     elif recipe_keywords is not None:
         setup.source = Source(False, "from what `train` of version 0.1 saved")
         setup.plant = made_for.plant_in_notes(zip_record.run_notes(model))

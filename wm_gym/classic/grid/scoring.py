@@ -58,7 +58,7 @@ def score(control_loss: float, late_worst_delay: float) -> float:
     return control_loss + late_worst_delay / STEPS_BETWEEN_ATTACKS
 
 
-def own_detectors(agent: AgentRecord) -> list[Any]:
+def detectors_to_try(agent: AgentRecord) -> list[Any]:
     """Those that an agent is scored under, if the call names none. The best one counts."""
     if agent.stated_detector is not None:
         return [agent.stated_detector]
@@ -190,7 +190,8 @@ def _under_countdown(table: Policy, task: Task, mtbfa: float | None) -> Scored:
         "score": score(loss, late_worst),
     }
     no_error = dict.fromkeys(figures, 0.0)
-    return Scored(task, None, None, figures, no_error, caveats_about(found), notes, rankable)
+    caveats = caveats_about(chain, found)
+    return Scored(task, None, None, figures, no_error, caveats, notes, rankable)
 
 
 def _figures(chain: QuietChain, found: Delays, task: Task) -> dict[str, float]:

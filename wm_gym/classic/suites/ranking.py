@@ -6,7 +6,7 @@ from typing import Any
 
 from wm_gym.classic.figures import baseline_of
 from wm_gym.classic.grid.confirming import ContradictedError
-from wm_gym.classic.grid.scoring import Scored, best_scored, own_detectors, score
+from wm_gym.classic.grid.scoring import Scored, best_scored, detectors_to_try, score
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import (
@@ -23,9 +23,9 @@ from wm_gym.theory.chains import AssumptionError, TooLargeError
 
 
 def candidates(entry: Entry) -> list[Entry]:
-    """The entry with its agent's own detector. A plain table has two, and keeps the better."""
+    """The entry with each detector to try. A plain table has two, and keeps the better."""
     stated = entry.agent.stated_detector is not None
-    detectors = own_detectors(entry.agent)
+    detectors = detectors_to_try(entry.agent)
     return [entry.with_detector(_label(each, stated), each, stated) for each in detectors]
 
 

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from wm_gym import _checks as check
 from wm_gym._defaults import MTBFA, __version__
 from wm_gym._files import PathLike
+from wm_gym._progress import shows_progress
 from wm_gym._specs import plain
 from wm_gym.agents.record import Wrap
 from wm_gym.classic.reports.page import write_report
@@ -77,6 +78,7 @@ SUITES = {
 
 
 @spelled_out
+@shows_progress
 def run_suite(
     policies: Any,
     suite: str | Suite = "v1",

@@ -50,9 +50,9 @@ class _ScoreGrader(DefenderGrader):
         try:
             found = best_scored(table, [task], MTBFA)
         except AssumptionError as error:
-            warn_of([f"the agent has no score, as {error}"], stacklevel=4)
+            warn_of([f"the agent has no score, as {error}"], stacklevel=5)
             return dict.fromkeys((*_KEYS, "grid_error"), math.nan)
-        warn_of(found.caveats, stacklevel=4)
+        warn_of(found.caveats, stacklevel=5)
         figures = {key: found.figures[key] for key in _KEYS}
         return figures | {"grid_error": found.grid_error["score"]}
 

@@ -8,6 +8,7 @@ from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
 from wm_gym.evaluation.reports import markup
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.rows import Row, estimate, is_finite
+from wm_gym.evaluation.suites.standings import is_classic
 
 Section = dict[str, Any]
 N_LABELS = 4  # the first columns are names, and the others are figures
@@ -21,6 +22,17 @@ TERMS = {
     "Ratio": "The overhead over the task's optimum. A better detector can get under 1.",
     "Blind attacker": "One whose reports can't answer the watermark.",
 }
+
+
+def tables(result: dict[str, Any]) -> list[Section]:
+    """The sections as they are shown, each with a `title`. The classic route's rows come last."""
+    found = []
+    for classic, suffix in ((False, ""), (True, ", by the classic route")):
+        for section in result["sections"]:
+            rows = [row for row in section["rows"] if is_classic(row["detector"]) == classic]
+            if rows:
+                found.append(section | {"title": section["task"] + suffix, "rows": rows})
+    return found
 
 
 def header(section: Section) -> list[str]:
@@ -113,13 +125,13 @@ def html_page(result: dict[str, Any]) -> str:
     parts += map(markup.paragraph, method(result))
     rows = [row for section in result["sections"] for row in section["rows"]]
     has_shipped = any(row.get("shipped") for row in rows)
-    for section in result["sections"]:
+    for section in tables(result):
         lines = [
             _line(cells(row, section), has_shipped and not row.get("shipped"))
             for row in section["rows"]
         ]
         parts += [
-            f"<h2>{html.escape(section['task'])}</h2>",
+            f"<h2>{html.escape(section['title'])}</h2>",
             markup.paragraph(optimum_sentence(section)),
             markup.table(header(section), lines),
             "<details><summary>Detectors, simulated attacks and notes</summary>",

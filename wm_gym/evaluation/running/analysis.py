@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from wm_gym import theory
+from wm_gym._progress import shows_progress
 from wm_gym.agents.record import Wrap
 from wm_gym.agents.resolving import resolve
 from wm_gym.agents.tables import table_of
@@ -18,6 +19,7 @@ from wm_gym.theory.rates import delay_allowance, rate_caveat
 
 
 @spelled_out
+@shows_progress
 def analyze(
     policy: Any,
     discount: float = 0.5,

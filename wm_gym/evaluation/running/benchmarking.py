@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from wm_gym import _checks as check
+from wm_gym._progress import shows_progress
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.record import Wrap
 from wm_gym.agents.resolving import resolve_all
@@ -17,6 +18,7 @@ from wm_gym.evaluation.running.runner import Progress, part
 
 
 @spelled_out
+@shows_progress
 def benchmark(
     policies: Any,
     attackers: Any = None,

@@ -13,6 +13,7 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym._defaults import MAX_MTBFA
 from wm_gym._lookup import ON_A_GRID
+from wm_gym._progress import shows_progress
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_running
 from wm_gym.agents.tables import table_of
@@ -45,6 +46,7 @@ _Found = tuple[Calibration, list[str]]  # with what the user must be warned of
 
 
 @spelled_out
+@shows_progress
 def calibrate(
     policy: Any,
     mtbfa: float,
@@ -76,11 +78,11 @@ def calibrate(
     agent, task = resolve_for_running(policy, keywords, wrap)
     task.check_no_truth("calibrate")
     if task.mdp._fit is not None:
-        warn_of(task.mdp._fit.caveats, stacklevel=2)
+        warn_of(task.mdp._fit.caveats, stacklevel=3)
     if check.one_of("method", method, METHODS) == "chain" and not has_chain(agent.table, task):
         return ON_A_GRID["calibrate"](table_of(agent), task, mtbfa)
     found, caveats = find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
-    warn_of(caveats, stacklevel=2)
+    warn_of(caveats, stacklevel=3)
     return found
 
 

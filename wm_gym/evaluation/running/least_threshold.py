@@ -51,9 +51,10 @@ def least_threshold(
     )
     largest = MAX_SEARCHED
     in_turn = False
-    if agent.table is not None and has_chain(agent.table, task):
+    table = agent.draws.chances if agent.draws else agent.table
+    if table is not None and has_chain(table, task):
         largest = max(1, min(largest, largest_threshold(sparse_kernel(task.mdp))))
-        in_turn = agent.table.reactive
+        in_turn = table.reactive
     if in_turn:
         largest = min(largest, 2 * own)
 

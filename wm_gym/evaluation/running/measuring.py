@@ -53,7 +53,7 @@ class Entry(NamedTuple):
         quiet = self.quiet.but(detector=detector)
         attacks = {name: task.but(detector=detector) for name, task in self.attacks.items()}
         caveats = threshold_caveats(quiet, self.sizes.mtbfa) if stated else []
-        warn_of(caveats, label, stacklevel=4)
+        warn_of(caveats, label, stacklevel=5)
         return self._replace(detector=label, quiet=quiet, attacks=attacks).with_notes(caveats)
 
     def with_notes(self, notes: Sequence[str]) -> "Entry":
@@ -129,7 +129,7 @@ def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
         "scene_miss_rate": Estimate.exact(float(shares @ task.true_mdp._hook("miss_probability"))),
         "mtbfa": Estimate.exact(found.figures.mtbfa),
     }
-    return entry.with_notes(overhead.caveats_about(found)), Baseline(figures, 0, 0, EXACT)
+    return entry.with_notes(overhead.caveats_about(chain, found)), Baseline(figures, 0, 0, EXACT)
 
 
 def simulated(
@@ -160,7 +160,7 @@ def simulated(
     figures |= extra_figures(quiet, task) | exact_figures(entry)
     covered = SIMULATED if sizes.mtbfa is not None and sizes.threshold_error else GIVEN
     caveats = intervals.fading_caveats(quiet.steps, quiet.alarmed, horizon)
-    warn_of(caveats, entry.name, stacklevel=4)
+    warn_of(caveats, entry.name, stacklevel=5)
     return Baseline(figures, runs, horizon, covered, caveats)
 
 

@@ -1,5 +1,6 @@
 """An agent's overhead under a countdown: from its chain where it has one, and else simulated."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._defaults import FALSE_ALARM_COST
-from wm_gym.agents.record import AgentRecord
+from wm_gym.agents.record import AgentRecord, Draws
 from wm_gym.detectors.names import parts_of, watched_by
 from wm_gym.engine.lanes import MAX_STEPS
+from wm_gym.engine.tables import sparse_kernel
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
@@ -18,7 +20,7 @@ from wm_gym.evaluation.running.runner import MAX_RUNS, Progress, collect
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import TooLargeError
 from wm_gym.theory.costs import advantages
-from wm_gym.theory.countdown import Chain, Game, LongRun, overhead
+from wm_gym.theory.countdown import Chain, Game, LongRun, check_size, largest_threshold, overhead
 from wm_gym.theory.solvers import time_between
 
 MAX_SIMULATED_THRESHOLD = 10_000
@@ -78,18 +80,43 @@ class Overhead(NamedTuple):
 
 def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
     """For a task whose detector has a countdown."""
-    try:
-        chain = chain_of(agent.table, task)
-    except TooLargeError as error:
-        if sampling.runs is None:
-            raise TooLargeError(f"{error}, or a number of runs to simulate it") from None
-        chain = None
+    check_sizes(agent, task, sampling)
+    chain = None
+    with contextlib.suppress(TooLargeError):
+        chain = chain_of(agent.table, task) or _drawn_chain(agent.draws, task)
     if chain is None:
         return _simulated(agent, task, sampling)
     found = long_run(chain, task)
     loss, delay, alarm_rate = found.figures
-    caveats = caveats_about(found) + _first_phase_caveats(chain, found)
+    caveats = caveats_about(chain, found)
     return Overhead.exact(task.with_audits(loss), delay, alarm_rate, caveats)
+
+
+def check_sizes(agent: AgentRecord, task: Task, sampling: Sampling) -> None:
+    """Refuse a countdown that is past its limit, before any work."""
+    countdown = task.countdown()
+    if countdown is None:
+        return
+    threshold = int(countdown.threshold)
+    if has_chain(agent.table, task):
+        try:
+            return check_size(sparse_kernel(task.mdp, task.truth), threshold)
+        except TooLargeError as error:
+            if sampling.runs is None:
+                raise TooLargeError(f"{error}, or a number of runs to simulate it") from None
+    if threshold > MAX_SIMULATED_THRESHOLD:
+        raise TooLargeError(
+            f"a countdown from {threshold:,} takes too long to settle; the limit for a simulated "
+            f"overhead is {MAX_SIMULATED_THRESHOLD:,}"
+        )
+
+
+def fits_a_chain(task: Task, parts: int = 1) -> bool:
+    """Whether any countdown is low enough for exact figures, with so many `parts` to a move."""
+    countdown = task.countdown()
+    if countdown is None:
+        return True
+    return countdown.threshold * parts <= largest_threshold(sparse_kernel(task.mdp, task.truth))
 
 
 def has_chain(table: Policy | None, task: Task) -> bool:
@@ -123,30 +150,38 @@ def chain_of(table: Policy | None, task: Task) -> Chain | None:
     return game.chain(game.mixes_of(table))
 
 
+def _drawn_chain(draws: Draws | None, task: Task) -> Chain | None:
+    """Likewise, for an agent that samples. It has the moves of each action that is drawn."""
+    countdown = task.countdown()
+    if draws is None or countdown is None or not has_chain(draws.chances, task):
+        return None
+    if not fits_a_chain(task, parts=draws.chances.tables.any(axis=(0, 1)).sum()):
+        return None
+    game = Game.of(task.mdp, countdown.betting(), task.truth)
+    return game.drawn_chain(game.mixes_of(draws.chances), draws.choices)
+
+
 def long_run(chain: Chain, task: Task) -> LongRun:
     """With the control loss measured from the task's optimum."""
-    return chain.long_run(advantages(task.true_mdp, task.optimum))
+    return chain.long_run(advantages(task.true_mdp, task.optimum), task.run_length)
 
 
-def caveats_about(found: LongRun) -> list[str]:
+def caveats_about(chain: Chain, found: LongRun) -> list[str]:
     """What the user must know of exact figures."""
-    if found.n_classes == 1:
-        return []
-    return [
-        f"a run ends up in one of {found.n_classes} sets of states that it never leaves. The "
-        "figures are means over those, and one run may have quite other ones"
-    ]
-
-
-def _first_phase_caveats(chain: Chain, found: LongRun) -> list[str]:
+    caveats = []
+    if found.n_classes > 1:
+        caveats.append(
+            f"a run ends up in one of {found.n_classes} sets of states that it never leaves. The "
+            "figures are means over those, and one run may have quite other ones"
+        )
     steps = max(_FIRST_PHASE, 5 * chain.game.threshold)
-    if chain.settles_within(found.law, steps):
-        return []
-    return [
-        f"its first phase is long: after {steps:,} steps, a run is still far from the long run "
-        "that these figures are for. They may rest on states that no run meets, as where a plant "
-        "runs away in the end; simulate it for as long as you mean to run it"
-    ]
+    if not chain.settles_within(found.law, steps):
+        caveats.append(
+            f"its first phase is long: after {steps:,} steps, a run is still far from the long run "
+            "that these figures are for. They may rest on states that no run meets, as where a "
+            "plant runs away in the end; simulate it for as long as you mean to run it"
+        )
+    return caveats
 
 
 def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
@@ -185,11 +220,6 @@ def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
     countdown = task.countdown()
     assert countdown is not None
     threshold = int(countdown.threshold)
-    if threshold > MAX_SIMULATED_THRESHOLD:
-        raise TooLargeError(
-            f"a countdown from {threshold:,} takes too long to settle; the limit for a simulated "
-            f"overhead is {MAX_SIMULATED_THRESHOLD:,}"
-        )
     runs, horizon = _usual_size(agent, task)
     runs = sampling.runs or runs
     horizon = sampling.horizon or horizon

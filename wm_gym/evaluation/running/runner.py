@@ -12,6 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._progress import shows_progress
 from wm_gym.agents.policies import FunctionPolicy
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_running
@@ -95,6 +96,7 @@ class Runs:
 
 
 @spelled_out
+@shows_progress
 def simulate(
     policy: Any,
     *,
@@ -202,7 +204,7 @@ def collect(
             stop.set()
     look()
     if isinstance(agent.policy, FunctionPolicy):
-        warn_of(agent.policy.caveats_after_runs(), "the agent", stacklevel=4)
+        warn_of(agent.policy.caveats_after_runs(), "the agent", stacklevel=5)
     events = np.concatenate(parts)
     return events[np.argsort(events["replicate"], kind="stable")]
 

@@ -3,6 +3,7 @@
 from typing import Any, Unpack
 
 from wm_gym._files import PathLike
+from wm_gym._progress import shows_progress
 from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.evaluation.reports.results import write_results
@@ -13,6 +14,7 @@ from wm_gym.evaluation.suites.standings import shipped
 
 
 @spelled_out
+@shows_progress
 def leaderboard(
     policies: Any = (),
     *,

@@ -106,7 +106,7 @@ def run_by_overhead(
     for label, policy in labelled(policies).items():
         for detector in [{"detector": each} for each in suite.detectors.values()] or [{}]:
             request = rank.rank_request(
-                policy, {**keywords, **detector}, wrap, options.get("mtbfa")
+                policy, {**keywords, **detector}, wrap, options.get("mtbfa"), sampling
             )
             request.task.check_no_truth("a ranked suite")
             if request.agent.stated_detector is not None:
@@ -126,7 +126,7 @@ def run_by_overhead(
     found = sweep.run(scheduler=job.scheduler, progress=job.progress)
     rows = [name | row for name, row in zip(names, found, strict=True)]
     for row in rows:
-        warn_of(row.pop("caveats"), row["policy"], stacklevel=4)
+        warn_of(row.pop("caveats"), row["policy"], stacklevel=5)
 
     released = suite._replace(detectors={}) == V3  # a detector belongs to its row
     result = {

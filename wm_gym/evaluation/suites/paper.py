@@ -10,6 +10,7 @@ import numpy as np
 from wm_gym import _checks as check, theory
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, check_free, new_folder, to_json, write_text
+from wm_gym._progress import shows_progress
 from wm_gym.agents.record import AgentRecord
 from wm_gym.engine.lanes import episode_keys
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
@@ -30,6 +31,7 @@ TRACE_ONSET = 5000
 
 
 @spelled_out
+@shows_progress
 def reproduce(
     out: PathLike | None = None,
     *,

@@ -4,23 +4,32 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
+from wm_gym import _checks as check
 from wm_gym._content import remembered
-from wm_gym._defaults import FALSE_ALARM_COST, MTBFA, STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import FALSE_ALARM_COST, MAX_MTBFA, MTBFA, STEPS_BETWEEN_ATTACKS
 from wm_gym._lookup import ON_A_GRID
+from wm_gym._progress import shows_progress
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_ranking
-from wm_gym.agents.tables import steady_table
+from wm_gym.agents.tables import with_tables
 from wm_gym.detectors.names import parts_of
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.least_threshold import least_threshold, threshold_caveats
-from wm_gym.evaluation.running.overhead import Overhead, Sampling, other_bets_notes, overhead_of
+from wm_gym.evaluation.running.overhead import (
+    Overhead,
+    Sampling,
+    check_sizes,
+    fits_a_chain,
+    other_bets_notes,
+    overhead_of,
+)
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.suites.standings import figure_of, place_among, shipped_rows
+from wm_gym.evaluation.suites.standings import place_among, rivals, shipped_rows
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.theory.bets import Betting
 from wm_gym.theory.chains import AssumptionError, TooLargeError
@@ -62,9 +71,11 @@ class Graded(NamedTuple):
     notes: list[str]
     rankable: bool = True
     delay_error: float = 0.0  # of a grid
+    samples: bool = False  # the agent does, so its result has intervals even where it is exact
 
 
 @spelled_out
+@shows_progress
 def rank(
     policy: Any,
     *,
@@ -100,10 +111,11 @@ def rank(
         each may be None. `largest_part` and `too_weak` say what to work on, and `notes` what to
         bear in mind.
     """
-    request = rank_request(policy, keywords, wrap, mtbfa)
+    sampling = Sampling(runs, horizon, seed, threads, progress).checked()
+    request = rank_request(policy, keywords, wrap, mtbfa, sampling)
     request = request._replace(caveats=request.caveats + _unused_caveats(keywords))
-    graded = grade(request, Sampling(runs, horizon, seed, threads, progress).checked())
-    warn_of(graded.figures.caveats, stacklevel=2)
+    graded = grade(request, sampling)
+    warn_of(graded.figures.caveats, stacklevel=3)
     return result_of(graded) | {"notes": graded.notes}
 
 
@@ -118,15 +130,24 @@ def _unused_caveats(keywords: Mapping[str, Any]) -> list[str]:
 
 
 def rank_request(
-    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None, mtbfa: float | None
+    policy: Any,
+    keywords: Mapping[str, Any],
+    wrap: Wrap | None,
+    mtbfa: float | None,
+    sampling: Sampling,
 ) -> RankRequest:
-    """What the arguments of `rank` stand for."""
+    """What the arguments of `rank` stand for. Those past a limit are refused here."""
     agent, task, countdown = resolve_for_ranking(policy, keywords, wrap)
     if task.detector is None:
         raise ValueError("a rank needs a detector")
-    table = steady_table(agent)
-    if table is not None:
-        agent = agent.but(policy=table)
+    if mtbfa is not None:
+        check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
+    elif not fits_a_chain(task):  # before a function is read off, which takes long
+        check_sizes(agent, task, sampling)
+    if mtbfa or sampling.runs or fits_a_chain(task):
+        agent = with_tables(agent)
+    if mtbfa is None:
+        check_sizes(agent, task, sampling)
     stated = {*keywords, *(policy.keywords if isinstance(policy, Agent) else ())}
     threshold_is_stated = task.states_threshold and not stated.isdisjoint(("detector", "threshold"))
     caveats = threshold_caveats(task, mtbfa) if threshold_is_stated else []
@@ -171,7 +192,8 @@ def _under_countdown(
     notes = other_bets_notes(agent.table, task)
     if task.audit_rate or len(parts_of(task.made_detector())) > 1:
         notes.append("the delays are those of the first countdown alone, so they are bounds")
-    return Graded(task, overhead_of(agent, task, sampling), float(countdown.threshold), notes)
+    figures = overhead_of(agent, task, sampling)
+    return Graded(task, figures, float(countdown.threshold), notes, samples=agent.draws is not None)
 
 
 def result_of(graded: Graded) -> dict[str, Any]:
@@ -189,16 +211,17 @@ def result_of(graded: Graded) -> dict[str, Any]:
         estimates = {"total": figures.total, "cost": figures.cost, "control_loss": loss}
     estimates |= {"delay": figures.delay, "mtbfa": figures.mtbfa}
     exact = figures.runs == 0
-    if exact:
+    if exact and not graded.samples:
         result: dict[str, Any] = {name: each.value for name, each in estimates.items()}
     else:
         result = flattened(estimates) | {"runs": figures.runs, "horizon": figures.horizon}
 
-    others = [figure_of(row) for row in shipped_rows(task) if row["place"] is not None]
+    detector = adapted(task.made_detector()).name()
+    others = rivals(shipped_rows(task), detector)
     place = None
     if others and graded.rankable:
         place = place_among(others, figures.total.value)
-        if not exact:
+        if "runs" in result:
             ends = figures.total.low, figures.total.high
             result["place_interval"] = [place_among(others, end) for end in ends]
     too_weak = math.isinf(parts["delay"])
@@ -206,7 +229,7 @@ def result_of(graded: Graded) -> dict[str, Any]:
         too_weak = parts["false alarms"] > parts["delay"]
     return result | {
         "longest_delay": graded.longest_delay,
-        "detector": adapted(task.made_detector()).name(),
+        "detector": detector,
         "exact": exact,
         "optimum": optimum_of(task),
         "optimum_strengths": list(task.strengths),
@@ -222,6 +245,8 @@ def optimum_of(task: Task) -> float | None:
     """Known for a lone countdown on one plant."""
     countdown = task.countdown()
     if countdown is None or not task.exact or len(parts_of(task.made_detector())) > 1:
+        return None
+    if math.isfinite(task.run_length):
         return None
     optimum = _least_overhead(task.mdp, countdown.betting(), task.strengths, task.true_mdp)
     return None if optimum is None else task.with_audits(optimum)

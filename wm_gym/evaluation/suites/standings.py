@@ -39,11 +39,25 @@ def place_among(others: Iterable[float], figure: float) -> int:
     return 1 + sum(other < figure - _TIE for other in others)
 
 
+def is_classic(detector: str) -> bool:
+    """Whether a detector of this name has no countdown. Its rows have a table of their own."""
+    return not any(part.startswith("countdown") for part in detector.split("+"))
+
+
+def rivals(rows: Sequence[Row], detector: str) -> list[float]:
+    """The figures that compete for the places in this detector's table."""
+    same_table = (row for row in rows if is_classic(row["detector"]) == is_classic(detector))
+    return [figure_of(row) for row in same_table if row["rankable"]]
+
+
 def in_order(rows: Sequence[Row]) -> list[Row]:
-    """The rows with their places among each other. Those that can have none come last."""
-    figures = [figure_of(row) for row in rows if row["rankable"]]
+    """The rows by table and place. Those that can have no place come last in their table."""
     placed = []
     for row in rows:
-        place = place_among(figures, figure_of(row)) if row["rankable"] else None
-        placed.append(row | {"place": place})
-    return sorted(placed, key=lambda row: (row["place"] or math.inf, row["control_loss"]))
+        place = place_among(rivals(rows, row["detector"]), figure_of(row))
+        placed.append(row | {"place": place if row["rankable"] else None})
+    return sorted(placed, key=_position)
+
+
+def _position(row: Row) -> tuple[bool, float, float]:
+    return is_classic(row["detector"]), row["place"] or math.inf, row["control_loss"]
