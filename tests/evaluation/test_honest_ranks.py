@@ -144,6 +144,8 @@ def test_a_rank_past_a_limit_is_refused_before_any_work(monkeypatch):
             rank(sampling_agent, env=RANKED, **bad)
     with pytest.raises(theory.TooLargeError, match="limit for exact figures"):
         leaderboard(["optimal", Agent("optimal", detector="countdown,threshold=50000")])
+    with pytest.raises(theory.TooLargeError, match="too long to settle"):
+        leaderboard(Agent(factory=lambda: lambda seen: 0), n_queue=2, threshold=20_000)
 
 
 def test_long_work_shows_its_progress_once_unless_the_caller_does(monkeypatch):
