@@ -108,6 +108,8 @@ def test_a_trap_that_no_run_meets_leaves_the_rank_as_it_is(leak):
     with pytest.warns(UserWarning, match="no run meets"):
         found = rank(policy, mdp=leaky_plant(leak), threshold=10)
     assert found["control_loss"] == pytest.approx(0.5 - 0.2, rel=1e-4)
+    with pytest.warns(UserWarning), pytest.raises(theory.AssumptionError, match="runs away"):
+        rank(policy, mdp=leaky_plant(leak), detector="watermark")
     tight = rank(policy, mdp=leaky_plant(0), threshold=10)
     assert found["overhead"] == pytest.approx(tight["overhead"], rel=1e-4)
 
@@ -129,6 +131,10 @@ def test_a_function_that_samples_is_ranked_exactly_as_it_runs_and_not_as_its_ble
         assert agrees(estimate(runs, key), exact[key])
     blend = rank(tabulate(sampling_agent, **task), **task)
     assert not agrees(estimate(runs, "mtbfa"), blend["mtbfa"])
+
+
+def test_a_softmax_over_all_of_the_inventorys_actions_is_ranked_exactly():
+    assert rank(lambda seen: np.full(16, 1 / 16), env="WatermarkInventoryRanked-v0")["exact"]
 
 
 def test_a_rank_past_a_limit_is_refused_before_any_work(monkeypatch):
@@ -203,6 +209,8 @@ def test_a_keyword_with_no_effect_is_warned_of():
     gym.make("WatermarkTank-v0", reward="alarm", false_alarm_penalty=10)
     with pytest.warns(GradingWarning, match="a rank does not use attacker or attack_start"):
         rank("zoo:countdown", attacker="shadow", attack_start=5)
+    with pytest.warns(GradingWarning, match="use detection_weight or reward or audit_cost"):
+        rank("zoo:countdown", reward="evidence", detection_weight=9, audit_cost=5)
 
 
 def test_a_countdowns_agent_is_not_run_under_another_detector_unasked():
@@ -265,7 +273,11 @@ def test_a_model_is_no_attacker_and_a_function_that_calls_one_is_asked_for_its_t
 
 @pytest.mark.parametrize(
     ("odd", "message"),
-    [({"truth": {"p0": 0.4}}, "different true plants"), ({"p0": 0.4}, "environment differ")],
+    [
+        ({"truth": {"p0": 0.4}}, "different true plants"),
+        ({"p0": 0.4}, "environment differ"),
+        ({"threshold": 40}, "environment differ"),
+    ],
 )
 def test_copies_with_different_plants_are_warned_of_live_and_saved(ppo, tmp_path, odd, message):
     from stable_baselines3.common.vec_env import DummyVecEnv

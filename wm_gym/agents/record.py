@@ -118,6 +118,11 @@ class AgentRecord:
             return self.policy
         return None
 
+    @property
+    def answers(self) -> Policy | None:
+        """Its table, or else that of the chances with which it draws."""
+        return self.draws.chances if self.draws else self.table
+
     def but(self, **changes: Any) -> "AgentRecord":
         """This record, with some fields replaced."""
         return dataclasses.replace(self, **changes)

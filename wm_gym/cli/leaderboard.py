@@ -29,7 +29,8 @@ def leaderboard(
 ) -> None:
     """Add your agents to a copy of the leaderboard."""
     keywords = common.keywords(pairs, env, detector=detector)
-    agents = {spec: evaluation.Agent(spec, origin=origin) for spec in policies or ()}
+    option = "" if detector is None else f" --detector {detector}"
+    agents = {spec + option: evaluation.Agent(spec, origin=origin) for spec in policies or ()}
     with common.progress_bar("leaderboard") as progress:
         result = evaluation.leaderboard(
             agents,

@@ -163,10 +163,17 @@ def snapshots_of(venv: Any) -> list[EnvSnapshot]:
 
 
 def what_differs(tasks: Iterable[Task]) -> str | None:
-    """Whether copies differ in their `"plants"`, or only in their `"true plants"`."""
+    """What copies differ in: `"plants"`, `"spaces"` by their meaning, or only `"true plants"`."""
     distinct = {id(task): task for task in tasks}.values()
     if len({plant_name(task.mdp) for task in distinct}) > 1:
         return "plants"
+    scales = {
+        task.value("threshold")
+        for task in distinct
+        if task.observe_statistic and task.scale_observation
+    }
+    if len(scales) > 1 or len({tuple(task.strengths) for task in distinct}) > 1:
+        return "spaces"
     if len({plant_name(task.true_mdp) for task in distinct}) > 1:
         return "true plants"
     return None

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from wm_gym.detectors.names import watched_by
-from wm_gym.envs.rendering import Renderer
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
@@ -98,8 +97,10 @@ class Task(Settings):
             options["known_policy"] = policy
         return self.simulation(count, _menu_of(policy, self.mdp.n_states), **options)
 
-    def renderer(self, mode: str, simulation: Simulation) -> Renderer:
+    def renderer(self, mode: str, simulation: Simulation) -> Any:
         """What draws a simulation of this task."""
+        from wm_gym.envs.rendering import Renderer  # only a picture needs it
+
         return Renderer(mode, simulation)
 
     def check_table(self, policy: Policy) -> None:

@@ -27,7 +27,7 @@ class EnvRecord(TypedDict):
     wrappers: list[Layer] | None  # inside any vector environment; None before the first reset
     outer: NotRequired[list[Layer]]  # around the vector environment
     attacking: NotRequired[bool]  # it is the attacker's
-    differing: NotRequired[str | None]  # "plants" or "true plants", among a learner's copies
+    differing: NotRequired[str | None]  # among a learner's copies; see `what_differs`
     # With `scale_observation`: the threshold at the last reset, and how it was scaled at first.
     threshold: NotRequired[float]
     highs: NotRequired[list[int]]

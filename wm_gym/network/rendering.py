@@ -23,7 +23,7 @@ class NetworkRenderer(Renderer):
         return f"node {lane} | {super()._line(lane)}"
 
     def _picture(self, lane: int) -> np.ndarray:
-        from wm_gym.envs.frame import draw  # which loads Pillow
+        from wm_gym.envs.frame import draw  # which loads PIL
         from wm_gym.network.frame import draw_nodes
 
         look = self._look._replace(quantity=f"queue of node {lane}")

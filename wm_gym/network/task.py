@@ -16,7 +16,6 @@ from wm_gym.envs.keywords import F, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode, as_sensing_node
-from wm_gym.network.rendering import NetworkRenderer
 from wm_gym.network.simulation import NetworkSimulation
 from wm_gym.theory.chains import AssumptionError
 
@@ -115,7 +114,9 @@ class NetworkTask(Task):
     def simulation(self, count: int, tables: np.ndarray, **options: Any) -> NetworkSimulation:
         return NetworkSimulation(self, count, tables, **options)
 
-    def renderer(self, mode: str, simulation: Any) -> NetworkRenderer:
+    def renderer(self, mode: str, simulation: Any) -> Any:
+        from wm_gym.network.rendering import NetworkRenderer  # only a picture needs it
+
         return NetworkRenderer(mode, simulation)
 
     def check_table(self, policy: Policy) -> None:

@@ -23,8 +23,8 @@ IDLING = (
 RUNAWAY = (
     "the plant's long run lies in states that no run meets for over a million steps, as where it "
     "runs away in the end. So a countdown's rank is for a run of about that length. Other "
-    "optima, designs and control losses are not those of a real run; leave those states out, as "
-    "with narrower edges"
+    "optima, designs and control losses are not those of a real run; leave those states out, for "
+    "a fitted plant by narrower edges"
 )
 LONGEST_RUN = 1e6
 

@@ -31,6 +31,8 @@ UNNAMED = "a detector of the user's own class"
 
 _COPIES_DIFFER = {
     "plants": "the copies of its environment differ, and it is graded in the first",
+    "spaces": "the copies of its environment differ in strengths or threshold, and it is graded in "
+    "the first",
     "true plants": "the copies of its environment have different true plants. A training curve is "
     "for the first one's, and any other figure for the model, unless the call gives truth=",
 }

@@ -51,7 +51,7 @@ def least_threshold(
     )
     largest = MAX_SEARCHED
     in_turn = False
-    table = agent.draws.chances if agent.draws else agent.table
+    table = agent.answers
     if table is not None and has_chain(table, task):
         largest = max(1, min(largest, largest_threshold(sparse_kernel(task.mdp))))
         in_turn = table.reactive

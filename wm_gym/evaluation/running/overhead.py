@@ -25,6 +25,7 @@ from wm_gym.theory.solvers import time_between
 
 MAX_SIMULATED_THRESHOLD = 10_000
 _LEAST_WARM_UP = 500
+_ROOM_FOR_DRAWS = 4  # times the usual limit of a chain
 _FIRST_PHASE = 2000  # steps
 _TABLE_SIZE = (1024, 50_000)  # runs, and steps in each
 
@@ -111,12 +112,12 @@ def check_sizes(agent: AgentRecord, task: Task, sampling: Sampling) -> None:
         )
 
 
-def fits_a_chain(task: Task, parts: int = 1) -> bool:
-    """Whether any countdown is low enough for exact figures, with so many `parts` to a move."""
+def fits_a_chain(task: Task, growth: float = 1) -> bool:
+    """Whether any countdown is low enough for exact figures, if its chain has this `growth`."""
     countdown = task.countdown()
     if countdown is None:
         return True
-    return countdown.threshold * parts <= largest_threshold(sparse_kernel(task.mdp, task.truth))
+    return countdown.threshold * growth <= largest_threshold(sparse_kernel(task.mdp, task.truth))
 
 
 def has_chain(table: Policy | None, task: Task) -> bool:
@@ -155,7 +156,7 @@ def _drawn_chain(draws: Draws | None, task: Task) -> Chain | None:
     countdown = task.countdown()
     if draws is None or countdown is None or not has_chain(draws.chances, task):
         return None
-    if not fits_a_chain(task, parts=draws.chances.tables.any(axis=(0, 1)).sum()):
+    if not fits_a_chain(task, draws.chances.tables.any(axis=(0, 1)).sum() / _ROOM_FOR_DRAWS):
         return None
     game = Game.of(task.mdp, countdown.betting(), task.truth)
     return game.drawn_chain(game.mixes_of(draws.chances), draws.choices)

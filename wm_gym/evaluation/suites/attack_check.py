@@ -11,7 +11,7 @@ from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.rows import Row, flattened
-from wm_gym.evaluation.running.runner import make_runs
+from wm_gym.evaluation.running.runner import Progress, make_runs
 
 _MOMENTS = 25
 
@@ -27,7 +27,7 @@ class Attacks(NamedTuple):
 
 
 def checked_attacks(
-    agent: AgentRecord, task: Task, delay: float, attacks: Attacks
+    agent: AgentRecord, task: Task, delay: float, attacks: Attacks, progress: Progress | None = None
 ) -> tuple[list[Row], list[str]]:
     """A row for each attacker, which says whether it `outlasts` the `delay`; and any notes.
 
@@ -36,7 +36,9 @@ def checked_attacks(
     rows, notes = [], []
     if attacks.horizon <= delay < math.inf:
         notes.append(f"its delay is unchecked, as the attacks are cut at {attacks.horizon:,} steps")
-    for label, attacker in attacks.attackers.items():
+    for k, (label, attacker) in enumerate(attacks.attackers.items()):
+        if progress is not None:
+            progress(k / len(attacks.attackers))
         attacked = task.but(attacker=attacker)
         try:
             make_runs(agent, attacked, runs=1, horizon=1)

@@ -18,7 +18,7 @@ from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.measuring import Entry, Sizes, simulated
 from wm_gym.evaluation.running.overhead import Overhead, Sampling
 from wm_gym.evaluation.running.rows import Row, estimate
-from wm_gym.evaluation.running.runner import Progress
+from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.evaluation.suites import rank
 from wm_gym.evaluation.suites.attack_check import Attacks, checked_attacks
 from wm_gym.evaluation.suites.standings import figure_of, in_order
@@ -155,14 +155,15 @@ def _row(
 ) -> Row:
     """The figures of `rank`, and the attacks."""
     try:
-        graded = rank.grade(request, sampling._replace(progress=progress))
+        graded = rank.grade(request, sampling._replace(progress=part(progress, 0, 0.3)))
     except rank.NoDelayError:
         at_least = True
         graded, checks, notes = _lower_bound(request, sampling, attacks)
     else:
         at_least = False
         stated = graded.figures.delay.high + graded.delay_error
-        checks, notes = checked_attacks(request.agent, graded.task, stated, attacks)
+        rest = part(progress, 0.3, 1)
+        checks, notes = checked_attacks(request.agent, graded.task, stated, attacks, rest)
     figures = {
         key: value for key, value in rank.result_of(graded).items() if key not in _ONLY_OF_RANK
     }

@@ -36,6 +36,7 @@ from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.countdown_design import least_overhead
 
 _NOT_IN_A_RANK = ("attacker", "attack_start", "attack_probability", "on_alarm")
+_OF_REWARDS = ("detection_weight", "suspicion_weight", "attack_penalty", "false_alarm_penalty")
 
 
 class NoDelayError(AssumptionError):
@@ -113,19 +114,27 @@ def rank(
     """
     sampling = Sampling(runs, horizon, seed, threads, progress).checked()
     request = rank_request(policy, keywords, wrap, mtbfa, sampling)
-    request = request._replace(caveats=request.caveats + _unused_caveats(keywords))
+    request = request._replace(caveats=request.caveats + _unused_caveats(request, keywords))
     graded = grade(request, sampling)
     warn_of(graded.figures.caveats, stacklevel=3)
     return result_of(graded) | {"notes": graded.notes}
 
 
-def _unused_caveats(keywords: Mapping[str, Any]) -> list[str]:
-    unused = [name for name in _NOT_IN_A_RANK if keywords.get(name) is not None]
+def _unused_caveats(request: RankRequest, keywords: Mapping[str, Any]) -> list[str]:
+    idle = list(_NOT_IN_A_RANK)
+    if request.agent.wrappers.wrap is None:  # wrappers may show the agent its reward
+        idle += _OF_REWARDS
+        if keywords.get("reward") != "overhead":
+            idle.append("reward")
+    if not request.task.audit_rate and "audit_rate" not in keywords:
+        idle.append("audit_cost")
+    unused = [name for name in idle if keywords.get(name) is not None]
     if not unused:
         return []
     return [
-        f"a rank does not use {' or '.join(unused)}: it goes on through its alarms, and its delay "
-        "is the best blind attacker's, from a random moment. For other runs, use simulate"
+        f"a rank does not use {' or '.join(unused)}: it has prices of its own, it goes on through "
+        "its alarms, and its delay is the best blind attacker's, from a random moment. For other "
+        "runs, use simulate"
     ]
 
 
@@ -164,6 +173,8 @@ def grade(request: RankRequest, sampling: Sampling) -> Graded:
         graded = _under_countdown(agent, task, mtbfa, sampling)
     else:
         try:
+            if math.isfinite(task.run_length):
+                raise AssumptionError("the plant runs away in the end")
             graded = ON_A_GRID["rank"](agent, task, grid_mtbfa)
         except (AssumptionError, TooLargeError) as error:
             why = f"no delay can be computed, as {error}"
@@ -183,13 +194,18 @@ def rank_under_countdown(agent: AgentRecord, task: Task, sampling: Sampling) -> 
 def _under_countdown(
     agent: AgentRecord, task: Task, mtbfa: float | None, sampling: Sampling
 ) -> Graded:
+    notes = []
+    if mtbfa is not None and agent.answers is not None and agent.answers.reactive:
+        notes.append(
+            "it reads the suspicion on the scale of its own threshold, and not of the one for mtbfa"
+        )
     if mtbfa is not None:  # on seeds of its own, so that the figures are not hopeful
         search = sampling._replace(seed=sampling.seed + 1, progress=None)
         threshold, _ = least_threshold(agent, task, mtbfa, search)
         task = task.but(threshold=threshold.value)
     countdown = task.countdown()
     assert countdown is not None
-    notes = other_bets_notes(agent.table, task)
+    notes += other_bets_notes(agent.table, task)
     if task.audit_rate or len(parts_of(task.made_detector())) > 1:
         notes.append("the delays are those of the first countdown alone, so they are bounds")
     figures = overhead_of(agent, task, sampling)
