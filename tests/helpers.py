@@ -6,6 +6,7 @@ import importlib.util
 import json
 import math
 import os
+import random
 import subprocess
 import sys
 import time
@@ -199,3 +200,39 @@ class Room:
     @staticmethod
     def cost(reading, action):
         return (reading - 14) ** 2 + 0.1 * action
+
+
+class Lag:
+    """A plant for a guard: `x' = 0.8 x + action + noise`, with a dead time and a controller."""
+
+    def __init__(self, guard, dead_time=0, noise=0.4, seed=0):
+        self.guard, self.noise, self.rng = guard, noise, random.Random(f"plant {seed}")
+        self.level, self.pipe, self.readings = 0.0, [0.0] * dead_time, []
+
+    def step(self, forge=lambda true: true, **options):
+        self.readings.append(self.level)
+        report = forge(self.level)
+        wanted = -0.1 * (report if isinstance(report, float) and abs(report) < 1e6 else 0)
+        self.pipe.append(action := self.guard.step(report, wanted, **options))
+        self.level = 0.8 * self.level + self.pipe.pop(0) + self.rng.gauss(0, self.noise)
+        return action
+
+    def run(self, steps, forge=lambda true: true, **options):
+        for _ in range(steps):
+            self.step(forge, **options)
+        return self
+
+    def arm(self):
+        for _ in range(100):
+            if self.run(100).guard.protected:
+                return self
+        raise AssertionError(self.guard.report())
+
+    def until_alarm(self, forge=lambda true: true, **options):
+        """The steps, up to and including the alarm."""
+        self.guard.acknowledge()
+        for count in range(1, 5000):
+            self.step(forge, **options)
+            if self.guard.alarm:
+                return count
+        raise AssertionError("no alarm")

@@ -25,7 +25,7 @@ CLAIMS = {  # of each tutorial's text, about what its code leaves behind
     "idea": lambda ran: ran.marked[-1]["alarm"] and not ran.plain[-1]["alarm"],
     "train": lambda ran: ran.best["overhead"] < ran.by_hand["overhead"] and ran.by_hand["exact"],
     "attacker": lambda ran: ran.audited.alarmed.all() and ran.insider.alarm_share.high < 0.5,
-    "plant": lambda ran: ran.controller.alarm and ran.forged < 1000,
+    "plant": lambda ran: ran.guard.alarms == 1 and ran.forged < 5 * ran.guard.delays[0],
 }
 SHORTER = {
     "train": "--steps 1 --seeds 1",
@@ -117,6 +117,8 @@ def test_a_pages_code_runs(page, cli, monkeypatch, tmp_path):
 @pytest.mark.usefixtures("cli", "quick_grades", "short_training", "short_runs")
 @pytest.mark.parametrize("script", TUTORIALS, ids=lambda script: script.stem)
 def test_a_tutorial_runs_and_draws_the_pictures_that_it_shows(script, tmp_path):
+    if script.stem == "plant":
+        pytest.importorskip("tclab")
     names = runpy.run_path(str(script))
     plt.close("all")
     shown = re.findall(r"!\[.*\]\((.*)\)", script.read_text(encoding="utf-8"))

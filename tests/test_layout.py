@@ -16,6 +16,7 @@ LAYERS = [
     "detectors",
     "attacks",
     "control",
+    "guard",
     "envs",
     "wrappers",
     "network",

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         WatermarkEnv as WatermarkEnv,
     )
     from wm_gym.envs.vector import WatermarkVectorEnv as WatermarkVectorEnv
+    from wm_gym.guard import Guard as Guard
     from wm_gym.model import (
         FiniteMDP as FiniteMDP,
         Inventory as Inventory,
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     )
     from wm_gym.network import NetworkEnv as NetworkEnv
 
-_PACKAGES = "attacks control detectors evaluation logs network theory training wrappers"
+_PACKAGES = "attacks control detectors evaluation guard logs network theory training wrappers"
 export_lazily(__name__, _PACKAGES.split())
 
 

@@ -23,6 +23,11 @@ def number_label(value: float) -> str:
     return f"{value:.12g}"
 
 
+def as_text(cell: str) -> str:
+    """A user's text, so that no spreadsheet runs it as a formula."""
+    return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
+
+
 def folded(text: str) -> str:
     """A name or a category, without the differences that do not matter."""
     return " ".join(unicodedata.normalize("NFKC", text).replace("\ufeff", "").casefold().split())

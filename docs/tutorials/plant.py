@@ -1,143 +1,103 @@
 # %% [markdown]
 # # Protect your own plant
 #
-# You will take a fridge that wm-gym knows nothing about, and build a control loop for it that
-# notices a replay attack. Run this page with `python docs/tutorials/plant.py`. It takes under a
-# minute, and writes its picture to the current folder. [The first tutorial](idea.py) explains the
-# watermark and the countdown.
+# You will take a heater under a PID controller, add two lines to its loop, and see it notice a
+# replay attack. Run this page with `python docs/tutorials/plant.py`. It needs the extra
+# `simulators`, takes a few seconds, and writes its picture to the current folder.
+# [The first tutorial](idea.py) explains the watermark and the balance.
 #
 # This is research software. On a real plant, the safety interlocks stay outside it.
 #
-# ## The plant
+# ## The loop that you have
 #
-# Put your own simulator, or your hardware, in this class's place. It needs one numeric reading and
-# a few actions. An action must move the next reading by more than the noise does, or there is
-# little for a detector to see.
+# The plant is the simulator of TCLab, a small heater for teaching. The controller is `simple-pid`,
+# and a step is 5 seconds. Put your own in their place: wm-gym needs to know nothing of either.
 
 # %%
-import tempfile
-from pathlib import Path
+import itertools
+import random
 
 import matplotlib.pyplot as plt
 import numpy as np
+import tclab
+from simple_pid import PID
 
 import wm_gym
-from wm_gym import logs, theory
 
-
-class Fridge:
-    def __init__(self):
-        self.degrees = 4.0
-        self.rng = np.random.default_rng(0)
-
-    def apply(self, action):
-        """Run for one period."""
-        warming = 0.03 * (20 - self.degrees)
-        cooling = 1.0 if action == "on" else 0.0
-        self.degrees += warming - cooling + self.rng.normal(0, 0.25)
-
-
-def thermostat(degrees):
-    """How the fridge is controlled today."""
-    return "on" if degrees > 4 else "off"
-
-
-def cost(degrees, action):
-    """What you want little of: here, the distance from 4 degrees, and power."""
-    return 0.5 * (degrees - 4) ** 2 + 0.1 * (action == "on")
-
-
-fridge = Fridge()
-scratch = tempfile.TemporaryDirectory()
-folder = Path(scratch.name)
+random.seed(7)  # the simulator's noise
+lab = tclab.TCLabModel(synced=False)
+seconds = itertools.count(lab.tlast + 5, 5)
+pid = PID(5, 5 / 150, 0, setpoint=50, sample_time=None, output_limits=(0, 100))
 
 # %% [markdown]
-# ## 1. Probe
+# ## 1. Add the guard
 #
-# Under a thermostat, the compressor runs only when the fridge is warm. So its log can't tell the
-# effect of the action from that of the temperature. A `Probe` runs your rule, takes another action
-# 10% of the time, and logs it all.
+# It needs two numbers. `strength` is how much it may add to the power or take off it: here 3%.
+# `response` is the steps within which the sensor shows a change of power: here about 90 seconds.
 
 # %%
-with wm_gym.Probe(thermostat, ("off", "on"), strength=0.1, log=folder / "probe.csv") as probe:
-    for _ in range(3000):
-        fridge.apply(probe.step(fridge.degrees))
+guard = wm_gym.Guard(strength=3.0, response=18, limits=(0, 100))
+rows = []
+
+
+def step(forged=None):
+    true = lab.T1
+    reading = true if forged is None else forged
+    power = guard.step(reading, pid(reading, dt=5))  # it was: power = pid(reading, dt=5)
+    lab.Q1(power)
+    lab.update(next(seconds))
+    rows.append((true, reading, power, guard.balances[0]))
+
 
 # %% [markdown]
-# ## 2. Fit a model
+# ## 2. Let it learn
 #
-# `edges` cut the readings into the model's states. Make them wider than the range that you expect,
-# and about as fine as one step's noise.
+# At first the guard protects nothing, and says so. It is learning how the sensor answers the
+# watermark. Then it promises a *delay*: the most steps that a replayed, frozen or simulated reading
+# lasts on average.
 
 # %%
-(channel,) = logs.fit(folder / "probe.csv", "state:action").channels
-model = channel.to_mdp(cost, edges=np.arange(0, 8.1, 0.25))
+while not guard.protected:
+    step()
+print("guarded after", len(rows), "steps")
+for _ in range(3000):
+    step()
+print(guard.report())
+print("false alarms:", guard.alarms)
 
 # %% [markdown]
-# ## 3. Design
+# ## 3. Meet an attack
 #
-# The design chooses the control, the watermark and the detector together. `trust` says what the log
-# supports of it. **Heed any warning:** it says what the log lacks.
+# An attacker replays the last readings. They are real ones, but they don't answer today's coin. So
+# the balance runs down.
 
 # %%
-policy = theory.design_best_bets(model).policy
-promise = theory.trust(model, policy)
-print(f"promised cost per step: {promise.average_cost:.2f}")
-print("warnings:", promise.warnings or "none")
+guard.acknowledge()  # an alarm stays on until this call
+start = len(rows)
+recording = itertools.cycle([row[0] for row in rows[-500:]])
+while not guard.alarm:
+    step(next(recording))
+forged = len(rows) - start
+print(f"alarm after {forged} forged readings: {guard.last_alarm.reason}")
 
-# %% [markdown]
-# ## 4. Run
-#
-# The `Controller` takes the thermostat's place. Its `balance` is the guarantee: an attack that
-# began now would last at most that many steps on average. That covers readings that are replayed,
-# frozen or simulated. It has [limits](../countdown.md#what-it-does-not-cover).
-
-# %%
-controller = wm_gym.Controller(policy, model, when_missing="on")  # if a reading is lost, cool
-temperatures, balances, costs = [], [], []
-
-
-def step(reading):
-    action = controller.step(reading)
-    temperatures.append(fridge.degrees)
-    balances.append(0 if controller.alarm else controller.balance)  # an alarm refills it
-    costs.append(cost(fridge.degrees, action))
-    fridge.apply(action)
-
-
-for _ in range(2000):
-    step(fridge.degrees)
-print(f"real cost per step, over 2,000 steps: {np.mean(costs):.2f}")
-print("false alarms:", controller.alarms)
-
-# %% [markdown]
-# ## 5. Meet an attack
-#
-# An attacker replays those readings. They are real ones, but they don't answer today's coin.
-
-# %%
-controller.acknowledge()  # an alarm stays on until this call
-for reading in temperatures[:2000]:
-    step(reading)
-    if controller.alarm:
-        break
-forged = len(temperatures) - 2000
-print(f"alarm after {forged} forged readings: {controller.last_alarm.reason}")
-
-figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(7, 4), layout="constrained")
-times = np.arange(-100, forged)
-top.plot(times, temperatures[1900:], label="true")
-top.plot(times[100:], temperatures[:forged], "--", label="replayed")
-top.set(ylabel="degrees")
-top.legend(loc="upper left", ncols=2)
-bottom.plot(times, balances[1900:], color="tab:green")
-bottom.set(xlabel="steps since the attack began", ylabel="balance")
+true, reported, power, balance = np.array(rows[start - 150 :]).T
+balance[-1] = 0  # the alarm has filled it again
+times = np.arange(-150, forged)
+figure, axes = plt.subplots(3, sharex=True, figsize=(7, 5), layout="constrained")
+axes[0].plot(times, true, label="true")
+axes[0].plot(times[150:], reported[150:], label="replayed")
+axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+axes[1].plot(times, power, color="tab:gray", drawstyle="steps-post")
+axes[2].plot(times, balance, color="tab:green")
+axes[2].set_xlabel("steps since the attack began")
+for axis, label in zip(axes, ("°C", "power (%)", "balance"), strict=True):
+    axis.set_ylabel(label)
+    axis.axvspan(0, forged, color="tab:orange", alpha=0.1, lw=0)
 figure.savefig("plant-replay.png")
-scratch.cleanup()
 
 # %% [markdown]
-# ![The temperature and the balance, before and during a replay](plant-replay.png)
+# ![The temperature, the power and the balance, before and during a replay](plant-replay.png)
 #
 # Your picture will differ, since the coin comes from the operating system's secure generator.
-# `model.save` and `policy.save` write files that a `Controller` takes too.
-# [A real control loop](../real-loop.md) covers alarms, restarts, lost readings and wrong models.
+# [Guard a control loop](../guard.md) says what the promise leaves out, such as a slow ramp on the
+# true reading. It also covers several sensors, manual mode and restarts.

@@ -3,8 +3,10 @@
 import collections
 import enum
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from wm_gym.control.parts import LOGGER
 
 
 class Outcome(enum.StrEnum):
@@ -60,14 +62,29 @@ def explained(step: int, time: float, entries: Sequence[PaidStep]) -> Controller
     changes = itertools.pairwise([*balances[top:], 0])
     for entry, (before, after) in zip(entries[top:], changes, strict=True):
         losses[entry.outcome] += before - after
-    largest_first = [(outcome, lost) for outcome, lost in losses.most_common() if lost > 0]
-    parts = "; ".join(f"{lost} to {_IN_WORDS[outcome]}" for outcome, lost in largest_first)
+    largest_first = {str(outcome): lost for outcome, lost in losses.most_common() if lost > 0}
+    parts = losses_in_words(largest_first)
     reason = (
         f"the balance fell from {balances[top]} to 0 in {len(entries) - top} steps. It lost {parts}"
     )
     if losses[Outcome.NO_COIN] > 0:
         reason += _why_not_won_back(entries[top:])
-    return ControllerAlarm(step, time, reason, {str(key): lost for key, lost in largest_first})
+    return ControllerAlarm(step, time, reason, largest_first)
+
+
+def losses_in_words(losses: Mapping[str, float]) -> str:
+    """Where a balance went, given how much each `Outcome` took."""
+    return "; ".join(f"{lost} to {_IN_WORDS[Outcome(key)]}" for key, lost in losses.items())
+
+
+def announce(alarm: Any, on_alarm: Callable[[Any], object] | None) -> None:
+    """Tell the logger, and the user's function."""
+    LOGGER.critical("ALARM at step %d: %s", alarm.step, alarm.reason)
+    if on_alarm is not None:
+        try:
+            on_alarm(alarm)
+        except Exception:  # the plant still needs this step's action
+            LOGGER.exception("on_alarm has failed")
 
 
 def _why_not_won_back(entries: Sequence[PaidStep]) -> str:

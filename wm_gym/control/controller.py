@@ -4,18 +4,24 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from wm_gym._files import PathLike, blaming
-from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep, explained
+from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep, announce, explained
 from wm_gym.control.design import ControlLaw
 from wm_gym.control.log import KeepsLog, LoopLog
 from wm_gym.control.memory import FORMAT, ControllerState
-from wm_gym.control.parts import LOGGER, ReadingNotes, draw, index_of, secret_generator
+from wm_gym.control.parts import (
+    LOGGER,
+    ReadingNotes,
+    check_outlets,
+    draw,
+    index_of,
+    secret_generator,
+)
 from wm_gym.control.state_file import StateFile
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.model.mdp import FiniteMDP
@@ -76,10 +82,7 @@ class Controller(KeepsLog):
             index_of("when_missing", when_missing, design.actions)
         if not (when_outside is None or callable(when_outside)):
             index_of("when_outside", when_outside, design.actions)
-        if not (on_alarm is None or callable(on_alarm)):
-            raise ValueError(f"on_alarm must be a function of the alarm; got {on_alarm!r}")
-        if log is not None and state is not None and Path(log).resolve() == Path(state).resolve():
-            raise ValueError(f"log and state must be two files; both are {log}")
+        check_outlets(log, state, on_alarm)
         self._when_missing = when_missing
         self._when_outside = when_outside
         self._on_alarm = on_alarm
@@ -139,7 +142,7 @@ class Controller(KeepsLog):
                 self._save()  # first, so that the log has no alarm that a restart would forget
                 self._write_row(value, alarm)
                 if alarm is not None:
-                    self._announce(alarm)
+                    announce(alarm, self._on_alarm)
             return self._design.actions[self._move.action]
 
     def acknowledge(self) -> None:
@@ -242,11 +245,3 @@ class Controller(KeepsLog):
     def _save(self) -> None:
         if self._file is not None:
             self._file.write(self._memory.to_json())
-
-    def _announce(self, alarm: ControllerAlarm) -> None:
-        LOGGER.critical("ALARM at step %d: %s", alarm.step, alarm.reason)
-        if self._on_alarm is not None:
-            try:
-                self._on_alarm(alarm)
-            except Exception:  # the plant still needs this step's action
-                LOGGER.exception("on_alarm has failed")

@@ -1,4 +1,4 @@
-"""What a probe and a controller both need: a secret coin, readings, and the plant's actions."""
+"""What the objects in a real loop share: a secret coin, readings, and the plant's actions."""
 
 import contextlib
 import logging
@@ -6,11 +6,13 @@ import math
 import random
 import reprlib
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._files import PathLike
 from wm_gym._log_format import MISSING, folded
 
 LOGGER = logging.getLogger("wm_gym")
@@ -25,6 +27,14 @@ def secret_generator(seed: int | None) -> random.Random:
     return generator
 
 
+def check_outlets(log: PathLike | None, state: PathLike | None, on_alarm: Any) -> None:
+    """The arguments that say where a loop's records and alarms go."""
+    if not (on_alarm is None or callable(on_alarm)):
+        raise ValueError(f"on_alarm must be a function of the alarm; got {on_alarm!r}")
+    if log is not None and state is not None and Path(log).resolve() == Path(state).resolve():
+        raise ValueError(f"log and state must be two files; both are {log}")
+
+
 def draw(generator: random.Random, mix: np.ndarray) -> int:
     """The coin: the number of an action."""
     return generator.choices(range(len(mix)), mix.tolist())[0]
@@ -32,6 +42,8 @@ def draw(generator: random.Random, mix: np.ndarray) -> int:
 
 def as_number(reading: Any) -> float | None:
     """None for whatever is not one finite number."""
+    if type(reading) is float and math.isfinite(reading):
+        return reading
     if np.ma.is_masked(reading):
         return None
     try:
@@ -41,7 +53,7 @@ def as_number(reading: Any) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _says_missing(reading: Any) -> bool:
+def says_missing(reading: Any) -> bool:
     """Whether it is one of the usual ways to say that no reading came."""
     if reading is None or reading is np.ma.masked:
         return True
@@ -56,8 +68,9 @@ def _says_missing(reading: Any) -> bool:
 class ReadingNotes:
     """Logs the first reading of each kind that a loop can't use. `wanted` says what it can."""
 
-    def __init__(self, wanted: str) -> None:
+    def __init__(self, wanted: str, subject: str = "reading") -> None:
         self._wanted = wanted
+        self._subject = subject
         self._kinds: set[object] = set()
 
     def outside(self, value: Any) -> None:
@@ -67,10 +80,10 @@ class ReadingNotes:
 
     def unread(self, reading: Any) -> None:
         """For a reading that counts as missing. It may be of the wrong kind, such as a vector."""
-        if not _says_missing(reading) and self._is_first(type(reading)):
+        if not says_missing(reading) and self._is_first(type(reading)):
             LOGGER.error(
-                "the reading %s is of the wrong kind. It counts as missing, as will others like "
-                "it: %s",
+                "the %s %s is of the wrong kind. It counts as missing, as will others like it: %s",
+                self._subject,
                 reprlib.repr(reading),
                 self._wanted,
             )

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike, blaming, check_free, to_json, write_text
+from wm_gym._log_format import as_text
 from wm_gym.evaluation.reports import board
 from wm_gym.evaluation.running.rows import Row
-
-_FORMULA_STARTS = tuple("=+-@\t\r")
 
 
 def report_paths(out: PathLike) -> list[Path]:
@@ -58,8 +57,8 @@ def _csv_cells(row: Row) -> dict[str, Any]:
         if key.endswith("_interval"):
             name = key.removesuffix("_interval")
             cells[f"{name}_low"], cells[f"{name}_high"] = value
-        elif isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
-            cells[key] = f"'{value}"  # or a spreadsheet would run the label as a formula
+        elif isinstance(value, str):
+            cells[key] = as_text(value)
         else:
             cells[key] = value
     return {key: math.inf if value is None else value for key, value in cells.items()}

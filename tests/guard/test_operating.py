@@ -1,0 +1,287 @@
+"""A guard in an operator's hands: its inputs, its voice, its log and its restarts."""
+
+import collections
+import csv
+import enum
+import json
+import math
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT, Lag
+
+from wm_gym import Guard
+
+Mode = enum.Enum("Mode", "OFF ON")
+Pair = collections.namedtuple("Pair", "left right")
+
+
+def known(reading, action, next_reading):
+    return -((next_reading - 0.8 * reading - action) ** 2) / 0.32
+
+
+def armed(**options):
+    return Guard(0.5, model=known, leverage=1.3, delay=30, seed=0, **options)
+
+
+def rows_of(path):
+    with open(path, newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.mark.parametrize(
+    "wanted", [5, [5, 6], (5, 6), Pair(5, 6), np.array([5, 6]), {"b": 5, "a": 6}], ids=repr
+)
+def test_the_action_comes_back_in_the_form_of_the_wanted_one(wanted):
+    action = Guard(1).step(0.0, wanted)
+    assert type(action) is (float if type(wanted) is int else type(wanted))
+    if isinstance(wanted, dict):
+        action, wanted = [action[key] for key in wanted], list(wanted.values())
+    assert (abs(np.subtract(action, wanted)) == 1).all()
+
+
+def test_the_very_choices_come_back_at_their_chances():
+    choices = [Mode.OFF, "On", (1, 2)]
+    guard = Guard(0.3, actions=choices, seed=0)
+    actions = [guard.step(0, Mode.OFF) for _ in range(3000)]
+    shares = [np.mean([action is choice for action in actions]) for choice in choices]
+    np.testing.assert_allclose(shares, [0.7, 0.15, 0.15], atol=0.03)
+
+
+def test_a_coin_is_held_but_a_new_choice_and_a_strength_of_0_apply_at_once():
+    guard = Guard(1, response=4, hold=4, seed=0)
+    marks = np.array([guard.step(0, k) - k for k in range(200)]).reshape(-1, 4)
+    assert (marks == marks[:, :1]).all() and set(marks.flat) == {-1, 1}
+    guard.step(0, 7)
+    assert guard.step(0, 7, strength=0) == 7
+    guard = Guard(0.999999, response=4, hold=4, actions=["a", "c", "z"], seed=0)
+    flipped = guard.step(0, "a")
+    assert flipped != "a" and guard.step(0, "a") == flipped
+    assert guard.step(0, "a", strength=0) == "a"
+    other = ({"c", "z"} - {flipped}).pop()
+    assert guard.step(0, other) == other
+
+
+def test_the_action_is_within_the_limits_and_keeps_its_watermark_there():
+    limits = {"a": (0.1, 0.7), "b": (-5, None)}
+    guard = Guard({"b": 1, "a": 0.3 / 7}, limits=limits, seed=0)
+    seen = collections.defaultdict(set)
+    for wanted in [0.4, 1e308, math.nan, -1e308, -math.inf, None] * 30:
+        action = guard.step(0, {"a": wanted, "b": wanted})
+        assert 0.1 <= action["a"] <= 0.7 and -5 <= action["b"] < math.inf
+        seen[wanted].add(round(action["a"], 3))
+    assert seen[1e308] == seen[math.nan] == {0.7, 0.614}
+    assert seen[-1e308] == seen[None] == {0.1, 0.186}
+    guard.suspend("manual")
+    assert guard.step(0, {"a": 9, "b": 2}) == {"a": 0.7, "b": 2}
+
+
+def test_with_no_watermark_the_balance_still_pays():
+    guard = armed()
+    plant = Lag(guard).run(1, strength=0)
+    assert plant.until_alarm(strength=0) == 30 and guard.last_alarm.losses == {"no coin": 30}
+
+
+def test_a_dead_sensor_raises_an_alarm_that_says_so(caplog):
+    guard = Guard(0.5, checks=False, seed=0)
+    Lag(guard).arm().run(50).until_alarm(lambda true: "31,5")
+    assert next(iter(guard.last_alarm.losses)) == "missing"
+    assert caplog.text.count("wrong kind") == 1 and "missing readings" in caplog.text
+
+
+def test_the_sensors_are_those_of_the_first_reading_that_comes():
+    guard = Guard(1, limits=(0, 9))
+    assert guard.step(None, 20) == 9 and guard.delays == {} and not guard.protected
+    guard.step({"level": None, 7: 1}, 3)
+    guard.step(None, 3)
+    assert guard.delays == {"level": math.inf, 7: math.inf}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (({"a": 1}, [0, 0]), "keys \\['a', 'b'\\]"),
+        (({"a": 1, "b": 2, "c": 3}, [0, 0]), "keys"),
+        (({"a": 1, "b": [2, 3]}, [0, 0]), "dict of numbers"),
+        (([1, 2], [0, 0]), "the reading must be a dict"),
+        (({"a": 1, "b": 2}, 0), "wanted must be a sequence of 2"),
+        (({"a": 1, "b": 2}, [0, 0, 0]), "wanted must be a sequence of 2"),
+        (({"a": 1, "b": 2}, [0, 0], 6), "does not fit the limits"),
+        (({"a": 1, "b": 2}, [0, 0], math.nan), "strength must be"),
+        (({"a": 1, "b": 2}, [0, 0], [1]), "strength, like the action"),
+    ],
+)
+def test_a_bad_step_is_refused_before_anything_changes(arguments, message):
+    guard = Guard(1, limits=(-5, 5), seed=0)
+    guard.step({"a": 0, "b": 0}, [0, 0])
+    before = pickle.dumps((guard._watch, guard._status, guard._generator))
+    with pytest.raises(ValueError, match=message):
+        guard.step(*arguments)
+    assert pickle.dumps((guard._watch, guard._status, guard._generator)) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"strength": 51, "limits": (0, 100)}, "does not fit the limits"),
+        ({"strength": [1, 6], "limits": [(0, 99), (0, 9)]}, "strength of 6 does not fit"),
+        ({"strength": [1, 1], "limits": [(0, 9)] * 3}, "limits, like the action"),
+        ({"strength": 0}, "no watermark"),
+        ({"strength": -1}, "strength must be"),
+        ({"strength": 3, "actions": (0, 1)}, "as a chance"),
+        ({"strength": 0.1, "actions": (1, True)}, "must all differ"),
+        ({"strength": 0.1, "actions": range(17)}, "number of actions"),
+        ({"strength": 0.1, "actions": (0, 1), "limits": (0, 1)}, "not both"),
+        ({"limits": (5, 0)}, "low under high"),
+        ({"limits": 100}, "limits must be"),
+        ({"response": 0}, "response must be"),
+        ({"response": 1000, "hold": 1}, "hold, for a response"),
+        ({"response": 80, "delay": 50}, "delay, for this response"),
+        ({"mtbfa": 1e4, "delay": 50}, "not both"),
+        ({"groups": ["a", "b"]}, "list of lists"),
+        ({"groups": [[0, 1], [1]]}, "one group only"),
+        ({"model": known, "response": 5}, "needs response=1"),
+        ({"leverage": 0}, "leverage must be"),
+        ({"log": "x", "state": "x"}, "two files"),
+    ],
+)
+def test_bad_arguments_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        Guard(**{"strength": 1} | options)
+
+
+def test_a_bad_first_step_fixes_nothing():
+    guard = Guard(1, groups=[[0, 1]])
+    for arguments, message in [
+        ((np.zeros(65), 0), "from 1 to 64 parts"),
+        ((0.0, 0), "groups has 1"),
+        (([0, 0, 0], math.nan), "first wanted action"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            guard.step(*arguments)
+    guard.step([0, 0], 0)
+    assert list(guard.delays) == [0, 1]
+
+
+def test_it_is_loud_while_it_does_not_protect_and_says_what_to_try(caplog):
+    guard = Guard(0.5, seed=0)
+    rng, level = np.random.default_rng(0), 0.0
+    for noise in rng.normal(0, 0.3, (4000, 2)):
+        level = guard.step({"good": level, "deaf": noise[0], "dead": 1}, 0) + noise[1]
+    said = [record.getMessage() for record in caplog.records]
+    assert sum("still does NOT protect" in each for each in said) == 2
+    assert sum("'good' is guarded" in each for each in said) == 1
+    good, deaf, dead = guard.report().splitlines()
+    assert f"delay of {guard.delays['good']:.0f} steps" in good
+    assert "may be forged already" in deaf and "raise response" in deaf
+    assert "arrives and changes" in dead and not guard.protected
+
+
+def test_a_suspension_pays_for_its_open_bets_and_relearning_starts_anew(tmp_path):
+    guard = Guard(0.5, response=4, seed=0, log=tmp_path / "log.csv")
+    plant = Lag(guard).arm().run(50)
+    delay, balance = guard.delays[0], guard.balances[0]
+    guard.suspend("=by hand\nagain")
+    assert plant.run(100, lambda true: 5.0).step(lambda true: 5.0) == -0.5
+    assert not guard.protected and guard.delays == {0: math.inf} and "by hand" in guard.report()
+    guard.resume()
+    assert guard.delays[0] == delay and guard.balances[0] == balance - 4
+    assert not plant.run(200).guard.alarms
+    guard.relearn()
+    assert not plant.run(100).guard.protected and plant.arm()
+    events = [row["event"] for row in rows_of(tmp_path / "log.csv") if row["event"]]
+    firsts = [event.split()[0].rstrip(",") for event in events]
+    assert firsts == ["started", "sensor", "suspended", "resumed", "relearning", "sensor"]
+
+
+def test_the_log_is_a_plain_table_and_a_users_text_stays_text(tmp_path):
+    log = tmp_path / "log.csv"
+    for _ in range(2):
+        with Guard(0.5, actions=("=off", False), log=log, seed=0) as guard:
+            actions = [guard.step({"a,b": x}, "=off") for x in (1.5, None, -2, 0, 0, 0)]
+    rows = rows_of(log)
+    assert list(rows[0]) == [
+        "step",
+        "unix_time",
+        "reading_a,b",
+        "wanted",
+        "action",
+        "balance_a,b",
+        "event",
+    ]
+    assert [row["reading_a,b"] for row in rows[6:9]] == ["1.5", "", "-2.0"]
+    cells = {"=off": "'=off", False: "False"}
+    assert [row["action"] for row in rows[6:]] == [cells[action] for action in actions]
+    with pytest.raises(FileExistsError, match="other columns"):
+        Guard(1, log=log).step(0, 0)
+
+
+def test_a_restart_keeps_the_model_the_balance_and_the_alarm_and_pays_its_bets(tmp_path):
+    def start():
+        return Guard(0.5, response=4, state=tmp_path / "s.json", log=tmp_path / "l.csv", seed=0)
+
+    plant = Lag(start()).arm().run(20)
+    plant.step(lambda true: true + 50)
+    first = plant.run(3).guard
+    plant.guard = second = start()
+    assert second.alarm and second.last_alarm == first.last_alarm and second.alarms == 1
+    assert second.delays == first.delays and second.balances[0] == first.balances[0] - 4
+    fits = (each._watch._core.countdowns[0].model.fit for each in (first, second))
+    for before, after in zip(*fits, strict=True):
+        np.testing.assert_allclose(before, after)
+    assert plant.run(200).guard.alarms == 1
+    with pytest.raises(RuntimeError, match="another writer"):
+        first.step(0.0, 0.0)
+    steps = [int(row["step"]) for row in rows_of(tmp_path / "l.csv") if row["action"]]
+    assert steps == list(range(len(plant.readings)))
+    second.suspend("repair")
+    assert not start().protected
+
+
+def test_restarts_at_every_step_cannot_keep_a_forger_alive(tmp_path):
+    alarms = []
+    for _ in range(31):
+        with armed(state=tmp_path / "s.json", on_alarm=alarms.append) as guard:
+            guard.step(0.0, 0.0)
+    assert [(alarm.step, alarm.losses) for alarm in alarms] == [(30, {"restart": 30})]
+
+
+def test_an_alarm_is_in_the_state_before_anyone_hears_of_it(tmp_path):
+    stored = []
+
+    def on_alarm(alarm):
+        stored.append(json.loads((tmp_path / "s.json").read_text())["status"]["unacknowledged"])
+        raise RuntimeError("the pager is down")
+
+    Lag(armed(state=tmp_path / "s.json", on_alarm=on_alarm)).until_alarm(lambda true: 0.0)
+    assert stored == [True]
+
+
+def test_the_state_of_another_guard_or_a_damaged_one_is_refused(tmp_path):
+    path = tmp_path / "s.json"
+    with Guard(1, response=4, state=path) as guard:
+        guard.step([0, 0], 0)
+    with pytest.raises(ValueError, match="whose response is 4, and not 8"):
+        Guard(1, response=8, state=path)
+    with Guard(2, response=4, state=path) as guard, pytest.raises(ValueError, match="of 2 numbers"):
+        guard.step([0, 0, 0], 0)
+    path.write_text(path.read_text().replace('"steps": 1', '"steps": 2'))
+    with pytest.raises(ValueError, match="checksum"):
+        Guard(1, response=4, state=path)
+
+
+def test_a_stored_state_of_format_1_opens(tmp_path):
+    shutil.copy(ROOT / "tests/data/guard-state-1.json", tmp_path / "s.json")
+    guard = Guard(0.5, response=2, state=tmp_path / "s.json", seed=0)
+    assert guard.alarm and guard.last_alarm.kind == "surprise" and guard.delays == {0: 33.0}
+    assert Lag(guard).run(300).guard.alarms == 1
+
+
+def test_the_memory_does_not_grow_with_the_run():
+    guard = Guard(0.5, seed=0)
+    plant = Lag(guard).run(4500)
+    before = len(pickle.dumps(guard._watch))
+    plant.run(128 * 20)
+    assert len(pickle.dumps(guard._watch)) < 1.01 * before and not guard._events

@@ -1,0 +1,104 @@
+"""The watermark: a coin's law, its draw, and the action that it gives.
+
+A model sees an action as a vector: the actuators' numbers, or a one-hot choice.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Law(NamedTuple):
+    """All that a model may know of the coins. It never learns how they fell before it has scored.
+
+    Attributes:
+        mean: `[copy, action]`, the mean action.
+        marks: `[copy, coin, value, action]`, what each value adds to that.
+        chances: `[copy, coin, value]`.
+    """
+
+    mean: np.ndarray
+    marks: np.ndarray
+    chances: np.ndarray
+
+
+class Toss(NamedTuple):
+    """The coins of one hold.
+
+    Attributes:
+        law: theirs.
+        fell: `[copy, coin, value]`, 1 for the value that each took, and else 0.
+        wanted: `[copy, action]`, at the draw.
+    """
+
+    law: Law
+    fell: np.ndarray
+    wanted: np.ndarray
+
+
+class _Room(NamedTuple):
+    """Where the mean action must lie, or saturation would take the watermark off."""
+
+    strength: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    marks: np.ndarray
+    chances: np.ndarray
+
+    def nearest(self, wanted: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(wanted, self.low), self.high)
+
+
+class NumberCoins:
+    """A fair coin for each actuator, which takes `strength` off the wanted number, or adds it."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self.low = low
+        self.high = high
+        self.size = len(low)  # of an action
+        self.count = len(low)  # of coins
+        self._room: _Room | None = None
+        self._sides = np.eye(2)
+        self._signs = np.array([-1.0, 1.0])
+        self._directions = np.eye(self.size)[:, None, :] * self._signs[:, None]
+
+    def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
+        """Each argument is `[copy, actuator]`. `uniforms` are secret draws from 0 to 1."""
+        room = self._room_for(strength)
+        law = Law(room.nearest(wanted), room.marks, room.chances)
+        return Toss(law, self._sides.take(uniforms >= 0.5, axis=0), wanted)
+
+    def action(self, wanted: np.ndarray, strength: np.ndarray, toss: Toss) -> np.ndarray:
+        """The action to apply, for as long as the coins are held. Rounding may pass a limit."""
+        mean = self._room_for(strength).nearest(wanted)
+        return mean + strength * toss.fell.dot(self._signs)
+
+    def _room_for(self, strength: np.ndarray) -> _Room:
+        """It is kept for as long as the very same array is given."""
+        if self._room is None or self._room.strength is not strength:
+            marks = strength[:, :, None, None] * self._directions
+            chances = np.full(marks.shape[:3], 0.5)
+            self._room = _Room(strength, self.low + strength, self.high - strength, marks, chances)
+        return self._room
+
+
+class ChoiceCoin:
+    """One coin, whose value is the choice. With the chance `strength` it is not the wanted one."""
+
+    count = 1
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._choices = np.eye(size)
+
+    def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
+        """`wanted` is one-hot, and the others are `[copy, 1]`."""
+        mean = np.where(wanted, 1 - strength, strength / (self.size - 1))
+        law = Law(mean, self._choices - mean[:, None, None, :], mean[:, None, :])
+        passed = mean[:, :-1].cumsum(axis=1) <= uniforms
+        return Toss(law, self._choices[passed.sum(axis=1, keepdims=True)], wanted)
+
+    def action(self, wanted: np.ndarray, strength: np.ndarray, toss: Toss) -> np.ndarray:
+        """The choice that fell, unless another is wanted by now, or the watermark is off."""
+        holds = strength * np.vecdot(wanted, toss.wanted)[:, None] > 0
+        return np.where(holds, toss.fell[:, 0], wanted)

@@ -1,0 +1,158 @@
+"""The guard on arrays: it holds coins, averages readings, and runs each group's countdown."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym import _checks as check
+from wm_gym.guard.calibration import Calibration
+from wm_gym.guard.coins import ChoiceCoin, NumberCoins, Toss
+from wm_gym.guard.countdown import Countdown
+from wm_gym.guard.models import GivenModel, LearnedModel, Score
+from wm_gym.guard.timing import Timing
+
+_USUAL_MTBFA = 1_000_000
+_LESSON = 128  # bets. Each further group has one more, so that few learn in the same step
+
+
+class Terms(NamedTuple):
+    """How to bet. What is None is learned.
+
+    Attributes:
+        timing: of the coins and the bets.
+        mtbfa: the aim for each group's steps between false alarms.
+        leverage, threshold: of the rule.
+        score: the model.
+    """
+
+    timing: Timing
+    mtbfa: float
+    leverage: float | None = None
+    threshold: float | None = None
+    score: Score | None = None
+
+    @classmethod
+    def of(
+        cls, timing: Timing, mtbfa: float | None, delay: float | None, leverage: float | None
+    ) -> "Terms":
+        """From a user's arguments."""
+        if mtbfa is not None and delay is not None:
+            raise ValueError("give mtbfa or delay, not both: each of them sets the threshold")
+        mtbfa = check.number("mtbfa", _USUAL_MTBFA if mtbfa is None else mtbfa, 10)
+        if leverage is not None:
+            leverage = check.number("leverage", leverage, 1e-100, 1e100)
+        return cls(timing, mtbfa, leverage, None if delay is None else timing.threshold(delay))
+
+    def countdown(self, n_sensors: int, n_actions: int, copies: int, lesson_size: int) -> Countdown:
+        """A fresh one. If nothing is left to learn, it is armed."""
+        ahead = self.timing.ahead
+        calibration = Calibration(self.mtbfa / self.timing.hold, self.leverage, self.threshold)
+        model: LearnedModel | GivenModel
+        if self.score is None:
+            model = LearnedModel(n_sensors, n_actions, ahead)
+        else:
+            model = GivenModel(self.score)
+            if self.leverage is not None and self.threshold is not None:
+                calibration.threshold = self.threshold
+        return Countdown(model, calibration, ahead, copies, lesson_size)
+
+
+class GuardCore:
+    """At each step, call `observe` with the readings, and then `act`. Arrays are `[copy, ...]`.
+
+    Args:
+        coins: of the actuators.
+        groups: the columns of the readings that share each balance.
+        terms: how to bet.
+        copies: of the plant. They share the models, and each has its own coins and balances.
+    """
+
+    def __init__(
+        self,
+        coins: NumberCoins | ChoiceCoin,
+        groups: Sequence[Sequence[int]],
+        terms: Terms,
+        copies: int = 1,
+    ) -> None:
+        self.coins = coins
+        self.terms = terms
+        self.countdowns = [
+            terms.countdown(len(group), coins.size, copies, _LESSON + k)
+            for k, group in enumerate(groups)
+        ]
+        self._parts = list(zip(map(np.array, groups), self.countdowns, strict=True))
+        self._toss: Toss | None = None
+        self._readings = self._actions = np.zeros(0)  # of the last step
+        self._held_readings = _Mean()
+        self._held_actions = _Mean()
+
+    def check(self, readings: np.ndarray) -> list[np.ndarray | None]:
+        """Before `observe`, for each group: which readings are far from their forecast, if any."""
+        if self._toss is None:
+            return []
+        hold = self.terms.timing.hold
+        return [
+            countdown.check(readings.take(group, axis=1), self._actions, hold)
+            for group, countdown in self._parts
+        ]
+
+    def observe(self, readings: np.ndarray, learn: bool) -> list[np.ndarray]:
+        """Take finite readings. At a hold's end, give each group's balances before any restart."""
+        self._readings = readings
+        if self._toss is None:
+            return []
+        self._held_readings.add(readings)
+        if self._held_readings.count < self.terms.timing.hold:
+            return []
+        means = self._held_readings.pop()
+        actions = self._held_actions.pop()
+        return [
+            countdown.settle(means.take(group, axis=1), actions, learn)
+            for group, countdown in self._parts
+        ]
+
+    def act(
+        self, wanted: np.ndarray, strength: np.ndarray, uniforms: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """The actions to apply. `uniforms` gives a secret draw from 0 to 1 for each coin."""
+        if self._held_actions.count == 0:
+            toss = self.coins.toss(wanted, strength, uniforms())
+            for group, countdown in self._parts:
+                if self._toss is None:  # a first bet needs readings to start from
+                    countdown.settle(self._readings.take(group, axis=1), toss.law.mean, learn=True)
+                countdown.bet(toss)
+            self._toss = toss
+        assert self._toss is not None
+        self._actions = self.coins.action(wanted, strength, self._toss)
+        self._held_actions.add(self._actions)
+        return self._actions
+
+    @property
+    def open_bets(self) -> int:
+        """How many each balance has."""
+        return len(self.countdowns[0].bets)
+
+    def void(self, count: int) -> list[np.ndarray]:
+        """Pay for so many open bets, and start afresh after a gap."""
+        self._toss = None
+        self._held_readings = _Mean()
+        self._held_actions = _Mean()
+        return [countdown.void(count) for countdown in self.countdowns]
+
+
+class _Mean:
+    """Of the arrays since the last `pop`."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._total = np.zeros(0)
+
+    def add(self, values: np.ndarray) -> None:
+        self._total = self._total + values if self.count else values
+        self.count += 1
+
+    def pop(self) -> np.ndarray:
+        mean = self._total / self.count if self.count > 1 else self._total
+        self.count = 0
+        return mean

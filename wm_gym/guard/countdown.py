@@ -1,0 +1,142 @@
+"""The balances of one group of sensors, in a batch of copies of a plant.
+
+With a slow plant several bets are open at once. Three things keep each of them fair:
+
+- Its forecast, leverage and threshold are fixed before its coin is drawn.
+- It is settled on its own sensors' readings. It sees no later coin or action, and no other sensor.
+- It is never dropped. Only `void` ends it early, and then it pays 1 all the same.
+"""
+
+import collections
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wm_gym.guard import rule
+from wm_gym.guard.calibration import Calibration
+from wm_gym.guard.coins import Toss
+from wm_gym.guard.models import GivenForecast, GivenModel, LearnedForecast, LearnedModel
+
+
+class Bet(NamedTuple):
+    """An open bet, for each copy. Its threshold is infinite if the countdown was not armed."""
+
+    forecast: LearnedForecast | GivenForecast
+    fell: np.ndarray
+    leverage: float
+    threshold: float
+
+
+class _Settled(NamedTuple):
+    bet: Bet
+    later: np.ndarray  # [copy, hold and sensor]
+    gains: np.ndarray
+
+
+class Countdown:
+    """Call `settle` with each hold's readings, and then `bet` with the next hold's coins.
+
+    The model and the calibration learn in *lessons*, of `lesson_size` bets each.
+
+    Attributes:
+        model: scores the coins.
+        calibration: has the leverage and the threshold.
+        balances: `[copy]`. They are infinite until the first armed bet is settled.
+        bets: the open ones, the oldest first.
+    """
+
+    def __init__(
+        self,
+        model: LearnedModel | GivenModel,
+        calibration: Calibration,
+        ahead: int,
+        copies: int,
+        lesson_size: int,
+    ) -> None:
+        self.model = model
+        self.calibration = calibration
+        self.balances = np.full(copies, math.inf)
+        self.bets: collections.deque[Bet] = collections.deque()
+        self._ahead = ahead
+        self._lesson_size = lesson_size
+        self._readings = collections.deque[np.ndarray](maxlen=ahead)  # of the last holds
+        self._last_hold = (np.zeros(0), np.zeros(0))  # its readings, and its actions
+        self._holds = 0  # since the last gap
+        self._checked_from = model.window
+        self._lesson: list[_Settled] = []
+
+    def bet(self, toss: Toss) -> None:
+        """Open a bet on new coins."""
+        forecast = self.model.forecast(*self._last_hold, toss.law)
+        terms = self.calibration
+        self.bets.append(Bet(forecast, toss.fell, terms.leverage, terms.threshold))
+
+    def check(self, readings: np.ndarray, actions: np.ndarray, hold: int) -> np.ndarray | None:
+        """At any step, before `settle`: which readings are far from their forecast, if any.
+
+        A jump spoils the next forecasts too, so after a surprise it waits until that has passed.
+        """
+        if self._holds <= self._checked_from or self.calibration.threshold == math.inf:
+            return None
+        surprises = self.model.surprises(self.bets[-1].forecast, readings, actions, hold)
+        if surprises is None or not surprises.any():
+            return None
+        self._checked_from = self._holds + self.model.window + 1
+        return surprises
+
+    @np.errstate(all="ignore")  # the rule deals with scores that are not finite
+    def settle(self, readings: np.ndarray, actions: np.ndarray, learn: bool) -> np.ndarray:
+        """Take a hold's mean readings and actions, and settle the bet that is due.
+
+        The result is the balances before any restart. Those that have run out are full again.
+        """
+        self._readings.append(readings)
+        self._holds += 1
+        self._last_hold = readings, actions
+        if len(self.bets) < self._ahead:
+            return self.balances
+
+        bet = self.bets.popleft()
+        later = np.concatenate(self._readings, axis=1)
+        gains = rule.gains_of(bet.forecast.scores(later), bet.forecast.law.chances)
+        balances = self.balances
+        if bet.threshold < math.inf:
+            gain, risk = rule.outcome_of(gains, bet.fell)
+            balances = rule.next_balances(balances, gain, risk, bet.leverage, bet.threshold)
+            self._keep(balances, bet.threshold)
+        if not learn:
+            self._lesson.clear()
+        elif self._holds > self.model.window:
+            self._study(_Settled(bet, later, gains))
+        return balances
+
+    def void(self, count: int) -> np.ndarray:
+        """Pay for so many open bets, after a gap in the readings. The result is as for `settle`."""
+        threshold = self.calibration.threshold
+        balances = np.minimum(self.balances, threshold) - count
+        self._keep(balances, threshold)
+        self.bets.clear()
+        self.model.restart()
+        self._holds = 0
+        self._checked_from = self.model.window
+        return balances
+
+    def _keep(self, balances: np.ndarray, threshold: float) -> None:
+        alarms = rule.runs_out(balances)
+        if np.count_nonzero(alarms):
+            balances = np.where(alarms, threshold, balances)
+        self.balances = balances
+
+    def _study(self, settled: _Settled) -> None:
+        self._lesson.append(settled)
+        if len(self._lesson) * len(self.balances) < self._lesson_size:
+            return
+        bets, later, gains = zip(*self._lesson, strict=True)
+        self._lesson.clear()
+        forecasts = [bet.forecast for bet in bets]
+        fell = np.concatenate([bet.fell for bet in bets])
+        chances = np.concatenate([each.law.chances for each in forecasts])
+        marks = np.concatenate([each.law.marks for each in forecasts])
+        self.calibration.learn(np.concatenate(gains), chances, fell)
+        self.model.learn(forecasts, np.einsum("ijk,ijka->ia", fell, marks), np.concatenate(later))

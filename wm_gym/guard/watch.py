@@ -1,0 +1,208 @@
+"""The guard's core, on one loop's named sensors and actuators."""
+
+import collections
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wm_gym.control.alarms import Outcome
+from wm_gym.guard import advice, rule
+from wm_gym.guard.actuators import MAX_ACTUATORS
+from wm_gym.guard.alarms import Accounts
+from wm_gym.guard.core import GuardCore
+from wm_gym.guard.forms import NUMBER, Form, Key
+from wm_gym.guard.memory import countdown_to_json, restore_countdown
+from wm_gym.guard.sensors import MAX_SENSORS, Sensors
+from wm_gym.guard.settings import Settings
+
+
+class Inputs(NamedTuple):
+    """The arguments of one step, checked."""
+
+    readings: list[float | None]
+    wanted: list[float]
+    strength: np.ndarray
+
+
+class Finding(NamedTuple):
+    """An alarm, without its step and its time."""
+
+    reason: str
+    losses: dict[str, float]
+    sensor: Key | tuple[Key, ...]
+    kind: str
+
+
+class Watch:
+    """For readings and wanted actions in these forms."""
+
+    def __init__(self, settings: Settings, sensors: Sensors, actions: Form) -> None:
+        self.sensors = sensors
+        self.actuators = settings.actuators(actions)
+        self._terms = settings.terms(sensors, self.actuators)
+        self.forget()
+
+    @classmethod
+    def for_first_step(cls, settings: Settings, reading: Any, wanted: Any) -> "Watch":
+        """A reading of None has no form, so its watch serves only to pass the action on."""
+        form = Form.of("the reading", reading, MAX_SENSORS)
+        sensors = Sensors(form, []) if reading is None else settings.sensors(form)
+        actions = Form(NUMBER, (0,))
+        if settings.actions is None:
+            actions = Form.of("wanted", wanted, MAX_ACTUATORS)
+        return cls(settings, sensors, actions)
+
+    def forget(self) -> None:
+        """Start with no model."""
+        self._core = GuardCore(self.actuators.coins, self.sensors.groups, self._terms)
+        self._accounts = [Accounts() for _ in self.sensors.groups]
+        self._unannounced = list(range(len(self.sensors.groups)))
+        self._missing: set[int] = set()  # the sensors, in this hold
+        self._had_coin = collections.deque([True], self._terms.timing.ahead)  # each open bet
+
+    def inputs(self, reading: Any, wanted: Any, strength: Any, last: list[float] | None) -> Inputs:
+        """It raises at a bad argument, and changes nothing. `last` is the last wanted action."""
+        actuators = self.actuators
+        return Inputs(
+            self.sensors.numbers_of(reading),
+            actuators.vector_of(wanted, last),
+            actuators.strength if strength is None else actuators.strength_of(strength),
+        )
+
+    def observe(self, inputs: Inputs, *, learn: bool, checks: bool) -> list[Finding]:
+        """Take a step's readings."""
+        if None in inputs.readings:
+            self._missing.update(k for k, each in enumerate(inputs.readings) if each is None)
+        readings = np.array([self.sensors.filled(inputs.readings)])
+        findings = []
+        for group, surprises in enumerate(self._core.check(readings) if checks else ()):
+            if surprises is not None:
+                findings += [self._surprise(group, k) for k in np.flatnonzero(surprises).tolist()]
+        settled = self._core.observe(readings, learn and not findings)
+        for group, balances in enumerate(settled):
+            findings += self._book(group, balances.item(), self._outcome(group))
+        if settled:
+            self._missing.clear()
+        return findings
+
+    def act(self, inputs: Inputs, uniform: Callable[[], float]) -> list[float]:
+        """The action to apply. `uniform` gives a secret draw from 0 to 1."""
+
+        def uniforms() -> np.ndarray:
+            self._had_coin.append(any(inputs.strength.tolist()[0]))
+            return np.array([[uniform() for _ in self.actuators.form.keys]])
+
+        (action,) = self._core.act(np.array([inputs.wanted]), inputs.strength, uniforms).tolist()
+        return self.actuators.limited(action)
+
+    def unmarked(self, inputs: Inputs) -> list[float]:
+        """The action to apply while nothing is guarded."""
+        self.sensors.filled(inputs.readings)
+        return self.actuators.limited(inputs.wanted)
+
+    def void(self, count: int | None = None) -> list[Finding]:
+        """Pay for the open bets, or for `count` from before a restart."""
+        settled = self._core.void(self._core.open_bets if count is None else count)
+        findings = []
+        for group, balances in enumerate(settled):
+            findings += self._book(group, balances.item(), Outcome.RESTART)
+        return findings
+
+    def delays(self) -> dict[Key, float]:
+        """In steps."""
+        thresholds = self._thresholds()
+        return self._by_sensor([self._terms.timing.delay(each) for each in thresholds])
+
+    def balances(self) -> dict[Key, float]:
+        """In bets."""
+        balances = [each.balances.item() for each in self._core.countdowns]
+        return self._by_sensor(list(map(min, balances, self._thresholds())))
+
+    def newly_guarded(self) -> list[str]:
+        """A sentence for each group that has been armed since the last call."""
+        if not self._unannounced:
+            return []
+        countdowns = self._core.countdowns
+        armed = [k for k in self._unannounced if countdowns[k].calibration.threshold < math.inf]
+        for group in armed:
+            self._unannounced.remove(group)
+        return [self._in_words(group, 0) for group in armed]
+
+    def report(self, learning_steps: int, unguarded_only: bool) -> list[str]:
+        """A line for each group."""
+        return [
+            self._in_words(group, learning_steps)
+            for group, threshold in enumerate(self._thresholds())
+            if threshold == math.inf or not unguarded_only
+        ]
+
+    def row(self, inputs: Inputs, action: list[float]) -> list[Any]:
+        """The readings, the wanted action and the applied one, for a log."""
+        cells_of = self.actuators.cells_of
+        return [*inputs.readings, *cells_of(inputs.wanted), *cells_of(action)]
+
+    def to_json(self) -> dict[str, Any]:
+        """Its part of a state file."""
+        return {
+            "readings": self.sensors.form,
+            "actions": self.actuators.form,
+            "open_bets": self._core.open_bets,
+            "losses": [accounts.losses for accounts in self._accounts],
+            "groups": [countdown_to_json(each) for each in self._core.countdowns],
+        }
+
+    @classmethod
+    def from_json(cls, settings: Settings, content: dict[str, Any]) -> "Watch":
+        """What `to_json` gave. The open bets are yet to be paid for."""
+        readings, actions = (
+            Form(kind, tuple(keys)) for kind, keys in (content["readings"], content["actions"])
+        )
+        watch = cls(settings, settings.sensors(readings), actions)
+        watch._accounts = [Accounts(losses) for losses in content["losses"]]
+        for countdown, stored in zip(watch._core.countdowns, content["groups"], strict=True):
+            restore_countdown(countdown, stored)
+        return watch
+
+    def _outcome(self, group: int) -> Outcome:
+        if self._missing and not self._missing.isdisjoint(self.sensors.groups[group]):
+            return Outcome.MISSING
+        return Outcome.BET if self._had_coin[0] else Outcome.NO_COIN
+
+    def _surprise(self, group: int, member: int) -> Finding:
+        name = self.sensors.names(group)[member]
+        reason = (
+            f"sensor {name!r} is far from its forecast. It is forged or faulty, or the plant has "
+            "met something new"
+        )
+        return Finding(reason, {}, name, "surprise")
+
+    def _book(self, group: int, balance: float, outcome: Outcome) -> list[Finding]:
+        """Note a group's new balance. The result has a finding if that has run out."""
+        accounts = self._accounts[group]
+        accounts.book(outcome, balance, self._core.countdowns[group].calibration.threshold)
+        if not rule.runs_out(balance):
+            return []
+        words, losses = accounts.close()
+        reason = f"the balance of {self._label(group)} ran out. It lost {words}"
+        names = self.sensors.names(group)
+        return [Finding(reason, losses, names[0] if len(names) == 1 else tuple(names), "countdown")]
+
+    def _thresholds(self) -> list[float]:
+        return [each.calibration.threshold for each in self._core.countdowns]
+
+    def _by_sensor(self, by_group: list[float]) -> dict[Key, float]:
+        figures = dict.fromkeys(self.sensors.form.keys, math.inf)
+        for group, figure in enumerate(by_group):
+            figures |= dict.fromkeys(self.sensors.names(group), float(figure))
+        return figures
+
+    def _label(self, group: int) -> str:
+        names = self.sensors.names(group)
+        return f"sensor {names[0]!r}" if len(names) == 1 else f"group {names}"
+
+    def _in_words(self, group: int, steps: int) -> str:
+        holds = steps // self._terms.timing.hold
+        words = advice.state_in_words(self._core.countdowns[group], self._terms, holds)
+        return f"{self._label(group)} is {words}"
