@@ -229,7 +229,9 @@ def test_a_users_model_cannot_break_the_guarantee_by_its_scores():
 
 @pytest.mark.parametrize("delay", [None, 50])
 def test_a_sensor_that_is_blind_from_the_start_is_never_called_guarded(delay):
-    guard = Guard(0.02, actions=(0, 1), delay=delay, seed=4)  # rare flips fool a test of the mean gain
+    guard = Guard(
+        0.02, actions=(0, 1), delay=delay, seed=4
+    )  # rare flips fool a test of the mean gain
     for reading in np.random.default_rng(0).standard_t(3, (8000, 2)).tolist():
         guard.step(reading, int(reading[0] < 0))
     assert guard.delays == guard.balances == {0: math.inf, 1: math.inf}

@@ -133,6 +133,7 @@ def test_a_users_model_gets_batches_in_the_users_forms(armed_at_once):
 def test_a_users_model_that_fails_is_logged_once_and_places_no_bet(caplog):
     guard = Guard(0.5, model=lambda *batches: 0.0, leverage=1, delay=10, seed=0)
     assert Lag(guard).run(1).until_alarm() == 10
+    assert guard.last_alarm.losses == {"no score": 10} and "model FAILS" in guard.report()
     assert caplog.text.count("model has failed") == 1 and "must have shape (2,)" in caplog.text
 
 

@@ -106,8 +106,8 @@ def test_the_sensors_are_those_of_the_first_reading_that_comes():
         (({"a": 1, "b": 2, "c": 3}, [0, 0]), "keys"),
         (({"a": 1, "b": [2, 3]}, [0, 0]), "dict of numbers"),
         (([1, 2], [0, 0]), "the reading must be a dict"),
-        (({"a": 1, "b": 2}, 0), "wanted must be a sequence of 2"),
-        (({"a": 1, "b": 2}, [0, 0, 0]), "wanted must be a sequence of 2"),
+        (({"a": 1, "b": 2}, 0), "wanted must be a flat sequence of 2"),
+        (({"a": 1, "b": 2}, [0, 0, 0]), "wanted must be a flat sequence of 2"),
         (({"a": 1, "b": 2}, [0, 0], 6), "does not fit the limits"),
         (({"a": 1, "b": 2}, [0, 0], math.nan), "strength must be"),
         (({"a": 1, "b": 2}, [0, 0], [1]), "strength, like the action"),
@@ -285,3 +285,28 @@ def test_the_memory_does_not_grow_with_the_run():
     before = len(pickle.dumps(guard._watch))
     plant.run(128 * 20)
     assert len(pickle.dumps(guard._watch)) < 1.01 * before and not guard._events
+
+
+def test_one_suspension_is_no_alarm_however_many_bets_are_open():
+    guard = Guard(0.5, response=24, hold=1, seed=0)
+    plant = Lag(guard, noise=0.1).arm().run(500)
+    guard.suspend("manual")
+    assert not guard.alarm
+    while not guard.alarm:
+        guard.resume()
+        plant.run(24).guard.suspend("again")
+    assert next(iter(guard.last_alarm.losses)) == "suspension"
+
+
+def test_a_controller_that_gives_nan_is_reported_once_for_each_spell(caplog):
+    guard = Guard(1)
+    for wanted in (3, math.nan, math.nan, 3, None):
+        guard.step(None if wanted is None else 0, wanted)
+    assert caplog.text.count("last one is repeated") == 2
+    assert "last one is repeated" in guard.report() and "reading is missing" in guard.report()
+
+
+def test_a_look_at_a_state_does_not_stop_the_guard_that_runs(tmp_path):
+    plant = Lag(armed(state=tmp_path / "s.json")).run(5)
+    assert armed(state=tmp_path / "s.json").delays == {0: 30}
+    assert plant.run(5).guard.protected

@@ -18,6 +18,8 @@ class Outcome(enum.StrEnum):
     MISSING = "missing"
     OUTSIDE = "outside"
     RESTART = "restart"
+    SUSPENSION = "suspension"
+    NO_SCORE = "no score"
 
 
 _IN_WORDS = {
@@ -28,6 +30,8 @@ _IN_WORDS = {
     Outcome.MISSING: "missing readings",
     Outcome.OUTSIDE: "readings outside the edges",
     Outcome.RESTART: "restarts",
+    Outcome.SUSPENSION: "suspensions",
+    Outcome.NO_SCORE: "failures of the model",
 }
 
 

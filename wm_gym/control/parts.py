@@ -68,9 +68,8 @@ def says_missing(reading: Any) -> bool:
 class ReadingNotes:
     """Logs the first reading of each kind that a loop can't use. `wanted` says what it can."""
 
-    def __init__(self, wanted: str, subject: str = "reading") -> None:
+    def __init__(self, wanted: str) -> None:
         self._wanted = wanted
-        self._subject = subject
         self._kinds: set[object] = set()
 
     def outside(self, value: Any) -> None:
@@ -82,8 +81,8 @@ class ReadingNotes:
         """For a reading that counts as missing. It may be of the wrong kind, such as a vector."""
         if not says_missing(reading) and self._is_first(type(reading)):
             LOGGER.error(
-                "the %s %s is of the wrong kind. It counts as missing, as will others like it: %s",
-                self._subject,
+                "the reading %s is of the wrong kind. It counts as missing, as will others like "
+                "it: %s",
                 reprlib.repr(reading),
                 self._wanted,
             )

@@ -14,6 +14,8 @@ import filelock
 from wm_gym._files import PathLike, atomic, check_free, json_values, read_json, sync_folder, to_json
 from wm_gym.control.parts import WriteGuard
 
+_REMEDY = "Move it away to start with a full balance and no alarm"
+
 
 class StateFile:
     """A JSON object with a checksum and one writer. A write that fails is reported, not raised.
@@ -49,7 +51,10 @@ class StateFile:
         """What the file holds, or None if there is none yet."""
         if not self.path.exists():
             return None
-        content = read_json(self.path, self._kind, self._formats)
+        try:
+            content = read_json(self.path, self._kind, self._formats)
+        except ValueError as error:
+            raise ValueError(f"{error}. {_REMEDY}") from None
         checksum = content.pop("checksum", None)
         if checksum is None and content["format"] in self._unchecked:
             return content
@@ -57,8 +62,7 @@ class StateFile:
             raise ValueError(f"{self.path} is no {self._kind} file, or has lost its checksum")
         if checksum != _checksum(content):
             raise ValueError(
-                f"{self.path} is damaged or was edited: its checksum is wrong. Move it away to "
-                "start with a full balance and no alarm"
+                f"{self.path} is damaged or was edited: its checksum is wrong. {_REMEDY}"
             )
         return content
 
@@ -70,7 +74,8 @@ class StateFile:
             return
         with contextlib.suppress(OSError, ValueError):
             if self.read() is not None:
-                raise RuntimeError(self._taken())
+                self._unlock()
+                raise RuntimeError(f"another writer has changed {self.path}; start anew from it")
 
     def write(self, content: dict[str, Any]) -> None:
         """Replace the file in one move, once the new one is on the disk."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.control.parts import ReadingNotes, as_number, says_missing
+from wm_gym.control.parts import as_number, says_missing
 from wm_gym.guard.coins import ChoiceCoin, NumberCoins
 from wm_gym.guard.forms import DICT, NUMBER, SEQUENCE, Form, kind_of
 from wm_gym.guard.sensors import LARGEST
@@ -25,7 +25,6 @@ class Numbers:
         self.strength = self.strength_of(strength)
         if not self.strength.any():
             raise ValueError("strength must be above 0, or there is no watermark")
-        self._notes = ReadingNotes("the last wanted action is repeated", "wanted action")
 
     def strength_of(self, strength: Any) -> np.ndarray:
         """`[1, actuator]`."""
@@ -39,19 +38,10 @@ class Numbers:
                 )
         return strengths[None]
 
-    def vector_of(self, wanted: Any, last: list[float] | None) -> list[float]:
-        """A part that is not finite repeats the `last` one."""
-        vector = []
-        for k, part in enumerate(self.form.parts("wanted", wanted)):
-            number = as_number(part)
-            if number is not None:
-                vector.append(min(max(number, -LARGEST), LARGEST))
-            elif last is not None:
-                self._notes.unread(part)
-                vector.append(last[k])
-            else:
-                raise ValueError(f"the first wanted action must be finite; got {wanted!r}")
-        return vector
+    def vector_of(self, wanted: Any) -> list[Any]:
+        """With None for each part that is no finite number."""
+        numbers = map(as_number, self.form.parts("wanted", wanted))
+        return [None if each is None else min(max(each, -LARGEST), LARGEST) for each in numbers]
 
     def limited(self, vector: list[float]) -> list[float]:
         """The nearest action within the limits."""
@@ -91,13 +81,13 @@ class Choices:
     def strength_of(self, strength: Any) -> np.ndarray:
         return np.array([[check.number("strength, as a chance,", strength, 0, 1)]])
 
-    def vector_of(self, wanted: Any, last: list[float] | None) -> list[float]:
+    def vector_of(self, wanted: Any) -> list[Any]:
         index = self._index_of(wanted)
         if index is not None:
             return self._vectors[index]
-        if last is None or isinstance(wanted, str) or not says_missing(wanted):
+        if isinstance(wanted, str) or not says_missing(wanted):
             raise ValueError(f"wanted must be one of the actions {self._actions}; got {wanted!r}")
-        return last
+        return [None] * len(self._actions)
 
     def limited(self, vector: list[float]) -> list[float]:
         return vector
@@ -124,7 +114,11 @@ def form_of_arguments(strength: Any, limits: Any) -> Form:
 
 
 def _limits_of(form: Form, limits: Any) -> tuple[list[float], list[float]]:
-    lows, highs = (form.one_for_each("limits", each) for each in _ends(limits))
+    ends = _ends(limits)
+    try:
+        lows, highs = (form.one_for_each("limits", each) for each in ends)
+    except ValueError:
+        raise ValueError(f"limits, like the action, must be {form}, with a pair for each") from None
     low = [_limit("a low limit", each, -math.inf) for each in lows]
     high = [_limit("a high limit", each, math.inf) for each in highs]
     if not np.less(low, high).all():

@@ -20,7 +20,9 @@ def state_in_words(countdown: Countdown, terms: Terms, holds: int) -> str:
             f" It gains {calibration.gains.mean():.2g} a bet, over its last "
             f"{len(calibration.gains):,}."
         )
-    if calibration.is_ready and not calibration.supports(_WEAKER * calibration.threshold):
+    if calibration.is_ready and calibration.gains.mean() <= 0:
+        words += " So its readings are forged, or the model is wrong."
+    elif calibration.is_ready and not calibration.supports(_WEAKER * calibration.threshold):
         words += " That is too little for this delay, so expect false alarms. Raise strength, or "
         words += "raise delay." if terms.threshold else "call relearn() if the plant has changed."
     return words

@@ -12,6 +12,7 @@ import scipy
 from wm_gym.guard import rule
 
 _THRESHOLDS = np.unique(np.geomspace(20, 2000, 200).round()).tolist()  # to choose from
+_OVER_OPEN_BETS = 2.5  # the least threshold, so that one restart is no alarm
 _KEPT_BETS = 4096
 _FEWEST_BETS = 256
 _ENOUGH_EVIDENCE = 20.0  # blind readings reach it once in exp(20) lessons, at most
@@ -29,6 +30,7 @@ class Calibration:
     Args:
         bets_between_alarms: the aim for false alarms.
         leverage, threshold: to keep, in place of estimates.
+        ahead: how many bets are open at once. A restart pays for them.
 
     Attributes:
         gains, risks: of the latest bets. A risk is the most that the coins could have lost.
@@ -39,9 +41,14 @@ class Calibration:
     """
 
     def __init__(
-        self, bets_between_alarms: float, leverage: float | None, threshold: float | None
+        self,
+        bets_between_alarms: float,
+        leverage: float | None,
+        threshold: float | None,
+        ahead: int,
     ) -> None:
         self._aim = bets_between_alarms
+        self._least = _OVER_OPEN_BETS * ahead
         self._given_leverage = leverage
         self._given_threshold = threshold
         self._new_bets = 0  # since the last estimate
@@ -78,7 +85,7 @@ class Calibration:
             self.threshold = self._given_threshold
         elif self._new_bets >= len(self.gains) / 4:
             self._new_bets = 0
-            lower = [each for each in _THRESHOLDS if each < self.threshold]
+            lower = [each for each in _THRESHOLDS if self._least <= each < self.threshold]
             if lower and self.supports(lower[-1]):
                 self.threshold = lower[bisect.bisect(lower, False, key=self.supports)]
 
@@ -87,7 +94,8 @@ class Calibration:
         root = math.sqrt(len(self.gains))
         gains = self.gains - _DOUBT * self.gains.std() / root
         leverages = rule.lowered(self.leverage, self.risks, threshold, threshold)
-        wealth = np.cumsum(leverages * self.gains - 1)
+        lately = math.ceil(self._aim / 20)  # over longer spans, a modest aim allows deep falls
+        wealth = np.cumsum((leverages * self.gains - 1)[-lately:])
         if _DEEPEST_FALL * (np.maximum.accumulate(wealth) - wealth).max() > threshold:
             return False
         if threshold < _SHORT:

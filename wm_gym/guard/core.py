@@ -47,7 +47,9 @@ class Terms(NamedTuple):
     def countdown(self, n_sensors: int, n_actions: int, copies: int, lesson_size: int) -> Countdown:
         """A fresh one. If nothing is left to learn, it is armed."""
         ahead = self.timing.ahead
-        calibration = Calibration(self.mtbfa / self.timing.hold, self.leverage, self.threshold)
+        calibration = Calibration(
+            self.mtbfa / self.timing.hold, self.leverage, self.threshold, ahead
+        )
         model: LearnedModel | GivenModel
         if self.score is None:
             model = LearnedModel(n_sensors, n_actions, ahead)

@@ -2,7 +2,7 @@
 
 import operator
 import reprlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,11 +51,12 @@ class Form(NamedTuple):
         return self.parts(f"{name}, like the action,", value)
 
     def rebuilt(self, numbers: list[float], like: Any) -> Any:
-        """The numbers in this form. A sequence is an array or a tuple if `like` is one."""
+        """The numbers in this form. It is an array, a tuple or a pandas series if `like` is one."""
         if self.kind == NUMBER:
             return numbers[0]
         if self.kind == DICT:
-            return dict(zip(self.keys, numbers, strict=True))
+            named = dict(zip(self.keys, numbers, strict=True))
+            return named if like is None or isinstance(like, Mapping) else type(like)(named)
         if isinstance(like, np.ndarray):
             return np.array(numbers)
         if isinstance(like, tuple):
@@ -78,7 +79,7 @@ class Form(NamedTuple):
         if self.kind == DICT:
             return f"a dict of numbers with the keys {list(self.keys)}"
         if self.kind == SEQUENCE:
-            return f"a sequence of {len(self.keys)} numbers"
+            return f"a flat sequence of {len(self.keys)} numbers"
         return NUMBER
 
     def _parts_if_any(self, value: Any) -> list[Any] | None:

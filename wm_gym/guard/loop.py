@@ -19,6 +19,8 @@ from wm_gym.guard.memory import FORMAT, Status
 from wm_gym.guard.settings import Settings
 from wm_gym.guard.watch import Finding, Watch
 
+_REPEATING = "the wanted action is not finite, so the last one is repeated. Check the controller"
+
 
 class Guard:
     """Adds a watermark to your controller's actions, and raises an alarm if a sensor is forged.
@@ -85,12 +87,14 @@ class Guard:
         self._lock = threading.RLock()  # an operator may call from another thread
         self._status = Status()
         self._watch: Watch | None = None  # from the first reading on
+        self._is_repeating = False
         self._log_path = log
         self._log: GuardLog | None = None
         self._events: list[str] = []  # that are not yet in the log
         self._file = None if state is None else StateFile(state, "guard state", (FORMAT,))
         try:
-            self._publish(self._restore())
+            if alarms := self._restore():  # else nothing is written before a first call
+                self._publish(alarms)
         except BaseException:
             if self._file is not None:
                 self._file.close()
@@ -155,6 +159,9 @@ class Guard:
                 status.learning_steps += not self.alarm
             if self._watch is not None:
                 status.wanted = inputs.wanted
+            if inputs.is_repeated and not self._is_repeating:
+                self._say(_REPEATING)
+            self._is_repeating = inputs.is_repeated
             self._speak_up()
             alarms = [self._raise(finding) for finding in findings]
             status.steps += 1
@@ -257,6 +264,8 @@ class Guard:
             lines.append("No reading has come, so NO sensor is guarded.")
         else:
             lines += self._watch.report(status.learning_steps, unguarded_only)
+        if self._is_repeating:
+            lines.append(f"Warning: {_REPEATING}.")
         if self.alarm:
             lines.append("An ALARM stands, and nothing is learned until it is acknowledged.")
         return lines

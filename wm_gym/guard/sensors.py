@@ -25,7 +25,13 @@ class Sensors:
         alone = [[key] for key in form.keys if key not in named]
         self.groups = sorted(sorted(map(form.keys.index, group)) for group in [*groups, *alone])
         self._filled = [0.0] * len(form.keys)
+        self._last: list[float | None] = []
         self._notes = ReadingNotes("each sensor gives one number")
+
+    @property
+    def missing(self) -> list[Key]:
+        """Those that gave nothing at the last step."""
+        return [self.form.keys[k] for k, number in enumerate(self._last) if number is None]
 
     def names(self, group: int) -> list[Key]:
         """Those of a group's sensors."""
@@ -42,6 +48,7 @@ class Sensors:
 
     def filled(self, numbers: list[float | None]) -> list[float]:
         """A missing one repeats the last. So a dead sensor is a frozen one, and raises an alarm."""
+        self._last = numbers
         for k, number in enumerate(numbers):
             if number is not None:
                 self._filled[k] = min(max(number, -LARGEST), LARGEST)

@@ -58,7 +58,7 @@ class Settings:
         """With any model of the user's, on the core's arrays."""
         if self.model is None:
             return self._terms
-        return self._terms._replace(score=_UsersScore(self.model, sensors.form, actuators))
+        return self._terms._replace(score=UsersScore(self.model, sensors.form, actuators))
 
     def to_json(self) -> dict[str, Any]:
         """All that a model and its thresholds were learned for."""
@@ -92,21 +92,24 @@ class Settings:
 
 
 @dataclasses.dataclass
-class _UsersScore:
+class UsersScore:
     """Calls a model in the user's forms. If it fails there is no bet, and the loop goes on."""
 
     model: Callable[[Any, Any, Any], Any]
     form: Form
     actuators: Numbers | Choices
-    has_failed: bool = False
+    has_failed: bool = False  # ever
+    is_failing: bool = False  # at the last call
 
     def __call__(self, readings: np.ndarray, actions: np.ndarray, later: np.ndarray) -> np.ndarray:
         batches = self.form.batch(readings), self.actuators.batch(actions), self.form.batch(later)
         try:
             scores = check.floats("the model's scores", self.model(*batches))
-            return check.shaped(scores.squeeze(), (len(readings),), "the model's scores")
+            scores = check.shaped(scores.squeeze(), (len(readings),), "the model's scores")
         except Exception:
             if not self.has_failed:
                 LOGGER.exception("the guard's model has failed. Whenever it does, there is no bet")
             self.has_failed = True
-            return np.full(len(readings), math.nan)
+            scores = np.full(len(readings), math.nan)
+        self.is_failing = not np.isfinite(scores).all()
+        return scores

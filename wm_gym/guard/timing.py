@@ -7,7 +7,7 @@ from wm_gym import _checks as check
 
 MAX_AHEAD = 32
 _USUAL_AHEAD = 8
-_LEAST_THRESHOLD = 3
+_SPARE = 2  # of a balance, after one restart has paid for its open bets
 
 
 class Timing(NamedTuple):
@@ -32,6 +32,6 @@ class Timing(NamedTuple):
 
     def threshold(self, delay: float) -> float:
         """The largest that promises this delay."""
-        least = self.delay(_LEAST_THRESHOLD)
+        least = self.delay(self.ahead + _SPARE)
         delay = check.number("delay, for this response and hold,", delay, least)
         return (delay + 1) / self.hold - self.ahead

@@ -15,7 +15,7 @@ from wm_gym.guard.core import GuardCore
 from wm_gym.guard.forms import NUMBER, Form, Key
 from wm_gym.guard.memory import countdown_to_json, restore_countdown
 from wm_gym.guard.sensors import MAX_SENSORS, Sensors
-from wm_gym.guard.settings import Settings
+from wm_gym.guard.settings import Settings, UsersScore
 
 
 class Inputs(NamedTuple):
@@ -24,6 +24,7 @@ class Inputs(NamedTuple):
     readings: list[float | None]
     wanted: list[float]
     strength: np.ndarray
+    is_repeated: bool  # some part of the wanted action, as it was not finite
 
 
 class Finding(NamedTuple):
@@ -64,12 +65,16 @@ class Watch:
 
     def inputs(self, reading: Any, wanted: Any, strength: Any, last: list[float] | None) -> Inputs:
         """It raises at a bad argument, and changes nothing. `last` is the last wanted action."""
-        actuators = self.actuators
-        return Inputs(
-            self.sensors.numbers_of(reading),
-            actuators.vector_of(wanted, last),
-            actuators.strength if strength is None else actuators.strength_of(strength),
-        )
+        readings = self.sensors.numbers_of(reading)
+        vector = self.actuators.vector_of(wanted)
+        is_repeated = None in vector
+        if is_repeated and last is None:
+            raise ValueError(f"the first wanted action must be finite; got {wanted!r}")
+        if is_repeated and last is not None:
+            vector = [old if new is None else new for new, old in zip(vector, last, strict=True)]
+        if strength is None:
+            return Inputs(readings, vector, self.actuators.strength, is_repeated)
+        return Inputs(readings, vector, self.actuators.strength_of(strength), is_repeated)
 
     def observe(self, inputs: Inputs, *, learn: bool, checks: bool) -> list[Finding]:
         """Take a step's readings."""
@@ -103,11 +108,12 @@ class Watch:
         return self.actuators.limited(inputs.wanted)
 
     def void(self, count: int | None = None) -> list[Finding]:
-        """Pay for the open bets, or for `count` from before a restart."""
+        """Pay for the open bets at a suspension, or for `count` from before a restart."""
         settled = self._core.void(self._core.open_bets if count is None else count)
+        outcome = Outcome.SUSPENSION if count is None else Outcome.RESTART
         findings = []
         for group, balances in enumerate(settled):
-            findings += self._book(group, balances.item(), Outcome.RESTART)
+            findings += self._book(group, balances.item(), outcome)
         return findings
 
     def delays(self) -> dict[Key, float]:
@@ -168,7 +174,12 @@ class Watch:
     def _outcome(self, group: int) -> Outcome:
         if self._missing and not self._missing.isdisjoint(self.sensors.groups[group]):
             return Outcome.MISSING
+        if self._model_is_failing():
+            return Outcome.NO_SCORE
         return Outcome.BET if self._had_coin[0] else Outcome.NO_COIN
+
+    def _model_is_failing(self) -> bool:
+        return isinstance(self._terms.score, UsersScore) and self._terms.score.is_failing
 
     def _surprise(self, group: int, member: int) -> Finding:
         name = self.sensors.names(group)[member]
@@ -205,4 +216,8 @@ class Watch:
     def _in_words(self, group: int, steps: int) -> str:
         holds = steps // self._terms.timing.hold
         words = advice.state_in_words(self._core.countdowns[group], self._terms, holds)
+        if self._model_is_failing():
+            words += " The model FAILS, or gives scores that are not finite."
+        if lost := [name for name in self.sensors.names(group) if name in self.sensors.missing]:
+            words += f" The last reading is missing for {lost}."
         return f"{self._label(group)} is {words}"
