@@ -1,6 +1,6 @@
 """A guard on five plants, and on a heater in trouble: python benchmarks/guard_loops.py [PART ...]
 
-The parts are `plants` and `heater`. Each prints its tables of docs/guard-results.md. It needs the
+The parts are `delays`, `prices` and `heater`. Each prints its tables of docs/guard-results.md. It needs the
 extras `simulators` and `peers`, and takes about 20 minutes.
 """
 
@@ -98,10 +98,10 @@ def delays_of(kind: Any, seed: int) -> dict[Any, tuple[float, float, list[int]]]
     loop = Loop(kind, seed, checks=False)
     armed: dict[Any, float] = {}
     for step in range(0, kind.steps, 20):
-        delays = loop.run(20).guard.delays
-        armed |= {k: step + 20 for k in delays if delays[k] < math.inf and k not in armed}
+        promised = loop.run(20).guard.delays
+        armed |= {k: step + 20 for k in promised if promised[k] < math.inf and k not in armed}
     found = {}
-    for sensor, delay in delays.items():
+    for sensor, delay in promised.items():
         replays = []
         for _ in range(ATTACKS * (sensor in getattr(kind, "attacked", [0]))):
             loop.run(random.Random(len(loop.errors)).randrange(3, 6) * int(delay) + 101)
@@ -112,16 +112,19 @@ def delays_of(kind: Any, seed: int) -> dict[Any, tuple[float, float, list[int]]]
     return found
 
 
-def plants() -> None:
-    """The delays, and then the false alarms and the watermark's price."""
+def delays() -> None:
+    """What is promised, and what a replay achieves."""
     row("Plant", "Armed at step", "Delay promised", "A replay lasts")
     for name, kind in PLANTS.items():
         seeds = [delays_of(kind, seed) for seed in SEEDS]
         for sensor in seeds[0]:
-            armed, delays, replays = zip(*(each[sensor] for each in seeds), strict=True)
+            armed, promised, replays = zip(*(each[sensor] for each in seeds), strict=True)
             lasts = mean(np.concatenate(replays).tolist()) if replays[0] else "-"
-            row(f"{name}: {sensor}" if sensor else name, span(armed), span(delays), lasts)
+            row(f"{name}: {sensor}" if sensor else name, span(armed), span(promised), lasts)
 
+
+def prices() -> None:
+    """The false alarms, and what the watermark adds to the error and to the action's moves."""
     row("Plant", "False alarms", "Error without", "Error with", "Moves without", "Moves with")
     for name, kind in PLANTS.items():
         bare = [Loop(kind, seed, marked=False).run(kind.steps) for seed in SEEDS]
@@ -189,5 +192,5 @@ def heater() -> None:
 
 if __name__ == "__main__":
     logging.getLogger("wm_gym").disabled = True  # it would print each alarm
-    for part in sys.argv[1:] or ["plants", "heater"]:
-        {"plants": plants, "heater": heater}[part]()
+    for part in sys.argv[1:] or ["delays", "prices", "heater"]:
+        {"delays": delays, "prices": prices, "heater": heater}[part]()

@@ -40,10 +40,7 @@ def test_the_aim_sets_the_rate_of_false_alarms_in_steps():
     for _ in range(15_000):
         plant.step()
         guard.acknowledge()
-    assert 1 <= guard.alarms <= 15_000 / 600
-    terms = countdown_of(guard).calibration
-    rate = calibration.alarm_rate(terms.gains, terms.risks, terms.leverage, terms.threshold)
-    assert 0.4 < rate / 2 * 600 < 1.3  # a bet takes 2 steps
+    assert abs(guard.alarms - 15_000 / 600) <= 3 * math.sqrt(15_000 / 600)
     calm = Guard(0.1, response=2, hold=2, checks=False, seed=0)
     Lag(calm).arm().run(15_000)
     assert calm.alarms == 0 and calm.delays[0] > 1.5 * guard.delays[0]

@@ -17,7 +17,7 @@ _KEPT_BETS = 4096
 _FEWEST_BETS = 256
 _ENOUGH_EVIDENCE = 20.0  # blind readings reach it once in exp(20) lessons, at most
 _CELLS = 64  # of a grid over the balance
-_DOUBT = 1.0  # standard errors, since the threshold keeps the luckiest of all estimates
+_DOUBT = 2.0  # standard errors, since the threshold keeps the luckiest of all estimates
 _DEEPEST_FALL = 1.5  # times the deepest that the bets have had, since their losses may come in runs
 # One new disturbance can take a short balance. So a threshold under this one needs a margin.
 _SHORT = 32
