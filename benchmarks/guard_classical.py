@@ -2,7 +2,7 @@
 
 The plant is `x' = 0.9 x + u + N(0, 1)`, and the action `u` is only the watermark. Each detector is
 set for 10,000 steps between false alarms, on other seeds than those that measure it. It prints the
-table of docs/guard-results.md, and takes about ten minutes.
+table of docs/guard-results.md, and takes about five minutes.
 """
 
 import math

@@ -1,7 +1,7 @@
 """A guard on five plants, and on a heater in trouble: python benchmarks/guard_loops.py [PART ...]
 
-The parts are `delays`, `prices` and `heater`. Each prints its tables of docs/guard-results.md. It needs the
-extras `simulators` and `peers`, and takes about 20 minutes.
+The parts are `delays`, `prices` and `heater`. Each prints a table of docs/guard-results.md.
+It needs the extras `simulators` and `peers`, and takes about 15 minutes.
 """
 
 import collections

@@ -80,9 +80,9 @@ def warmed(loop: Any, steps: int = 2 * STEPS) -> Any:
 def main() -> None:
     """Print a row for each measure."""
     logging.getLogger("wm_gym").disabled = True
-    young, old = warmed(Mixer(1, 1, 1)), warmed(Mixer(1, 1, 1), 200_000)
+    young, old = warmed(Mixer(1, 1, 1)), warmed(Mixer(1, 1, 1), 100_000)
     compare("One sensor / a `Controller`", young, warmed(Tank()), repeats=15)
-    compare("After 200,000 steps / after 8,000", old, young, repeats=9)
+    compare("After 100,000 steps / after 8,000", old, young, repeats=9)
     sizes = [len(pickle.dumps(each.guard._watch)) / 1000 for each in (old, young)]
     print(f"| Memory, likewise | {sizes[0]:.0f} kB / {sizes[1]:.0f} kB | |")
     many, few = warmed(Mixer(40, 2, 8)), warmed(Mixer(4, 2, 8))

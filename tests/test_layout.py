@@ -18,6 +18,8 @@ LAYERS = [
     "control",
     "guard",
     "envs",
+    "guarded",
+    "pendulum",
     "wrappers",
     "network",
     "tasks",

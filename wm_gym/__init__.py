@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from wm_gym._defaults import COUNTDOWNS, EPISODE_STEPS, RANKED_KEYWORDS, __version__  # noqa: F401
+from wm_gym._defaults import (
+    COUNTDOWNS,
+    EPISODE_STEPS,
+    PENDULUM,
+    RANKED_KEYWORDS,
+    __version__,  # noqa: F401
+)
 from wm_gym._lazy import export_lazily
 from wm_gym._legacy import moved
 
@@ -89,3 +95,9 @@ _register(
     **RANKED_KEYWORDS,
 )
 _register_network("WatermarkNetworkRanked-v0", detector="countdown", **RANKED_KEYWORDS)
+gymnasium.register(
+    PENDULUM,
+    entry_point="wm_gym.pendulum.single:RankedPendulum",
+    vector_entry_point="wm_gym.pendulum.vector:RankedPendulums",
+    max_episode_steps=500,
+)

@@ -169,3 +169,22 @@ def texts(name: str, value: Any) -> tuple[str, ...]:
     if not (isinstance(value, list) and all(isinstance(each, str) for each in value)):
         raise ValueError(f'"{name}" must be a list of texts')
     return tuple(value)
+
+
+def seeds(seed: Any, copies: int) -> list[int | None]:
+    """A vector environment's `seed`, for each copy."""
+    if seed is None:
+        return [None] * copies
+    if isinstance(seed, int | np.integer):
+        return list(range(seed, seed + copies))
+    if len(seed) != copies:
+        raise ValueError(f"expected one seed or {copies}; got {len(seed)}")
+    return [None if each is None else integer("seed", each) for each in seed]
+
+
+def reset_mask(options: dict[str, Any] | None, copies: int) -> np.ndarray:
+    """The copies that a vector environment's `reset` is for."""
+    mask = np.array((options or {}).get("reset_mask", np.ones(copies, bool)))
+    if mask.shape != (copies,) or mask.dtype != bool:
+        raise ValueError(f"reset_mask must be a boolean array of shape ({copies},)")
+    return mask

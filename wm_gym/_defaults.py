@@ -10,6 +10,7 @@ PAPER_POLICY = "threshold:3,beta=0.05"
 MTBFA = 140_000
 MAX_MTBFA = 10**7
 EPISODE_STEPS = 2000
+PENDULUM = "WatermarkPendulumRanked-v0"
 CELLS = 480  # of a grid over a CUSUM's statistic
 
 # The overhead's prices: an attack comes once in so many steps, and each of its steps costs 1.

@@ -1,4 +1,4 @@
-"""Attacker wrappers, and the paper's watermark for plain policies.
+"""Attacker wrappers, the guard for any environment, and the paper's watermark for plain policies.
 
 A wrapper that only edited the observation on its way out would hide the attack from the detector
 inside. So an attacker wrapper plugs its attacker into the wrapped environment's feedback channel,
@@ -8,6 +8,7 @@ An episode has the attackers of the wrappers that its `reset` went through, and 
 
 import copy
 import sys
+from collections.abc import Sequence
 from typing import Any, ClassVar, TypedDict, Unpack
 
 import gymnasium as gym
@@ -22,6 +23,8 @@ from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.layers import Layer
 from wm_gym.envs.single import AttackerSlot, WatermarkEnv
 from wm_gym.envs.surroundings import wrappers_of
+from wm_gym.guarded.single import Guarded, guard_in
+from wm_gym.guarded.vector import GuardedVector
 from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermarked_modes
 
 __all__ = [
@@ -29,6 +32,8 @@ __all__ = [
     "BiasAttack",
     "DynamicWatermark",
     "FreezeAttack",
+    "Guarded",
+    "GuardedVector",
     "LikelyAttack",
     "ReplayAttack",
     "ShadowAttack",
@@ -41,12 +46,13 @@ _NO_PAUSES = {key: getattr(library.Intermittent, key) for key in library.PAUSE_K
 
 
 class Pauses(TypedDict, total=False):
-    """The arguments of `wm_gym.attacks.Intermittent`."""
+    """The arguments of `wm_gym.attacks.Intermittent`, and the coordinates to forge."""
 
     on: int | None
     off: int | None
     pause_above: float | None
     cover: bool
+    sensors: Sequence[int] | None
 
 
 def core_of(env: gym.Env) -> WatermarkEnv:
@@ -55,7 +61,8 @@ def core_of(env: gym.Env) -> WatermarkEnv:
     if not isinstance(core, WatermarkEnv):
         raise TypeError(
             f"expected a single wm-gym environment; got {env}. A vector environment takes its "
-            "attacker as a keyword: gym.make_vec(id, n, attacker=...)"
+            "attacker as a keyword: gym.make_vec(id, n, attacker=...), or GuardedVector's. To "
+            "attack any other environment, wrap it in Guarded first"
         )
     return core
 
@@ -98,11 +105,12 @@ class Attack(_Parameters, RecordConstructorArgs):
     """Plugs any attacker into the environment's feedback channel.
 
     Args:
-        env: a wm-gym environment, wrapped or not.
+        env: a wm-gym environment or a `Guarded` one, wrapped or not.
         attacker: a name or an attacker object.
         start: the call of `step`, from 0, that returns the first forged report. None follows the
             environment's `attack_start` and `attack_probability`.
-        **pauses: the arguments of `wm_gym.attacks.Intermittent`, for an attacker that pauses.
+        **pauses: the arguments of `wm_gym.attacks.Intermittent`, for an attacker that pauses. Under
+            `Guarded`, `sensors` lists the flat observation's coordinates that it forges.
 
     Each argument is an attribute too, and a change to it holds from the next reset on.
     """
@@ -131,12 +139,13 @@ class Attack(_Parameters, RecordConstructorArgs):
         return self._core._through(self._plug, self.env.step, action)  # a wrapper inside may reset
 
     def _attach(self, env: gym.Env, own: dict[str, Any], given: dict[str, Any]) -> None:
-        self._core = core_of(env)
+        self._core: Any = (isinstance(env, gym.Wrapper) and guard_in(env)) or core_of(env)
         gym.Wrapper.__init__(self, env)
-        defaults = own | {"start": None} | _NO_PAUSES
+        defaults = own | {"start": None, "sensors": None} | _NO_PAUSES
         check.keywords(type(self).__name__, given, defaults)
         self._configure(defaults | given)
-        self._core._changed.clear()
+        if not isinstance(self._core, Guarded):
+            self._core._changed.clear()
 
     def _configure(self, parameters: dict[str, Any]) -> None:
         parameters = copy.deepcopy(parameters)
@@ -144,9 +153,16 @@ class Attack(_Parameters, RecordConstructorArgs):
         if pauses != _NO_PAUSES:
             attacker = library.Intermittent(attacker, **pauses)
         plug = AttackerSlot.of(attacker, parameters["start"])
-        inner = [each._plug for each in wrappers_of(self.env) if isinstance(each, Attack)]
-        self._core._plan([*inner, plug])  # to refuse a misfit now
-        vars(self).setdefault("_plug", plug).attack = plug.attack
+        sensors = parameters.get("sensors")
+        if isinstance(self._core, Guarded):
+            plug.plan = self._core._batch.plan(*plug.attack, sensors)
+        elif sensors is not None:
+            raise ValueError("sensors is for a Guarded environment; a table's state is one number")
+        else:
+            inner = [each._plug for each in wrappers_of(self.env) if isinstance(each, Attack)]
+            self._core._plan([*inner, plug])  # to refuse a misfit now
+        own = vars(self).setdefault("_plug", plug)
+        own.attack, own.plan = plug.attack, plug.plan
         self._parameters = parameters
 
     def _attacker(self, parameters: dict[str, Any]) -> library.AttackerLike:
@@ -239,7 +255,10 @@ class ReplayAttack(_NamedAttack):
 
 
 class BiasAttack(_NamedAttack):
-    """Adds `shift` to the reported queue; with `gradual`, without a jump."""
+    """Adds `shift` to the reported queue, or under `Guarded` to the observation.
+
+    With `gradual`, the queue has no jump.
+    """
 
     attacker_type = library.Bias
 
@@ -249,7 +268,7 @@ class BiasAttack(_NamedAttack):
         env: gym.Env,
         start: int | None = None,
         *,
-        shift: int = library.Bias.shift,
+        shift: float = library.Bias.shift,
         gradual: bool = False,
         **pauses: Unpack[Pauses],
     ) -> None:

@@ -131,22 +131,23 @@ class Freeze(CompiledAttacker):
 
 @dataclasses.dataclass(frozen=True)
 class Bias(CompiledAttacker):
-    """Adds `shift` to the reported queue, within its range.
+    """Adds `shift` to the reported queue, within its range; under `Guarded`, to any observation.
 
     With `gradual`, each report is the nearest one that the plant could have reached, so that no
     jump gives the attack away.
     """
 
-    shift: int = 3
+    shift: float = 3
     gradual: bool = False
     _needs_queue = True
 
     def __post_init__(self) -> None:
-        check.integer("shift", self.shift, -MAX_QUEUE, MAX_QUEUE)
+        check.number("shift", self.shift)
         check.flag("gradual", self.gradual)
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
         node = as_sensing_node(mdp, "the bias attacker")
+        check.integer("shift", self.shift, -MAX_QUEUE, MAX_QUEUE)
         queue = np.clip(node.queue + self.shift, 0, node.n_queue)[:, None]
         if self.gradual:
             ends = (

@@ -35,6 +35,7 @@ class AttackerSlot:
     """An attacker's place on the channel, which stays the same when the attacker changes."""
 
     attack: TimedAttacker
+    plan: Any = None  # the same, as a `Guarded` environment runs it
 
     @classmethod
     def of(cls, attacker: AttackerLike, start: int | None) -> "AttackerSlot":

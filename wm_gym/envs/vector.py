@@ -119,10 +119,10 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
         Keywords in `options` change those copies from now on.
         """
         count = len(self._copy_tasks)
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(count, bool)))
-        if mask.shape != (count,) or mask.dtype != bool:
-            raise ValueError(f"reset_mask must be a boolean array of shape ({count},)")
-        seeds = self._seed_of_each(seed)
+        mask = check.reset_mask(options, count)
+        seeds = check.seeds(seed, count)
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
         copies = np.flatnonzero(mask).tolist()
         if changes := self._keywords_in(options):
             self._change(changes, copies)
@@ -174,17 +174,6 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
         if self.render_mode == "human":
             return renderer.render(0)
         return tuple(renderer.render(row) for row in range(self.num_envs))
-
-    def _seed_of_each(self, seed: Any) -> Sequence[int | None]:
-        count = len(self._copy_tasks)
-        if seed is None:
-            return [None] * count
-        if isinstance(seed, int | np.integer):
-            super().reset(seed=int(seed))
-            return range(seed, seed + count)
-        if len(seed) != count:
-            raise ValueError(f"expected one seed or {count}; got {len(seed)}")
-        return [None if each is None else check.integer("seed", each) for each in seed]
 
     def _begin(self, rows: np.ndarray) -> None:
         self._before_reset(None)

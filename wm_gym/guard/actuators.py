@@ -65,10 +65,10 @@ class Choices:
 
     form = Form(NUMBER, (0,))
 
-    def __init__(self, actions: Sequence[Any], strength: Any) -> None:
+    def __init__(self, actions: Sequence[Any], strength: Any, most: int = MAX_ACTUATORS) -> None:
         if kind_of(actions) == DICT or isinstance(actions, str) or not hasattr(actions, "__len__"):
             raise ValueError(f"actions must be a sequence of choices; got {actions!r}")
-        count = check.integer("the number of actions", len(actions), 2, MAX_ACTUATORS)
+        count = check.integer("the number of actions", len(actions), 2, most)
         self._actions = list(actions)
         if [self._index_of(each) for each in self._actions] != list(range(count)):
             raise ValueError(f"actions must all differ; got {self._actions}")
@@ -76,7 +76,9 @@ class Choices:
         self.coins = ChoiceCoin(count)
         self.strength = self.strength_of(strength)
         if not 0 < self.strength.item() < 1:
-            raise ValueError("with actions, strength is a chance: above 0, and under 1")
+            raise ValueError(
+                "for an action that is a choice, strength is a chance: above 0, and under 1"
+            )
 
     def strength_of(self, strength: Any) -> np.ndarray:
         return np.array([[check.number("strength, as a chance,", strength, 0, 1)]])

@@ -17,14 +17,19 @@ def state_in_words(countdown: Countdown, terms: Terms, holds: int) -> str:
     words = f"guarded, with a delay of {terms.timing.delay(calibration.threshold):,.0f} steps."
     if len(calibration.gains):
         words += (
-            f" It gains {calibration.gains.mean():.2g} a bet, over its last "
+            f" It gains {calibration.gains.mean():,.3g} a bet, over its last "
             f"{len(calibration.gains):,}."
         )
     if calibration.is_ready and calibration.gains.mean() <= 0:
         words += " So its readings are forged, or the model is wrong."
     elif calibration.is_ready and not calibration.supports(_WEAKER * calibration.threshold):
-        words += " That is too little for this delay, so expect false alarms. Raise strength, or "
-        words += "raise delay." if terms.threshold else "call relearn() if the plant has changed."
+        remedy = "give a longer delay"
+        if not (terms.threshold or terms.markov):
+            remedy = "call relearn() if the plant has changed"
+        words += (
+            " Its latest bets don't support this delay, so expect more false alarms than were "
+            f"aimed for. Raise strength, or {remedy}."
+        )
     return words
 
 

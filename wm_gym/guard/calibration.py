@@ -5,6 +5,7 @@ It judges a model by its bets, all of which were placed before it saw their read
 
 import bisect
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -18,10 +19,27 @@ _FEWEST_BETS = 256
 _ENOUGH_EVIDENCE = 20.0  # blind readings reach it once in exp(20) lessons, at most
 _CELLS = 64  # of a grid over the balance
 _DOUBT = 2.0  # standard errors, since the threshold keeps the luckiest of all estimates
-_DEEPEST_FALL = 1.5  # times the deepest that the bets have had, since their losses may come in runs
-# One new disturbance can take a short balance. So a threshold under this one needs a margin.
-_SHORT = 32
-_MARGIN = 1.6
+_SHORT = 32  # a threshold
+
+
+class Caution(NamedTuple):
+    """What a threshold needs beyond the estimate for independent bets.
+
+    Attributes:
+        falls: it is at least so many times the deepest fall so far, since losses come in runs.
+        margin: a short one is so many times the estimate, since one new disturbance can take it.
+        boldness: the leverage is so many times the usual one, if the least threshold still suffices
+            with that. Then the balance holds in states where the answer is much fainter.
+    """
+
+    falls: float
+    margin: float
+    boldness: float
+
+
+FOR_A_LOOP = Caution(falls=1.5, margin=1.6, boldness=1.0)
+# An episode may stay for long in states that the model finds hard.
+FOR_AN_ENVIRONMENT = Caution(falls=2.5, margin=1.0, boldness=16.0)
 
 
 class Calibration:
@@ -31,6 +49,7 @@ class Calibration:
         bets_between_alarms: the aim for false alarms.
         leverage, threshold: to keep, in place of estimates.
         ahead: how many bets are open at once. A restart pays for them.
+        caution: against what the bets so far do not show.
 
     Attributes:
         gains, risks: of the latest bets. A risk is the most that the coins could have lost.
@@ -46,11 +65,14 @@ class Calibration:
         leverage: float | None,
         threshold: float | None,
         ahead: int,
+        caution: Caution,
     ) -> None:
         self._aim = bets_between_alarms
         self._least = _OVER_OPEN_BETS * ahead
+        self._caution = caution
         self._given_leverage = leverage
         self._given_threshold = threshold
+        self._boldness = 1.0
         self._new_bets = 0  # since the last estimate
         self.gains = np.zeros(0)
         self.risks = np.zeros(0)
@@ -80,7 +102,8 @@ class Calibration:
             self.evidence = max(0.0, self.evidence + np.nansum(won / 2 - fair))
         if not (self.answers and self.is_ready and self.gains.mean() > 0):
             return
-        self.leverage = self._given_leverage or 2 / self.gains.mean()  # true readings win 1 a bet
+        usual = 2 / self.gains.mean()  # with which true readings win 1 a bet
+        self.leverage = self._given_leverage or self._boldness * usual
         if self._given_threshold is not None:
             self.threshold = self._given_threshold
         elif self._new_bets >= len(self.gains) / 4:
@@ -88,6 +111,8 @@ class Calibration:
             lower = [each for each in _THRESHOLDS if self._least <= each < self.threshold]
             if lower and self.supports(lower[-1]):
                 self.threshold = lower[bisect.bisect(lower, False, key=self.supports)]
+            if self.threshold == _THRESHOLDS[0] and self._given_leverage is None:
+                self._choose_boldness(usual)
 
     def supports(self, threshold: float) -> bool:
         """Whether the latest bets, with some caution, meet the aim at this threshold."""
@@ -96,11 +121,18 @@ class Calibration:
         leverages = rule.lowered(self.leverage, self.risks, threshold, threshold)
         lately = math.ceil(self._aim / 20)  # over longer spans, a modest aim allows deep falls
         wealth = np.cumsum((leverages * self.gains - 1)[-lately:])
-        if _DEEPEST_FALL * (np.maximum.accumulate(wealth) - wealth).max() > threshold:
+        if self._caution.falls * (np.maximum.accumulate(wealth) - wealth).max() > threshold:
             return False
         if threshold < _SHORT:
-            threshold /= _MARGIN
+            threshold /= self._caution.margin
         return alarm_rate(gains, self.risks, self.leverage, threshold) * self._aim <= 1
+
+    def _choose_boldness(self, usual: float) -> None:
+        self._boldness = self._caution.boldness
+        self.leverage = self._boldness * usual
+        if self._boldness > 1 and not self.supports(self.threshold):
+            self._boldness = 1.0
+            self.leverage = usual
 
     def state(self) -> dict[str, np.ndarray]:
         """All that it has learned."""

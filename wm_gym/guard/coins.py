@@ -90,15 +90,18 @@ class ChoiceCoin:
     def __init__(self, size: int) -> None:
         self.size = size
         self._choices = np.eye(size)
+        self._spreading = (1 - self._choices) / (size - 1) - self._choices  # to the other choices
 
     def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
         """`wanted` is one-hot, and the others are `[copy, 1]`."""
-        mean = np.where(wanted, 1 - strength, strength / (self.size - 1))
+        mean = wanted + strength * wanted.dot(self._spreading)
         law = Law(mean, self._choices - mean[:, None, None, :], mean[:, None, :])
         passed = mean[:, :-1].cumsum(axis=1) <= uniforms
         return Toss(law, self._choices[passed.sum(axis=1, keepdims=True)], wanted)
 
     def action(self, wanted: np.ndarray, strength: np.ndarray, toss: Toss) -> np.ndarray:
         """The choice that fell, unless another is wanted by now, or the watermark is off."""
+        if wanted is toss.wanted:  # the step of the draw
+            return toss.fell[:, 0]
         holds = strength * np.vecdot(wanted, toss.wanted)[:, None] > 0
         return np.where(holds, toss.fell[:, 0], wanted)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.guard.calibration import Calibration
+from wm_gym.guard.calibration import FOR_A_LOOP, FOR_AN_ENVIRONMENT, Calibration
 from wm_gym.guard.coins import ChoiceCoin, NumberCoins, Toss
 from wm_gym.guard.countdown import Countdown
+from wm_gym.guard.features import CurvedState, RecentChanges
 from wm_gym.guard.models import GivenModel, LearnedModel, Score
 from wm_gym.guard.timing import Timing
 
@@ -24,6 +25,7 @@ class Terms(NamedTuple):
         mtbfa: the aim for each group's steps between false alarms.
         leverage, threshold: of the rule.
         score: the model.
+        markov: whether a reading is the plant's state, as in an environment, and not a real loop's.
     """
 
     timing: Timing
@@ -31,6 +33,7 @@ class Terms(NamedTuple):
     leverage: float | None = None
     threshold: float | None = None
     score: Score | None = None
+    markov: bool = False
 
     @classmethod
     def of(
@@ -47,12 +50,16 @@ class Terms(NamedTuple):
     def countdown(self, n_sensors: int, n_actions: int, copies: int, lesson_size: int) -> Countdown:
         """A fresh one. If nothing is left to learn, it is armed."""
         ahead = self.timing.ahead
+        caution = FOR_AN_ENVIRONMENT if self.markov else FOR_A_LOOP
         calibration = Calibration(
-            self.mtbfa / self.timing.hold, self.leverage, self.threshold, ahead
+            self.mtbfa / self.timing.hold, self.leverage, self.threshold, ahead, caution
         )
         model: LearnedModel | GivenModel
-        if self.score is None:
-            model = LearnedModel(n_sensors, n_actions, ahead)
+        if self.score is None and self.markov:
+            model = LearnedModel(CurvedState(n_sensors, n_actions), n_sensors, n_actions, ahead)
+        elif self.score is None:
+            features = RecentChanges(n_sensors, n_actions, ahead)
+            model = LearnedModel(features, n_sensors, n_actions, ahead)
         else:
             model = GivenModel(self.score)
             if self.leverage is not None and self.threshold is not None:
@@ -99,8 +106,13 @@ class GuardCore:
             for group, countdown in self._parts
         ]
 
-    def observe(self, readings: np.ndarray, learn: bool) -> list[np.ndarray]:
-        """Take finite readings. At a hold's end, give each group's balances before any restart."""
+    def observe(
+        self, readings: np.ndarray, learn: bool, idle: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Take the readings. At a hold's end, give each group's balances before any restart.
+
+        An `idle` copy took no step, so it neither bets nor pays. That is known before its coin.
+        """
         self._readings = readings
         if self._toss is None:
             return []
@@ -110,20 +122,29 @@ class GuardCore:
         means = self._held_readings.pop()
         actions = self._held_actions.pop()
         return [
-            countdown.settle(means.take(group, axis=1), actions, learn)
+            countdown.settle(means.take(group, axis=1), actions, learn, idle)
             for group, countdown in self._parts
         ]
 
     def act(
-        self, wanted: np.ndarray, strength: np.ndarray, uniforms: Callable[[], np.ndarray]
+        self,
+        wanted: np.ndarray,
+        strength: np.ndarray,
+        uniforms: Callable[[], np.ndarray],
+        states: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The actions to apply. `uniforms` gives a secret draw from 0 to 1 for each coin."""
+        """The actions to apply. `uniforms` gives a secret draw from 0 to 1 for each coin.
+
+        New bets start from any `states`, in place of the last hold's readings, as after a reset.
+        """
+        if states is not None:
+            self._readings = states
         if self._held_actions.count == 0:
             toss = self.coins.toss(wanted, strength, uniforms())
             for group, countdown in self._parts:
                 if self._toss is None:  # a first bet needs readings to start from
                     countdown.settle(self._readings.take(group, axis=1), toss.law.mean, learn=True)
-                countdown.bet(toss)
+                countdown.bet(toss, None if states is None else states.take(group, axis=1))
             self._toss = toss
         assert self._toss is not None
         self._actions = self.coins.action(wanted, strength, self._toss)
@@ -134,6 +155,16 @@ class GuardCore:
     def open_bets(self) -> int:
         """How many each balance has."""
         return len(self.countdowns[0].bets)
+
+    def refill(self, copy: int) -> None:
+        """Give one copy full balances."""
+        for countdown in self.countdowns:
+            countdown.balances[copy] = np.inf
+
+    def unlearn(self, copy: int) -> None:
+        """Learn nothing from a copy's latest steps."""
+        for countdown in self.countdowns:
+            countdown.unlearn(copy)
 
     def void(self, count: int) -> list[np.ndarray]:
         """Pay for so many open bets, and start afresh after a gap."""

@@ -33,11 +33,16 @@ class _Settled(NamedTuple):
     later: np.ndarray  # [copy, hold and sensor]
     gains: np.ndarray
 
+    def of_copy(self, copy: list[int]) -> "_Settled":
+        bet = self.bet._replace(forecast=self.bet.forecast.of_copy(copy), fell=self.bet.fell[copy])
+        return _Settled(bet, self.later[copy], self.gains[copy])
+
 
 class Countdown:
     """Call `settle` with each hold's readings, and then `bet` with the next hold's coins.
 
-    The model and the calibration learn in *lessons*, of `lesson_size` bets each.
+    The model and the calibration learn in *lessons*, of `lesson_size` bets each. A lesson
+    follows one copy, so that it sees whole episodes, and losses that come in runs.
 
     Attributes:
         model: scores the coins.
@@ -65,10 +70,12 @@ class Countdown:
         self._holds = 0  # since the last gap
         self._checked_from = model.window
         self._lesson: list[_Settled] = []
+        self._followed = 0  # the copy that this lesson is from
 
-    def bet(self, toss: Toss) -> None:
-        """Open a bet on new coins."""
-        forecast = self.model.forecast(*self._last_hold, toss.law)
+    def bet(self, toss: Toss, states: np.ndarray | None = None) -> None:
+        """Open a bet on new coins. It starts from any `states`, or else from the last hold."""
+        readings, actions = self._last_hold
+        forecast = self.model.forecast(readings if states is None else states, actions, toss.law)
         terms = self.calibration
         self.bets.append(Bet(forecast, toss.fell, terms.leverage, terms.threshold))
 
@@ -86,7 +93,9 @@ class Countdown:
         return surprises
 
     @np.errstate(all="ignore")  # the rule deals with scores that are not finite
-    def settle(self, readings: np.ndarray, actions: np.ndarray, learn: bool) -> np.ndarray:
+    def settle(
+        self, readings: np.ndarray, actions: np.ndarray, learn: bool, idle: np.ndarray | None = None
+    ) -> np.ndarray:
         """Take a hold's mean readings and actions, and settle the bet that is due.
 
         The result is the balances before any restart. Those that have run out are full again.
@@ -104,12 +113,19 @@ class Countdown:
         if bet.threshold < math.inf:
             gain, risk = rule.outcome_of(gains, bet.fell)
             balances = rule.next_balances(balances, gain, risk, bet.leverage, bet.threshold)
+            if idle is not None:
+                balances = np.where(idle, self.balances, balances)
             self._keep(balances, bet.threshold)
         if not learn:
             self._lesson.clear()
-        elif self._holds > self.model.window:
+        elif self._holds > self.model.window and (idle is None or not idle[self._followed]):
             self._study(_Settled(bet, later, gains))
         return balances
+
+    def unlearn(self, copy: int) -> None:
+        """Drop the lesson under way, if it is from this copy."""
+        if copy == self._followed:
+            self._lesson.clear()
 
     def void(self, count: int) -> np.ndarray:
         """Pay for so many open bets, after a gap in the readings. The result is as for `settle`."""
@@ -129,9 +145,11 @@ class Countdown:
         self.balances = balances
 
     def _study(self, settled: _Settled) -> None:
-        self._lesson.append(settled)
-        if len(self._lesson) * len(self.balances) < self._lesson_size:
+        copies = len(self.balances)
+        self._lesson.append(settled if copies == 1 else settled.of_copy([self._followed]))
+        if len(self._lesson) < self._lesson_size:
             return
+        self._followed = (self._followed + 1) % copies
         bets, later, gains = zip(*self._lesson, strict=True)
         self._lesson.clear()
         forecasts = [bet.forecast for bet in bets]

@@ -1,6 +1,8 @@
 """What a model knows when a coin is drawn."""
 
 import collections
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,9 @@ _KEPT = 64  # holds, to tell a wild change by
 _WILD = 100  # times the median change
 _ROUNDING = 1e-12  # of a level
 _FEWEST_CHANGES = 3  # to take a median from. One faulty reading makes two
+_CURVES = 128
+_FIRST_STATES = 500  # from which the curves take their scale
+_FARTHEST = 1e4  # of those scales
 
 
 class RecentChanges:
@@ -22,6 +27,9 @@ class RecentChanges:
         size: how many features it gives.
         bounds: the largest change that is not wild, for each planned action, reading and action.
     """
+
+    expects_drift = True
+    degrees = 6.0  # of the t that weighs a lesson's rows, so that odd readings teach less
 
     def __init__(self, n_readings: int, n_actions: int, ahead: int) -> None:
         self.window = max(_LEAST_WINDOW, ahead + 2)
@@ -61,7 +69,11 @@ class RecentChanges:
         is_later_tame = abs(changes) <= past[: self._n_readings]
         return np.logical_and(is_known_tame.all(axis=1), is_later_tame.all(axis=(1, 2)))
 
-    def learn(self) -> None:
+    def state(self) -> np.ndarray:
+        """What it has learned. Writing to the array restores that."""
+        return self.bounds
+
+    def learn(self, forecasts: Sequence[Any]) -> None:
         """Find out anew which changes are wild."""
         levels = np.array(self._levels)
         sizes = abs(np.diff(levels, axis=0))
@@ -71,6 +83,62 @@ class RecentChanges:
             if len(found) >= _FEWEST_CHANGES:
                 self.bounds[0, column] = _WILD * found[(len(found) - 1) // 2]
         self.bounds[:, : self._n_actions] = self.bounds[:, -self._n_actions :]
+
+
+class CurvedState:
+    """An environment's present observation and planned action, with random `tanh` curves of them.
+
+    Its methods are as for `RecentChanges`. It has no past, so a reset does not disturb it. Its
+    features are all 0 until it has seen enough states to scale the curves.
+    """
+
+    expects_drift = False
+    degrees = 1e4  # a large error is seldom a fault here: it marks the states to learn most about
+    window = 0
+
+    def __init__(self, n_readings: int, n_actions: int) -> None:
+        n_inputs = n_readings + n_actions
+        self.size = 1 + n_inputs + _CURVES
+        self._n_readings = n_readings
+        self._first: list[np.ndarray] = []
+        # From the inputs, and then a 1, to: a 1, the scaled inputs, and the curves' arguments.
+        self._weights = np.zeros((n_inputs + 1, self.size))
+
+    def restart(self) -> None:
+        """It has no past."""
+
+    def known(self, readings: np.ndarray, actions: np.ndarray, planned: np.ndarray) -> np.ndarray:
+        inputs = np.concatenate([readings, planned], axis=1)
+        known = inputs.dot(self._weights[:-1])
+        known += self._weights[-1]
+        curves = known[:, -_CURVES:]
+        np.tanh(curves, out=curves)
+        return known
+
+    def are_tame(self, known: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        scaled = changes * self._weights.diagonal(1)[: self._n_readings]
+        is_near = (abs(known) < _FARTHEST).all(axis=1) & (abs(scaled) < _FARTHEST).all(axis=(1, 2))
+        return (known[:, 0] == 1) & is_near
+
+    def state(self) -> np.ndarray:
+        return self._weights
+
+    def learn(self, forecasts: Sequence[Any]) -> None:
+        if self._weights.any():
+            return
+        self._first += [np.append(each.last, each.law.mean) for each in forecasts]
+        if len(self._first) < _FIRST_STATES:
+            return
+        inputs = np.ma.masked_invalid(self._first)
+        self._first = []
+        scales = inputs.std(axis=0).filled(1)
+        scales[scales < 1e-9 * (1 + abs(inputs).max(axis=0).filled(0))] = 1
+        rng = np.random.default_rng(0)
+        mixing = rng.normal(0, len(scales) ** -0.5, (len(scales), _CURVES))
+        weights = np.column_stack([np.eye(len(scales)), mixing]) / scales[:, None]
+        offsets = np.append(np.zeros(len(scales)), rng.normal(0, 1, _CURVES))
+        self._weights[:-1, 1:] = weights
+        self._weights[-1] = np.append(1, offsets - inputs.mean(axis=0).filled(0) @ weights)
 
 
 def _within(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -46,17 +46,33 @@ class Status:
         return dataclasses.replace(cls(**content), last_alarm=alarm)
 
 
-def countdown_to_json(countdown: Countdown) -> dict[str, str]:
-    """Each array is the Base64 of its little-endian doubles. No coin or open bet is kept."""
+def learning_to_json(countdown: Countdown) -> dict[str, str]:
+    """Its model and its calibration. Each array is the Base64 of its little-endian doubles."""
     arrays = countdown.model.state() | countdown.calibration.state()
-    arrays["balances"] = countdown.balances
-    data = {name: each.astype("<f8").tobytes() for name, each in arrays.items()}
-    return {name: base64.b64encode(each).decode() for name, each in data.items()}
+    return {name: _encoded(each) for name, each in arrays.items()}
+
+
+def restore_learning(countdown: Countdown, content: dict[str, str]) -> None:
+    """Give a fresh countdown what `learning_to_json` gave."""
+    arrays = {name: _decoded(text) for name, text in content.items()}
+    countdown.model.restore(arrays)
+    countdown.calibration.restore(arrays)
+
+
+def countdown_to_json(countdown: Countdown) -> dict[str, str]:
+    """With its balances too. No coin or open bet is kept."""
+    return learning_to_json(countdown) | {"balances": _encoded(countdown.balances)}
 
 
 def restore_countdown(countdown: Countdown, content: dict[str, str]) -> None:
     """Give a fresh countdown what `countdown_to_json` gave."""
-    arrays = {name: np.frombuffer(base64.b64decode(text), "<f8") for name, text in content.items()}
-    countdown.model.restore(arrays)
-    countdown.calibration.restore(arrays)
-    countdown.balances[:] = arrays["balances"]
+    restore_learning(countdown, content)
+    countdown.balances[:] = _decoded(content["balances"])
+
+
+def _encoded(array: np.ndarray) -> str:
+    return base64.b64encode(array.astype("<f8").tobytes()).decode()
+
+
+def _decoded(text: str) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(text), "<f8")

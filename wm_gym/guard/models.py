@@ -13,11 +13,10 @@ import numpy as np
 import scipy
 
 from wm_gym.guard.coins import Law
-from wm_gym.guard.features import RecentChanges
 
 Score = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-_DEGREES = 6.0  # of Student's t, so that odd readings bet less, and teach less
+_DEGREES = 6.0  # of Student's t, so that odd readings bet less
 _MEMORY = 4000  # bets, over which the moments are forgotten
 _RIDGE = 1e-8  # of each variance
 _DRIFT = 0.04  # of a tolerance, in one hold
@@ -51,6 +50,13 @@ class LearnedForecast(NamedTuple):
     known: np.ndarray  # [copy, feature]
     expected: np.ndarray  # [copy, target], with no watermark
 
+    def of_copy(self, copy: list[int]) -> "LearnedForecast":
+        """The part for one copy."""
+        law = Law(*(each[copy] for each in self.law))
+        return LearnedForecast(
+            self.fit, law, self.last[copy], self.known[copy], self.expected[copy]
+        )
+
     def scores(self, later: np.ndarray) -> np.ndarray:
         """The log-likelihoods, `[copy, coin, value]`. Each coin is scored with the others at 0."""
         unexplained = (later - self.expected)[:, None, None]
@@ -62,15 +68,15 @@ class LearnedModel:
     """Keeps the second moments of (what was known, the watermark, the readings that followed).
 
     Attributes:
-        features: what is known.
+        features: what is known, as one of the classes in `features.py` gives it.
         moments: those sums, weighted, and slowly forgotten.
         count: how many bets they are worth.
         fit: their regression. It is all zeros until there are enough.
         tolerances: for each sensor, how far the first hold's reading may be from its forecast.
     """
 
-    def __init__(self, n_sensors: int, n_actions: int, ahead: int) -> None:
-        self.features = RecentChanges(n_sensors, n_actions, ahead)
+    def __init__(self, features: Any, n_sensors: int, n_actions: int, ahead: int) -> None:
+        self.features = features
         self._n_sensors = n_sensors
         self._sensors = np.tile(np.arange(n_sensors), ahead)  # of each target
         self._n_known = self.features.size
@@ -122,7 +128,7 @@ class LearnedModel:
             later.reshape(len(later), -1, self._n_sensors), axis=1, prepend=last[:, None]
         )
         tame = self.features.are_tame(known, changes)
-        self.features.learn()
+        self.features.learn(forecasts)
         rises = later - last[:, self._sensors]
         known, marks, rises = known[tame], marks[tame], rises[tame]
         if not rises.any():  # a frozen reading would teach that there is no noise
@@ -130,7 +136,7 @@ class LearnedModel:
         errors = rises - known @ self.fit.trend - marks @ self.fit.effect
         weights = np.ones(len(errors))
         if self._has_fit:
-            weights = _weights(errors @ self.fit.whitening)
+            weights = _weights(errors @ self.fit.whitening, self.features.degrees)
             self._note_errors(errors[:, : self._n_sensors])
 
         rows = np.column_stack([known, marks, rises])
@@ -145,7 +151,7 @@ class LearnedModel:
             "moments": self.moments[np.triu_indices_from(self.moments)],
             "count": np.array([self.count]),
             "tolerances": self.tolerances,
-            "bounds": self.features.bounds,
+            "features": self.features.state(),
         }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
@@ -155,7 +161,7 @@ class LearnedModel:
         self.moments[columns, rows] = state["moments"]
         self.count = state["count"].item()
         self.tolerances[:] = state["tolerances"]
-        self.features.bounds[:] = state["bounds"]
+        self.features.state()[:] = state["features"].reshape(self.features.state().shape)
         self.fit = self._solved()
 
     @property
@@ -175,7 +181,9 @@ class LearnedModel:
         coefficients = np.zeros((n_inputs, size - n_inputs))
         whitening = np.zeros((size - n_inputs, size - n_inputs))
         if self._has_fit:
-            moments = self.moments / self.count + self._drift_moments()
+            moments = self.moments / self.count
+            if self.features.expects_drift:
+                moments += self._drift_moments()
             coefficients, whitening = _regression(moments, n_inputs)
             whitening /= 1 + n_inputs / self.count  # new errors are larger than fitted ones
         trend, effect = np.split(coefficients, [self._n_known])
@@ -194,12 +202,12 @@ class LearnedModel:
         return moments
 
 
-def _weights(errors: np.ndarray) -> np.ndarray:
+def _weights(errors: np.ndarray, degrees: float) -> np.ndarray:
     """Those of Student's t, for whitened errors. If most are large, it is the model that is off."""
     size = errors.shape[1]
     distances = np.vecdot(errors, errors)
     distances /= max(1, np.sort(distances)[len(distances) // 4] / size)
-    return (_DEGREES + size) / (_DEGREES + distances)
+    return (degrees + size) / (degrees + distances)
 
 
 def _regression(moments: np.ndarray, n_inputs: int) -> tuple[np.ndarray, np.ndarray]:
@@ -221,6 +229,10 @@ class GivenForecast(NamedTuple):
     score: Score
     law: Law
     last: np.ndarray
+
+    def of_copy(self, copy: list[int]) -> "GivenForecast":
+        """The part for one copy."""
+        return GivenForecast(self.score, Law(*(each[copy] for each in self.law)), self.last[copy])
 
     def scores(self, later: np.ndarray) -> np.ndarray:
         """One call of the function, for all copies, coins and values."""

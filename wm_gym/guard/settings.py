@@ -39,8 +39,7 @@ class Settings:
             )
         self.timing = Timing.of(self.response, self.hold)
         self.groups = checked_groups(self.groups)
-        if self.model is not None:
-            self._check_model()
+        check_model(self.model, self.timing, self.groups)
         self._terms = Terms.of(self.timing, self.mtbfa, self.delay, self.leverage)
         self.actuators(form_of_arguments(self.strength, self.limits))  # so that it fails now
 
@@ -78,17 +77,20 @@ class Settings:
                     "give another file, which starts with no model and no alarm"
                 )
 
-    def _check_model(self) -> None:
-        if not callable(self.model):
-            raise ValueError(
-                "model must be a function (reading, action, next_reading) -> score; "
-                f"got {self.model!r}"
-            )
-        if self.timing != (1, 1) or self.groups:
-            raise ValueError(
-                "a model scores one step of all sensors, so it needs response=1, and takes no "
-                "longer hold and no groups"
-            )
+
+def check_model(model: Any, timing: Timing, groups: Sequence[Any]) -> None:
+    """A user's model, if there is one."""
+    if model is None:
+        return
+    if not callable(model):
+        raise ValueError(
+            f"model must be a function (reading, action, next_reading) -> score; got {model!r}"
+        )
+    if timing != (1, 1) or groups:
+        raise ValueError(
+            "a model scores one step of all sensors, so it needs response=1, and takes no longer "
+            "hold and no groups"
+        )
 
 
 @dataclasses.dataclass

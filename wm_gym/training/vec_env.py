@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
@@ -48,7 +48,7 @@ class TaskVecEnv(VecEnv):
             if changes := self.env._keywords_in(options):
                 self.env._change(changes, [row // size])
         observations, infos = self.env.reset(seed=self._seeds[: self.num_envs // size])
-        self.reset_infos = _dicts(infos, slice(None))
+        self.reset_infos = self._dicts(infos, slice(None))
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -63,13 +63,13 @@ class TaskVecEnv(VecEnv):
         done = terminated | truncated
         cut = truncated & ~terminated
         if self._step_infos:
-            dicts = _dicts(infos, slice(None), cut)
+            dicts = self._dicts(infos, slice(None), cut)
         else:
             dicts = [{} for _ in range(self.num_envs)]
         if "final_info" in infos:
             ended = np.flatnonzero(done)
-            lasts = _dicts(infos["final_info"], ended, cut)
-            firsts = _dicts(infos, ended)
+            lasts = self._dicts(infos["final_info"], ended, cut)
+            firsts = self._dicts(infos, ended)
             for row, last, first in zip(ended, lasts, firsts, strict=True):
                 dicts[row] = last | {"terminal_observation": infos["final_obs"][row]}
                 self.reset_infos[row] = first
@@ -112,6 +112,10 @@ class TaskVecEnv(VecEnv):
         """The rows have no wrappers."""
         return [False for _ in self._get_indices(indices)]
 
+    @staticmethod
+    def _dicts(infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
+        return _dicts(infos, rows, cut)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if "env" in vars(self) and name in self.env.settings.keyword_names():
             self.set_attr(name, value)
@@ -123,7 +127,8 @@ class WatermarkVecEnv(TaskVecEnv):
     """`gym.make_vec(env_id, n_envs, **keywords)`, for Stable-Baselines3.
 
     Args:
-        env_id: the id of a wm-gym environment that has one plant.
+        env_id: the id of a wm-gym environment that has one plant. Or a `GuardedVector` in the
+            autoreset mode `SAME_STEP`, which is taken as it is, with no `n_envs` and no keywords.
         n_envs: the number of copies.
         seed: for the first reset; copy `i` gets `seed + i`.
         step_infos: if False, only an episode's last step has an info dict that is not empty. That
@@ -131,10 +136,13 @@ class WatermarkVecEnv(TaskVecEnv):
         **keywords: the environment's.
     """
 
+    def __new__(cls, env_id: Any = POWER, *others: Any, **keywords: Any) -> Any:
+        return super().__new__(_GuardedVecEnv if isinstance(env_id, VectorEnv) else cls)
+
     @spelled_out
     def __init__(
         self,
-        env_id: str = POWER,
+        env_id: str | VectorEnv = POWER,
         n_envs: int = 64,
         seed: int | None = None,
         *,
@@ -142,8 +150,49 @@ class WatermarkVecEnv(TaskVecEnv):
         **keywords: Unpack[VectorKeywords],
     ) -> None:
         mode = AutoresetMode.SAME_STEP
-        env = gym.make_vec(env_id, n_envs, "vector_entry_point", autoreset_mode=mode, **keywords)
+        if isinstance(env_id, str):
+            env = gym.make_vec(
+                env_id, n_envs, "vector_entry_point", autoreset_mode=mode, **keywords
+            )
+        elif keywords or env_id.metadata.get("autoreset_mode") != mode:
+            raise ValueError(
+                "a vector environment takes no keywords here, and must have the autoreset mode "
+                'SAME_STEP, as from gym.make_vec(id, n, "sync", {"autoreset_mode": "SameStep"})'
+            )
+        else:
+            env = env_id
         super().__init__(env, seed, step_infos)
+
+
+class _GuardedVecEnv(WatermarkVecEnv):
+    """For a vector environment that has no task, and whose copies share their attributes."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def reset(self) -> np.ndarray:
+        seeds = self._seeds[0]  # the others follow it
+        observations, infos = self.env.reset(seed=seeds, options=self._options[0] or None)
+        self.reset_infos = self._dicts(infos, slice(None))
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        if indices is not None or attr_name != "learn":
+            raise AttributeError(f"only learn can be set, and for all copies; got {attr_name!r}")
+        self.env.learn = value
+
+    @staticmethod
+    def _dicts(infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
+        copies = np.arange(len(infos["alarm"]))[rows].tolist()
+        dicts = [_entry(infos, copy) for copy in copies]
+        for copy, info in zip(copies, dicts, strict=True) if cut is not None else ():
+            info["TimeLimit.truncated"] = bool(cut[copy])
+        return dicts
 
 
 class NetworkVecEnv(TaskVecEnv):
@@ -209,6 +258,16 @@ def vec_env_of(task: Task, rows: int, max_episode_steps: int = EPISODE_STEPS) ->
     copies = max(1, rows // task.size)
     env = TaskVectorEnv(task, copies, max_episode_steps, AutoresetMode.SAME_STEP)
     return TaskVecEnv(env, seed=None, step_infos=False)
+
+
+def _entry(infos: dict[str, Any], copy: int) -> dict[str, Any]:
+    """One copy's info, from those of any vector environment."""
+    info = {}
+    for key, values in infos.items():
+        if f"_{key}" in infos and infos[f"_{key}"][copy] and key not in ("final_obs", "final_info"):
+            value = _entry(values, copy) if isinstance(values, dict) else values[copy]
+            info[key] = value.item() if isinstance(value, np.generic) else value
+    return info
 
 
 def _dicts(infos: dict[str, Any], rows: Any, cut: np.ndarray | None = None) -> list[dict[str, Any]]:

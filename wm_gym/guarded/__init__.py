@@ -1,0 +1,1 @@
+"""The guard's core around any Gymnasium environment. `wm_gym.wrappers` has its public names."""

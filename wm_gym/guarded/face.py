@@ -1,0 +1,88 @@
+"""The members that `Guarded` and `GuardedVector` share."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+from wm_gym import _checks as check
+from wm_gym._files import PathLike
+from wm_gym.guarded.batch import GuardedBatch
+from wm_gym.guarded.options import arguments_in
+
+
+class GuardedFace:
+    """A subclass has `_batch`, and `_play`."""
+
+    _batch: GuardedBatch
+
+    @classmethod
+    def load(cls, path: PathLike, env: Any, **keywords: Any) -> Self:
+        """Guard `env` with the model from `save`. The keywords are the class's."""
+        make: Any = cls
+        return make(env, **arguments_in(path) | keywords)
+
+    @property
+    def delay(self) -> float:
+        """The most steps that a blind attack lasts on average; `inf` until it is armed."""
+        return self._batch.delay
+
+    @property
+    def protected(self) -> bool:
+        """Whether it is armed."""
+        return self.delay < math.inf
+
+    @property
+    def learn(self) -> bool:
+        """Whether the model, the leverage and the threshold still change. It can be set."""
+        return self._batch.options.learn
+
+    @learn.setter
+    def learn(self, value: bool) -> None:
+        self._batch.options.learn = check.flag("learn", value)
+
+    def warm_up(
+        self, policy: Any, steps: int = 0, *, most: int = 30_000, seed: int | None = None
+    ) -> int:
+        """Run until the guard is armed, with no attack, and give the number of steps. Then reset.
+
+        Args:
+            policy: an SB3 model, or a function from an observation to an action, in the spaces of
+                the environment inside. For a vector environment, it gets batches.
+            steps: run at least so many. The delay falls as the model improves.
+            most: if it is not armed after so many, raise a `RuntimeError` that says why.
+            seed: of the first reset.
+        """
+        steps = check.integer("steps", steps)
+        most = max(steps, check.integer("most", most, 1))
+        if not (self.learn or self.protected):
+            raise ValueError("with learn=False a guard is never armed; load a saved model")
+        self._batch.is_warming_up = True
+        try:
+            for count, _ in enumerate(self._play(_function_of(policy), seed), start=1):
+                if count >= most or (count >= steps and self.protected):
+                    break
+        finally:
+            self._batch.is_warming_up = False
+        if not self.protected:
+            raise RuntimeError(f"the guard is not armed after {most:,} steps: {self.report()}")
+        return count
+
+    def report(self) -> str:
+        """In words: how well the observations answer, the delay, and what to change."""
+        return self._batch.report()
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write what it has learned to a JSON file, for `load`."""
+        self._batch.save(path, overwrite)
+
+    def _play(self, policy: Callable[[Any], Any], seed: int | None) -> Iterator[None]:
+        """Yield after each step, for ever."""
+        raise NotImplementedError
+
+
+def _function_of(policy: Any) -> Callable[[Any], Any]:
+    if hasattr(policy, "predict"):
+        return lambda observation: policy.predict(observation, deterministic=True)[0]
+    if not callable(policy):
+        raise ValueError(f"policy must be an SB3 model, or a function; got {policy!r}")
+    return policy

@@ -1,0 +1,139 @@
+"""The guard, as a wrapper of one environment."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Unpack
+
+import gymnasium as gym
+from gymnasium.utils import RecordConstructorArgs
+
+from wm_gym._files import json_values
+from wm_gym.envs.surroundings import wrappers_of
+from wm_gym.guarded.batch import GuardedBatch
+from wm_gym.guarded.face import GuardedFace
+from wm_gym.guarded.options import GuardKeywords, Options
+
+
+class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
+    """Adds a watermark to any environment's actions, and a countdown that learns its own model.
+
+    The spaces and the reward stay as they are, so a policy that was trained without it runs as it
+    is. Once it is armed, a blind attack lasts at most `delay` steps on average. The model, the
+    balance and any attack outlive a reset. One with a seed keeps only the model.
+
+        env = Guarded(gym.make("CartPole-v1"), strength=0.1)
+        env.warm_up(policy)
+        env = ReplayAttack(env, start=100)
+
+    `info` gains `alarm`, `false_alarm`, `under_attack`, `alarms`, `false_alarms`,
+    `detection_delay`, `cusum`, `balance` and `protected`.
+
+    Args:
+        env: one with `Discrete` or `Box` actions, and observations that flatten.
+        strength: for `Discrete` actions, the chance of another than the agent's. For a `Box`, what
+            is added or taken off: one number, or one for each coordinate.
+        response, hold, mtbfa, delay, leverage: as for `wm_gym.Guard`.
+        groups: lists of the flat observation's coordinates that share a balance. Any other then
+            has its own. By default all share one.
+        model: your own function `(observation, action, next_observation) -> score`, on batches of
+            flat observations.
+        learn: False freezes the model.
+        saved: a file from `save`. `load` also takes the other arguments from it.
+        choose_strength: let the agent spend the watermark. A `Box` action gains a last coordinate
+            from -1 to 1, for none of `strength` to all of it. A `Discrete` one is `action + n * k`,
+            where `k` picks 0, 1/8, 1/2 or all of it. The observation is flat, and ends with the
+            suspicion, `1 - balance / threshold`.
+        delay_price, alarm_price: what comes off the reward for each unit of the balance before the
+            step, and at a false alarm.
+        on_alarm: `"recover"` ends the attack, `"terminate"` the episode, and `"continue"` nothing.
+        attacker: a name, an attacker object or a list, unless an attacker wrapper replaces it.
+        attack_start: the steps before an attack, across episodes.
+        attack_probability: with no start, the chance that a reset sets an attack, which then
+            starts within 1,000 steps.
+        sensors: the coordinates that `attacker` forges. By default it is all.
+    """
+
+    def __init__(self, env: gym.Env, strength: Any, **keywords: Unpack[GuardKeywords]) -> None:
+        RecordConstructorArgs.__init__(self, **json_values({"strength": strength, **keywords}))
+        if isinstance(env, gym.vector.VectorEnv):
+            raise TypeError("Guarded wraps one environment; for a vector one, use GuardedVector")
+        gym.Wrapper.__init__(self, env)
+        check_order(env)
+        options = Options.of(type(self).__name__, strength, keywords)
+        self._batch = GuardedBatch(env.observation_space, env.action_space, 1, options)
+        if options.choose_strength:
+            self.observation_space = self._batch.observations.with_suspicion()
+            self.action_space = self._batch.actions.with_strength()
+        self._passing: list[Any] = []  # the attacker wrappers that the call has come through
+        self._in_episode: list[Any] = []
+        self._has_reset = False
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        """Start an episode. Without a seed, the balance and any attack go on."""
+        batch = self._batch
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._in_episode = self._passing[::-1]
+        batch.plans = [slot.plan for slot in self._in_episode] or batch.own_plans
+        batch.begin([0], batch.observations.row_of(observation), [seed])
+        self._has_reset = not batch.is_warming_up
+        return self._seen(observation), self._with_keys(info)
+
+    def step(self, action: Any) -> Any:
+        """Watermark the action, and settle the bet on what is reported."""
+        batch = self._batch
+        if not (self._has_reset or batch.is_warming_up):
+            raise gym.error.ResetNeeded("call reset before step, and after warm_up")
+        applied = batch.act(action, self._inner)[0]
+        if applied.ndim == 0 and applied.dtype.kind == "i":
+            applied = applied.item()
+        observation, reward, terminated, truncated, info = self.env.step(applied)
+        prices = batch.settle(batch.observations.row_of(observation))
+        info = self._with_keys(info)
+        if prices is not None:
+            reward = float(reward) - prices.item()
+        if info["alarm"] and batch.options.on_alarm == "terminate":
+            terminated = True
+        return self._seen(observation), reward, terminated, truncated, info
+
+    def _inner(self, copy: int) -> gym.Env:
+        return self.env
+
+    def _seen(self, observation: Any) -> Any:
+        batch = self._batch
+        if batch.chooses:
+            return batch.with_suspicion()[0]
+        if batch.infos["under_attack"][0]:
+            return batch.observations.observation_of(batch.reports[0])
+        return observation
+
+    def _with_keys(self, info: dict[str, Any]) -> dict[str, Any]:
+        return info | {key: values.item() for key, values in self._batch.infos.items()}
+
+    def _through(self, slot: Any, call: Callable[..., Any], *args: Any, **more: Any) -> Any:
+        """Make an attacker wrapper's call. Any reset within it sets that wrapper's attack."""
+        self._passing.append(slot)
+        try:
+            return call(*args, **more)
+        finally:
+            self._passing.pop()
+
+    def _play(self, policy: Callable[[Any], Any], seed: int | None) -> Iterator[None]:
+        observation, _ = self.reset(seed=seed)
+        while True:
+            observation, _, terminated, truncated, _ = self.step(policy(observation))
+            if terminated or truncated:
+                observation, _ = self.reset()
+            yield
+
+
+def guard_in(env: Any) -> Guarded | None:
+    """The `Guarded` among an environment's wrappers."""
+    return next((each for each in wrappers_of(env) if isinstance(each, Guarded)), None)
+
+
+def check_order(env: Any) -> None:
+    """Refuse the wrappers that belong outside a guard."""
+    for inner in wrappers_of(env):
+        if isinstance(inner, Guarded):
+            raise ValueError("this environment is guarded already")
+        if getattr(inner, "_is_attack", False) or isinstance(inner, gym.wrappers.Autoreset):
+            raise ValueError(f"{type(inner).__name__} goes around Guarded, and not inside it")

@@ -1,0 +1,1 @@
+"""`WatermarkPendulumRanked-v0`: Gymnasium's pendulum, with noise, under a guard."""
