@@ -11,6 +11,9 @@ MTBFA = 140_000
 MAX_MTBFA = 10**7
 EPISODE_STEPS = 2000
 PENDULUM = "WatermarkPendulumRanked-v0"
+SWING_UP = "swing-up"  # its policy that is written by hand
+PERCEPTRON_FORMAT = 1  # of the file of one that is trained
+GUARD = "guard"  # the detector of a guarded task, in results
 CELLS = 480  # of a grid over a CUSUM's statistic
 
 # The overhead's prices: an attack comes once in so many steps, and each of its steps costs 1.

@@ -17,7 +17,13 @@ PathLike = str | os.PathLike[str]
 
 MAX_JSON_BYTES = 256 * 2**20
 
-_KINDS = {"kernel": "plant", "probabilities": "policy", "moves": "attacker", "channels": "model"}
+_KINDS = {
+    "kernel": "plant",
+    "probabilities": "policy",
+    "moves": "attacker",
+    "channels": "model",
+    "perceptron": "perceptron",
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

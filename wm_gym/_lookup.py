@@ -1,4 +1,4 @@
-"""The one look-up by name. It is how the core reaches `classic`, and loads it only if asked."""
+"""The one look-up by name. It is how the core reaches what it loads only if asked."""
 
 import collections
 import pkgutil
@@ -20,6 +20,7 @@ CLASSIC_DETECTORS = {
     "tilted": "wm_gym.classic.detectors:TILTED",
 }
 CLASSIC_RECIPES = {"ppo-robust": "wm_gym.classic.training.recipe:ROBUST"}
+ON_A_GUARD = Registry(rank="wm_gym.evaluation.guarded.rank:rank")
 # Under any detector but a countdown, these need a grid.
 ON_A_GRID = Registry(
     loop="wm_gym.classic.detectors:loop_of",

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from wm_gym import _checks as check
-from wm_gym._defaults import COUNTDOWNS
+from wm_gym._defaults import COUNTDOWNS, PENDULUM
 from wm_gym.detectors.names import make_detector
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.settings import DETECTOR_OPTIONS
@@ -51,6 +51,16 @@ def make_task(keywords: Mapping[str, Any]) -> Task:
     if keywords.keys() & set(NETWORK_KEYWORDS):
         return NetworkTask.from_keywords(**keywords)
     return Task.from_keywords(**keywords)
+
+
+def is_guarded(env: Any) -> bool:
+    """Whether the keyword `env` names no finite task, and so must make a guarded environment."""
+    if not isinstance(env, str):
+        return callable(env) or isinstance(env, gym.Env | gym.vector.VectorEnv)
+    spec = gym.registry.get(env.removeprefix("wm_gym:"))
+    if spec is None:
+        return ":" in env.removeprefix("wm_gym:")  # Gymnasium imports the module before the colon
+    return spec.entry_point not in _TASK_OF_ENTRY_POINT and spec.id != ATTACK
 
 
 def checked_keywords(keywords: Mapping[str, Any], owner: str = "the environment") -> dict[str, Any]:
@@ -119,6 +129,11 @@ def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any] | None:
 def _spec_of(env_id: Any) -> gym.envs.registration.EnvSpec:
     if env_id == ATTACK:
         raise ValueError(f"{ATTACK} is the attacker's side, and no task for a policy")
+    if is_guarded(env_id):
+        raise ValueError(
+            f"env must be the id of a finite task here; got {env_id!r}. Only rank takes any "
+            f"guarded task, and film, leaderboard and train with ppo-ranked take {PENDULUM}"
+        )
     specs = {}
     for name, spec in gym.registry.items():
         if spec.entry_point in _TASK_OF_ENTRY_POINT and not spec.additional_wrappers:

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 from wm_gym import _checks as check
 from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.tasks import checked_keywords
+from wm_gym.tasks import checked_keywords, is_guarded
 
 
 class Agent:
@@ -54,7 +54,9 @@ class Agent:
         self.central = check.flag("central", central)
         if origin is not None:
             self.origin = check.one_of("origin", origin, ("designed", "learned"))
-        self.keywords: dict[str, Any] = checked_keywords(keywords, "Agent")
+        self.keywords: dict[str, Any] = dict(keywords)
+        if not is_guarded(keywords.get("env")):
+            self.keywords = checked_keywords(keywords, "Agent")
         if isinstance(policy, Agent):
             self.policy = policy.policy
             self.wrap = policy.wrap or wrap

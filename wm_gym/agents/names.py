@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wm_gym import _checks as check
+from wm_gym._defaults import PENDULUM, SWING_UP
 from wm_gym._specs import parse_spec, parse_value
 from wm_gym._zoo import PREFIX
 from wm_gym.agents.saved import load_model
@@ -54,6 +55,8 @@ def open_policy(spec: str | os.PathLike[str]) -> Any:
             return Rule(lambda mdp: solve(mdp).policy.watermarked(options.get("beta", 0.0)))
         if name == "threshold":
             return Rule(lambda mdp: threshold_policy(mdp, parse_value(level), **options))
+    if name == SWING_UP and not os.path.isfile(text):
+        raise ValueError(f"{text} is for {PENDULUM}, which this call does not take")
     if not Path(text).exists():
         raise ValueError(
             f"unknown policy {text!r}: it is not optimal, threshold:3, threshold:3,beta=0.05 or "

@@ -79,12 +79,13 @@ def keywords(
 ) -> dict[str, Any]:
     """The keywords of `--set` and of other flags. Their names are a task's, or among `more`."""
     from wm_gym.model.plants import PLANTS
-    from wm_gym.tasks import TASK_KEYWORDS
+    from wm_gym.tasks import TASK_KEYWORDS, is_guarded
 
     given = parse_pairs(pairs or [])
     # A named plant's own may be for the plant of `mdp`, of the id, or that a policy remembers.
     of_plants = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
-    check.keywords("the environment", given, (*TASK_KEYWORDS, *of_plants, *more))
+    if not is_guarded(env):
+        check.keywords("the environment", given, (*TASK_KEYWORDS, *of_plants, *more))
     flags |= {"env": env, "truth": parse_pairs(truth) if truth else None}
     return given | {name: value for name, value in flags.items() if value is not None}
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym import evaluation
-from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import FALSE_ALARM_COST, GUARD, STEPS_BETWEEN_ATTACKS
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Truth, Wrap
 from wm_gym.evaluation.suites.standings import is_classic
@@ -40,7 +40,12 @@ def rank(
 
 def print_rank(result: dict[str, Any]) -> None:
     """A few lines: the figure and its three parts, the optimum, the place, and what to work on."""
-    lines = [*_figure_lines(result), _optimum_line(result), _place_line(result)]
+    lines = [
+        *_figure_lines(result),
+        *_return_lines(result),
+        _optimum_line(result),
+        _place_line(result),
+    ]
     for name, value, meaning in lines:
         print(f"{name:15}{value:>9}  {meaning}")
     print()
@@ -51,7 +56,9 @@ def print_rank(result: dict[str, Any]) -> None:
 
 
 def _figure_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
-    if "total" in result:
+    if result["detector"] == GUARD:
+        name, cost, meaning = "total", "cost", "minus the plant's own mean reward"
+    elif "total" in result:
         name, cost, meaning = "total", "cost", "a node's mean cost"
     else:
         name, cost, meaning = "overhead", "control_loss", "what it costs above the best control"
@@ -64,8 +71,8 @@ def _figure_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
     alarms = f"one in {result['mtbfa']:,.0f} steps"
     if math.isinf(result["mtbfa"]):
         alarms = "too rare to measure"
-    delay_part = result["delay"] / STEPS_BETWEEN_ATTACKS
-    alarm_part = FALSE_ALARM_COST / result["mtbfa"]
+    delay_part = result.get("delay_cost", result["delay"] / STEPS_BETWEEN_ATTACKS)
+    alarm_part = result.get("false_alarm_cost", FALSE_ALARM_COST / result["mtbfa"])
     return [
         (
             name,
@@ -80,6 +87,13 @@ def _figure_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
         ("  delay", f"{delay_part:.4f}", lasts),
         ("  false alarms", f"{alarm_part:.4f}", alarms + _range(result, "mtbfa", ",.0f")),
     ]
+
+
+def _return_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
+    if result.get("episode_return") is None:
+        return []
+    meaning = "of an episode, with the prices" + _range(result, "episode_return", ",.1f")
+    return [("return", f"{result['episode_return']:,.1f}", meaning)]
 
 
 def _range(result: dict[str, Any], key: str, spec: str) -> str:
@@ -119,6 +133,8 @@ def _place_line(result: dict[str, Any]) -> tuple[str, str, str]:
 
 def _advice(result: dict[str, Any]) -> list[str]:
     part = result["largest_part"]
+    if part is None:
+        return []
     largest = "The largest part"
     if "total" in result:
         largest += ", beside the cost,"
@@ -128,7 +144,7 @@ def _advice(result: dict[str, Any]) -> list[str]:
     if result["too_weak"]:
         sentences.append(
             "The watermark is too weak for this threshold: true reports can't keep the balance up. "
-            "Flip more often when the balance is low, or raise the threshold."
+            "Make it stronger when the balance is low, or raise the threshold."
         )
     return [" ".join(sentences)]
 

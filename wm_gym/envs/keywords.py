@@ -74,7 +74,7 @@ class NetworkKeywords(Keywords, total=False):
 class TaskKeywords(NetworkKeywords, total=False):
     """What names a task: the id `env`, and keywords for it. Those of a network ask for one."""
 
-    env: str | None
+    env: str | gym.Env | Callable[[], gym.Env] | None
 
 
 def spelled_out(function: F, **defaults: Any) -> F:

@@ -6,10 +6,12 @@ attributes:
     wm_gym              an `EnvRecord`, on both spaces and on a model that has learned in them
     wm_gym_layer        on the action space of `DynamicWatermark`: its layer
     wm_gym_interface    on a model of `train`: its strengths and its statistic
+    wm_gym_guarded      on a model of `train` on a guarded task: its id
     wm_gym_checkpoint   on a checkpoint of `train`: the run that it belongs to
     wm_gym_beside       on a model from `load_model`: what the files beside its `.zip` say
 """
 
+from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 from wm_gym.envs.layers import Layer
@@ -87,6 +89,16 @@ def mark_as_recipe(model: Any, task: Task) -> None:
 def recipe_keywords(model: Any) -> dict[str, Any] | None:
     """What `mark_as_recipe` left."""
     return getattr(model, "wm_gym_interface", None)
+
+
+def put_guarded_task(model: Any, env_id: str) -> None:
+    """Note that `train` made a model on a guarded task."""
+    model.wm_gym_guarded = env_id
+
+
+def guarded_task_in(attributes: Mapping[str, Any]) -> str | None:
+    """What `put_guarded_task` left among a model's attributes."""
+    return attributes.get("wm_gym_guarded")
 
 
 def put_checkpoint(model: Any, checkpoint: dict[str, Any]) -> None:

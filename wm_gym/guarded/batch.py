@@ -30,6 +30,7 @@ class GuardedBatch:
     """A step is `act`, the environment's own step, and `settle`. A reset is `begin`.
 
     Attributes:
+        groups: the coordinates of each balance.
         reports: `[copy, number]`, the last observations as the agent has them.
         infos: an array for each key. `begin` changes them in place.
         strength: `[copy, coin]`, of the last step.
@@ -44,9 +45,9 @@ class GuardedBatch:
         self.observations = Observations(observed)
         self.actions = actions_of(acted_in, options.strength, copies)
         form = Form(SEQUENCE, tuple(range(self.observations.size)))
-        self._groups = Sensors(form, options.groups or [list(form.keys)]).groups
+        self.groups = Sensors(form, options.groups or [list(form.keys)]).groups
         terms = options.terms._replace(score=options.model and self._score)
-        self._core = GuardCore(self.actions.coins, self._groups, terms, copies)
+        self._core = GuardCore(self.actions.coins, self.groups, terms, copies)
         if options.saved is not None:
             self._restore(options.saved)
         self._draws = Draws(copies, self.actions.coins.count)
@@ -83,7 +84,7 @@ class GuardedBatch:
         lines = [
             f"the coordinates {group} are "
             + advice.state_in_words(countdown, terms, self._steps // terms.timing.hold)
-            for group, countdown in zip(self._groups, self._core.countdowns, strict=True)
+            for group, countdown in zip(self.groups, self._core.countdowns, strict=True)
         ]
         if self._false_alarms:
             lines.append(f"There have been {self._false_alarms:,} false alarms.")

@@ -66,6 +66,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         self._passing: list[Any] = []  # the attacker wrappers that the call has come through
         self._in_episode: list[Any] = []
         self._has_reset = False
+        self._last_reward: Any = None  # by which a rank sees that no outer wrapper changes it
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start an episode. Without a seed, the balance and any attack go on."""
@@ -92,6 +93,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
             reward = float(reward) - prices.item()
         if info["alarm"] and batch.options.on_alarm == "terminate":
             terminated = True
+        self._last_reward = reward
         return self._seen(observation), reward, terminated, truncated, info
 
     def _inner(self, copy: int) -> gym.Env:

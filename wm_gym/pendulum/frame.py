@@ -23,7 +23,10 @@ def draw(
     news, colour = _news(info)
     fill(frame, 0, 0, _WIDTH, 34, colour)
     write(frame, 20, 7, news, WHITE, colour, 17)
-    for left, title, shown, colour in ((20, "true", angle, BLUE), (250, "reported", reported, ORANGE)):
+    for left, title, shown, colour in (
+        (20, "true", angle, BLUE),
+        (250, "reported", reported, ORANGE),
+    ):
         write(frame, left + _SIDE // 2, 42, title, anchor=0.5)
         put(frame, left, _TOP, _pendulum(shown, colour))
     for middle, title, value, share, colour in (

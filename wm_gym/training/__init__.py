@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from wm_gym.training.entropy import FadingEntropy as FadingEntropy
     from wm_gym.training.features import StepFeatures as StepFeatures
     from wm_gym.training.grading import tabulate_attacker as tabulate_attacker
+    from wm_gym.training.pendulum import (
+        PendulumFeatures as PendulumFeatures,
+        PendulumRewards as PendulumRewards,
+    )
     from wm_gym.training.ramps import RampFeatures as RampFeatures
     from wm_gym.training.ranked_policy import RankedPolicy as RankedPolicy
     from wm_gym.training.seeds import train_seeds as train_seeds

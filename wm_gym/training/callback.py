@@ -1,6 +1,7 @@
 """A callback that logs how good the agent is."""
 
 import math
+from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
@@ -11,6 +12,7 @@ from wm_gym.envs.layers import layers_of
 from wm_gym.envs.live import snapshots_of, what_differs
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.training.grading import grader_for
+from wm_gym.training.pendulum import PendulumGrader
 
 
 class WatermarkCallback(BaseCallback):
@@ -44,6 +46,11 @@ class WatermarkCallback(BaseCallback):
         self.curve: dict[str, list[float]] = {"steps": []}
 
     def _on_training_start(self) -> None:
+        last = self.curve["steps"][-1] if self.curve["steps"] else math.inf
+        self._due = last + self.every if last <= self.model.num_timesteps else 0
+        if zip_record.guarded_task_in(vars(self.model)):
+            self.grader: Any = PendulumGrader(self.model)
+            return
         self.grader = grader_for(self.model, self._wrap)
         # An environment in another process can't leave its record with the model.
         snapshots = snapshots_of(self.training_env)
@@ -51,8 +58,6 @@ class WatermarkCallback(BaseCallback):
         record["differing"] = what_differs(each.task for each in snapshots)
         record["outer"] = layers_of(wrappers_of(self.training_env))
         zip_record.put_on_model(record, self.model)
-        last = self.curve["steps"][-1] if self.curve["steps"] else math.inf
-        self._due = last + self.every if last <= self.model.num_timesteps else 0
 
     def _on_step(self) -> bool:
         return True

@@ -8,15 +8,17 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from wm_gym._defaults import RANKED_KEYWORDS
 from wm_gym.agents.attack_env import PowerAttackEnv
+from wm_gym.agents.guarded import GuardedTask
 from wm_gym.envs.task import Task
-from wm_gym.tasks import ATTACK, countdown_of, make_task
+from wm_gym.tasks import ATTACK, countdown_of, is_guarded, make_task
+from wm_gym.training import pendulum
 from wm_gym.training.recipes import Recipe
 
 
 class Problem(NamedTuple):
     """What a recipe's environment is made from, with every file read."""
 
-    task: Task
+    task: Task | GuardedTask
     attacker_side: dict[str, Any]  # the other keywords of the attack environment
 
 
@@ -29,6 +31,10 @@ def problem_of(recipe: Recipe, keywords: Mapping[str, Any]) -> Problem:
             raise ValueError(f"an attacker trains in {ATTACK}, and not in {env_id}")
         env = PowerAttackEnv(**given)
         return Problem(env.settings, {"defender": env.defender, "observe_state": env.observe_state})
+    if is_guarded(env_id):
+        guarded = GuardedTask(env_id, given)
+        recipe.for_task(guarded)  # to refuse a misfit now
+        return Problem(guarded, {})
     task = make_task(given | {"env": env_id})
     task.check_no_truth("train")
     if recipe.ranked:
@@ -44,6 +50,8 @@ def training_env(recipe: Recipe, problem: Problem, keywords: Mapping[str, Any]) 
         given.pop("env", None)
         given |= problem.attacker_side
         return DummyVecEnv([lambda: gym.make(ATTACK, **given)] * recipe.n_envs)
+    if isinstance(problem.task, GuardedTask):
+        return pendulum.training_env(recipe.n_envs)
     return recipe.vec_env(problem.task, given)
 
 

@@ -10,17 +10,21 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from stable_baselines3 import A2C, DQN, PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv
 
+from wm_gym._defaults import PENDULUM
 from wm_gym._lookup import CLASSIC_RECIPES, Registry
+from wm_gym.agents.guarded import GuardedTask
 from wm_gym.envs.keywords import TaskKeywords
 from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.tasks import ATTACK, NETWORK, POWER
 from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.grading import AttackerGrader, DefenderGrader
+from wm_gym.training.pendulum import PendulumFeatures, PendulumGrader
 from wm_gym.training.ranked_policy import RankedPolicy
 from wm_gym.training.vec_env import vec_env_of
 
@@ -50,9 +54,17 @@ class Recipe:
     ranked: bool = False  # it learns the overhead under the task's countdown, on any id
     reward_scale: float | None = None  # None normalises the rewards
     on_network: "Recipe | None" = None  # other settings for a network
+    on_pendulum: "Recipe | None" = None  # likewise
 
-    def for_task(self, task: Task) -> "Recipe":
+    def for_task(self, task: Task | GuardedTask) -> "Recipe":
         """The settings that suit this task."""
+        if isinstance(task, GuardedTask):
+            if self.on_pendulum is None or not task.is_pendulum or task.given:
+                raise ValueError(
+                    f"the only guarded task with a recipe is {PENDULUM} with no keywords, for "
+                    "ppo-ranked; on any other, train with Stable-Baselines3 itself"
+                )
+            return self.on_pendulum
         if task.layout and self.on_network is not None:
             return self.on_network
         if task.reward == "rise":  # whichever algorithm learns it
@@ -179,13 +191,30 @@ _RANKED_TEAM = _RANKED | {
 _RANKED_NETWORK = dataclasses.replace(
     _RANKED_PLANT, steps=70_000_000, learning_rate=0.004, arguments=_RANKED_TEAM, reward_scale=0.1
 )
+_SWINGING = {
+    "n_steps": 16,
+    "batch_size": 2048,
+    "n_epochs": 2,
+    "gae_lambda": 0.6,
+    "policy_kwargs": {
+        "net_arch": [48, 48],
+        "activation_fn": torch.nn.ReLU,
+        "log_std_init": -0.5,
+        "features_extractor_class": PendulumFeatures,
+    },
+}
+_RANKED_PENDULUM = Recipe(
+    PPO, 8_000_000, 1024, 0.004, _SWINGING, {}, PENDULUM, grader=PendulumGrader, reward_scale=1.0
+)
 
 _BELIEVING = _SUSPICIOUS | {"reward": "belief", "detection_weight": 3.0}
 _ALARMED = _SUSPICIOUS | {"reward": "alarm"}
 
 RECIPES = Registry(
     {
-        "ppo-ranked": dataclasses.replace(_RANKED_PLANT, on_network=_RANKED_NETWORK),
+        "ppo-ranked": dataclasses.replace(
+            _RANKED_PLANT, on_network=_RANKED_NETWORK, on_pendulum=_RANKED_PENDULUM
+        ),
         "ppo": Recipe(PPO, 10_000_000, 512, 0.01, PPO_ARGUMENTS, {}),
         "a2c": Recipe(A2C, 8_000_000, 512, 0.01, _A2C, {}),
         "dqn": Recipe(DQN, 3_000_000, 256, 0.003, _DQN, {}),

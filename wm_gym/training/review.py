@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from wm_gym.agents.agent import Agent
+from wm_gym.agents.guarded import guarded_task_of
 from wm_gym.agents.record import AgentRecord, GradingWarning
 from wm_gym.envs.task import Task
+from wm_gym.evaluation.guarded import rank as guarded_rank
+from wm_gym.evaluation.guarded.agents import opened
 from wm_gym.evaluation.running.overhead import Sampling, overhead_of
 from wm_gym.evaluation.suites.rank import grade, rank_request, result_of
 from wm_gym.evaluation.suites.standings import figure_of
@@ -32,6 +36,10 @@ def review_of(
     that it trained with, if they were not the usual ones.
     """
     review: dict[str, Any] = dict.fromkeys(("rank", "baseline", "advice"))
+    if guarded := guarded_task_of(model, {}):  # it has no rule to beat but on the leaderboard
+        review["rank"] = guarded_rank.grade(opened(Agent(model)), guarded, Sampling())
+        del review["rank"]["caveats"]  # the notes repeat them
+        return review
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GradingWarning)  # the notes repeat them

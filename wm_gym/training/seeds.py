@@ -13,6 +13,7 @@ from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
 from wm_gym._progress import shows_progress
 from wm_gym.envs.keywords import spelled_out
+from wm_gym.envs.task import Task
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.reports.frontier import learned_frontier_figure
 from wm_gym.evaluation.running.rows import is_finite
@@ -69,7 +70,8 @@ def train_seeds(
         raise ValueError("a sweep needs at least one seed")
     problem = problem_of(recipe, keywords)
     task = problem.task
-    if weights and (problem.attacker_side or not task.exact or task.observe_statistic):
+    is_plain = isinstance(task, Task) and task.exact and not task.observe_statistic
+    if weights and (problem.attacker_side or not is_plain):
         raise ValueError(
             "a sweep of weights needs a defender of one plant, that sees only the state; "
             "leave the weights out"
@@ -113,7 +115,7 @@ def train_seeds(
         "agents": agents,
     }
     write_text(summary, to_json(content), overwrite=overwrite)
-    if weights:
+    if weights and isinstance(task, Task):
         style.save(learned_frontier_figure(task.mdp, agents), picture, overwrite=overwrite)
     sweep.clear()
     return content

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import importlib.util
 import numbers
 import os
@@ -21,6 +22,7 @@ from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free
 from wm_gym._progress import shows_progress
 from wm_gym._specs import plain
+from wm_gym.agents.guarded import GuardedTask
 from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.evaluation.running.runner import Progress
@@ -38,7 +40,7 @@ _LOOKS = 25
 
 
 class Trained(NamedTuple):
-    """The SB3 model, its table (a `Policy`, or a `TrainedAttacker`), and that table's grades."""
+    """The SB3 model; what its JSON file holds, such as a `Policy`; and the grades of that."""
 
     model: Any
     policy: Any
@@ -94,7 +96,8 @@ def train(
     env = _with_scaled_rewards(copies, recipe)
     callbacks = [watcher, checkpoint, *recipe.callbacks(copies)]
     with _one_thread():
-        model = checkpoint.resume(recipe.algorithm, env, overwrite) or _fresh(recipe, env, seed)
+        model = checkpoint.resume(recipe.algorithm, env, overwrite)
+        model = model or _fresh(recipe, problem, env, seed)
         # SB3 would give copy i the seed `seed + i`, and so give neighbouring seeds the same noise.
         env.seed(seed * 2**40 + model.num_timesteps * recipe.n_envs)
         with _logging_to(Path(out, "logs"), model):
@@ -144,16 +147,21 @@ def _with_scaled_rewards(copies: VecEnv, recipe: Recipe) -> VecEnv:
     return ScaledRewards(copies, recipe.reward_scale)
 
 
-def _fresh(recipe: Recipe, env: VecEnv, seed: int) -> Any:
-    task = env.get_attr("settings", 0)[0]
+def _fresh(recipe: Recipe, problem: Problem, env: VecEnv, seed: int) -> Any:
     arguments = copy.deepcopy(recipe.arguments)
+    rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
+    make = functools.partial(recipe.algorithm, recipe.policy, env, rate, seed=seed, device="cpu")
+    if isinstance(problem.task, GuardedTask):
+        model = make(**arguments)
+        zip_record.put_guarded_task(model, problem.task.env)
+        return model
+    task = env.get_attr("settings", 0)[0]
     if recipe.ranked:
         arguments["rollout_buffer_class"] = TeamBuffer
         arguments["rollout_buffer_kwargs"] = {"team_size": task.size}
     elif isinstance(env.observation_space, gym.spaces.Box):
         arguments["policy_kwargs"]["features_extractor_class"] = StepFeatures
-    rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
-    model = recipe.algorithm(recipe.policy, env, rate, seed=seed, device="cpu", **arguments)
+    model = make(**arguments)
     zip_record.mark_as_recipe(model, task)
     return model
 

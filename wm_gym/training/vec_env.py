@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from wm_gym import _checks as check
-from wm_gym._defaults import EPISODE_STEPS
+from wm_gym._defaults import EPISODE_STEPS, PENDULUM
 from wm_gym._legacy.release_0_3 import upgrade_network_vec_env
 from wm_gym.engine.lanes import INFO_FIELDS, info_dict
 from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
@@ -137,7 +137,8 @@ class WatermarkVecEnv(TaskVecEnv):
     """
 
     def __new__(cls, env_id: Any = POWER, *others: Any, **keywords: Any) -> Any:
-        return super().__new__(_GuardedVecEnv if isinstance(env_id, VectorEnv) else cls)
+        is_guarded = isinstance(env_id, VectorEnv) or env_id in (PENDULUM, f"wm_gym:{PENDULUM}")
+        return super().__new__(_GuardedVecEnv if is_guarded else cls)
 
     @spelled_out
     def __init__(

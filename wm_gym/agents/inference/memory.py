@@ -8,15 +8,17 @@ user gave one, and else a copy. A short trial then checks that those share nothi
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from wm_gym.agents.actor import Actor
 from wm_gym.agents.inference.copies import Copier, state_of
 from wm_gym.agents.inference.findings import Findings, Source
 from wm_gym.agents.names import is_model
-from wm_gym.agents.policies import ModelPolicy
+from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
 from wm_gym.agents.record import AgentRecord, Memory
 from wm_gym.agents.seeding import same_global_draws, seed_for
 
@@ -103,8 +105,25 @@ def copier_for(agent: AgentRecord, function: Any) -> Copier:
 
 
 def memory_of_function(agent: AgentRecord, copier: Copier, findings: Findings) -> Memory:
+    """Each run gets a copy."""
+    _check_copies(copier, _trial_observations(agent), findings)
+    memory = Memory.COPIED_APART if agent.wrappers.wrap else Memory.COPIED
+    findings.note("memory", memory, Source(False, "from its being a function"))
+    return memory
+
+
+def copied_function(function: Any, space: gym.Space, findings: Findings) -> FunctionPolicy:
+    """Likewise, for a task of which only the observations' space is known."""
+    space = deepcopy(space)
+    space.seed(0)
+    observations = [space.sample() for _ in range(_TRIAL_STEPS)]
+    copier = Copier(function, None, functools.partial(_exercise, observations))
+    _check_copies(copier, observations, findings)
+    return FunctionPolicy(copier, functools.partial(caveats_after_runs, copier))
+
+
+def _check_copies(copier: Copier, observations: Any, findings: Findings) -> None:
     """Copies can be trusted if all was copied, and two of them give the same answers."""
-    observations = _trial_observations(agent)
 
     def trial(reset: bool = False) -> list[str]:
         copy = copier.for_trial()
@@ -139,9 +158,6 @@ def memory_of_function(agent: AgentRecord, copier: Copier, findings: Findings) -
             "it changes as it acts, so each run gets a copy of its memory. A copy can be wrong, as "
             f"of a view of an array or of a cache; to be sure, {_USE_A_FACTORY}"
         )
-    memory = Memory.COPIED_APART if agent.wrappers.wrap else Memory.COPIED
-    findings.note("memory", memory, Source(False, "from its being a function"))
-    return memory
 
 
 def caveats_after_runs(copier: Copier) -> list[str]:

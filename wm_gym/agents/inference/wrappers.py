@@ -58,7 +58,7 @@ def stated_wrappers(
         if isinstance(agent.policy, ModelPolicy):
             hint = "wrap must add the wrappers of training, to an environment with its keywords"
             env = sample.env
-            _compare_spaces(agent.policy.model, env.observation_space, env.action_space, hint)
+            compare_spaces(agent.policy.model, env.observation_space, env.action_space, hint)
     else:  # we can do all that it does, and far sooner
         agent = agent.but(wrappers=Wrappers(tuple(layers)))
 
@@ -109,7 +109,7 @@ def check_model_fits(agent: AgentRecord, setup: TrainingSetup) -> None:
         )
     actor = Actor(agent)
     space = _space_after(agent.wrappers.layers, actor.observation_space, model)
-    _compare_spaces(model, space, actor.action_space, hint)
+    compare_spaces(model, space, actor.action_space, hint)
     if _misfit(agent, setup) and not of_kind(agent.wrappers.layers, "normalize"):
         raise ValueError(
             "the model was trained on observations that the environment does not give, such as "
@@ -218,7 +218,8 @@ def _space_after(layers: Sequence[Layer], space: Any, model: Any) -> spaces.Spac
     return space
 
 
-def _compare_spaces(model: Any, observed: spaces.Space, acted: spaces.Space, hint: str) -> None:
+def compare_spaces(model: Any, observed: spaces.Space, acted: spaces.Space, hint: str) -> None:
+    """Refuse a model that has other spaces."""
     if (model.observation_space, model.action_space) != (observed, acted):
         raise ValueError(
             f"the model observes {model.observation_space} and acts in {model.action_space}, but "

@@ -212,22 +212,25 @@ def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
         whole_mtbfa=whole_rate.inverse(),
         runs=runs,
         horizon=windows.length,
-        caveats=_drift_caveats(2 * half_totals),
+        caveats=drift_caveats(2 * half_totals),
     )
 
 
 def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
-    """Each run first forgets its start. Their windows start apart, so that no period shows."""
     countdown = task.countdown()
     assert countdown is not None
-    threshold = int(countdown.threshold)
     runs, horizon = _usual_size(agent, task)
     runs = sampling.runs or runs
     horizon = sampling.horizon or horizon
-    warm_up = max(_LEAST_WARM_UP, 5 * threshold)
-    rng = np.random.default_rng([sampling.seed, 1])
-    starts = warm_up + rng.integers(threshold * math.ceil(_LEAST_WARM_UP / threshold), size=runs)
+    starts = window_starts(int(countdown.threshold), runs, sampling.seed)
     return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS), task.exposure)
+
+
+def window_starts(threshold: int, runs: int, seed: int) -> np.ndarray:
+    """Each run first forgets its start. Their windows start apart, so that no period shows."""
+    warm_up = max(_LEAST_WARM_UP, 5 * threshold)
+    rng = np.random.default_rng([seed, 1])
+    return warm_up + rng.integers(threshold * math.ceil(_LEAST_WARM_UP / threshold), size=runs)
 
 
 def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:
@@ -243,7 +246,7 @@ def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:
     return max(32, runs // task.size), max(1000, min(horizon, runs * horizon // 32 // task.size))
 
 
-def _drift_caveats(halves: np.ndarray) -> list[str]:
+def drift_caveats(halves: np.ndarray) -> list[str]:
     """`halves[run, first or second]` has the total of each half of a window."""
     change = intervals.mean(halves[:, 1] - halves[:, 0])
     standard_error = (change.high - change.low) / 4  # or more, from few runs

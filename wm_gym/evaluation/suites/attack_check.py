@@ -1,7 +1,7 @@
 """Checking a stated delay against simulated attacks on a running system."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from wm_gym.evaluation.running.rows import Row, flattened
 from wm_gym.evaluation.running.runner import Progress, make_runs
 
 _MOMENTS = 25
+Outcomes = tuple[np.ndarray, np.ndarray]  # delays, and whether each attack was found
+Attack = Callable[[Any, int, int, int, int], Outcomes]  # attacker, start, runs, horizon and seed
 
 
 class Attacks(NamedTuple):
@@ -33,22 +35,41 @@ def checked_attacks(
 
     Only a blind attacker can outlast it. An attack that is cut off counts as it stood.
     """
+
+    def attack(attacker: Any, start: int, runs: int, horizon: int, seed: int) -> Outcomes:
+        attacked = task.but(attacker=attacker, attack_start=start)
+        found = make_runs(agent, attacked, runs, horizon, seed)
+        return found.delays, found.alarmed
+
+    def is_blind_here(attacker: Any) -> bool:
+        return is_blind(task.but(attacker=attacker))
+
+    return checked_against(attack, is_blind_here, delay, attacks, progress)
+
+
+def checked_against(
+    attack: Attack,
+    is_blind: Callable[[Any], bool],
+    delay: float,
+    attacks: Attacks,
+    progress: Progress | None,
+) -> tuple[list[Row], list[str]]:
+    """Likewise, on any system."""
     rows, notes = [], []
     if attacks.horizon <= delay < math.inf:
         notes.append(f"its delay is unchecked, as the attacks are cut at {attacks.horizon:,} steps")
     for k, (label, attacker) in enumerate(attacks.attackers.items()):
         if progress is not None:
             progress(k / len(attacks.attackers))
-        attacked = task.but(attacker=attacker)
         try:
-            make_runs(agent, attacked, runs=1, horizon=1)
+            attack(attacker, attacks.attack_start, 1, 1, attacks.seed)
         except ValueError as error:
             notes.append(f"the attacker {label} is left out: {error}")
             continue
-        means, alarmed = _at_random_moments(agent, attacked, attacks)
+        means, alarmed = _at_random_moments(attack, attacker, attacks)
         standard_error = np.std(means, ddof=1) / math.sqrt(len(means))
         excess = means.mean() - delay
-        blind = is_blind(attacked)
+        blind = is_blind(attacker)
         figures = {
             "mean_delay": intervals.mean(means),
             "missed": intervals.share(int((~alarmed).sum()), len(alarmed)),
@@ -67,9 +88,7 @@ def is_blind(attack: Task) -> bool:
     return not others and isinstance(first, CompiledAttacker) and first.is_blind(attack.mdp)
 
 
-def _at_random_moments(
-    agent: AgentRecord, task: Task, attacks: Attacks
-) -> tuple[np.ndarray, np.ndarray]:
+def _at_random_moments(attack: Attack, attacker: Any, attacks: Attacks) -> Outcomes:
     """The mean delay at each of several moments, and whether each attack was found.
 
     With little watermark a balance runs in cycles, so one fixed moment would not be a random one.
@@ -80,6 +99,6 @@ def _at_random_moments(
     count = math.ceil(attacks.runs / _MOMENTS)
     batches = []
     for start, seed in zip(starts.tolist(), seeds.tolist(), strict=True):
-        batches.append(make_runs(agent, task.but(attack_start=start), count, attacks.horizon, seed))
-    means = np.array([batch.delays.mean() for batch in batches])
-    return means, np.concatenate([batch.alarmed for batch in batches])
+        batches.append(attack(attacker, start, count, attacks.horizon, seed))
+    delays, alarmed = zip(*batches, strict=True)
+    return np.mean(delays, axis=1), np.concatenate(alarmed)

@@ -6,12 +6,17 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from wm_gym import _checks as check
-from wm_gym._defaults import STRENGTHS, __version__
+from wm_gym._defaults import PENDULUM, STRENGTHS, __version__
 from wm_gym._files import PathLike
 from wm_gym._specs import plain
+from wm_gym.agents.agent import Agent
+from wm_gym.agents.guarded import GuardedTask, guarded_task_of
 from wm_gym.agents.record import Wrap, warn_of
 from wm_gym.agents.resolving import origin_of
 from wm_gym.envs.task import Task
+from wm_gym.evaluation.guarded import rank as guarded
+from wm_gym.evaluation.guarded.agents import opened
+from wm_gym.evaluation.guarded.attacks import checked_attacks as pendulum_attacks
 from wm_gym.evaluation.reports.results import report_paths, write_results
 from wm_gym.evaluation.running.benchmarking import labelled
 from wm_gym.evaluation.running.intervals import Estimate
@@ -102,8 +107,19 @@ def run_by_overhead(
         job.seed,
     )
     sampling = Sampling(options.get("quiet_runs"), seed=job.seed).checked()
-    names, requests = [], []
+    names = []
+    requests: list[rank.RankRequest | Agent] = []  # an agent alone is for the ranked pendulum
     for label, policy in labelled(policies).items():
+        if task := guarded_task_of(policy, keywords):
+            agent = opened(Agent(policy, wrap))
+            if not guarded.is_ranked(agent, task) or suite.detectors or "mtbfa" in options:
+                raise ValueError(
+                    f"{label}: the only guarded task in a suite is {PENDULUM} as it is, with no "
+                    "keywords, detector, mtbfa or wrap; use rank"
+                )
+            names.append({"policy": label, "origin": agent.origin})
+            requests.append(agent)
+            continue
         for detector in [{"detector": each} for each in suite.detectors.values()] or [{}]:
             request = rank.rank_request(
                 policy, {**keywords, **detector}, wrap, options.get("mtbfa"), sampling
@@ -138,7 +154,7 @@ def run_by_overhead(
         "seed": job.seed,
         "options": options,
         "attackers": {label: str(plain(attacker)) for label, attacker in attackers.items()},
-        "sections": _sections(rows, [request.task for request in requests], beside),
+        "sections": _sections(rows, requests, beside),
     }
     if job.out is not None:
         write_results(result, job.out, overwrite)
@@ -148,12 +164,14 @@ def run_by_overhead(
 
 
 def _row(
-    request: rank.RankRequest,
+    request: rank.RankRequest | Agent,
     sampling: Sampling,
     attacks: Attacks,
     progress: Progress | None = None,
 ) -> Row:
     """The figures of `rank`, and the attacks."""
+    if isinstance(request, Agent):
+        return _pendulum_row(request, sampling, attacks, progress)
     try:
         graded = rank.grade(request, sampling._replace(progress=part(progress, 0, 0.3)))
     except rank.NoDelayError:
@@ -164,16 +182,28 @@ def _row(
         stated = graded.figures.delay.high + graded.delay_error
         rest = part(progress, 0.3, 1)
         checks, notes = checked_attacks(request.agent, graded.task, stated, attacks, rest)
-    figures = {
-        key: value for key, value in rank.result_of(graded).items() if key not in _ONLY_OF_RANK
-    }
-    return figures | {
+    return _for_a_row(rank.result_of(graded)) | {
         "at_least": at_least,
         "rankable": graded.rankable,
         "attacks": checks,
         "notes": [*graded.notes, *notes],
         "caveats": graded.figures.caveats,
     }
+
+
+def _pendulum_row(
+    agent: Agent, sampling: Sampling, attacks: Attacks, progress: Progress | None
+) -> Row:
+    sampling = sampling._replace(progress=part(progress, 0, 0.3))
+    found = guarded.grade(agent, GuardedTask(PENDULUM, {}), sampling)
+    stated = estimate(found, "delay").high
+    checks, notes = pendulum_attacks(agent, stated, attacks, part(progress, 0.3, 1))
+    own = {"at_least": False, "rankable": True, "attacks": checks, "notes": found["notes"] + notes}
+    return _for_a_row(found) | own
+
+
+def _for_a_row(result: dict[str, Any]) -> Row:
+    return {key: value for key, value in result.items() if key not in _ONLY_OF_RANK}
 
 
 def _lower_bound(
@@ -211,16 +241,18 @@ def _lower_bound(
 
 
 def _sections(
-    rows: Sequence[Row], tasks: Sequence[Task], beside: Sequence[dict[str, Any]]
+    rows: Sequence[Row],
+    requests: Sequence[rank.RankRequest | Agent],
+    beside: Sequence[dict[str, Any]],
 ) -> list[dict[str, Any]]:
     """One for each task. A ratio is to the optimum under the task's own countdown."""
     sections = {section["task"]: dict(section) for section in beside}
-    for row, task in zip(rows, tasks, strict=True):
-        env_id = ranked_id_of(task)
-        name = env_id or _name_of(task)
+    for row, request in zip(rows, requests, strict=True):
+        task = None if isinstance(request, Agent) else request.task
+        name = PENDULUM if task is None else _name_of(task)
         if name not in sections:
-            usual = with_countdown(task.but(**_USUAL))
-            sections[name] = {"task": name, "optimum": rank.optimum_of(usual), "rows": []}
+            optimum = task and rank.optimum_of(with_countdown(task.but(**_USUAL)))
+            sections[name] = {"task": name, "optimum": optimum, "rows": []}
         section = sections[name]
         ratio = figure_of(row) / section["optimum"] if section["optimum"] else None
         section["rows"] = in_order([*section["rows"], row | {"ratio": ratio}])
@@ -230,7 +262,7 @@ def _sections(
 def _name_of(task: Task) -> str:
     if task.audit_rate:
         return f"{task.name}, with audits at the rate {task.audit_rate:g}"
-    return task.name
+    return ranked_id_of(task) or task.name
 
 
 def _check_passed(rows: Sequence[Row]) -> None:

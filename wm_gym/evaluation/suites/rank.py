@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Unpack
 from wm_gym import _checks as check
 from wm_gym._content import remembered
 from wm_gym._defaults import FALSE_ALARM_COST, MAX_MTBFA, MTBFA, STEPS_BETWEEN_ATTACKS
-from wm_gym._lookup import ON_A_GRID
+from wm_gym._lookup import ON_A_GRID, ON_A_GUARD
 from wm_gym._progress import shows_progress
 from wm_gym.agents.agent import Agent
+from wm_gym.agents.guarded import guarded_task_of
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_ranking
 from wm_gym.agents.tables import with_tables
@@ -29,7 +30,7 @@ from wm_gym.evaluation.running.overhead import (
 )
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.suites.standings import place_among, rivals, shipped_rows
+from wm_gym.evaluation.suites.standings import places, rivals, shipped_rows
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.theory.bets import Betting
 from wm_gym.theory.chains import AssumptionError, TooLargeError
@@ -102,7 +103,8 @@ def rank(
         seed: of its draws.
         threads, progress, wrap: as for `simulate`.
         **keywords: the environment's. `detector` is by default the agent's own, and else the
-            countdown of the task's ranked id.
+            countdown of the task's ranked id. `env` may also be a guarded task: an id, an
+            environment with a `Guarded`, or a function that makes one.
 
     Returns:
         `overhead`, `control_loss`, `delay`, `longest_delay` and `mtbfa`. A network has `total` in
@@ -110,9 +112,11 @@ def rank(
         95% interval in `x_interval`, as has `place`. `optimum` is the least overhead under that
         `detector` with the task's `optimum_strengths`, and `place` is among `shipped_rows` others;
         each may be None. `largest_part` and `too_weak` say what to work on, and `notes` what to
-        bear in mind.
+        bear in mind. A guarded task has `total`, `cost` and `episode_return`, under its own prices.
     """
     sampling = Sampling(runs, horizon, seed, threads, progress).checked()
+    if guarded := guarded_task_of(policy, keywords):
+        return ON_A_GUARD["rank"](Agent(policy, wrap), guarded, mtbfa, sampling)
     request = rank_request(policy, keywords, wrap, mtbfa, sampling)
     request = request._replace(caveats=request.caveats + _unused_caveats(request, keywords))
     graded = grade(request, sampling)
@@ -234,12 +238,9 @@ def result_of(graded: Graded) -> dict[str, Any]:
 
     detector = adapted(task.made_detector()).name()
     others = rivals(shipped_rows(task), detector)
-    place = None
-    if others and graded.rankable:
-        place = place_among(others, figures.total.value)
-        if "runs" in result:
-            ends = figures.total.low, figures.total.high
-            result["place_interval"] = [place_among(others, end) for end in ends]
+    placed = places(others if graded.rankable else [], figures.total)
+    if "runs" in result:
+        result |= placed
     too_weak = math.isinf(parts["delay"])
     if task.countdown():
         too_weak = parts["false alarms"] > parts["delay"]
@@ -249,7 +250,7 @@ def result_of(graded: Graded) -> dict[str, Any]:
         "exact": exact,
         "optimum": optimum_of(task),
         "optimum_strengths": list(task.strengths),
-        "place": place,
+        "place": placed["place"],
         "shipped_rows": len(others),
         "largest_part": max(parts, key=parts.__getitem__),
         "too_weak": too_weak,

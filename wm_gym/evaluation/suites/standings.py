@@ -5,8 +5,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from wm_gym._defaults import GUARD
 from wm_gym._files import read_json
 from wm_gym.envs.task import Task
+from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.rows import Row
 from wm_gym.tasks import ranked_id_of
 
@@ -21,7 +23,11 @@ def shipped() -> dict[str, Any]:
 
 def shipped_rows(task: Task) -> list[Row]:
     """Those of this very task, the best first. Another task than the ranked ones has none."""
-    env_id = ranked_id_of(task)
+    return rows_on(ranked_id_of(task))
+
+
+def rows_on(env_id: str | None) -> list[Row]:
+    """Likewise, by the task's id."""
     for section in shipped()["sections"]:
         if section["task"] == env_id:
             return section["rows"]
@@ -39,9 +45,17 @@ def place_among(others: Iterable[float], figure: float) -> int:
     return 1 + sum(other < figure - _TIE for other in others)
 
 
+def places(others: Sequence[float], figure: Estimate) -> Row:
+    """The `place` and its interval; with no others, there is none."""
+    if not others:
+        return {"place": None}
+    place, *ends = (place_among(others, each) for each in figure)
+    return {"place": place, "place_interval": ends}
+
+
 def is_classic(detector: str) -> bool:
     """Whether a detector of this name has no countdown. Its rows have a table of their own."""
-    return not any(part.startswith("countdown") for part in detector.split("+"))
+    return not any(part.startswith(("countdown", GUARD)) for part in detector.split("+"))
 
 
 def rivals(rows: Sequence[Row], detector: str) -> list[float]:
@@ -60,4 +74,4 @@ def in_order(rows: Sequence[Row]) -> list[Row]:
 
 
 def _position(row: Row) -> tuple[bool, float, float]:
-    return is_classic(row["detector"]), row["place"] or math.inf, row["control_loss"]
+    return is_classic(row["detector"]), row["place"] or math.inf, row.get("control_loss", 0.0)

@@ -1,0 +1,1 @@
+"""Ranks on guarded tasks. They have no table, so every figure is simulated."""
