@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym import SensingNode
-from wm_gym._defaults import PAPER_POLICY
+from wm_gym._defaults import PAPER_POLICY, PENDULUM
 from wm_gym._files import to_json, write_text
 from wm_gym._zoo import zoo_files
 from wm_gym.cli.common import progress_bar
@@ -24,7 +24,9 @@ from wm_gym.evaluation.suites import standings
 from wm_gym.tasks import RANKED
 
 HERE = Path(__file__).parent
-UNDER_COUNTDOWNS = "network|countdown|best-bets|ranked"  # policies that suite v2 is not for
+UNDER_COUNTDOWNS = (
+    "network|countdown|best-bets|ranked|swing-up"  # policies that suite v2 is not for
+)
 
 
 def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
@@ -35,7 +37,7 @@ def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
 def sections(result: dict[str, Any]) -> str:
     """A table for each task, and the method."""
     parts = []
-    in_order = sorted(result["sections"], key=lambda each: RANKED.index(each["task"]))
+    in_order = sorted(result["sections"], key=lambda each: [*RANKED, PENDULUM].index(each["task"]))
     for section in board.tables({"sections": in_order}):
         table = markdown(
             board.header(section), [board.cells(row, section) for row in section["rows"]]
@@ -84,7 +86,7 @@ def main() -> None:
     scheduler = parser.parse_args().scheduler
     names = [f"zoo:{name}" for name in zoo_files()]
     attackers = [name for name in names if name.startswith("zoo:attacker")]
-    names += [PAPER_POLICY, "optimal"]
+    names += [PAPER_POLICY, "optimal", "swing-up", "swing-up:0.53"]
     policies: dict[str, Any] = {name: name for name in names if name not in attackers}
 
     scored = {k: each for k, each in policies.items() if not re.search(UNDER_COUNTDOWNS, k)}

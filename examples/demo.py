@@ -1,4 +1,4 @@
-"""Run the README's three examples, and show each before it runs: python examples/demo.py"""
+"""Run the README's examples, and show each before it runs: python examples/demo.py"""
 
 import re
 from pathlib import Path

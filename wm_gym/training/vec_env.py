@@ -112,8 +112,7 @@ class TaskVecEnv(VecEnv):
         """The rows have no wrappers."""
         return [False for _ in self._get_indices(indices)]
 
-    @staticmethod
-    def _dicts(infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
+    def _dicts(self, infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
         return _dicts(infos, rows, cut)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -187,9 +186,8 @@ class _GuardedVecEnv(WatermarkVecEnv):
             raise AttributeError(f"only learn can be set, and for all copies; got {attr_name!r}")
         self.env.learn = value
 
-    @staticmethod
-    def _dicts(infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
-        copies = np.arange(len(infos["alarm"]))[rows].tolist()
+    def _dicts(self, infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
+        copies = np.arange(self.num_envs)[rows].tolist()
         dicts = [_entry(infos, copy) for copy in copies]
         for copy, info in zip(copies, dicts, strict=True) if cut is not None else ():
             info["TimeLimit.truncated"] = bool(cut[copy])

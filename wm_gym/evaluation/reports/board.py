@@ -15,7 +15,7 @@ N_LABELS = 4  # the first columns are names, and the others are figures
 
 TERMS = {
     "Overhead": "The cost per step of being protected: the sum of the next three columns. Lower is "
-    "better. A network has the total, with a node's mean cost in place of the control loss.",
+    "better. A network and the pendulum have the total, with a mean cost for the control loss.",
     "Control loss": "The cost per step above the optimum, with no attack: the watermark's price.",
     "Delay": "The mean steps that the best blind attacker lasts, over 1,000.",
     "False alarms": "1,000 over the mean steps between false alarms.",
