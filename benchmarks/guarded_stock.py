@@ -131,16 +131,32 @@ def stepping(env: Any, steps: int) -> Callable[[], None]:
     return run
 
 
+def swinging(env_id: str, steps: int) -> Callable[[], None]:
+    """512 pendulums, under random actions."""
+    envs = gym.make_vec(env_id, 512)
+    envs.reset(seed=0)
+    envs.action_space.seed(0)
+    actions = [envs.action_space.sample() for _ in range(steps)]
+
+    def run() -> None:
+        for each in actions:
+            envs.step(each)
+
+    return run
+
+
 def speed() -> None:
-    """Both guards are armed, and go on learning."""
+    """Both guards of CartPole are armed, and go on learning."""
     single = Guarded(gym.make("CartPole-v1"), 0.1)
     many = GuardedVector(gym.make_vec("CartPole-v1", 1024), 0.1)
     for env in (single, many):
         env.warm_up(upright, 5000, seed=0)
     one, bare = stepping(single, 2048), stepping(gym.make("CartPole-v1"), 2048)
+    pendulums = swinging("Pendulum-v1", 40), swinging("WatermarkPendulumRanked-v0", 1002)
     for found in (
         timing.ratio("`Guarded` / bare", one, bare, (2048, 2048), 15),
         timing.ratio("`Guarded` / a copy of 1,024", one, stepping(many, 512), (2048, 2**19), 9),
+        timing.ratio("`Pendulum-v1` / the ranked one, 512 copies", *pendulums, (40, 1002), 9),
     ):
         ratio = f"{found.value:.1f} ({found.low:.1f} to {found.high:.1f})"
         print(f"| {found.name} | {found.detail} | {ratio} |", flush=True)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from wm_gym.evaluation import film
@@ -14,7 +15,7 @@ FILMS: dict[str, tuple[str, dict[str, Any]]] = {
     "environments/tank": ("zoo:countdown-tank", {"env": "WatermarkTankRanked-v0"}),
     "environments/inventory": ("zoo:countdown-inventory", {"env": "WatermarkInventoryRanked-v0"}),
     "environments/network": ("zoo:ppo-network", {}),
-    "environments/pendulum": ("zoo:ppo-ranked-pendulum", {}),
+    "environments/pendulum": ("zoo:ppo-ranked-pendulum", {"attack_start": 80}),
     "environments/mdp": ("optimal,beta=0.2", {"env": "WatermarkMDP-v0"}),
     "environments/attacker": (
         "threshold:3,beta=0.05",
@@ -22,7 +23,37 @@ FILMS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
 }
 
+
+def draw_strengths(path: Path) -> None:
+    """Where the pendulum's agent spends its watermark. A line rings 99% of its steps."""
+    agent = load_policy("zoo:ppo-ranked-pendulum")
+    envs = gym.make_vec("WatermarkPendulumRanked-v0", 512, max_episode_steps=-1)
+    visits = [envs.reset(seed=0)[0]]
+    for _ in range(2500):
+        visits.append(envs.step(agent.predict(visits[-1])[0])[0])
+    cosines, sines, speeds, _ = np.concatenate(visits[500:]).T
+    edges = np.linspace(-0.3, 0.3, 41), np.linspace(-1.5, 1.5, 41)
+    counts, *_ = np.histogram2d(np.arctan2(sines, cosines), speeds, edges)
+    descending = np.sort(counts, axis=None)[::-1]
+    least = descending[np.searchsorted(descending.cumsum(), 0.99 * len(speeds))]
+    centres = [(each[1:] + each[:-1]) / 2 for each in edges]
+
+    grid_angles, grid_speeds = np.meshgrid(*(np.linspace(*each[[0, -1]], 200) for each in edges))
+    figure, axes = style.panels(1, 4, (10, 2.8), sharey=True)
+    for axis, balance in zip(axes, (45, 40, 35, 25), strict=True):
+        suspicion = np.full_like(grid_angles, 1 - balance / 60)
+        seen = np.stack([np.cos(grid_angles), np.sin(grid_angles), grid_speeds, suspicion], -1)
+        strengths = (agent.predict(seen)[0][..., 1] + 1) / 2
+        mesh = axis.pcolormesh(grid_angles, grid_speeds, strengths, vmin=0, vmax=1, cmap="Purples")
+        axis.contour(*centres, counts.T, [least], colors="tab:orange")
+        axis.set(title=f"balance {balance}", xlabel="angle (rad)")
+    axes[0].set_ylabel("speed (rad/s)")
+    figure.colorbar(mesh, ax=axes, label="watermark (N m)")
+    style.save(figure, path, overwrite=True)
+
+
+draw_strengths(Path(__file__).parent / "environments/pendulum-strength.png")
 for name, (policy, keywords) in FILMS.items():
     path = Path(__file__).parent / f"{name}.gif"
-    delay = film(policy, path, overwrite=True, attack_start=10, **keywords)
+    delay = film(policy, path, overwrite=True, **{"attack_start": 10} | keywords)
     print(f"{path.name}: found after {delay} forged reports")

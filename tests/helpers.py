@@ -19,6 +19,7 @@ from wm_gym._defaults import CELLS
 from wm_gym.classic.grid.chains import Chains
 from wm_gym.classic.grid.exploitation import responses
 from wm_gym.cli import main
+from wm_gym.evaluation.guarded.runs import Tally
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 ROOT = Path(__file__).parent.parent
@@ -103,6 +104,7 @@ def make_grades_quick(patch):
     patch.setattr("wm_gym.classic.detectors.responses", coarse_responses)
     patch.setattr("wm_gym.classic.grid.confirming._QUIET_HORIZON", 10_000)
     patch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
+    patch.setattr("wm_gym.evaluation.guarded.rank.Tally", lambda _, __, *rest: Tally(2, 2, *rest))
     patch.setattr("wm_gym.classic.figures._SCORE_CELLS", 16)
     if HAS_TORCH:
         patch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)

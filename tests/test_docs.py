@@ -25,6 +25,7 @@ CLAIMS = {  # of each tutorial's text, about what its code leaves behind
     "idea": lambda ran: ran.marked[-1]["alarm"] and not ran.plain[-1]["alarm"],
     "train": lambda ran: ran.best["overhead"] < ran.by_hand["overhead"] and ran.by_hand["exact"],
     "attacker": lambda ran: ran.audited.alarmed.all() and ran.insider.alarm_share.high < 0.5,
+    "environment": lambda ran: len(ran.delays) == 20 and ran.chosen["longest_delay"] == 40,
     "plant": lambda ran: ran.guard.alarms == 1 and ran.forged < 5 * ran.guard.delays[0],
 }
 SHORTER = {
@@ -122,7 +123,7 @@ def test_a_tutorial_runs_and_draws_the_pictures_that_it_shows(script, tmp_path):
     names = runpy.run_path(str(script))
     plt.close("all")
     shown = re.findall(r"!\[.*\]\((.*)\)", script.read_text(encoding="utf-8"))
-    assert shown and {path.name for path in tmp_path.iterdir()} == set(shown)
+    assert shown and {path.name for path in tmp_path.iterdir()} - {"oven.json"} == set(shown)
     assert CLAIMS[script.stem](SimpleNamespace(**names))
 
 

@@ -9,7 +9,11 @@ from wm_gym import Policy
 from wm_gym.evaluation import Agent, GradingWarning, describe, simulate
 from wm_gym.tasks import make_task
 
-TASK_IDS = [n for n in gym.registry if n.startswith("Watermark") and "Attack" not in n]
+TASK_IDS = [
+    n
+    for n in gym.registry
+    if n.startswith("Watermark") and "Attack" not in n and "Pendulum" not in n
+]
 TANK, NETWORK = "WatermarkTank-v0", "WatermarkNetwork-v0"
 
 

@@ -21,9 +21,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 import wm_gym
 from wm_gym import wrappers
+from wm_gym.tasks import is_guarded
 from wm_gym.training import WatermarkVecEnv
 
-IDS = [name for name in gym.registry if name.startswith("Watermark")]
+IDS = [name for name in gym.registry if name.startswith("Watermark") and not is_guarded(name)]
 VECTOR_IDS = [name for name in IDS if gym.spec(name).vector_entry_point]
 BUSY = {"attack_start": 15, "threshold": 4.0, "max_episode_steps": 60}
 

@@ -36,7 +36,10 @@ def observations(env):
 
 
 def test_every_id_is_listed():
-    assert {*HIGHS, *RANKED} == {name for name in gym.registry if name.startswith("Watermark")}
+    guarded = "WatermarkPendulumRanked-v0"  # it has no scale_observation
+    assert {*HIGHS, *RANKED, guarded} == {
+        name for name in gym.registry if name.startswith("Watermark")
+    }
 
 
 @pytest.mark.parametrize("env_id", HIGHS)

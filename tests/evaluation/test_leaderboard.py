@@ -9,6 +9,7 @@ import pytest
 from helpers import PAPER, ROOT, agrees
 
 from wm_gym import Policy
+from wm_gym._defaults import PENDULUM
 from wm_gym._zoo import zoo_files
 from wm_gym.evaluation import (
     SUITES,
@@ -99,7 +100,7 @@ def test_a_users_agent_joins_a_copy_and_its_name_stays_text(cli):
     stored = json.loads(Path("mine/results.json").read_text())
     sections = {section["task"]: section["rows"] for section in stored["sections"]}
     (row,) = [row for row in sections[TANK] if not row.get("shipped")]
-    assert set(sections) == set(RANKED) and row["origin"] == "learned"
+    assert set(sections) == {*RANKED, PENDULUM} and row["origin"] == "learned"
     assert row["place"] == rank(name, env=TANK)["place"] == len(sections[TANK])
     page = Path("mine/report.html").read_text()
     assert "=&lt;b&gt;mine" in page and "<b>" not in page
@@ -145,9 +146,11 @@ def test_the_published_board_has_every_shipped_policy_and_has_passed():
     assert {row["policy"] for row in rows if " " not in row["policy"]} == shipped | {
         PAPER,
         "optimal",
+        "swing-up",
+        "swing-up:0.53",
     }
     for row in rows:
-        assert row["origin"] and len(row["attacks"]) >= 4
+        assert row["origin"] and len(row["attacks"]) >= (2 if row["detector"] == "guard" else 4)
         assert all(attack["blind"] and not attack["outlasts"] for attack in row["attacks"])
 
 

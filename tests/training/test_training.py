@@ -105,7 +105,8 @@ def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):
     monkeypatch.setattr("wm_gym.evaluation.exploit", functools.partial(exploit, mtbfa=100))
     model = runpy.run_path(str(script))["model"]
     name = script.stem.removeprefix("train_")
-    recipe = RECIPES.get(name) or RECIPES[f"ppo-{name}"]
+    recipes = {**RECIPES, "pendulum": RECIPES["ppo-ranked"].on_pendulum}
+    recipe = recipes.get(name) or recipes[f"ppo-{name}"]
     assert (type(model), model.n_envs) == (recipe.algorithm, recipe.n_envs)
     assert (
         model.lr_schedule(1.0) == recipe.learning_rate and f"{recipe.steps:_}" in script.read_text()

@@ -20,6 +20,7 @@ def draw(
 ) -> np.ndarray:
     """One frame. The strength is in N m."""
     frame = np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
+    balance = threshold - info["cusum"]  # before any restart
     news, colour = _news(info)
     fill(frame, 0, 0, _WIDTH, 34, colour)
     write(frame, 20, 7, news, WHITE, colour, 17)
@@ -31,7 +32,7 @@ def draw(
         put(frame, left, _TOP, _pendulum(shown, colour))
     for middle, title, value, share, colour in (
         (510, "watermark", f"{strength:.2f} N m", strength, PURPLE),
-        (590, "balance", f"{info['balance']:.0f}", info["balance"] / threshold, GREY),
+        (590, "balance", f"{balance:.0f}", balance / threshold, GREY),
     ):
         write(frame, middle, 42, title, anchor=0.5)
         sprites.gauge(frame, (middle - 20, _TOP, middle + 20, _TOP + 188), share, colour)
@@ -46,6 +47,8 @@ def _news(info: dict[str, Any]) -> tuple[str, str]:
         return "ALARM", RED
     if info["under_attack"]:
         return "under attack", INK
+    if info["detection_delay"] >= 0:
+        return f"an ALARM has ended the attack, after {info['detection_delay']} steps", RED
     return "no attack", GREEN
 
 
