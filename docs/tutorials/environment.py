@@ -135,7 +135,7 @@ axis.legend(frameon=False)
 figure.savefig("environment-strength.png")
 
 # %% [markdown]
-# ![The strength that the agent chooses, by the suspicion, in an empty and a loaded oven](environment-strength.png)
+# ![The chosen strength by the suspicion, in an empty and a loaded oven](environment-strength.png)
 #
 # It spends the watermark while the oven is empty, and in a loaded one only as an alarm comes near.
 # [Guard any environment](../guarded.md) has the options and the limits, and

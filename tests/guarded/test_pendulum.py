@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import ROOT, agrees, column, rollout
+from helpers import ROOT, agrees, rollout
 from PIL import Image
 from scipy import stats
 
@@ -100,8 +100,8 @@ def test_a_virtual_pendulum_lasts_no_longer_than_the_balance(attacker):
     excess = []
     for seed in range(30):
         infos = rollout(env, 90, seed, by_rule)[2]
-        excess.append(column(infos, "detection_delay").max() - infos[19]["balance"])
-        assert infos[-1]["detection_delay"] > 0
+        excess.append(infos["detection_delay"][-1] - infos["balance"][19])
+        assert infos["detection_delay"][-1] > 0
     assert np.mean(excess) < 4 * stats.sem(excess)
 
 
@@ -187,8 +187,8 @@ def test_a_film_ends_after_its_alarm(tmp_path):
         (lambda: rank("swing-up", mtbfa=1000), "own threshold"),
         (lambda: rank("swing-up", attacker="freeze", **SMALL), "no attack"),
         (lambda: rank("swing-up", detector="watermark"), "detector"),
-        (lambda: rank("zoo:ppo", env=ID), "perceptron"),
-        (lambda: rank("optimal", env=ID), "finite"),
+        (lambda: rank("zoo:ppo", env=ID), "a table"),
+        (lambda: rank("optimal", env=ID), "a table"),
         (lambda: rank(lambda seen: [0.0], env=ID, **SMALL), "2 finite numbers"),
     ],
 )

@@ -39,11 +39,12 @@ def guarded_task_of(policy: Any, keywords: Mapping[str, Any]) -> GuardedTask | N
     """None if the call is about a finite task."""
     agent = Agent(policy)
     given = without_unset(agent.keywords | dict(keywords))
-    env = given.pop("env") if "env" in given else _recorded_id(agent.policy)
+    env = given.pop("env") if "env" in given else recorded_id(agent.policy)
     return GuardedTask(env, given) if is_guarded(env) else None
 
 
-def _recorded_id(policy: Any) -> str | None:
+def recorded_id(policy: Any) -> str | None:
+    """The guarded task that a policy's name, file or record says it is for."""
     if not isinstance(policy, str | os.PathLike):
         return zip_record.guarded_task_in(getattr(policy, "__dict__", {}))
     text = os.fspath(policy)

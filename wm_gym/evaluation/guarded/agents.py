@@ -7,6 +7,7 @@ from gymnasium import spaces
 
 from wm_gym.agents.actor import transformed
 from wm_gym.agents.agent import Agent
+from wm_gym.agents.guarded import recorded_id
 from wm_gym.agents.inference import memory
 from wm_gym.agents.inference.findings import Findings
 from wm_gym.agents.inference.wrappers import check_known, compare_spaces
@@ -24,7 +25,8 @@ def opened(agent: Agent) -> Agent:
     """With any name or file read, and with its origin if that is known."""
     agent = Agent(agent)
     policy = agent.policy
-    if isinstance(policy, str | os.PathLike) and not os.fspath(policy).lower().endswith(".zip"):
+    is_named = isinstance(policy, str | os.PathLike)
+    if is_named and recorded_id(policy) and not os.fspath(policy).lower().endswith(".zip"):
         policy = load_policy(policy)
     elif agent.factory is None and not hasattr(policy, "predict"):
         policy = as_known_kind(policy)
