@@ -62,7 +62,8 @@ def test_episodes_that_terminate_are_reset_with_a_warning():
     with pytest.warns(GradingWarning, match="can be gamed"):
         found = rank(silent, env=lambda: guarded(Clock(ends_at=15)), **SIZES)
     assert found["cost"] == pytest.approx(35 / 15) and found["delay"] == pytest.approx(5.5)
-    assert found["episode_return"] == pytest.approx(-(35 + 0.01 * (55 + 40) + 7))
+    # Its episodes start with a balance of 10 and of 5 in turn, and have one alarm and two.
+    assert found["episode_return"] == pytest.approx(-(35 + 15 * (0.055 + 0.7)), abs=0.1)
 
 
 def test_an_episode_that_is_cut_off_gives_no_return_and_a_drift_is_warned_of():
@@ -117,6 +118,18 @@ def test_a_model_acts_behind_its_normalizer(tmp_path):
         rank(model, env=guarded(choose_strength=False))
 
 
+def test_a_normalizer_is_frozen_and_a_wrapper_that_is_missing_is_named():
+    sb3 = pytest.importorskip("stable_baselines3")
+    env = gym.wrappers.NormalizeObservation(guarded())
+    model = sb3.PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64)
+    count = env.obs_rms.count
+    rank(model, env=env, **SIZES)
+    assert env.obs_rms.count == count and env.update_running_mean
+    halved = gym.wrappers.TransformObservation(guarded(), lambda seen: seen / 2, None)
+    with pytest.warns(GradingWarning, match="behind TransformObservation"):
+        rank(sb3.PPO("MlpPolicy", halved, seed=0), env=guarded, **SIZES)
+
+
 @pytest.mark.parametrize(
     ("env", "keywords", "message"),
     [
@@ -125,6 +138,7 @@ def test_a_model_acts_behind_its_normalizer(tmp_path):
         (lambda: Guarded(Clock(), 0.5), {}, "not armed"),
         (lambda: ReplayAttack(guarded(), start=10**6), {}, "no attack"),
         (lambda: gym.wrappers.TransformReward(guarded(), abs), {}, "changes its rewards"),
+        (lambda: gym.wrappers.NormalizeObservation(guarded()), {}, "statistics of training"),
         (lambda: guarded(delay=10**5), {}, "limit"),
         (guarded, {"delay": 5}, "only an id"),
     ],

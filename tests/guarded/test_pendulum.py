@@ -139,6 +139,7 @@ def test_no_alarm_seen_is_not_no_alarm():
     found = rank("swing-up:1", delay=150, runs=4, horizon=250)
     assert found["false_alarms"] == 0 and found["mtbfa"] == 1000 and not found["too_weak"]
     assert found["total"] == pytest.approx(found["cost"] + found["delay"] / 1000 + 1)
+    assert "had 0 false alarms" in found["notes"][0] and found["largest_part"] == "delay"
     assert found["total_interval"][1] > found["cost_interval"][1] + 3.68
 
 
@@ -165,7 +166,7 @@ def test_a_suite_attacks_it_and_a_row_joins_its_section(monkeypatch):
     (attack,) = row["attacks"]
     assert result["sections"][0]["task"] == ID and row["origin"] == "designed"
     assert attack["blind"] and agrees(estimate(attack, "mean_delay"), row["delay"], 3)
-    assert "worst is left out" in row["notes"][0]
+    assert "worst is left out" in row["notes"][-1]
     with pytest.raises(ValueError, match="as it is"):
         leaderboard("swing-up", delay=30)
 
@@ -179,10 +180,13 @@ def test_a_film_ends_after_its_alarm(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: simulate("swing-up"), "does not take"),
+        (lambda: simulate("swing-up"), "in rank, film"),
         (lambda: simulate(SHIPPED), "perceptron"),
         (lambda: simulate(by_rule, env=ID), "finite task"),
         (lambda: simulate(Agent(by_rule, env=ID)), "finite task"),
+        (lambda: gym.make(ID).set_wrapper_attr("attacker", "freeze"), "can't change"),
+        (lambda: gym.make(ID).reset(options={"attacker": "freeze"}), "options of reset"),
+        (lambda: gym.make_vec(ID, 2, render_mode="rgb_array"), "sync"),
         (lambda: rank("swing-up:2"), "strength"),
         (lambda: rank("swing-up", mtbfa=1000), "own threshold"),
         (lambda: rank("swing-up", attacker="freeze", **SMALL), "no attack"),
@@ -222,7 +226,7 @@ def test_the_recipe_saves_a_model_that_knows_its_task_and_the_same_network(cli, 
     expected, _ = model.predict(seen, deterministic=True)
     np.testing.assert_allclose(network.predict(seen)[0], expected, atol=1e-5)
     assert network.notes["curve"]["steps"] == [0, 16_384]
-    assert "return" in cli("rank", "run/policy.json")
+    assert "return" in cli("rank", "run/policy.json", "--set", "delay=50")
 
 
 def test_the_shipped_agent_is_the_median_of_five_seeds():

@@ -146,7 +146,7 @@ def _normalized(observations: Any, moments: Any, layer: Layer) -> Any:
         raise ValueError(
             f"the statistics of {layer['name']} have the shape {moments.mean.shape}, but the "
             f"observations have {observations.shape[1:]}; give wrap=, with the wrappers in their "
-            "order"
+            "order, or env= if it is for another task"
         )
     scaled = (observations - moments.mean) / np.sqrt(moments.var + layer["epsilon"])
     return scaled.clip(-layer["clip"], layer["clip"]).astype(np.float32)

@@ -56,7 +56,10 @@ def open_policy(spec: str | os.PathLike[str]) -> Any:
         if name == "threshold":
             return Rule(lambda mdp: threshold_policy(mdp, parse_value(level), **options))
     if name == SWING_UP and not os.path.isfile(text):
-        raise ValueError(f"{text} is for {PENDULUM}, which this call does not take")
+        raise ValueError(
+            f"{text} is no policy for a finite task; swing-up and swing-up:STRENGTH are for "
+            f"{PENDULUM}, in rank, film and leaderboard"
+        )
     if not Path(text).exists():
         raise ValueError(
             f"unknown policy {text!r}: it is not optimal, threshold:3, threshold:3,beta=0.05 or "

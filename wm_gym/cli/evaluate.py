@@ -220,7 +220,7 @@ def reproduce(
 
 
 def film(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)],
     out: Annotated[Path, typer.Option(help="The GIF.")] = Path("attack.gif"),
     seed: Seed = 0,
     env: Env = None,
@@ -229,9 +229,8 @@ def film(
     as_json: Json = False,
 ) -> None:
     """Film an attack and its alarm."""
-    delay = evaluation.film(
-        policy, out, seed=seed, overwrite=overwrite, **common.keywords(pairs, env)
-    )
+    keywords = common.keywords(pairs, env, *common.OF_A_GUARD)
+    delay = evaluation.film(policy, out, seed=seed, overwrite=overwrite, **keywords)
     if as_json:
         common.print_json({"film": str(out), "detection_delay": delay})
         return

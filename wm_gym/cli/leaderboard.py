@@ -13,7 +13,7 @@ from wm_gym.cli.common import Env, Json, Overwrite, OwnDetector, Scheduler, Set,
 
 def leaderboard(
     policies: Annotated[
-        list[str] | None, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)
+        list[str] | None, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)
     ] = None,
     origin: Annotated[
         str | None, typer.Option(help="designed or learned, where the file does not say.")

@@ -14,7 +14,7 @@ from wm_gym.evaluation.suites.standings import is_classic
 
 
 def rank(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)],
     detector: OwnDetector = None,
     mtbfa: Annotated[
         float | None, typer.Option(help="Set the threshold for so many steps between false alarms.")
@@ -29,7 +29,7 @@ def rank(
     as_json: Json = False,
 ) -> None:
     """Give any policy its overhead, and its place."""
-    options = common.keywords(pairs, env, truth=truth, detector=detector)
+    options = common.keywords(pairs, env, *common.OF_A_GUARD, truth=truth, detector=detector)
     options |= {"mtbfa": mtbfa, "runs": runs, "horizon": horizon, "seed": seed}
     result = evaluation.rank(policy, wrap=common.wrap_function(wrap), **options)
     if as_json:

@@ -82,7 +82,7 @@ class GuardedBatch:
         """A line for each group, and one for any false alarms."""
         terms = self._core.terms
         lines = [
-            f"the coordinates {group} are "
+            ("the observations are " if len(self.groups) == 1 else f"the coordinates {group} are ")
             + advice.state_in_words(countdown, terms, self._steps // terms.timing.hold)
             for group, countdown in zip(self.groups, self._core.countdowns, strict=True)
         ]

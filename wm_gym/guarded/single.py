@@ -96,6 +96,13 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         self._last_reward = reward
         return self._seen(observation), reward, terminated, truncated, info
 
+    def set_wrapper_attr(self, name: str, value: Any, **options: Any) -> Any:
+        """As Gymnasium's. Of the guard's own arguments, only `learn` can change."""
+        is_argument = name in ("strength", "threshold", *GuardKeywords.__annotations__)
+        if is_argument and name != "learn" and not self.env.has_wrapper_attr(name):
+            raise ValueError(f"a guard's {name} can't change; make a new environment")
+        return super().set_wrapper_attr(name, value, **options)
+
     def _inner(self, copy: int) -> gym.Env:
         return self.env
 

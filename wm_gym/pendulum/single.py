@@ -63,6 +63,11 @@ class RankedPendulum(Guarded):
         self._pendulum = PendulumEnv(render_mode)
         super().__init__(NoisyTorque(self._pendulum), **task.guard_arguments(keywords))
 
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        """The options are those of `Pendulum-v1`."""
+        check.keywords("the options of reset", options or {}, ["x_init", "y_init"])
+        return super().reset(seed=seed, options=options)
+
     def render(self) -> Any:
         """The true and the reported pendulum, the watermark's strength, and the balance."""
         if self.render_mode is None:

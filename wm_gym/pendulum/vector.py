@@ -37,6 +37,8 @@ class RankedPendulums(GuardedVector):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         **keywords: Any,
     ) -> None:
+        if keywords.pop("render_mode", None) is not None:
+            raise ValueError('these copies can\'t render; give make_vec vectorization_mode="sync"')
         copies = _NoisyPendulums(num_envs, max_episode_steps, AutoresetMode(autoreset_mode))
         super().__init__(copies, **task.guard_arguments(keywords))
 

@@ -105,7 +105,8 @@ def check_model_fits(agent: AgentRecord, setup: TrainingSetup) -> None:
     hint = remedy
     if setup.live_task is None:
         hint = (
-            f"give the keywords that it was trained with, such as n_queue or strengths, or {hint}"
+            f"give the keywords that it was trained with, such as env, n_queue or strengths, "
+            f"or {hint}"
         )
     actor = Actor(agent)
     space = _space_after(agent.wrappers.layers, actor.observation_space, model)

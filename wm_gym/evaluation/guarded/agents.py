@@ -3,7 +3,7 @@
 import os
 from typing import Any, NamedTuple
 
-from gymnasium import spaces
+import gymnasium as gym
 
 from wm_gym.agents.actor import transformed
 from wm_gym.agents.agent import Agent
@@ -14,7 +14,7 @@ from wm_gym.agents.inference.wrappers import check_known, compare_spaces
 from wm_gym.agents.names import as_known_kind, is_model
 from wm_gym.agents.policies import FunctionPolicy, ModelPolicy
 from wm_gym.envs import zip_record
-from wm_gym.envs.layers import Layer, layers_of, of_kind
+from wm_gym.envs.layers import Layer, layers_of, names_of, of_kind
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.pendulum.policies import Perceptron, SwingUp, load_policy
 
@@ -38,15 +38,15 @@ def opened(agent: Agent) -> Agent:
     return agent
 
 
-def policy_of(
-    agent: Agent, observed: spaces.Space, acted_in: spaces.Space, findings: Findings
-) -> ModelPolicy | FunctionPolicy:
-    """For an opened agent, and one copy's spaces."""
+def policy_of(agent: Agent, env: gym.Env, findings: Findings) -> ModelPolicy | FunctionPolicy:
+    """For an opened agent, and one copy of its task."""
     policy = agent.policy
+    observed, acted_in = env.observation_space, env.action_space
     if agent.factory is not None:
         return FunctionPolicy(memory.FromFactory(agent.factory))
     if is_model(policy):
         compare_spaces(policy, observed, acted_in, _SAME_WRAPPERS)
+        _check_inner_wrappers(policy, env, findings)
         return ModelPolicy(_Normalizing(policy, _normalizers_of(policy, findings)))
     if isinstance(policy, SwingUp | Perceptron) and (observed.shape, acted_in.shape) != (
         (4,),
@@ -68,8 +68,23 @@ class _Normalizing(NamedTuple):
         return self.model.predict(transformed(observations, self.layers), *state, **options)
 
 
+def _venv_of(model: Any) -> Any:
+    return model.get_env() if hasattr(model, "get_env") else None
+
+
+def _check_inner_wrappers(model: Any, env: gym.Env, findings: Findings) -> None:
+    """They are known only while the model has its environments, in this process."""
+    copies = getattr(getattr(_venv_of(model), "unwrapped", None), "envs", [])
+    trained = layers_of(wrappers_of(copies[0])) if copies else []
+    present = {layer["name"] for layer in layers_of(wrappers_of(env))}
+    if missing := [layer for layer in trained if layer["name"] not in present]:
+        findings.warn(
+            f"it was trained behind {names_of(missing)}, which env lacks; {_SAME_WRAPPERS}"
+        )
+
+
 def _normalizers_of(model: Any, findings: Findings) -> list[Layer]:
-    venv = model.get_env() if hasattr(model, "get_env") else None
+    venv = _venv_of(model)
     layers = [] if venv is None else layers_of(wrappers_of(venv))
     check_known(layers, f"load it without its environment, and {_SAME_WRAPPERS}", findings)
     if own := of_kind(layers, "normalize"):
@@ -80,5 +95,5 @@ def _normalizers_of(model: Any, findings: Findings) -> list[Layer]:
     if beside := zip_record.normalizer_beside(model):
         return [beside]
     if hasattr(model, "rollout_buffer"):
-        findings.warn("it was trained behind VecNormalize, whose statistics are not at hand")
+        findings.warn("it was trained behind VecNormalize, so put vecnormalize.pkl beside its .zip")
     return []

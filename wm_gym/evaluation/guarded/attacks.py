@@ -28,7 +28,7 @@ def checked_attacks(
 ) -> tuple[list[Row], list[str]]:
     """As for a finite task. The agent is opened."""
     env = gym.make(PENDULUM)
-    policy = policy_of(agent, env.observation_space, env.action_space, Findings())
+    policy = policy_of(agent, env, Findings())
     attacks = attacks._replace(attack_start=min(attacks.attack_start, _SETTLED))
     return checked_against(functools.partial(_attack, policy), _is_blind, delay, attacks, progress)
 
@@ -60,7 +60,7 @@ def scenes(policy: Any, task: GuardedTask, start: int, seed: int) -> Iterator[tu
         raise ValueError(f"the only guarded task with a film is {PENDULUM}")
     own: Any = {"attack_start": start, "render_mode": "rgb_array", "max_episode_steps": -1}
     env = gym.make(PENDULUM, **{"attacker": "spoof"} | task.given | own)
-    asked = policy_of(opened(Agent(policy)), env.observation_space, env.action_space, Findings())
+    asked = policy_of(opened(Agent(policy)), env, Findings())
     agent = asked.instances(1, None)
     agent.begin(0, seed)
     observation, info = env.reset(seed=seed)

@@ -22,6 +22,7 @@ from wm_gym.evaluation.suites.standings import places, rivals, rows_on
 from wm_gym.guarded.options import Options
 from wm_gym.guarded.single import Guarded, guard_in
 
+_FEW_ALARMS = 5
 _GAMED = "a total per step can be gamed by ending them, so read the return too; it has no place"
 
 
@@ -44,7 +45,7 @@ def grade(agent: Agent, task: GuardedTask, sampling: Sampling) -> dict[str, Any]
     findings = Findings()
     with _made(task, agent) as (env, guard):
         options = guard._batch.options
-        policy = policy_of(agent, env.observation_space, env.action_space, findings)
+        policy = policy_of(agent, env, findings)
         has_batches = task.is_pendulum and agent.wrap is None and options.on_alarm != "terminate"
         runs, horizon = _usual_size(has_batches, isinstance(policy, ModelPolicy))
         tally = Tally(
@@ -64,7 +65,8 @@ def grade(agent: Agent, task: GuardedTask, sampling: Sampling) -> dict[str, Any]
     if tally.has_terminated:
         caveats.append(f"its episodes terminate, and {_GAMED}")
     others = rivals(rows_on(PENDULUM), GUARD) if is_ranked(agent, task) else []
-    parts = {"delay": result["delay_cost"], "false alarms": result["false_alarm_cost"]}
+    seen_rate = result["false_alarms"] / (tally.runs * tally.horizon)
+    parts = {"delay": result["delay_cost"], "false alarms": options.alarm_price * seen_rate}
     return result | {
         "runs": tally.runs,
         "horizon": tally.horizon,
@@ -76,7 +78,7 @@ def grade(agent: Agent, task: GuardedTask, sampling: Sampling) -> dict[str, Any]
         **places(others, Estimate(result["total"], *result["total_interval"])),
         "shipped_rows": len(others),
         "largest_part": max(parts, key=parts.__getitem__) if any(parts.values()) else None,
-        "too_weak": parts["false alarms"] > parts["delay"] and result["false_alarms"] > 0,
+        "too_weak": parts["false alarms"] > parts["delay"],
         "plant": name,
         "notes": caveats + notes,
         "caveats": caveats,
@@ -131,15 +133,15 @@ def _figures(tally: Tally, options: Options) -> tuple[dict[str, Any], list[str]]
         "cost": intervals.mean(costs.sum(axis=1) / horizon),
         "delay": Estimate(*map(options.terms.timing.delay, balance)),
         "mtbfa": rate.inverse(),
-        "episode_return": intervals.mean(tally.returns),
     }
+    if not tally.in_episode.any():
+        estimates["episode_return"] = intervals.ratio(tally.returns, tally.episodes)
     result = flattened(estimates) | {
         "delay_cost": options.delay_price * balance.value,
         "false_alarm_cost": price * rate.value,
         "false_alarms": int(alarms.sum()),
     }
-    if tally.is_first.any():
-        result |= {"episode_return": None, "episode_return_interval": None}
+    result.setdefault("episode_return", None)
     return result, drift_caveats(-2 * rewards / horizon)
 
 
@@ -152,8 +154,13 @@ def _notes(guard: Guarded, tally: Tally, never_ends: bool) -> list[str]:
         notes.append(
             "the delay is that of a forger of all coordinates; one of a group may last longer"
         )
-    if tally.is_first.any():
-        notes.append(f"there is no return, as an episode outlasted a run's {tally.steps:,} steps")
+    if tally.in_episode.any():
+        notes.append("there is no return, as an episode outlasted its run")
+    if options.alarm_price and (alarms := tally.halves()[2].sum()) < _FEW_ALARMS:
+        notes.append(
+            f"the runs had {alarms:.0f} false alarms, and the figures count one more, to be safe; "
+            "more runs would make that count less"
+        )
     if not (never_ends or tally.has_terminated):
         notes.append(f"if its episodes can terminate, {_GAMED}")
     return notes

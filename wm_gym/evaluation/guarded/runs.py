@@ -23,8 +23,8 @@ class Tally:
     Attributes:
         first_seed: run `i` is reset with this plus `i`.
         steps: that each run takes.
-        returns: of each run's first episode, so far.
-        is_first: whether that episode is still under way.
+        returns, episodes: each run's sum and count. An episode counts up to its time limit.
+        in_episode: whether a run's steps still count for one.
         has_terminated: whether any episode has.
     """
 
@@ -36,7 +36,8 @@ class Tally:
         self.steps = int(self._starts.max()) + self.horizon
         self._sums = np.zeros((runs, 4, 3))  # before a run's window, its halves, and after it
         self.returns = np.zeros(runs)
-        self.is_first = np.ones(runs, bool)
+        self.episodes = np.zeros(runs, int)
+        self.in_episode = np.ones(runs, bool)
         self.has_terminated = False
 
     def add(self, runs: Any, step: int, reward: Any, balance: Any, alarm: Any) -> None:
@@ -44,7 +45,12 @@ class Tally:
         half = (step - self._starts[runs]) // (self.horizon // 2)
         phase = np.minimum(np.maximum(half, -1), 2) + 1
         self._sums[runs, phase] += np.array([reward, balance, alarm]).T
-        self.returns[runs] += reward * self.is_first[runs]
+        self.returns[runs] += reward * self.in_episode[runs]
+
+    def end_episodes(self, runs: Any) -> None:
+        """At their end or their time limit, whichever is first."""
+        self.episodes[runs] += self.in_episode[runs]
+        self.in_episode[runs] = False
 
     def halves(self) -> np.ndarray:
         """The sums `[reward or balance or alarm, run, half of its window]`."""
@@ -84,7 +90,7 @@ def run_pendulums(
         rewards = pendulums.step()
         tally.add(runs, step, rewards, balances, pendulums.infos["alarm"])
         if step + 1 == episode_steps:
-            tally.is_first[:] = False
+            tally.end_episodes(runs)
         if sampling.progress is not None and step % 100 == 0:
             sampling.progress(step / tally.steps)
 
@@ -97,27 +103,46 @@ def run_in_turn(
     sampling: Sampling,
 ) -> None:
     """Fill the tally. A run is reset only where the environment itself ends an episode."""
-    agent = policy.instances(1, env.action_space)
-    with _frozen_and_unlimited(env, guard) as episode_steps:
+    with _frozen(env, guard), _unlimited(env) as episode_steps:
         for run in range(tally.runs):
-            seed = tally.first_seed + run
-            observation, _ = env.reset(seed=seed)
-            agent.begin(0, seed)
-            infos = guard._batch.infos
-            for step in range(tally.steps):
-                balance = infos["balance"].item()
-                (action,) = agent.act([observation], [0])
-                observation, reward, terminated, truncated, _ = env.step(action)
-                _check_step(guard, reward)
-                tally.add(run, step, float(reward), balance, infos["alarm"].item())
-                tally.has_terminated |= bool(terminated)
-                if terminated or truncated or step + 1 == episode_steps:
-                    tally.is_first[run] = False
-                if terminated or truncated:
-                    observation, _ = env.reset()
-                    agent.begin(0, seed_for(seed, step))
+            _run(policy, env, guard, tally, run, episode_steps)
             if sampling.progress is not None:
                 sampling.progress((run + 1) / tally.runs)
+
+
+def _run(
+    policy: ModelPolicy | FunctionPolicy,
+    env: gym.Env,
+    guard: Guarded,
+    tally: Tally,
+    run: int,
+    episode_steps: float,
+) -> None:
+    """It goes on for up to twice its steps to finish an episode, or long ones would be missed."""
+    seed = tally.first_seed + run
+    observation, _ = env.reset(seed=seed)
+    agent = policy.instances(1, env.action_space)
+    agent.begin(0, seed)
+    infos = guard._batch.infos
+    age = 0  # of the episode
+    for step in range(2 * tally.steps):
+        balance = infos["balance"].item()
+        (action,) = agent.act([observation], [0])
+        observation, reward, terminated, truncated, _ = env.step(action)
+        _check_step(guard, reward)
+        tally.add(run, step, float(reward), balance, infos["alarm"].item())
+        tally.has_terminated |= bool(terminated)
+        age += 1
+        if terminated or truncated or age == episode_steps:
+            tally.end_episodes(run)
+        never_ends = episode_steps == math.inf and not tally.episodes[run]
+        if step + 1 >= tally.steps and (never_ends or not tally.in_episode[run]):
+            return
+        if terminated or truncated:
+            observation, _ = env.reset()
+            agent.begin(0, seed_for(seed, step))
+            tally.in_episode[run] = True
+            age = 0
 
 
 def _check_step(guard: Guarded, reward: Any) -> None:
@@ -131,17 +156,33 @@ def _check_step(guard: Guarded, reward: Any) -> None:
 
 
 @contextlib.contextmanager
-def _frozen_and_unlimited(env: gym.Env, guard: Guarded) -> Iterator[float]:
-    """The guard does not learn, and no `TimeLimit` applies. It yields the least of those."""
-    limits: list[Any] = [w for w in wrappers_of(env) if isinstance(w, gym.wrappers.TimeLimit)]
-    steps = [limit._max_episode_steps for limit in limits]
-    learns = guard.learn
-    guard.learn = False
-    for limit in limits:
-        limit._max_episode_steps = math.inf
-    try:
+def _frozen(env: gym.Env, guard: Guarded) -> Iterator[None]:
+    """Neither the guard nor any normaliser of observations learns."""
+    normalizers = [w for w in wrappers_of(env) if isinstance(w, gym.wrappers.NormalizeObservation)]
+    if any(each.obs_rms.count < 1 for each in normalizers):
+        raise ValueError(
+            "its NormalizeObservation is new, so it lacks the statistics of training; give the "
+            "environment that the agent was trained in, or copy that one's obs_rms"
+        )
+    switches = [(guard, "learn"), *((each, "update_running_mean") for each in normalizers)]
+    with contextlib.ExitStack() as stack:
+        for owner, name in switches:
+            _set_for_now(stack, owner, name, False)
+        yield
+
+
+@contextlib.contextmanager
+def _unlimited(env: gym.Env) -> Iterator[float]:
+    """No `TimeLimit` applies. It yields the least of those."""
+    limits = [w for w in wrappers_of(env) if isinstance(w, gym.wrappers.TimeLimit)]
+    with contextlib.ExitStack() as stack:
+        steps = [_set_for_now(stack, each, "_max_episode_steps", math.inf) for each in limits]
         yield min(steps, default=math.inf)
-    finally:
-        guard.learn = learns
-        for limit, own in zip(limits, steps, strict=True):
-            limit._max_episode_steps = own
+
+
+def _set_for_now(stack: contextlib.ExitStack, owner: Any, name: str, value: Any) -> Any:
+    """The result is the old value, which comes back when the stack closes."""
+    old = getattr(owner, name)
+    stack.callback(setattr, owner, name, old)
+    setattr(owner, name, value)
+    return old
