@@ -38,7 +38,7 @@ def draw_strengths(path: Path) -> None:
     least = descending[np.searchsorted(descending.cumsum(), 0.99 * len(speeds))]
     centres = [(each[1:] + each[:-1]) / 2 for each in edges]
 
-    grid_angles, grid_speeds = np.meshgrid(*(np.linspace(*each[[0, -1]], 200) for each in edges))
+    grid_angles, grid_speeds = np.meshgrid(*(np.linspace(each[0], each[-1], 200) for each in edges))
     figure, axes = style.panels(1, 4, (10, 2.8), sharey=True)
     for axis, balance in zip(axes, (45, 40, 35, 25), strict=True):
         suspicion = np.full_like(grid_angles, 1 - balance / 60)
@@ -55,5 +55,6 @@ def draw_strengths(path: Path) -> None:
 draw_strengths(Path(__file__).parent / "environments/pendulum-strength.png")
 for name, (policy, keywords) in FILMS.items():
     path = Path(__file__).parent / f"{name}.gif"
-    delay = film(policy, path, overwrite=True, **{"attack_start": 10} | keywords)
+    keywords.setdefault("attack_start", 10)
+    delay = film(policy, path, overwrite=True, **keywords)
     print(f"{path.name}: found after {delay} forged reports")

@@ -104,7 +104,7 @@ def make_grades_quick(patch):
     patch.setattr("wm_gym.classic.detectors.responses", coarse_responses)
     patch.setattr("wm_gym.classic.grid.confirming._QUIET_HORIZON", 10_000)
     patch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
-    patch.setattr("wm_gym.evaluation.guarded.rank.Tally", lambda _, __, *rest: Tally(2, 2, *rest))
+    patch.setattr("wm_gym.evaluation.guarded.rank.Tally", lambda _, __, *rest: Tally(2, 50, *rest))
     patch.setattr("wm_gym.classic.figures._SCORE_CELLS", 16)
     if HAS_TORCH:
         patch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)

@@ -45,7 +45,7 @@ def shortened(line):
     if words[0] == "design" and "--best-bets" in line and "mdp=" not in line:
         words += ["--set", "threshold=30"]
     if words[0] == "film":
-        words += ["--set", "threshold=10"]
+        words += ["--set", "delay=10" if "swing-up" in line else "threshold=10"]
     if "--robust" in line:
         words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]
     if re.search("exploit|--suite v[12]", line):

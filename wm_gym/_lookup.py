@@ -20,6 +20,10 @@ CLASSIC_DETECTORS = {
     "tilted": "wm_gym.classic.detectors:TILTED",
 }
 CLASSIC_RECIPES = {"ppo-robust": "wm_gym.classic.training.recipe:ROBUST"}
+# Only an agent with `wrap` needs real environments.
+BEHIND_WRAP = Registry(
+    runs="wm_gym.agents.wrapped:WrappedRuns", sample="wm_gym.agents.wrapped:wrapped_sample"
+)
 ON_A_GUARD = Registry(rank="wm_gym.evaluation.guarded.rank:rank")
 # Under any detector but a countdown, these need a grid.
 ON_A_GRID = Registry(

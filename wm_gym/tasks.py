@@ -131,7 +131,7 @@ def _spec_of(env_id: Any) -> gym.envs.registration.EnvSpec:
         raise ValueError(f"{ATTACK} is the attacker's side, and no task for a policy")
     if is_guarded(env_id):
         raise ValueError(
-            f"env must be the id of a finite task here; got {env_id!r}. Only rank takes any "
+            f"unknown env {env_id!r} for this call, which needs a finite task. Only rank takes any "
             f"guarded task, and film, leaderboard and train with ppo-ranked take {PENDULUM}"
         )
     specs = {}

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wm_gym._lookup import BEHIND_WRAP
 from wm_gym.agents.actor import Actor
 from wm_gym.agents.policies import FunctionPolicy, probabilities
 from wm_gym.agents.record import AgentRecord, Draws, Memory
-from wm_gym.agents.wrapped import WrappedRuns
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
@@ -174,7 +174,7 @@ def _ask_through_wrap(
     agent: AgentRecord, rows: np.ndarray, statistics: np.ndarray, key: int
 ) -> _Answers:
     source = _ScriptedRun(agent.task, zip(rows, statistics, strict=True), key)
-    for _ in WrappedRuns(agent, [source]).play():
+    for _ in BEHIND_WRAP["runs"](agent, [source]).play():
         pass
     return _Answers(np.array(source.mixes))
 

@@ -239,3 +239,8 @@ def _is_new(moments: Any) -> bool:
     if isinstance(moments, dict):
         return any(map(_is_new, moments.values()))
     return bool(moments.count < 1)
+
+
+def wrapped_sample(wrap: Wrap, task: Task) -> WrappedEnv:
+    """An environment of the task in the user's wrappers, to see what those are."""
+    return WrappedEnv(wrap, TaskEnv(task))

@@ -6,6 +6,7 @@ from typing import Any, TypedDict
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, json_values, read_json
+from wm_gym.envs.keywords import F, spelled_out
 from wm_gym.guard.core import Terms
 from wm_gym.guard.sensors import checked_groups
 from wm_gym.guard.settings import check_model
@@ -85,6 +86,13 @@ class Options:
     def learned_for(self) -> dict[str, Any]:
         """Those that a saved model rests on."""
         return json_values({name: getattr(self, name) for name in LEARNED_FOR})
+
+
+def with_guard_keywords(function: F) -> F:
+    """Show them in the function's signature, with their defaults."""
+    return spelled_out(
+        function, **{each.name: each.default for each in dataclasses.fields(Options)}
+    )
 
 
 def read_saved(path: PathLike) -> dict[str, Any]:

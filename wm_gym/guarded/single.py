@@ -10,7 +10,7 @@ from wm_gym._files import json_values
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.guarded.batch import GuardedBatch
 from wm_gym.guarded.face import GuardedFace
-from wm_gym.guarded.options import GuardKeywords, Options
+from wm_gym.guarded.options import GuardKeywords, Options, with_guard_keywords
 
 
 class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
@@ -52,6 +52,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         sensors: the coordinates that `attacker` forges. By default it is all.
     """
 
+    @with_guard_keywords
     def __init__(self, env: gym.Env, strength: Any, **keywords: Unpack[GuardKeywords]) -> None:
         RecordConstructorArgs.__init__(self, **json_values({"strength": strength, **keywords}))
         if isinstance(env, gym.vector.VectorEnv):

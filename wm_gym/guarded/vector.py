@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from wm_gym import _checks as check
 from wm_gym.guarded.batch import GuardedBatch
 from wm_gym.guarded.face import GuardedFace
-from wm_gym.guarded.options import GuardKeywords, Options
+from wm_gym.guarded.options import GuardKeywords, Options, with_guard_keywords
 from wm_gym.guarded.single import check_order
 
 
@@ -26,6 +26,7 @@ class GuardedVector(GuardedFace, VectorWrapper):
         strength, **keywords: as for `Guarded`.
     """
 
+    @with_guard_keywords
     def __init__(self, env: VectorEnv, strength: Any, **keywords: Unpack[GuardKeywords]) -> None:
         if isinstance(env, gym.Env):
             raise TypeError("GuardedVector wraps a vector environment; for one, use Guarded")

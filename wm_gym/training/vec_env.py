@@ -1,5 +1,6 @@
 """The native vector environment, as a Stable-Baselines3 `VecEnv`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -135,10 +136,6 @@ class WatermarkVecEnv(TaskVecEnv):
         **keywords: the environment's.
     """
 
-    def __new__(cls, env_id: Any = POWER, *others: Any, **keywords: Any) -> Any:
-        is_guarded = isinstance(env_id, VectorEnv) or env_id in (PENDULUM, f"wm_gym:{PENDULUM}")
-        return super().__new__(_GuardedVecEnv if is_guarded else cls)
-
     @spelled_out
     def __init__(
         self,
@@ -162,6 +159,12 @@ class WatermarkVecEnv(TaskVecEnv):
         else:
             env = env_id
         super().__init__(env, seed, step_infos)
+
+    def __new__(cls, env_id: Any = POWER, *others: Any, **keywords: Any) -> Any:
+        is_guarded = isinstance(env_id, VectorEnv) or env_id in (PENDULUM, f"wm_gym:{PENDULUM}")
+        return super().__new__(_GuardedVecEnv if is_guarded else cls)
+
+    functools.update_wrapper(__new__, __init__)  # for the class's signature
 
 
 class _GuardedVecEnv(WatermarkVecEnv):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from wm_gym._lookup import BEHIND_WRAP
 from wm_gym._specs import plain
 from wm_gym.agents.actor import Actor, with_flag
 from wm_gym.agents.inference.findings import BY_DEFAULT, Findings, Request, Source
 from wm_gym.agents.inference.training_setup import TrainingSetup
 from wm_gym.agents.policies import ModelPolicy
 from wm_gym.agents.record import AgentRecord, Wrap, Wrappers
-from wm_gym.agents.wrapped import TaskEnv, WrappedEnv
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of, names_of, of_kind
 
@@ -50,7 +50,7 @@ def stated_wrappers(
     normalizers = of_kind(setup.layers, "normalize")
     if setup.normalizer_beside:
         normalizers.append(setup.normalizer_beside)
-    sample = WrappedEnv(wrap, TaskEnv(agent.task))
+    sample = BEHIND_WRAP["sample"](wrap, agent.task)
     sample.freeze(normalizers)
     layers = layers_of(sample.wrappers)
     if of_kind(layers, "changes", "unknown"):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wm_gym._compiled import Bound
+from wm_gym._lookup import BEHIND_WRAP
 from wm_gym.agents.actor import Actor
 from wm_gym.agents.record import AgentRecord
-from wm_gym.agents.wrapped import WrappedRuns
 from wm_gym.envs.settings import AGENT_KEYWORDS
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.step import OnAlarm
@@ -166,7 +166,7 @@ class WrappedWorker:
 
     def work(self, portions: object, carry_on: Callable[[], bool]) -> np.ndarray:
         """The events of all runs."""
-        for rounds, _ in enumerate(WrappedRuns(self._agent, self._sources).play()):
+        for rounds, _ in enumerate(BEHIND_WRAP["runs"](self._agent, self._sources).play()):
             if rounds % 256 == 0 and not carry_on():
                 break
         return np.concatenate([events for source in self._sources for events in source.events])
