@@ -29,7 +29,7 @@ class Guard:
     it has. From then on, a blind attack on a sensor lasts at most `delays[sensor]` steps on
     average, however wrong the model is. An attack is blind if its readings don't depend on the
     recent coins, as when they are replayed, frozen or simulated. This is research software: keep a
-    plant's safety interlocks outside it.
+    plant's safety interlocks outside it. For example::
 
         guard = Guard(strength=3.0, response=18, limits=(0, 100))
         while not guard.alarm:

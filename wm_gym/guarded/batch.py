@@ -176,7 +176,7 @@ class GuardedBatch:
         if self.delay < math.inf:
             for countdown, threshold in zip(self._core.countdowns, self._thresholds(), strict=True):
                 suspicion = np.maximum(suspicion, 1 - countdown.balances / threshold)
-        return np.column_stack([self.reports, suspicion]).astype(np.float32)
+        return np.concatenate([self.reports, suspicion[:, None]], axis=1, dtype=np.float32)
 
     def save(self, path: PathLike, overwrite: bool) -> None:
         """Write the models, with what they were learned for."""

@@ -18,7 +18,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
 
     The spaces and the reward stay as they are, so a policy that was trained without it runs as it
     is. Once it is armed, a blind attack lasts at most `delay` steps on average. The model, the
-    balance and any attack outlive a reset. One with a seed keeps only the model.
+    balance and any attack outlive a reset. One with a seed keeps only the model::
 
         env = Guarded(gym.make("CartPole-v1"), strength=0.1)
         env.warm_up(policy)

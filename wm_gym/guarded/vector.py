@@ -23,7 +23,8 @@ class GuardedVector(GuardedFace, VectorWrapper):
 
     Args:
         env: the vector environment.
-        strength, **keywords: as for `Guarded`.
+        strength: as for `Guarded`.
+        **keywords: likewise.
     """
 
     @with_guard_keywords

@@ -106,5 +106,8 @@ class _NoisyPendulums(VectorEnv):
         self._times[mask] = 0
 
     def _observations(self) -> np.ndarray:
-        columns = np.cos(self._angles), np.sin(self._angles), self._speeds
-        return np.stack(columns, axis=1, dtype=np.float32)
+        observations = np.empty((self.num_envs, 3), np.float32)
+        observations[:, 0] = np.cos(self._angles)
+        observations[:, 1] = np.sin(self._angles)
+        observations[:, 2] = self._speeds
+        return observations
