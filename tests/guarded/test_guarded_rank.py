@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from wm_gym.evaluation import GradingWarning, rank
+from wm_gym.evaluation.running.intervals import differs_from_zero
 from wm_gym.wrappers import Guarded, GuardedVector, ReplayAttack
 
 SIZES = {"runs": 2, "horizon": 60}
@@ -146,3 +147,10 @@ def test_a_normalizer_is_frozen_and_a_wrapper_that_is_missing_is_named():
 def test_a_misfit_is_refused(env, keywords, message):
     with pytest.raises(ValueError, match=message):
         rank(silent, env=env, **SIZES, **keywords)
+
+
+@pytest.mark.parametrize("runs", [2, 4, 64])
+def test_noise_alone_is_seldom_taken_for_a_drift(runs):
+    changes = np.random.default_rng(0).normal(size=(5000, runs))
+    assert sum(map(differs_from_zero, changes)) <= 4
+    assert differs_from_zero(changes[0] + 10**5)

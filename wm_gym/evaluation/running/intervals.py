@@ -8,6 +8,7 @@ from scipy import special
 
 BEYOND_CHANCE = 4.5  # standard errors, which noise alone passes about once in 10,000 checks
 _TAIL = 0.025
+_RARELY = 1e-4
 
 
 class Estimate(NamedTuple):
@@ -58,6 +59,13 @@ def mean(samples: np.ndarray) -> Estimate:
     """The mean, with Student's interval."""
     value = float(np.mean(samples))
     return _around(value, samples - value)
+
+
+def differs_from_zero(samples: np.ndarray) -> bool:
+    """Whether their mean does, beyond chance. From few samples, that takes more standard errors."""
+    n = len(samples)
+    needed = max(BEYOND_CHANCE, special.stdtrit(n - 1, 1 - _RARELY / 2))
+    return bool(abs(samples.mean()) > needed * samples.std(ddof=1) / math.sqrt(n) + 1e-9)
 
 
 def ratio(totals: np.ndarray, lengths: np.ndarray) -> Estimate:

@@ -248,9 +248,7 @@ def _usual_size(agent: AgentRecord, task: Task) -> tuple[int, int]:
 
 def drift_caveats(halves: np.ndarray) -> list[str]:
     """`halves[run, first or second]` has the total of each half of a window."""
-    change = intervals.mean(halves[:, 1] - halves[:, 0])
-    standard_error = (change.high - change.low) / 4  # or more, from few runs
-    if abs(change.value) <= intervals.BEYOND_CHANCE * standard_error + 1e-9:
+    if not intervals.differs_from_zero(halves[:, 1] - halves[:, 0]):
         return []
     first, second = halves.mean(axis=0)
     return [
