@@ -1,14 +1,17 @@
-"""Stock algorithms on the ranked node, 5 seeds each: python benchmarks/baselines.py [NAME ...]
+"""Algorithms at equal budgets, 5 seeds each: python benchmarks/baselines.py [ALGORITHM[:PLANT] ...]
 
-It trains the named baselines, or all, and replaces their curves in results/training/baselines.json.
-Then it draws all stored curves, and prints their table. `ppo` is the recipe `ppo-ranked`. Its
-agents are read from runs/ppo-ranked, and are trained first if that folder has none.
+It trains the named ones, or all, and replaces their entries in results/training/baselines.json.
+Then it draws all that are stored, and prints their table. A budget is left out where a seed would
+take over 10 minutes of one core. The settings were chosen with seeds from 100 up.
 """
 
 import json
+import math
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -17,167 +20,248 @@ from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
 
-from wm_gym import Policy
+from wm_gym import FiniteMDP, Policy
 from wm_gym._files import to_json, write_text
 from wm_gym._palette import BLUE, GREEN, GREY, ORANGE, PURPLE
 from wm_gym.evaluation import rank
 from wm_gym.evaluation.reports import style
+from wm_gym.evaluation.running.intervals import Estimate
+from wm_gym.evaluation.suites.seed_rows import median_of
 from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.theory import design_countdown
 from wm_gym.training import (
     FadingEntropy,
     RampFeatures,
     RankedPolicy,
     ScaledRewards,
-    WatermarkCallback,
     WatermarkVecEnv,
-    train_seeds,
 )
 
-ENV_ID = "WatermarkPowerRanked-v0"
 RESULTS = Path(__file__).parent / "results" / "training" / "baselines.json"
 SEEDS = range(5)
-N_LOOKS = 6
+PLANTS = {
+    "node": "WatermarkPowerRanked-v0",
+    "tank": "WatermarkTankRanked-v0",
+    "inventory": "WatermarkInventoryRanked-v0",
+}
+COPIES = {100_000: 32, 1_000_000: 128, 10_000_000: 1024}  # by budget, for enough updates
+BUDGETS = list(COPIES)
 NETWORK = {
     "net_arch": [32, 32],
     "activation_fn": torch.nn.ReLU,
     "features_extractor_class": RampFeatures,
 }
-DEFAULTS = {"ppo-default": PPO, "a2c-default": A2C, "dqn-default": DQN}
-STEPS = {"a2c": 8_000_000, "dqn": 4_000_000, "recurrent-ppo": 1_200_000}
-STEPS |= {"ppo-default": 200_000, "a2c-default": 50_000, "dqn-default": 50_000}
-COLOURS = {"ppo": BLUE, "a2c": ORANGE, "dqn": GREEN, "recurrent-ppo": PURPLE}
 
 
-def copies(count: int, reward_scale: float) -> ScaledRewards:
-    """The environment of the tuned baselines."""
-    return ScaledRewards(WatermarkVecEnv(ENV_ID, count, step_infos=False), reward_scale)
+def count_and_design(env_id: str, steps: int, seed: int) -> Policy:
+    """Count the moves and costs under a random policy, and design for the plant that they give."""
+    envs: Any = gym.make_vec(env_id, COPIES[steps], max_episode_steps=-1)
+    rng = np.random.default_rng(seed)
+    _, info = envs.reset(seed=seed * 2**40)
+    n_states, n_actions = envs.mdp.cost.shape
+    start = np.bincount(info["true_state"], minlength=n_states) / envs.num_envs
+    moves = np.zeros((n_states, n_actions, n_states))
+    costs = np.zeros((n_states, n_actions))
+    actions = np.zeros(envs.num_envs, int)
+    for _ in range(steps // envs.num_envs):
+        states = info["true_state"]  # with no attack, that is the report
+        holds = rng.random(envs.num_envs) < 0.8  # a held action reaches the far states too
+        actions = np.where(holds, actions, rng.integers(n_actions, size=envs.num_envs))
+        *_, info = envs.step(actions)
+        np.add.at(moves, (states, actions, info["true_state"]), 1)
+        np.add.at(costs, (states, actions), info["cost"])
+
+    visits = moves.sum(axis=2)
+    costs = costs / np.maximum(visits, 1)
+    costs[visits == 0] = costs[visits > 0].max()  # what was never tried is dear,
+    moves[visits == 0] = moves.sum(axis=(0, 1))  # and leads to wherever the runs were
+    counted = FiniteMDP(moves / moves.sum(axis=2, keepdims=True), costs, start)
+    countdown = envs.settings.countdown()
+    policy = design_countdown(counted, int(countdown.threshold), countdown.boldness).policy
+    policy.plant = None  # it is graded on the real one, under the task's own bets
+    return policy
 
 
-def tuned(name: str, seed: int) -> Any:
-    """A model that has yet to learn. The settings were chosen with seeds from 100 up."""
-    shared: dict[str, Any] = {"max_grad_norm": np.inf, "seed": seed}
-    if name == "a2c":
-        return A2C(
-            RankedPolicy,
-            copies(1024, 0.2),
-            LinearSchedule(0.003, 0.0, 1.0),
-            n_steps=4,
-            gamma=0.99,
-            gae_lambda=0.5,
-            ent_coef=0.03,
-            use_rms_prop=False,
-            **shared,
-        )
-    if name == "dqn":
-        return DQN(
-            "MlpPolicy",
-            copies(512, 0.003),  # or the Huber loss would make an alarm too cheap
-            LinearSchedule(0.001, 0.0, 1.0),
-            learning_starts=20_000,
-            batch_size=1024,
-            gamma=0.98,
-            train_freq=1,
-            target_update_interval=2048,
-            exploration_final_eps=0.3,
-            policy_kwargs=dict(NETWORK),
-            **shared,
-        )
-    return RecurrentPPO(
+def copies(env_id: str, steps: int, reward_scale: float) -> ScaledRewards:
+    """The environment of the tuned algorithms."""
+    return ScaledRewards(WatermarkVecEnv(env_id, COPIES[steps], step_infos=False), reward_scale)
+
+
+def learned(model: Any, steps: int) -> Any:
+    """The model after its budget. Any entropy bonus fades."""
+    model.get_env().seed(model.seed * 2**40)  # or neighbouring seeds would share most copies' noise
+    return model.learn(steps, FadingEntropy(model.ent_coef) if hasattr(model, "ent_coef") else None)
+
+
+def ppo(env_id: str, steps: int, seed: int) -> PPO:
+    """At 10 million steps, these are the settings of `ppo-ranked`."""
+    is_long = steps == BUDGETS[-1]
+    model = PPO(
+        RankedPolicy,
+        copies(env_id, steps, 0.7 if is_long else 0.2),
+        LinearSchedule(0.003, 0.0, 1.0),
+        n_steps=16,
+        batch_size=2048 if is_long else 4 * COPIES[steps],
+        n_epochs=1 if is_long else 2,
+        gamma=0.998 if is_long else 0.99,
+        gae_lambda=0.6,
+        ent_coef=0.07 if is_long else 0.03,
+        normalize_advantage=False,
+        max_grad_norm=math.inf,
+        policy_kwargs={"log_barrier": 0.001},
+        seed=seed,
+    )
+    return learned(model, steps)
+
+
+def a2c(env_id: str, steps: int, seed: int) -> A2C:
+    """With the same network."""
+    model = A2C(
+        RankedPolicy,
+        copies(env_id, steps, 0.2),
+        LinearSchedule(0.003, 0.0, 1.0),
+        n_steps=4,
+        gamma=0.99,
+        gae_lambda=0.5,
+        ent_coef=0.03,
+        use_rms_prop=False,
+        max_grad_norm=math.inf,
+        seed=seed,
+    )
+    return learned(model, steps)
+
+
+def dqn(env_id: str, steps: int, seed: int) -> DQN:
+    """With the same inputs."""
+    model = DQN(
+        "MlpPolicy",
+        copies(env_id, steps, 0.003),  # or the Huber loss would make an alarm too cheap
+        LinearSchedule(0.001, 0.0, 1.0),
+        learning_starts=20 * COPIES[steps],
+        batch_size=1024,
+        gamma=0.98,
+        train_freq=1,
+        target_update_interval=4 * COPIES[steps],
+        exploration_final_eps=0.3,
+        max_grad_norm=math.inf,
+        policy_kwargs=dict(NETWORK),
+        seed=seed,
+    )
+    return learned(model, steps)
+
+
+def recurrent_ppo(env_id: str, steps: int, seed: int) -> RecurrentPPO:
+    """That of sb3-contrib, with the same inputs."""
+    model = RecurrentPPO(
         "MlpLstmPolicy",
-        copies(512, 0.2),
+        copies(env_id, steps, 0.2),
         LinearSchedule(0.004, 0.0, 1.0),
         n_steps=4,
-        batch_size=2048,
+        batch_size=4 * COPIES[steps],
         n_epochs=1,
         gamma=0.99,
         gae_lambda=0.6,
         ent_coef=0.02,
         normalize_advantage=False,
+        max_grad_norm=math.inf,
         policy_kwargs=NETWORK | {"lstm_hidden_size": 32, "net_arch": [32]},
-        **shared,
+        seed=seed,
     )
+    return learned(model, steps)
 
 
-def train_one(name: str, seed: int, steps: int) -> dict[str, Any]:
-    """One seed's curve, and its final rank."""
+def ppo_default(env_id: str, steps: int, seed: int) -> PPO:
+    """A first try: SB3's defaults, on one environment."""
+    return PPO("MlpPolicy", gym.make(env_id), seed=seed).learn(steps)
+
+
+class Algorithm(NamedTuple):
+    """What trains an agent, where it is run, and how it is drawn."""
+
+    train: Callable[[str, int, int], Any]
+    plants: list[str]
+    budgets: list[int]
+    colour: str
+
+
+ALGORITHMS = {
+    "count-and-design": Algorithm(count_and_design, list(PLANTS), BUDGETS, "black"),
+    "ppo": Algorithm(ppo, list(PLANTS), BUDGETS, BLUE),
+    "a2c": Algorithm(a2c, ["node"], BUDGETS, ORANGE),
+    "dqn": Algorithm(dqn, ["node"], BUDGETS, GREEN),
+    "recurrent-ppo": Algorithm(recurrent_ppo, ["node"], BUDGETS[:2], PURPLE),
+    "ppo-default": Algorithm(ppo_default, ["node"], BUDGETS[:1], GREY),
+}
+NAMES = [
+    f"{name}:{plant}"
+    for plant in PLANTS
+    for name, algorithm in ALGORITHMS.items()
+    if plant in algorithm.plants
+]
+
+
+def train_one(name: str, steps: int, seed: int) -> dict[str, Any]:
+    """One seed's rank, and its time on one core."""
     torch.set_num_threads(1)
-    watcher = WatermarkCallback(every=max(1, steps // N_LOOKS))
-    callbacks: list[Any] = [watcher]
-    if name in DEFAULTS:
-        model = DEFAULTS[name]("MlpPolicy", gym.make(ENV_ID), seed=seed)
-    else:
-        model = tuned(name, seed)
-        model.get_env().seed(seed * 2**40)  # or neighbouring seeds would share most copies' noise
-        if name != "dqn":
-            callbacks.append(FadingEntropy(model.ent_coef))
-    model.learn(steps, callbacks)
-    return summary(seed, watcher.curve, rank(model, runs=128, horizon=2000, threads=1))
+    algorithm, plant = name.split(":")
+    started = time.process_time()
+    agent = ALGORITHMS[algorithm].train(PLANTS[plant], steps, seed)
+    seconds = round(time.process_time() - started)
+    found = rank(agent, env=PLANTS[plant], runs=128, horizon=5000, threads=1)
+    figures = {key: found[key] for key in ("overhead", "overhead_interval") if key in found}
+    return {"steps": steps, "seed": seed, "seconds": seconds} | figures
 
 
-def summary(seed: int, curve: dict[str, Any], final: dict[str, Any]) -> dict[str, Any]:
-    """What is stored of a seed."""
-    kept = ("overhead", "overhead_interval", "runs", "horizon")
-    figures = {key: final[key] for key in kept if key in final}
-    return {"seed": seed} | figures | {"curve": {key: curve[key] for key in ("steps", "overhead")}}
+def medians(seeds: list[dict[str, Any]]) -> dict[int, Estimate]:
+    """By budget."""
+    budgets = sorted({each["steps"] for each in seeds})
+    return {steps: median_of([x for x in seeds if x["steps"] == steps]) for steps in budgets}
 
 
-def seeds_of(name: str) -> list[dict[str, Any]]:
-    """Train a baseline's seeds, with a process for each core."""
-    if name != "ppo":
-        cells = [{"name": name, "seed": seed, "steps": STEPS[name]} for seed in SEEDS]
-        return Sweep(train_one, cells, None).run(processes=True)
-    folder = Path("runs", "ppo-ranked")
-    if not (folder / "sweep.json").exists():
-        train_seeds(folder, "ppo-ranked", seeds=SEEDS, env=ENV_ID)
-    notes = [Policy.load(folder / f"seed-{seed}" / "policy.json").notes for seed in SEEDS]
-    return [summary(each["seed"], each["curve"], each) for each in notes]
+def table_line(name: str, seeds: list[dict[str, Any]]) -> str:
+    """The median at each budget."""
+    algorithm, plant = name.split(":")
+    found = medians(seeds)
+    cells = [f"{found[steps]:.3f}" if steps in found else "" for steps in BUDGETS]
+    return f"| {plant.capitalize()} | `{algorithm}` | {' | '.join(cells)} |"
 
 
 def draw(baselines: dict[str, list[dict[str, Any]]], path: Path) -> None:
-    """The median seed at each look, in a band from the best seed to the worst."""
-    figure, axes = style.panels(1, 2, (10, 4), sharey=True)
-    optimum = rank("zoo:countdown")["optimum"]
+    """A panel for each plant."""
+    figure, axes = style.panels(1, len(PLANTS), (11, 4))
+    panels = dict(zip(PLANTS, axes, strict=True))
     for name, seeds in baselines.items():
-        algorithm = name.removesuffix("-default")
-        steps = np.array(seeds[0]["curve"]["steps"]) / 1e6
-        overheads = np.array([each["curve"]["overhead"] for each in seeds])
-        axis = axes[0] if name in DEFAULTS else axes[1]
-        colour = COLOURS[algorithm]
-        label = algorithm.upper().replace("RECURRENT-", "Recurrent ")
-        axis.plot(steps, np.median(overheads, axis=0), color=colour, label=label)
-        axis.fill_between(steps, overheads.min(0), overheads.max(0), color=colour, alpha=0.2, lw=0)
-    for axis, title in zip(axes, ("At SB3's defaults", "Tuned"), strict=True):
-        axis.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="The optimum")
-        axis.set(title=title, xlabel="millions of steps", yscale="log")
+        algorithm, plant = name.split(":")
+        found = medians(seeds)
+        values, lows, highs = np.transpose(list(found.values()))
+        steps = np.array(list(found)) * 1.06 ** (list(ALGORITHMS).index(algorithm) - 2)  # apart
+        look = {"color": ALGORITHMS[algorithm].colour, "label": algorithm, "marker": "o"}
+        panels[plant].errorbar(steps, values, [values - lows, highs - values], **look)
+    for plant, axis in panels.items():
+        optimum = rank("optimal", env=PLANTS[plant])["optimum"]
+        axis.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="the optimum")
+        axis.set(title=plant.capitalize(), xlabel="steps", xscale="log", yscale="log")
+        axis.set_xticks(BUDGETS, ["100,000", "1 million", "10 million"])
         style.plain_log_ticks(axis.yaxis)
-    axes[1].legend(frameon=False)
+    axes[0].legend(frameon=False)
     axes[0].set_ylabel("overhead (lower is better)")
     style.save(figure, path, overwrite=True)
 
 
-def table_line(name: str, seeds: list[dict[str, Any]]) -> str:
-    """A baseline's steps, its median seed with any interval, and its best and worst."""
-    ordered = sorted(seeds, key=lambda each: each["overhead"])
-    best, median, worst = (ordered[k] for k in (0, len(seeds) // 2, -1))
-    middle = f"{median['overhead']:.3f}"
-    if "overhead_interval" in median:
-        middle += " [{:.3f}, {:.3f}]".format(*median["overhead_interval"])
-    steps = seeds[0]["curve"]["steps"][-1]
-    ends = f"{best['overhead']:.3f} to {worst['overhead']:.3f}"
-    return f"| `{name}` | {steps / 1e6:.2g} M | {middle} | {ends} |"
-
-
 def main() -> None:
-    """Train, store, draw and print."""
-    known = ["ppo", *STEPS]
-    names = sys.argv[1:] or known
-    if unknown := set(names) - set(known):
-        sys.exit(f"unknown baselines {sorted(unknown)}; there are {', '.join(known)}")
+    """Train with a process for each core, store, draw and print."""
+    asked = set(sys.argv[1:] or NAMES)
+    if unknown := asked - {*NAMES, *ALGORITHMS}:
+        sys.exit(f"unknown baselines {sorted(unknown)}; there are {', '.join(NAMES)}")
     baselines = json.loads(RESULTS.read_text("utf-8"))["baselines"] if RESULTS.exists() else {}
-    for name in names:
-        baselines[name] = seeds_of(name)
-        baselines = {each: baselines[each] for each in known if each in baselines}
-        write_text(RESULTS, to_json({"format": 1, "baselines": baselines}), overwrite=True)
+    for name in NAMES:
+        algorithm = name.split(":")[0]
+        if asked & {name, algorithm}:
+            budgets = ALGORITHMS[algorithm].budgets
+            cells = [{"name": name, "steps": n, "seed": seed} for n in budgets for seed in SEEDS]
+            baselines[name] = Sweep(train_one, cells, None).run(processes=True)
+            baselines = {each: baselines[each] for each in NAMES if each in baselines}
+            write_text(RESULTS, to_json({"format": 2, "baselines": baselines}), overwrite=True)
     draw(baselines, RESULTS.with_suffix(".png"))
     for name, seeds in baselines.items():
         print(table_line(name, seeds))

@@ -4,26 +4,32 @@ Suite v2 finds the better detector for each policy that has no countdown, and it
 Suite v3 then ranks all shipped policies and the paper's: as they are, and under that detector. A
 row's label is what follows `wm-gym rank` to give it. The script replaces both results, the
 package's copy of the rows, and the tables of benchmarks/README.md.
+
+A shipped agent that is the median of several seeds gets the others' figures from results/training.
 """
 
 import argparse
+import json
 import re
+import runpy
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from wm_gym import SensingNode
-from wm_gym._defaults import PAPER_POLICY, PENDULUM
+from wm_gym._defaults import PAPER_POLICY, PENDULUM, VARIED
 from wm_gym._files import to_json, write_text
 from wm_gym._zoo import zoo_files
 from wm_gym.cli.common import progress_bar
-from wm_gym.evaluation import Agent, load_policy, run_suite
-from wm_gym.evaluation.reports import board
+from wm_gym.evaluation import Agent, load_policy, run_suite, write_report
+from wm_gym.evaluation.reports import board, overview
 from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites import standings
-from wm_gym.tasks import RANKED
+from wm_gym.evaluation.suites.seed_rows import seed_figures
+from wm_gym.tasks import RANKED, make_task
 
 HERE = Path(__file__).parent
+NETWORK = "WatermarkNetworkRanked-v1"
 UNDER_COUNTDOWNS = (
     "network|countdown|best-bets|ranked|swing-up"  # policies that suite v2 is not for
 )
@@ -37,14 +43,41 @@ def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
 def sections(result: dict[str, Any]) -> str:
     """A table for each task, and the method."""
     parts = []
-    in_order = sorted(result["sections"], key=lambda each: [*RANKED, PENDULUM].index(each["task"]))
-    for section in board.tables({"sections": in_order}):
+    for section in board.tables(result):
         table = markdown(
             board.header(section), [board.cells(row, section) for row in section["rows"]]
         )
         parts.append(f"## {section['title']}\n\n{board.optimum_sentence(section)}\n\n{table}")
     parts.append("## Method\n\n" + "\n\n".join(board.method(result)) + "\n")
     return "\n".join(parts)
+
+
+def all_tasks(result: dict[str, Any]) -> str:
+    """The first table."""
+    return f"{markdown(overview.HEADER, overview.lines(result))}\n{overview.EXPLANATION}\n"
+
+
+def on_plants_that_vary() -> dict[str, Any]:
+    """The rows of that task that are no file of its own."""
+    names = ("zoo:countdown", "threshold:3,beta=0.2")
+    agents = {f"{name} --env {VARIED}": Agent(name, env=VARIED) for name in names}
+    return agents | runpy.run_path(str(HERE / "varied.py"))["shipped_agents"]()
+
+
+def completed(result: dict[str, Any]) -> dict[str, Any]:
+    """Suite v3's result in the order of the ids, with the seeds and the bounds."""
+    by_task = {section["task"]: section for section in result["sections"]}
+    result = result | {"sections": [by_task[env_id] for env_id in (*RANKED, PENDULUM)]}
+    for section in result["sections"]:
+        for row in section["rows"]:
+            if "ppo-ranked" in row["policy"]:
+                name = row["policy"].removeprefix("zoo:").replace(" with ", "-")
+                sweep = json.loads((HERE / "results/training" / f"{name}.json").read_text("utf-8"))
+                row |= seed_figures(sweep["agents"])
+    least_cost = runpy.run_path(str(HERE / "network_bound.py"))["least_cost"]
+    by_task[NETWORK]["bound"] = least_cost(make_task({"env": NETWORK}))
+    by_task[PENDULUM]["bound"] = 0.0  # none of its three parts is negative
+    return result
 
 
 def audits(result: dict[str, Any]) -> str:
@@ -93,11 +126,14 @@ def main() -> None:
     v2 = run(scored, "v2", "suite-v2", more_attackers=attackers, scheduler=scheduler)
     for line in v2["ranking"]:
         policies.setdefault(classic_label(line), Agent(line["policy"], detector=line["detector"]))
-    v3 = run(policies, "v3", "leaderboard", scheduler=scheduler)
+    policies |= on_plants_that_vary()
+    v3 = completed(run(policies, "v3", "leaderboard", scheduler=scheduler))
 
+    write_report(v3, HERE / "results" / "leaderboard", overwrite=True)
     write_text(standings.FILE, to_json(v3), overwrite=True)
     page = HERE / "README.md"
-    write_text(page, with_tables(page.read_text("utf-8"), sections(v3), audits(v2)), overwrite=True)
+    tables = all_tasks(v3), sections(v3), audits(v2)
+    write_text(page, with_tables(page.read_text("utf-8"), *tables), overwrite=True)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import plugins
+from release import NEW_INFO_KEYS
 from stable_baselines3.common.vec_env import VecEnv
 
 import wm_gym
@@ -105,7 +106,7 @@ def step(env, t):
 
 def numbers(value):
     if isinstance(value, dict):
-        return numbers([value[key] for key in sorted(value)])
+        return numbers([value[key] for key in sorted(value) if key not in NEW_INFO_KEYS])
     if isinstance(value, list | tuple):
         return [number for item in value for number in numbers(item)]
     return np.ravel(value).astype(float).tolist()

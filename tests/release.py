@@ -55,6 +55,7 @@ INTERRUPTED = {
 # A tank's readings: some are missing or outside its range, and at last they freeze.
 READINGS = [30 + k * 7 % 5 for k in range(30)] + [None, 99, 31, 29] + [30] * 120
 RESTART = 100
+NEW_INFO_KEYS = ("regret", "_regret")
 
 
 def parameters(function):
@@ -86,15 +87,20 @@ def flags():
     }
 
 
+def old_values(info):
+    """Those of the keys that the stored releases had."""
+    return [value for key, value in info.items() if key not in NEW_INFO_KEYS]
+
+
 def trace(env, steps=40):
     """Every number that a seeded run gives, under a fixed cycle of actions."""
     observation, info = env.reset(seed=5)
-    rows = [[*np.ravel(observation).tolist(), *info.values()]]
+    rows = [[*np.ravel(observation).tolist(), *old_values(info)]]
     for t in range(steps):
         discrete = isinstance(env.action_space, gym.spaces.Discrete)
         action = (3 * t + 1) % env.action_space.n if discrete else [t % 7 / 4 - 0.75]
         observation, reward, terminated, _, info = env.step(action)
-        rows.append([*np.ravel(observation).tolist(), reward, terminated, *info.values()])
+        rows.append([*np.ravel(observation).tolist(), reward, terminated, *old_values(info)])
         if terminated:
             env.reset()
     return [round(float(value), 7) for row in rows for value in row]

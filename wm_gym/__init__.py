@@ -5,6 +5,7 @@ Importing the package registers the environments. Everything else loads at first
 
 import contextlib
 import importlib
+import itertools
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from wm_gym._defaults import (
     EPISODE_STEPS,
     PENDULUM,
     RANKED_KEYWORDS,
+    VARIED,
     __version__,  # noqa: F401
 )
 from wm_gym._lazy import export_lazily
@@ -70,6 +72,11 @@ def _register_network(env_id: str, **keywords: Any) -> None:
         )
 
 
+def _nodes(**values: list[float]) -> list[dict[str, float]]:
+    """Every combination of some keywords' values."""
+    return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
+
+
 sys.meta_path.append(moved.Finder())
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
@@ -95,6 +102,21 @@ _register(
     **RANKED_KEYWORDS,
 )
 _register_network("WatermarkNetworkRanked-v0", detector="countdown", **RANKED_KEYWORDS)
+_register_network(
+    "WatermarkNetworkRanked-v1",
+    detector="countdown",
+    **RANKED_KEYWORDS | {"reward": "quiet-overhead"},
+)
+_register(
+    VARIED,
+    "PowerMgmtWatermarkEnv",
+    detector="countdown",
+    truth=_nodes(
+        p0=[0.11, 0.17, 0.23, 0.29], p1=[0.71, 0.77, 0.83, 0.89], r_trans=[0.6, 0.7, 0.8, 0.9]
+    ),
+    test_truth=_nodes(p0=[0.14, 0.2, 0.26], p1=[0.74, 0.8, 0.86], r_trans=[0.65, 0.75, 0.85]),
+    **RANKED_KEYWORDS,
+)
 gymnasium.register(
     PENDULUM,
     entry_point="wm_gym.pendulum.single:RankedPendulum",

@@ -10,15 +10,17 @@ PAPER_POLICY = "threshold:3,beta=0.05"
 MTBFA = 140_000
 MAX_MTBFA = 10**7
 EPISODE_STEPS = 2000
+VARIED = "WatermarkPowerVaried-v0"
 PENDULUM = "WatermarkPendulumRanked-v0"
 SWING_UP = "swing-up"  # its policy that is written by hand
 PERCEPTRON_FORMAT = 1  # of the file of one that is trained
 GUARD = "guard"  # the detector of a guarded task, in results
 CELLS = 480  # of a grid over a CUSUM's statistic
 
-# The overhead's prices: an attack comes once in so many steps, and each of its steps costs 1.
+# The default prices: an attack comes once in so many steps, and each of its steps costs 1.
 STEPS_BETWEEN_ATTACKS = 1000.0
-FALSE_ALARM_COST = 1000.0
+DELAY_PRICE = 1 / STEPS_BETWEEN_ATTACKS
+ALARM_PRICE = 1000.0
 STRENGTHS = (0.0, 0.05, 0.2, 0.4)  # of the discrete actions
 # The countdown's options, and the countdown of each named plant's ranked task.
 BALANCE = 160

@@ -7,13 +7,13 @@ from typing import Any
 import gymnasium as gym
 
 from wm_gym import _checks as check
-from wm_gym._defaults import COUNTDOWNS, PENDULUM
+from wm_gym._defaults import COUNTDOWNS, PENDULUM, VARIED
 from wm_gym.detectors.names import make_detector
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.model.named import NamedPlant
-from wm_gym.model.plants import check_kind, folded_in, named_kind
+from wm_gym.model.plants import check_kind, folded_in, named_kind, plant_name
 from wm_gym.model.sensing import PLANT_KEYWORDS
 from wm_gym.network.task import LAYOUT_KEYWORDS, NETWORK_KEYWORDS, NetworkTask
 
@@ -24,7 +24,8 @@ RANKED = (
     "WatermarkPowerRanked-v0",
     "WatermarkTankRanked-v0",
     "WatermarkInventoryRanked-v0",
-    "WatermarkNetworkRanked-v0",
+    "WatermarkNetworkRanked-v1",
+    VARIED,
 )
 TASK_KEYWORDS = ("env", *NetworkTask.keyword_names())
 # Those that say which plant or network it is.
@@ -108,17 +109,18 @@ def with_countdown(task: Task) -> Task:
 
 
 def ranked_id_of(task: Task) -> str | None:
-    """The ranked id with this very plant or network, and no audits or truth; else None."""
-    if task.audit_rate or task.truth is not None:
-        return None
-    own = task.layout, task.mdp._identity()
-    return next((env_id for env_id in RANKED if _layout_and_plant(env_id) == own), None)
+    """The ranked id that is graded on this very task, whatever the detector; else None."""
+    own = _what_is_graded(task)
+    return next((env_id for env_id in RANKED if _graded_by(env_id) == own), None)
 
 
 @functools.cache
-def _layout_and_plant(env_id: str) -> tuple[dict[str, Any], str]:
-    task = make_task({"env": env_id})
-    return task.layout, task.mdp._identity()
+def _graded_by(env_id: str) -> tuple[Any, ...]:
+    return _what_is_graded(make_task({"env": env_id}).as_tested())
+
+
+def _what_is_graded(task: Task) -> tuple[Any, ...]:
+    return task.layout, task.mdp._identity(), plant_name(task.truth), task.prices, task.audit_rate
 
 
 def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any] | None:

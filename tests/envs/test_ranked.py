@@ -16,7 +16,8 @@ from wm_gym.evaluation.running import intervals
 from wm_gym.tasks import RANKED
 from wm_gym.training import NetworkVecEnv
 
-NODE, TANK, INVENTORY, NETWORK = RANKED
+NODE, TANK, INVENTORY, *_ = RANKED
+NETWORK = "WatermarkNetworkRanked-v0"  # tests/network/test_quiet.py has v1
 BEST_BETS = "countdown,policy=zoo:best-bets"
 
 

@@ -27,7 +27,7 @@ from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites import overheads, standings
 from wm_gym.tasks import RANKED
 
-NODE, TANK, INVENTORY, NETWORK = RANKED
+NODE, TANK, INVENTORY, NETWORK, VARIED = RANKED
 
 
 def quick(attackers=("worst", "spoof"), **options):

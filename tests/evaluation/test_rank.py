@@ -28,7 +28,7 @@ from wm_gym.tasks import RANKED, make_task
 from wm_gym.theory import AssumptionError
 from wm_gym.training import train
 
-NODE, TANK, INVENTORY, NETWORK = RANKED
+NODE, TANK, INVENTORY, NETWORK, VARIED = RANKED
 SMALL = {"n_queue": 3, "threshold": 20}
 RING = {"env": NETWORK, "n_nodes": 3, "channels": 2, "threshold": 20}
 QUICK = {"runs": 32, "horizon": 1000}

@@ -25,7 +25,7 @@ from wm_gym.training import (
 from wm_gym.training.recipes import RECIPES
 from wm_gym.training.review import STRENGTHS, review_of, simple_baseline
 
-NODE, TANK, INVENTORY, NETWORK = RANKED
+NODE, TANK, INVENTORY, NETWORK, VARIED = RANKED
 RESULTS = ROOT / "benchmarks/results/training"
 
 

@@ -22,6 +22,7 @@ class Agent:
             An SB3 model says so itself. Any other agent is by default the policy of one node.
         origin: `"designed"` or `"learned"`, for a leaderboard's row. Models and the files of
             `train` and `design` say so themselves.
+        steps: of its training, for a leaderboard's row. Models and the files of `train` know them.
         **keywords: of the environment that it was trained in: its id as `env`, its plant or its
             network, `strengths`, and so on. `detector` is the one whose statistic it watches. They
             replace what it has on record.
@@ -30,6 +31,7 @@ class Agent:
     factory: Callable[[], Any] | None = None
     central = False
     origin: str | None = None
+    steps: int | None = None
 
     @spelled_out
     def __init__(
@@ -40,6 +42,7 @@ class Agent:
         factory: Callable[[], Any] | None = None,
         central: bool = False,
         origin: str | None = None,
+        steps: int | None = None,
         **keywords: Unpack[TaskKeywords],
     ) -> None:
         if (policy is None) == (factory is None):
@@ -54,6 +57,8 @@ class Agent:
         self.central = check.flag("central", central)
         if origin is not None:
             self.origin = check.one_of("origin", origin, ("designed", "learned"))
+        if steps is not None:
+            self.steps = check.integer("steps", steps, 1)
         self.keywords: dict[str, Any] = dict(keywords)
         if not is_guarded(keywords.get("env")):
             self.keywords = checked_keywords(keywords, "Agent")
@@ -63,4 +68,5 @@ class Agent:
             self.factory = policy.factory
             self.central |= policy.central
             self.origin = self.origin or policy.origin
+            self.steps = self.steps or policy.steps
             self.keywords = policy.keywords | self.keywords

@@ -72,7 +72,7 @@ class PowerAttackEnv(LiveKeywords, Rendered, gym.Env):
         check.keywords("the attack environment", keywords, ATTACK_KEYWORDS)
         scaled = keywords.pop("scale_observation", False)  # the attacker's, not the defender's
         agent, task = resolve_for_running(
-            defender, keywords | {"attacker": None, "on_alarm": "terminate"}
+            defender, keywords | {"attacker": None, "on_alarm": "terminate", "truth": None}
         )
         task.check_exact("the attack environment")
         self._set_up(task.but(scale_observation=scaled), table_of(agent), observe_state)

@@ -1,5 +1,6 @@
 """The door: here a user's policies and keywords become records of agents, and one task."""
 
+import numbers
 import os
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -45,7 +46,7 @@ def resolve_all(
 
     `defaults` are keywords that follow from the call, and which the user did not state.
     """
-    agents = {label: _opened(policy, wrap) for label, policy in policies.items()}
+    agents = {label: open_agent(policy, wrap) for label, policy in policies.items()}
     setups = {label: setup_of(agent) for label, agent in agents.items()}
     return _resolved(agents, setups, keywords, wrap, defaults or {})
 
@@ -86,7 +87,7 @@ def resolve_for_running(
 ) -> tuple[AgentRecord, Task]:
     """`resolve`, for a call whose alarms are those of the task's detector."""
     label = _label_of(policy)
-    agent = _opened(policy, wrap)
+    agent = open_agent(policy, wrap)
     setup = setup_of(agent)
     records, task = _resolved({label: agent}, {label: setup}, keywords, wrap, {})
     if "detector" not in keywords and task.detector is not None and not task.countdown():
@@ -105,9 +106,10 @@ def resolve_for_ranking(
 ) -> tuple[AgentRecord, Task, Any]:
     """`resolve`, under the call's detector, or else the agent's own, or else the task's countdown.
 
-    That countdown is the last of the results.
+    That countdown is the last of the results. The task is on any `test_truth`, unless the call
+    names a `truth` alone.
     """
-    agent = _opened(policy, wrap)
+    agent = open_agent(policy, wrap)
     setup = setup_of(agent)
     others = {k: v for k, v in keywords.items() if k not in ("detector", *DETECTOR_OPTIONS)}
     posed = with_keywords_of_id(task_keywords([setup], without_unset(others)))
@@ -115,7 +117,10 @@ def resolve_for_ranking(
     label = _label_of(policy)
     defaults = {"detector": own_detector(agent, setup) or countdown}
     records, task = _resolved({label: agent}, {label: setup}, keywords, wrap, defaults)
-    return records[label], task, countdown
+    if "test_truth" in keywords or "truth" not in keywords:
+        task = task.as_tested()
+    notes = tuple(dict.fromkeys([*records[label].notes, *task.notes]))
+    return records[label].but(notes=notes), task, countdown
 
 
 @spelled_out
@@ -166,17 +171,22 @@ def load_policy(spec: str | os.PathLike[str], mdp: FiniteMDP) -> Policy:
     return tabulate(policy, mdp=mdp)
 
 
-def origin_of(policy: Any) -> str | None:
-    """Whether it was `"designed"` or `"learned"`; None if nothing says."""
-    agent = _opened(policy, None)
-    notes = agent.policy.notes if isinstance(agent.policy, Policy) else {}
-    if agent.origin is not None:
-        return agent.origin
-    if is_model(agent.policy) or "algo" in notes:
-        return "learned"
-    if isinstance(agent.policy, Rule) or "designed_for" in notes:
-        return "designed"
-    return None
+def history_of(agent: Agent) -> dict[str, Any]:
+    """An opened agent's `origin`, which is None if nothing says; and its `steps`, if known."""
+    notes = getattr(agent.policy, "notes", None)
+    notes = notes if isinstance(notes, dict) else {}
+    origin = steps = None
+    if is_model(agent.policy):
+        origin, steps = "learned", getattr(agent.policy, "num_timesteps", None)
+    elif "algo" in notes:
+        origin, steps = "learned", notes.get("steps")
+    elif isinstance(agent.policy, Rule) or "designed_for" in notes:
+        origin = "designed"
+    history: dict[str, Any] = {"origin": agent.origin or origin}
+    steps = agent.steps or steps
+    if isinstance(steps, numbers.Integral) and steps:
+        history["steps"] = int(steps)
+    return history
 
 
 def attacker_layers(model: Any) -> list[Layer]:
@@ -192,7 +202,7 @@ def _label_of(policy: Any) -> str:
     return os.fspath(policy) if isinstance(policy, str | os.PathLike) else ""
 
 
-def _opened(policy: Any, wrap: Wrap | None) -> Agent:
+def open_agent(policy: Any, wrap: Wrap | None = None) -> Agent:
     """An `Agent` of our own, with any file read."""
     agent = Agent(policy, wrap)
     if agent.factory is None:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 
-from wm_gym._defaults import MTBFA
+from wm_gym._defaults import DELAY_PRICE, MTBFA
 from wm_gym.agents.record import AgentRecord
 from wm_gym.classic.grid.chains import Chains, loop_of_task
 from wm_gym.classic.grid.confirming import confirm_quiet
@@ -21,6 +21,7 @@ from wm_gym.evaluation.running.rows import COMPUTED
 from wm_gym.evaluation.suites.rank import Graded
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.countdown import Figures
 
 _SCORE_CELLS = 120
 
@@ -29,10 +30,11 @@ def graded(agent: AgentRecord, task: Task, mtbfa: float | None) -> Graded:
     """The score of `exploit`, plus the price of the false alarms."""
     found = best_scored(agent.table, [task], mtbfa)
     loss, delay = found.figures["control_loss"], found.figures["late_worst_delay"]
-    figures = Overhead.exact(loss, delay, 1 / found.figures["mtbfa"], found.caveats)
+    parts = Figures(loss, delay, 1 / found.figures["mtbfa"])
+    figures = Overhead.exact(parts, task.prices, found.caveats)
     notes = list(found.notes)
     if math.isfinite(delay):
-        error = found.grid_error["score"]
+        error = found.grid_error["score"] * max(1, task.delay_price / DELAY_PRICE)
         notes.append(
             f"the figures are from a grid; half its cells move the overhead by {error:.1g}"
         )

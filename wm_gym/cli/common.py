@@ -23,7 +23,7 @@ from wm_gym._specs import parse_pairs
 
 POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, zoo:ppo, a policy file or an SB3 .zip."
 ANY_POLICY_HELP = f"{POLICY_HELP} On the pendulum, also swing-up or swing-up:0.53."
-OF_A_GUARD = ("delay", "delay_price", "alarm_price", "sensors")  # keywords
+OF_A_GUARD = ("delay", "sensors")  # keywords
 
 _QUIET = {
     "threshold": ("threshold", ".2f"),

@@ -119,6 +119,7 @@ def design(
         figures = _as_the_log_supports(figures, theory.trust(mdp, found.policy))
     if out is not None:
         found.policy.notes = {"designed_for": goal, "keywords": keywords, "version": __version__}
+        found.policy.notes |= task.table_notes
         found.policy.notes |= {key: figures[key] for key in figures if key != "detector"}
         found.policy.plant = mdp
         found.policy.save(out, overwrite=overwrite)
@@ -161,8 +162,8 @@ def _countdown_design(task: Any, keywords: dict[str, Any], best_bets: bool, kept
     if "detector" in keywords and not isinstance(detector, Countdown):
         raise ValueError(f"--countdown designs for a countdown alone; got detector={task.detector}")
     if not best_bets:
-        return best_policy(task.mdp, detector.betting(), task.strengths)
-    options = {"threshold": task.threshold}
+        return best_policy(task.mdp, detector.betting(), task.strengths, task.prices)
+    options = {"threshold": task.threshold} | task.prices.keywords()
     if "detector" in keywords:
         options["doubt"] = detector.doubt
         if task.states_threshold:

@@ -18,6 +18,9 @@ def leaderboard(
     origin: Annotated[
         str | None, typer.Option(help="designed or learned, where the file does not say.")
     ] = None,
+    name: Annotated[
+        str | None, typer.Option(help="The policies are one algorithm's seeds: one row, so named.")
+    ] = None,
     detector: OwnDetector = None,
     out: Annotated[Path | None, typer.Option(help="Folder for HTML, JSON and CSV.")] = None,
     scheduler: Scheduler = None,
@@ -30,7 +33,11 @@ def leaderboard(
     """Add your agents to a copy of the leaderboard."""
     keywords = common.keywords(pairs, env, detector=detector)
     option = "" if detector is None else f" --detector {detector}"
-    agents = {spec + option: evaluation.Agent(spec, origin=origin) for spec in policies or ()}
+    agents: dict[str, Any] = {}
+    for spec in policies or ():
+        agents[spec + option] = evaluation.Agent(spec, origin=origin)
+    if name is not None:
+        agents = {name: list(agents.values())}
     with common.progress_bar("leaderboard") as progress:
         result = evaluation.leaderboard(
             agents,
@@ -41,9 +48,18 @@ def leaderboard(
             wrap=common.wrap_function(wrap),
             **keywords,
         )
+    if not agents and not as_json:
+        _print_overview(result)
     if agents and not as_json:
         result["sections"] = [each for each in result["sections"] if _has_own_rows(each)]
     print_board(result, out, as_json)
+
+
+def _print_overview(result: dict[str, Any]) -> None:
+    from wm_gym.evaluation.reports import overview
+
+    common.print_table(overview.HEADER, overview.lines(result), overview.N_LABELS)
+    print()
 
 
 def print_board(result: dict[str, Any], out: Path | None, as_json: bool) -> None:

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from wm_gym import evaluation
-from wm_gym._defaults import FALSE_ALARM_COST, GUARD, STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import GUARD
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Truth, Wrap
-from wm_gym.evaluation.suites.standings import is_classic
+from wm_gym.evaluation.suites.standings import is_classic, prices_of
 
 
 def rank(
@@ -71,8 +71,9 @@ def _figure_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
     alarms = f"one in {result['mtbfa']:,.0f} steps"
     if math.isinf(result["mtbfa"]):
         alarms = "too rare to measure"
-    delay_part = result.get("delay_cost", result["delay"] / STEPS_BETWEEN_ATTACKS)
-    alarm_part = result.get("false_alarm_cost", FALSE_ALARM_COST / result["mtbfa"])
+    prices = prices_of(result)
+    delay_part = result.get("delay_cost", prices.of_delay(result["delay"]))
+    alarm_part = result.get("false_alarm_cost", prices.alarm_price / result["mtbfa"])
     return [
         (
             name,
@@ -153,4 +154,5 @@ def _method(result: dict[str, Any]) -> str:
     how = "computed"
     if not result["exact"]:
         how = f"from {result['runs']:,} runs of {result['horizon']:,} steps, with 95% intervals"
-    return f"The figures are {how}, under {result['detector']} on {result['plant']}."
+    text = f"The figures are {how}, under {result['detector']} on {result['plant']}"
+    return f"{text}{prices_of(result).clause()}."

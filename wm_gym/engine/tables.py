@@ -5,7 +5,8 @@ The evidence is `-log Z`, and `g = G / Z` is the forgery that is hardest to tell
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,26 @@ def sparse_kernel(mdp: FiniteMDP, truth: FiniteMDP | None = None) -> SparseKerne
         log_kernel = np.log(rows)
     return SparseKernel(
         successors.astype(np.uint32), slots.astype(np.int16), cumulative(rows), log_kernel
+    )
+
+
+def stacked_kernel(plants: Sequence[FiniteMDP]) -> SparseKernel:
+    """The tables of several plants, one under the other. Only `slots` has the first one's alone."""
+    kernels = [sparse_kernel(plant) for plant in plants]
+    width = max(each.successors.shape[1] for each in kernels)
+
+    def stacked(name: str, **padding: Any) -> np.ndarray:
+        tables = []
+        for table in (getattr(each, name) for each in kernels):
+            missing = [(0, 0)] * (table.ndim - 1) + [(0, width - table.shape[-1])]
+            tables.append(np.pad(table, missing, **padding))
+        return np.concatenate(tables)
+
+    return SparseKernel(
+        successors=stacked("successors"),
+        slots=kernels[0].slots,
+        cdf=stacked("cdf", constant_values=1.0),
+        log_kernel=stacked("log_kernel", constant_values=-np.inf),
     )
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from wm_gym._compiled import kernel, rule
 from wm_gym.detectors.countdown import CountdownBank, is_usual, refill
 from wm_gym.engine.lanes import mix_mean
+from wm_gym.engine.true_plants import ONE_PLANT, TruePlants, first_row
 from wm_gym.envs.coupling import Coupling
-from wm_gym.theory.countdown import overhead
+from wm_gym.theory.countdown import DEFAULT_PRICES, Prices, overhead
 
 
 class Balances(NamedTuple):
@@ -18,8 +19,26 @@ class Balances(NamedTuple):
     alarmed: np.ndarray  # [lane]: the last step's alarm was its own, and not another node's
     ran_out: np.ndarray  # [lane], after such an alarm: the first countdown raised it
     rewarded: bool  # the reward is the overhead
-    regret: np.ndarray  # [state, action]
+    regret: np.ndarray  # [state, action], of each true plant
     par_cost: float  # what a network's cost is centred on
+    prices: Prices = DEFAULT_PRICES
+    plants: TruePlants = ONE_PLANT
+
+
+@rule
+def regret_of(lane: np.record, mixes: np.ndarray, regret: np.ndarray, plants: TruePlants) -> float:
+    """That of the mix which the lane's last step announced."""
+    row = first_row(lane, plants) + lane.previous_state
+    return mix_mean(mixes[lane.row], regret[row])
+
+
+@kernel
+def read_regrets(
+    lanes: np.ndarray, mixes: np.ndarray, regret: np.ndarray, plants: TruePlants, out: np.ndarray
+) -> None:
+    """Each lane's, for its info; 0 before its first step."""
+    for i in range(len(lanes)):
+        out[i] = regret_of(lanes[i], mixes, regret, plants) if lanes[i].time else 0.0
 
 
 @kernel
@@ -45,8 +64,9 @@ def _settle_plants(lanes: np.ndarray, balances: Balances) -> None:
         if lane.idle:
             continue
         if balances.rewarded:
-            regret = mix_mean(bank.mixes[lane.row], balances.regret[lane.previous_state])
-            lane.reward -= overhead(regret, bank.started_from[lane.index], lane.alarm)
+            regret = regret_of(lane, bank.mixes, balances.regret, balances.plants)
+            balance = bank.started_from[lane.index]
+            lane.reward -= overhead(regret, balance, lane.alarm, balances.prices)
         _note_and_refill(lane, balances, _has_restarted(lane))
 
 
@@ -66,7 +86,7 @@ def _settle_networks(lanes: np.ndarray, balances: Balances, coupling: Coupling) 
         if balances.rewarded:
             cost = lanes[first].cost - balances.par_cost
             for i in range(first, first + size):
-                lanes[i].reward -= overhead(cost, balance / size, alarms / size)
+                lanes[i].reward -= overhead(cost, balance / size, alarms / size, balances.prices)
 
 
 @rule

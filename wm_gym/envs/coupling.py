@@ -87,6 +87,17 @@ def fuse(lanes: np.ndarray, coupling: Coupling) -> None:
 
 
 @rule
+def chance_held(nodes: np.ndarray, coupling: Coupling | None) -> float:
+    """That the shared radio held a node's packet back, at one network's last step."""
+    if coupling is None:
+        return 0.0
+    waiting = 0
+    for i in range(len(nodes)):
+        waiting += coupling.queue[nodes[i].previous_state] > 0
+    return 1 - coupling.channels / max(waiting, coupling.channels)
+
+
+@rule
 def key_of(lane: np.record, key: int, node: int) -> Any:
     """A node's key. The first has the episode's own, and so runs as a single environment would."""
     lane.key, lane.time = key, -node

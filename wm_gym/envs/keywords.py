@@ -16,6 +16,7 @@ from wm_gym.model.named import NamedPlant
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 
 F = TypeVar("F", bound=Callable[..., Any])
+TruthLike = FiniteMDP | Mapping[str, Any] | gym.Env | PathLike
 
 
 class DefenceKeywords(TypedDict, total=False):
@@ -52,7 +53,10 @@ class KeywordsButMDP(DefenceKeywords, total=False):
     continuous: bool
     strengths: Sequence[float]
     report_statistic: bool
-    truth: FiniteMDP | Mapping[str, Any] | gym.Env | PathLike | None
+    truth: TruthLike | Sequence[TruthLike] | None
+    test_truth: TruthLike | Sequence[TruthLike] | None
+    delay_price: float
+    alarm_price: float
 
 
 class Keywords(KeywordsButMDP, total=False):

@@ -174,7 +174,7 @@ def what_differs(tasks: Iterable[Task]) -> str | None:
     }
     if len(scales) > 1 or len({tuple(task.strengths) for task in distinct}) > 1:
         return "spaces"
-    if len({plant_name(task.true_mdp) for task in distinct}) > 1:
+    if len({plant_name(task.truth or task.mdp) for task in distinct}) > 1:
         return "true plants"
     return None
 

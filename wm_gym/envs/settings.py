@@ -8,8 +8,10 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from wm_gym import _checks as check
-from wm_gym._defaults import STRENGTHS
+from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE, STRENGTHS
 from wm_gym._specs import plain
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
@@ -22,20 +24,26 @@ from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.step import OnAlarm, Reward
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.named import NamedPlant
-from wm_gym.model.plants import folded_in, make_plant, make_truth
+from wm_gym.model.plants import Truth, folded_in, make_plant, make_truth, truth_keywords
 from wm_gym.model.policy import check_strengths
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.theory import costs
+from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import Solution, solve
+from wm_gym.theory.countdown import Prices
 
 ON_ALARM = {mode.name.lower(): mode for mode in OnAlarm if mode != OnAlarm.RAISE_THRESHOLD}
 REWARDS = {reward.name.lower(): reward for reward in Reward}
+OVERHEAD_REWARDS = ("overhead", "quiet-overhead")  # the second is for a network
+REWARDS["quiet-overhead"] = Reward.OVERHEAD
+TRUTH_KEYWORDS = ("truth", "test_truth")
 SCHEDULE_KEYWORDS = ("attack_start", "attack_probability")
 DETECTOR_OPTIONS = ("threshold", "min_samples", "window")
 # The keywords that bear on what an agent, or a wrapper around it, sees and does.
 AGENT_KEYWORDS = (
     *("continuous", "strengths", "observe_statistic", "scale_observation", "report_statistic"),
     *("reward", "detection_weight", "suspicion_weight", "attack_penalty", "false_alarm_penalty"),
+    *Prices._fields,
 )
 
 _FLAGS = ("continuous", "observe_statistic", "report_statistic", "scale_observation")
@@ -47,7 +55,7 @@ _REWARDS_WITH = {
 }
 _PRICES = (*_REWARDS_WITH, "audit_cost")
 # At their defaults these stay out of the content's key, so that older checkpoints keep theirs.
-_ADDED_SINCE_0_3 = ("scale_observation", "truth")
+_ADDED_SINCE_0_3 = ("scale_observation", *TRUTH_KEYWORDS, *Prices._fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +85,10 @@ class Settings:
     audit_rate: float = 0.0
     audit_cost: float = 50.0
     scale_observation: bool = False
-    truth: FiniteMDP | None = None  # made from whatever `make_truth` takes
+    truth: Truth | None = None  # made from whatever `make_truth` takes
+    test_truth: Truth | None = None  # likewise
+    delay_price: float = DELAY_PRICE
+    alarm_price: float = ALARM_PRICE
     # `attacker` with the stack that it stands for, so that a file is read once, and not per copy.
     _resolved: tuple[Any, tuple[TimedAttacker, ...]] | None = dataclasses.field(
         default=None, repr=False, compare=False
@@ -123,9 +134,9 @@ class Settings:
         self._check_values()
         self._check_reward()
         self.mdp._seal()
-        if self.truth is not None:
-            vars(self)["truth"] = make_truth(self.truth, self.mdp)
-            self.true_mdp._seal()
+        for name in TRUTH_KEYWORDS:
+            if getattr(self, name) is not None:
+                vars(self)[name] = make_truth(getattr(self, name), self.mdp, name)
         if self._resolved is None or self._resolved[0] is not self.attacker:
             attacker = _copy_of(self.attacker)
             vars(self).update(attacker=attacker, _resolved=(attacker, _stack_of(attacker)))
@@ -135,8 +146,7 @@ class Settings:
     def but(self, **changes: Any) -> Self:
         """These settings, with some fields replaced."""
         new = dataclasses.replace(self, **changes)
-        if "_solved" in vars(self) and new.true_mdp is self.true_mdp:
-            vars(new)["_solved"] = self._solved
+        vars(new)["_optima"] = self._optima
         return new
 
     def changed(self, **changes: Any) -> Self:
@@ -158,33 +168,83 @@ class Settings:
 
     def keywords(self) -> dict[str, Any]:
         """Every keyword, as JSON can hold it."""
-        others = [name for name in self.field_names() if name not in ("mdp", "truth")]
+        others = [name for name in self.field_names() if name not in ("mdp", *TRUTH_KEYWORDS)]
         keywords = self.mdp._keywords() | {name: plain(getattr(self, name)) for name in others}
-        if self.truth is not None:
-            keywords["truth"] = self.truth._keywords()
+        for name in TRUTH_KEYWORDS:
+            if getattr(self, name) is not None:
+                keywords[name] = truth_keywords(getattr(self, name))
         return keywords
 
     @property
+    def prices(self) -> Prices:
+        """Those of the overhead."""
+        return Prices(float(self.delay_price), float(self.alarm_price))
+
+    @property
+    def varies(self) -> bool:
+        """Whether `truth` is a list, from which each episode draws its plant."""
+        return isinstance(self.truth, tuple)
+
+    @property
+    def true_plants(self) -> tuple[FiniteMDP, ...]:
+        """Those that may move and have costs. Policies, detectors and attackers know only `mdp`."""
+        if isinstance(self.truth, tuple):
+            return self.truth
+        return (self.truth or self.mdp,)
+
+    def on_each_plant(self) -> list[Self]:
+        """For each of the true plants, these settings with that one alone."""
+        if not self.varies:
+            return [self]
+        return [self.but(truth=plant, test_truth=None) for plant in self.true_plants]
+
+    @property
     def true_mdp(self) -> FiniteMDP:
-        """The plant that moves and has costs. Policies, detectors and attackers know only `mdp`."""
+        """The true plant, for whatever takes no list of them."""
+        if isinstance(self.truth, tuple):
+            raise AssumptionError(
+                f"this needs one true plant, and truth is a list of {len(self.truth)}. Give one as "
+                "truth=, or None for the model"
+            )
         return self.truth or self.mdp
 
     @property
     def optimum(self) -> Solution:
         """The true plant's optimal policy for average cost, over a run of `run_length`."""
-        return self._solved[0]
+        return self._optimum_of(self.true_mdp)[0]
 
     @property
     def run_length(self) -> float:
         """The steps that long-run figures are for: endless, unless the plant runs away at last."""
-        return self._solved[1]
+        return self._optimum_of(self.true_mdp)[1]
+
+    @property
+    def optimal_cost(self) -> float:
+        """The best average cost, as a mean over the true plants."""
+        return float(np.mean([self._optimum_of(plant)[0].cost for plant in self.true_plants]))
+
+    def regrets(self) -> np.ndarray:
+        """`[state, action]`: the advantages on each true plant, one under the other."""
+        plants = self.true_plants
+        return np.concatenate(
+            [costs.advantages(each, self._optimum_of(each)[0]) for each in plants]
+        )
+
+    def _optimum_of(self, plant: FiniteMDP) -> tuple[Solution, float]:
+        """With the length of run that it is for."""
+        for known, optimum, run_length in self._optima:
+            if known is plant:
+                return optimum, run_length
+        optimum, run_length = solve(plant), math.inf
+        if costs.runs_away(plant, optimum):
+            optimum, run_length = costs.best_for_longest_run(plant), costs.LONGEST_RUN
+        self._optima.append((plant, optimum, run_length))
+        return optimum, run_length
 
     @functools.cached_property
-    def _solved(self) -> tuple[Solution, float]:
-        optimum = solve(self.true_mdp)
-        if costs.runs_away(self.true_mdp, optimum):
-            return costs.best_for_longest_run(self.true_mdp), costs.LONGEST_RUN
-        return optimum, math.inf
+    def _optima(self) -> list[tuple[FiniteMDP, Solution, float]]:
+        """`but` shares it, so that a plant is solved once."""
+        return []
 
     def attacks(self) -> tuple[TimedAttacker, ...]:
         """The stack of attackers, nearest the plant first."""
@@ -241,6 +301,7 @@ class Settings:
             check.flag(name, getattr(self, name))
         for name in _PRICES:
             check.number(name, getattr(self, name), 0)
+        Prices.checked(self.delay_price, self.alarm_price)
         check_strengths(self.strengths)
         check.number("attack_probability", self.attack_probability, 0, 1)
         check.number("audit_rate", self.audit_rate, 0, 1)
@@ -250,6 +311,10 @@ class Settings:
 
     def _check_reward(self) -> None:
         check.one_of("reward", self.reward, REWARDS)
+        if self.reward == "quiet-overhead":
+            raise ValueError(
+                "reward='quiet-overhead' is for a network; one plant's 'overhead' is quiet already"
+            )
         rising_price = 0 < self.detection_weight <= self.suspicion_weight
         if self.reward == "belief" and not (self.observe_statistic and rising_price):
             raise ValueError(

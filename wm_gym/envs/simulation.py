@@ -1,5 +1,6 @@
 """A batch of closed loops. The single environment, the vector one and the runner all step one."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,10 +16,11 @@ from wm_gym.detectors.countdown import open_balances
 from wm_gym.detectors.detection import Detection
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import cumulative
-from wm_gym.engine.tables import SparseKernel, make_menu, sparse_kernel
-from wm_gym.envs.balances import Balances, settle_balances
+from wm_gym.engine.tables import SparseKernel, make_menu, stacked_kernel
+from wm_gym.engine.true_plants import TruePlants, plant_of
+from wm_gym.envs.balances import Balances, read_regrets, settle_balances
 from wm_gym.envs.coupling import SPARED, Coupling
-from wm_gym.envs.settings import ON_ALARM, REWARDS, Settings
+from wm_gym.envs.settings import ON_ALARM, OVERHEAD_REWARDS, REWARDS, Settings
 from wm_gym.envs.step import (
     MAX_EVIDENCE,
     PLAN,
@@ -31,7 +33,6 @@ from wm_gym.envs.step import (
     settle,
 )
 from wm_gym.model.policy import Policy
-from wm_gym.theory.costs import advantages
 
 _RESERVE = 32
 MAX_COMPILED_ATTACKERS = 8  # a loop is compiled for each number of them
@@ -51,6 +52,7 @@ class Simulation(Batch):
 
     coupling: Coupling | None = None
     balances: Balances | None = None
+    varies = False  # `truth` is a list
     _truth: SparseKernel | None = None
 
     def __init__(
@@ -64,19 +66,20 @@ class Simulation(Batch):
         on_alarm: OnAlarm | None = None,
     ) -> None:
         super().__init__(settings.mdp, size, tables, known_policy)
-        truth = settings.true_mdp
+        plants = settings.true_plants
+        self.varies = settings.varies
         if settings.truth is not None:
-            self._truth = sparse_kernel(truth)
+            self._truth = stacked_kernel(plants)
         detector = settings.made_detector()
         if watched is None and settings.observe_statistic:
             watched = detector
         self.detection = Detection(self, detector, bool(settings.report_statistic), watched)
-        self.optimum = settings.optimum
         self.world = World(
-            start_cdf=cumulative(truth.start),
-            cost=truth.cost.copy(),
-            miss_probability=truth._hook("miss_probability").copy(),
+            start_cdf=np.concatenate([cumulative(plant.start) for plant in plants]),
+            cost=np.concatenate([plant.cost for plant in plants]),
+            miss_probability=np.concatenate([plant._hook("miss_probability") for plant in plants]),
             plans=np.zeros(size, PLAN),
+            plants=TruePlants(len(plants), self.mdp.n_states),
         )
         self.scoring = Scoring(
             on_alarm=int(ON_ALARM[settings.on_alarm] if on_alarm is None else on_alarm),
@@ -137,10 +140,29 @@ class Simulation(Batch):
         return states
 
     def extra_infos(self) -> dict[str, np.ndarray]:
-        """The info keys that only a countdown or a network has, with a value for each lane."""
-        if self.balances is None:
-            return {}
-        return {"balance": self.balances.banks[0].balances.astype(np.int64)}
+        """The info keys that only some tasks have, with a value for each lane."""
+        infos = {}
+        if self.balances is not None:
+            infos["balance"] = self.balances.banks[0].balances.astype(np.int64)
+            infos["regret"] = self.regrets().copy()
+        if self.varies:
+            infos["true_plant"] = self.drawn_plants()
+        return infos
+
+    def drawn_plants(self) -> np.ndarray:
+        """The place of each lane's true plant in the list `truth`."""
+        return plant_of(self.lanes["key"], self.world.plants.n_plants).astype(np.int64)
+
+    def regrets(self) -> np.ndarray:
+        """What each lane's last step added to the overhead, beside its balance and its alarm."""
+        self._read_regrets()
+        return self._read_regrets.args[-1]
+
+    @functools.cached_property
+    def _read_regrets(self) -> Bound:
+        assert self.balances is not None
+        tables = self.menu.mixes, self.balances.regret, self.balances.plants
+        return Bound(read_regrets, self.lanes, *tables, np.zeros(len(self.lanes)))
 
     def balance(self) -> int:
         """What the first lane's countdown starts its next step from."""
@@ -191,11 +213,11 @@ class Simulation(Batch):
     def _add_balances(self, settings: Settings) -> None:
         """The stage that a countdown needs, if there is one."""
         banks = self.detection.countdowns
-        rewarded = settings.reward == "overhead"
+        rewarded = settings.reward in OVERHEAD_REWARDS
         if not banks:
             if rewarded:
                 raise ValueError(
-                    "reward='overhead' charges the balance of a countdown, so it needs "
+                    f"reward={settings.reward!r} charges the balance of a countdown, so it needs "
                     f"detector='countdown'; got detector={settings.detector!r}"
                 )
             return
@@ -205,8 +227,10 @@ class Simulation(Batch):
             alarmed=np.zeros(size, bool),
             ran_out=np.zeros(size, bool),
             rewarded=rewarded,
-            regret=advantages(settings.true_mdp, self.optimum),
+            regret=settings.regrets(),
             par_cost=self.scoring.optimal_cost,
+            prices=settings.prices,
+            plants=self.world.plants,
         )
         self._closing.append(Bound(settle_balances, self.lanes, self.balances, self.coupling))
         self._open_balances = Bound(open_balances, self.lanes, banks[0])
@@ -229,7 +253,7 @@ class Simulation(Batch):
 
     def _par_cost(self, settings: Settings) -> float:
         """What rewards are centred on."""
-        return self.optimum.cost
+        return settings.optimal_cost
 
     def _par_evidence(self) -> float:
         """Half the evidence of an even mix, averaged over the states."""

@@ -84,9 +84,9 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     | `"rise"` | nothing; but under attack the whole reward is `detection_weight` times the |
     | | observed statistic's rise, less `attack_penalty` |
 
-    `reward="overhead"` needs a countdown. It is minus the sum of the mix's regret, the balance that
-    the step started from over 1,000, and 1,000 at an alarm. Its long-run mean is minus the overhead
-    that `wm_gym.evaluation.rank` gives.
+    `reward="overhead"` needs a countdown. It is minus the sum of the mix's regret, `delay_price`
+    times the balance that the step started from, and `alarm_price` at any alarm. With no attack,
+    its long-run mean is minus the overhead that `wm_gym.evaluation.rank` gives.
 
     ## Episode End
     Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.
@@ -104,6 +104,8 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     | `alarms`, `false_alarms` | int | totals of the episode |
     | `detection_delay` | int | forged reports up to the first true alarm, inclusive; else -1 |
     | `balance` | int | what the next step starts from; only with a countdown |
+    | `regret` | float | what this step's mix costs in the long run; only with a countdown |
+    | `true_plant` | int | for analysis: its place in `truth`; only if that is a list |
     | `audited` | bool | at this step; only if `audit_rate` is above 0 |
 
     ## Arguments
@@ -111,7 +113,8 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     |---|---|---|
     | `mdp` | | a `FiniteMDP`, `"tank"`, `"inventory"`, a plant file, or a toy-text env or its id |
     | `truth` | None | the plant that really moves, if that is not the model `mdp`: another plant, |
-    | | | or a dict of the keywords in which it differs |
+    | | | or a dict of the keywords in which it differs. From a list, each episode draws one |
+    | `test_truth` | None | what `rank` takes in place of `truth`; the environment never meets it |
     | `attacker` | `"spoof"` | a name, an attacker object, a list to stack, or None |
     | `attack_start` | None | the call of `step`, from 0, that returns the first forged report |
     | `attack_probability` | 0.5 | with no `attack_start`, the chance of one, uniform in 0..999 |
@@ -123,6 +126,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     | `detection_weight` | 5 | the price of a nat of evidence |
     | `suspicion_weight` | 40 | for `reward="belief"` |
     | `attack_penalty`, `false_alarm_penalty` | 2, 50 | for `reward="alarm"` |
+    | `delay_price`, `alarm_price` | 0.001, 1000 | for `reward="overhead"`, and for `rank` |
     | `audit_rate`, `audit_cost` | 0, 50 | the chance at each step of a secret look at the true |
     | | | state, and its price in reward. A report that differs is an alarm |
     | `continuous`, `strengths` | False, `(0, 0.05, 0.2, 0.4)` | see Action Space |
@@ -151,8 +155,8 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
 
     @property
     def optimal_cost(self) -> float:
-        """The plant's best average cost."""
-        return self._simulation.optimum.cost
+        """The plant's best average cost; for a list of true plants, the mean of theirs."""
+        return self._simulation.scoring.optimal_cost
 
     @property
     def reported_state(self) -> int:
@@ -285,6 +289,9 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
             info = self.interface.with_extras(info, self._simulation.lanes)
         if self._simulation.balances is not None:
             info["balance"] = self._simulation.balance()
+            info["regret"] = self._simulation.regrets().item()
+        if self._simulation.varies:
+            info["true_plant"] = self._simulation.drawn_plants().item()
         reward, terminated = values[-2:]
         return observation, reward, terminated, False, info
 
@@ -312,6 +319,7 @@ class PowerMgmtWatermarkEnv(WatermarkEnv):
 
     `WatermarkPowerRanked-v0` pays minus the overhead instead. It has a countdown and no attacker,
     and observes `(sensor, queue, threshold - balance)`, each scaled to 0..1.
+    `WatermarkPowerVaried-v0` is the same, but each episode draws its true plant from a list of 64.
 
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.

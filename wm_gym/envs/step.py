@@ -26,6 +26,7 @@ from wm_gym.engine.lanes import (
     uniform,
 )
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
+from wm_gym.engine.true_plants import ONE_PLANT, TruePlants, first_row
 from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import Coupling, couple, fuse, join, key_of
 
@@ -65,12 +66,16 @@ PLAN = record(
 
 
 class World(NamedTuple):
-    """The true plant's start, costs and scene, and the plan of each lane's next episode."""
+    """The true plant's start, costs and scene, and the plan of each lane's next episode.
+
+    With several true plants, each table has their states one under the other; see `first_row`.
+    """
 
     start_cdf: np.ndarray  # [state]
     cost: np.ndarray  # [state, action]
     miss_probability: np.ndarray  # [state]
     plans: np.ndarray  # [lane] of PLAN
+    plants: TruePlants = ONE_PLANT
 
 
 class Scoring(NamedTuple):
@@ -154,7 +159,9 @@ def begin_episode(
 @rule
 def _begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
     lane.key, lane.time = key, 0
-    lane.true_state = lane.report = pick(world.start_cdf, uniform(lane, START))
+    first = np.int64(first_row(lane, world.plants))
+    start_cdf = world.start_cdf[first : first + len(world.cost) // world.plants.n_plants]
+    lane.true_state = lane.report = pick(start_cdf, uniform(lane, START))
     lane.onset = plan.attack_start
     if plan.attack_start < 0:
         attacked = uniform(lane, SCHEDULE) < plan.attack_probability
@@ -178,16 +185,17 @@ def advance(
         if lane.idle:
             continue
         if choices[i] >= 0:
-            lane.row = choices[i] * len(plant.successors) + lane.report
+            lane.row = choices[i] * len(plant.slots) + lane.report
         state = np.uint64(lane.true_state)
+        first = first_row(lane, world.plants)
         action = pick(menu.cdf[lane.row], uniform(lane, COIN))
         move, scene = uniform(lane, PLANT), second_uniform(lane, PLANT)
-        successor = next_state(plant, state, action, move)
+        successor = next_state(plant, first + state, action, move)
         lane.previous_state, lane.true_state, lane.next_report = state, successor, successor
         lane.applied_action = action
-        lane.cost = world.cost[state, action]
+        lane.cost = world.cost[first + state, action]
         lane.evidence = min(menu.evidence[lane.row], MAX_EVIDENCE)
-        lane.scene_miss = scene < world.miss_probability[successor]
+        lane.scene_miss = scene < world.miss_probability[first + successor]
         lane.under_attack = lane.alarm = False
         lane.cusum = 0.0
 

@@ -2,16 +2,16 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from wm_gym.detectors.names import watched_by
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.settings import TRUTH_KEYWORDS, Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.spaces import Interface
-from wm_gym.model.plants import plant_name
-from wm_gym.model.policy import Policy
+from wm_gym.model.plants import plant_name, truth_keywords
+from wm_gym.model.policy import TASK_NOTE, Policy
 from wm_gym.theory.costs import IDLING, RUNAWAY, idling_is_optimal
 
 
@@ -37,13 +37,15 @@ class Task(Settings):
     @property
     def notes(self) -> tuple[str, ...]:
         """What each of its results must say."""
-        plant = self.true_mdp
-        notes = list(plant._fit.caveats if plant._fit else ())
-        if idling_is_optimal(plant, self.optimum):
-            notes.append(IDLING)
-        if math.isfinite(self.run_length):
-            notes.append(RUNAWAY)
-        return tuple(notes)
+        notes: list[str] = []
+        for plant in self.true_plants:
+            optimum, run_length = self._optimum_of(plant)
+            notes += plant._fit.caveats if plant._fit else ()
+            if idling_is_optimal(plant, optimum):
+                notes.append(IDLING)
+            if math.isfinite(run_length):
+                notes.append(RUNAWAY)
+        return tuple(dict.fromkeys(notes))
 
     @property
     def name(self) -> str:
@@ -64,8 +66,16 @@ class Task(Settings):
 
     @property
     def table_notes(self) -> dict[str, Any]:
-        """The notes of a table that is read off here, so that its file knows the layout."""
-        return {}
+        """The notes of a table that is read off here, so that its file knows the task."""
+        keywords: dict[str, Any] = self.prices.keywords()
+        keywords |= {name: truth_keywords(truth) for name, truth in self.kept_truths.items()}
+        return {TASK_NOTE: keywords} if keywords else {}
+
+    @property
+    def kept_truths(self) -> dict[str, Any]:
+        """Those of `truth` and `test_truth` that an agent keeps. One true plant is a call's own."""
+        names = TRUTH_KEYWORDS if self.varies else ("test_truth",)
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -76,6 +86,12 @@ class Task(Settings):
     def audit_loss(self) -> float:
         """What audits cost per step."""
         return float(self.audit_rate * self.audit_cost)
+
+    def as_tested(self) -> Self:
+        """The task of a rank: on `test_truth`, if there is one."""
+        if self.test_truth is None:
+            return self
+        return self.but(truth=self.test_truth, test_truth=None)
 
     def with_audits(self, cost: Any) -> Any:
         """A cost or a loss per step, or an array of them, with that of the audits added."""
@@ -115,7 +131,7 @@ class Task(Settings):
         if self.truth is not None:
             raise ValueError(
                 f"{what} works on the model alone, and takes no truth; the environments, simulate, "
-                "benchmark, exploit and rank do"
+                "benchmark, exploit and rank do. To leave out an agent's own, give truth=None"
             )
 
     def check_wrap(self) -> None:

@@ -43,6 +43,18 @@ def plant_in_notes(notes: Mapping[str, Any]) -> KnownPlant:
     return None
 
 
+def truths_in(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """`Task.kept_truths`, from stored keywords. A plant that they can't give is its description."""
+    truths: dict[str, Any] = {}
+    for name in ("truth", "test_truth"):
+        stored = keywords.get(name)
+        if isinstance(stored, list):
+            truths[name] = tuple(map(plant_of_keywords, stored))
+        elif stored is not None and name == "test_truth":
+            truths[name] = plant_of_keywords(stored)
+    return truths
+
+
 def plant_of_keywords(keywords: Mapping[str, Any]) -> FiniteMDP | str:
     """The plant that stored keywords give, or else its description."""
     mdp = keywords.get("mdp")

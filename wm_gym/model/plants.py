@@ -1,5 +1,6 @@
 """What `mdp=` and `truth=` take: a plant, its name, a plant file, or a toy-text env or its id."""
 
+import hashlib
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,9 @@ from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.model.tank import Tank
 
 PLANTS: dict[str, type[NamedPlant]] = {each.name: each for each in (Tank, Inventory)}
+MAX_TRUE_PLANTS = 4096
+
+Truth = FiniteMDP | tuple[FiniteMDP, ...]
 
 
 def named_kind(mdp: Any) -> type[NamedPlant] | None:
@@ -55,29 +59,46 @@ def make_plant(mdp: Any) -> FiniteMDP:
         raise ValueError(f"{error} mdp may also be {', '.join(PLANTS)} or a plant file") from None
 
 
-def make_truth(truth: Any, model: FiniteMDP) -> FiniteMDP:
-    """The plant that `truth` stands for. A dict has the keywords in which it is not the `model`."""
+def make_truth(truth: Any, model: FiniteMDP, name: str = "truth") -> Truth:
+    """The plant, or the plants, that the keyword `name` stands for."""
+    if not isinstance(truth, list | tuple):
+        return _true_plant(truth, model, name)
+    count = check.integer(f"the number of plants in {name}", len(truth), 1, MAX_TRUE_PLANTS)
+    check.fits(f"a list of {count:,} plants", count * model.kernel.nbytes)
+    return tuple(_true_plant(each, model, f"{name}[{k}]") for k, each in enumerate(truth))
+
+
+def truth_keywords(truth: Truth) -> Any:
+    """As JSON can hold it."""
+    if isinstance(truth, tuple):
+        return [plant._keywords() for plant in truth]
+    return truth._keywords()
+
+
+def _true_plant(truth: Any, model: FiniteMDP, name: str) -> FiniteMDP:
+    """A dict has the keywords in which it is not the `model`."""
     if isinstance(truth, Mapping):
         changes = dict(truth)
         plant = make_plant(changes.pop("mdp", model))
         if changes:
-            plant = _with_keywords(plant, changes)
+            plant = _with_keywords(plant, changes, name)
     else:
         plant = make_plant(truth)
     if plant.cost.shape != model.cost.shape:
         raise ValueError(
-            f"truth must have the model's {model.n_states} states and {model.n_actions} actions; "
+            f"{name} must have the model's {model.n_states} states and {model.n_actions} actions; "
             f"it has {plant.n_states} and {plant.n_actions}"
         )
     if plant._fit and model._fit and not plant._fit.units.matches(model._fit.units):
         raise ValueError(
-            "truth and the model were fitted with other edges, values or actions, so their states "
-            "don't match; give to_mdp the same edges for both"
+            f"{name} and the model were fitted with other edges, values or actions, so their "
+            "states don't match; give to_mdp the same edges for both"
         )
+    plant._seal()
     return plant
 
 
-def _with_keywords(plant: FiniteMDP, changes: Mapping[str, Any]) -> FiniteMDP:
+def _with_keywords(plant: FiniteMDP, changes: Mapping[str, Any], name: str) -> FiniteMDP:
     keywords_of: dict[type, Any] = {kind: kind.parameters() for kind in PLANTS.values()}
     keywords_of[SensingNode] = PLANT_KEYWORDS
     names = keywords_of.get(type(plant))
@@ -86,13 +107,16 @@ def _with_keywords(plant: FiniteMDP, changes: Mapping[str, Any]) -> FiniteMDP:
             f"the plant {plant_name(plant)} has no keywords that truth could change; give a whole "
             "plant, as in truth='real.json' or --truth mdp=real.json"
         )
-    check.keywords("truth", changes, names)
-    own = {name: getattr(plant, name) for name in names}
+    check.keywords(name, changes, names)
+    own = {key: getattr(plant, key) for key in names}
     return type(plant)(**own | dict(changes))
 
 
-def plant_name(plant: FiniteMDP | str | None) -> str:
-    """A plant in words that tell it from any other."""
+def plant_name(plant: Truth | str | None) -> str:
+    """A plant, or a list of them, in words that tell it from any other."""
+    if isinstance(plant, tuple):
+        digest = hashlib.sha256(repr(sorted(map(plant_name, plant))).encode()).hexdigest()
+        return f"a list of {len(plant)} plants #{digest:.12}"
     if isinstance(plant, FiniteMDP):
         return str(plant._keywords().get("mdp", plant))
     return str(plant)

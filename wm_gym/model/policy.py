@@ -4,8 +4,11 @@ Format 1 is `{"format": 1, "probabilities": [[...], ...]}`, with one row per sta
 `"levels": [{"above": 0.5, "probabilities": ...}, ...]` and `"detector"`, for a policy that reacts
 to that detector's statistic. Format 3 has the detector `tilted`, and a `"tilt"` beside each
 `"probabilities"`. Format 4 is format 2 with a countdown as its detector, and the table `"worth"`
-that this bets by. Any other key is a note, and is kept. The notes `"plant"` and `"keywords"` may
-say which plant the policy was made for, and `"network"` which network.
+that this bets by. Format 5 is format 2 for large tables: a level has `"rows"`, the numbers of those
+that differ from the level below, and its `"probabilities"` are for these alone.
+
+Any other key is a note, and is kept. The notes `"plant"` and `"keywords"` may say which plant the
+policy was made for, `"network"` which network, and `"task_keywords"` which prices and true plants.
 """
 
 import os
@@ -22,6 +25,10 @@ from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
 from wm_gym._specs import parse_spec
 from wm_gym._zoo import PREFIX, zoo_file
 from wm_gym.model.mdp import FiniteMDP
+
+TASK_NOTE = "task_keywords"
+_KEPT_BY_A_WATERMARK = ("plant", "keywords", "caveat", "network", TASK_NOTE)
+_MOST_ROWS_IN_FULL = 20_000  # of all levels
 
 
 class MixedAction:
@@ -118,9 +125,7 @@ class Policy:
         """The paper's `(1 - beta) * policy + beta * nu`; `nu` defaults to any other action."""
         first, *others = watermark(self.tables, beta, nu)
         levels = list(zip(self.cuts, others, strict=True))
-        notes = {
-            k: v for k, v in self.notes.items() if k in ("plant", "keywords", "caveat", "network")
-        }
+        notes = {key: note for key, note in self.notes.items() if key in _KEPT_BY_A_WATERMARK}
         kept: Any = {"detector": self.detector, "plant": self.plant, "tilts": self.tilts}
         return Policy(first, levels, notes=notes, worth=self.worth, **kept)
 
@@ -141,7 +146,7 @@ class Policy:
         check.shaped(self.cuts, (len(self.tables) - 1,), "a policy's cuts")
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a policy file, in the oldest format that can hold the policy."""
+        """Write a policy file, in the oldest format that can hold the policy at a sane size."""
         first, *others = rows = [{"probabilities": table} for table in self.tables]
         for row, tilt in zip(rows, () if self.tilts is None else self.tilts, strict=False):
             row["tilt"] = tilt
@@ -152,14 +157,23 @@ class Policy:
             content |= {"format": version, "detector": self.detector, "levels": levels}
         if self.worth is not None:
             content |= {"format": 4, "worth": self.worth}
+        if content["format"] == 2 and self.tables[1:, :, 0].size > _MOST_ROWS_IN_FULL:
+            content |= {"format": 5, "levels": self._changes_by_level()}
         plant = {} if self.plant is None else {"plant": self.plant._keywords()}
         header = {"format": content["format"]} | plant | self.notes
         write_text(path, to_json(header | content), overwrite=overwrite)
 
+    def _changes_by_level(self) -> list[dict[str, Any]]:
+        levels = []
+        for above, below, table in zip(self.cuts, self.tables, self.tables[1:], strict=False):
+            rows = np.flatnonzero((table != below).any(axis=1))
+            levels.append({"above": above, "rows": rows, "probabilities": table[rows]})
+        return levels
+
     @classmethod
     def load(cls, path: PathLike) -> "Policy":
         """Read a policy file. It needs neither torch nor pickle."""
-        notes = read_json(path, "policy", (1, 2, 3, 4))
+        notes = read_json(path, "policy", (1, 2, 3, 4, 5))
         with blaming(path):
             policy = cls._from_content(notes)
         policy._name = os.fspath(path)
@@ -176,6 +190,8 @@ class Policy:
         if not (isinstance(levels, list) and all(isinstance(each, dict) for each in levels)):
             raise ValueError('"levels" must be a list of {"above": ..., "probabilities": ...}')
         pairs = [(level["above"], level["probabilities"]) for level in levels]
+        if version == 5:
+            pairs = _whole_levels(probabilities, levels)
         detector, tilts = notes.pop("detector"), None
         if version == 3:
             check.one_of("detector of format 3", detector, ["tilted"])
@@ -194,6 +210,21 @@ class Policy:
 
 
 PolicyLike = Policy | ArrayLike
+
+
+def _whole_levels(first: ArrayLike, levels: list[dict[str, Any]]) -> list[tuple[Any, Any]]:
+    """The `levels` of a `Policy`, from those of format 5."""
+    table = check.floats("probabilities", first)
+    check.fits(f"a policy with {len(levels):,} levels", len(levels) * table.nbytes)
+    pairs = []
+    for level in levels:
+        table = table.copy()
+        if level["rows"]:
+            rows = check.indices("each of a level's rows", level["rows"], len(table))
+            changed = check.floats("a level's probabilities", level["probabilities"])
+            table[rows] = check.shaped(changed, table[rows].shape, "a level's probabilities")
+        pairs.append((level["above"], table))
+    return pairs
 
 
 def as_policy(policy: "PolicyLike | PathLike") -> Policy:

@@ -28,10 +28,13 @@ class NetworkEnv(NetworkFace, gym.Env):
     node's own statistic follows its four numbers. `scale_observation=True` scales all to 0..1.
 
     ## Rewards
-    The nodes' mean of `detection_weight * evidence - cost`, plus a constant that centres it.
+    The nodes' mean of `detection_weight * evidence - cost`, plus the constant `par_cost`.
 
-    `WatermarkNetworkRanked-v0` has `reward="overhead"`: that constant, less the nodes' mean of
-    `cost + balance / 1000 + 1000 * alarm`, where a node pays only for its own alarms.
+    `reward="overhead"` is that constant, less the nodes' mean of
+    `cost + delay_price * balance + alarm_price * alarm`. A node pays only for its own alarms.
+    `WatermarkNetworkRanked-v0` has it. `WatermarkNetworkRanked-v1` has `reward="quiet-overhead"`,
+    with the same long-run mean and far less noise. Its cost is the one that the announced mixes
+    expect, plus the expected rise of a potential of the nodes' loads.
 
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`. An alarm restarts
@@ -48,6 +51,7 @@ class NetworkEnv(NetworkFace, gym.Env):
     | `node_cusum`, `node_cost`, `node_evidence`, `node_under_attack` | likewise |
     | `node_targeted` | likewise: whether this episode's attack, if it comes, is on that node |
     | `balance` | likewise: what each node's next step starts from; only with a countdown |
+    | `regret` | the cost in the overhead's reward, less `par_cost`; only with a countdown |
 
     ## Arguments
     | Keyword | Default | |

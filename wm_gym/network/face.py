@@ -25,6 +25,11 @@ class NetworkFace(LiveKeywords, Rendered):
         self._running = False
         self.render_mode = render_mode
 
+    @property
+    def par_cost(self) -> float:
+        """The constant that centres the rewards: roughly a good policy's cost."""
+        return self._simulation.scoring.optimal_cost
+
     def _begin(self, generator: np.random.Generator) -> None:
         self._simulation.begin([0], episode_keys(generator, 1))
         self._running = True
@@ -50,6 +55,8 @@ class NetworkFace(LiveKeywords, Rendered):
         """The network's info. What differs from node to node is an array."""
         info = info_dict(self._lanes[0].item()) | self._simulation.extra_infos()
         info["alarm_node"] = int(info["alarm_node"][0])
+        if "regret" in info:
+            info["regret"] = float(info["regret"][0])
         for key in ("scene_miss", "applied_action", "true_state"):
             info[key] = self._lanes[key].copy()
         return info

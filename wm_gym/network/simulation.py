@@ -13,6 +13,7 @@ from wm_gym.envs.coupling import NETWORK, NODE, SPARED, Coupling, couple, fuse
 from wm_gym.envs.simulation import Simulation
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode, as_sensing_node
+from wm_gym.network.quiet import Quiet, quieten
 from wm_gym.theory.costs import solve
 
 
@@ -20,6 +21,7 @@ class NetworkSimulation(Simulation):
     """`count` networks. `plan` and `begin` take the numbers of networks, and not of lanes."""
 
     coupling: Coupling
+    _quiet: Quiet | None = None
 
     def __init__(self, task: Any, count: int, tables: np.ndarray, **options: Any) -> None:
         node, size = task.node, task.size
@@ -44,6 +46,9 @@ class NetworkSimulation(Simulation):
         super().__init__(task, count * size, tables, **options)
         self._opening.append(Bound(couple, self.lanes, self.coupling))
         self._closing.insert(0, Bound(fuse, self.lanes, self.coupling))
+        if task.reward == "quiet-overhead":
+            self._quiet = Quiet.of(task, self)
+            self._closing.append(Bound(quieten, self.lanes, self.coupling, self._quiet))
 
     def plan(self, which: Any, settings: Any, attacks: Sequence[TimedAttacker]) -> None:
         size = self.coupling.size
@@ -76,12 +81,17 @@ class NetworkSimulation(Simulation):
         infos["node_targeted"] = self.lanes["stack"] != SPARED
         return infos | super().extra_infos()
 
+    def regrets(self) -> np.ndarray:
+        """A network has no optimum, so they are its cost above `_par_cost`."""
+        costs = self.lanes["cost"] if self._quiet is None else self._quiet.costs
+        return np.where(self.lanes["time"] > 0, costs - self.scoring.optimal_cost, 0.0)
+
     def _par_cost(self, settings: Any) -> float:
         """Roughly a good policy's cost: a lone node's, with an even share of the radio."""
         node = settings.node
         rate = node.r_trans * min(1, settings.channels / settings.size)
         awake = float(np.clip(rate, *sorted([node.p0, node.p1])))
-        lone = solve(_serving(node, rate)) if settings.congested else self.optimum
+        lone = solve(_serving(node, rate)) if settings.congested else settings.optimum
         return float(lone.cost - node.rho * settings.overlap * awake * (1 - awake))
 
 

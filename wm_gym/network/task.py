@@ -13,10 +13,11 @@ from wm_gym.attacks.stage import TimedAttacker
 from wm_gym.detectors.base import DetectorLike
 from wm_gym.detectors.names import parts_of
 from wm_gym.envs.keywords import F, spelled_out
+from wm_gym.envs.settings import OVERHEAD_REWARDS
+from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode, as_sensing_node
-from wm_gym.network.simulation import NetworkSimulation
 from wm_gym.theory.chains import AssumptionError
 
 MAX_NODES = 4096
@@ -54,9 +55,9 @@ class NetworkTask(Task):
         for name, value in _ONLY_DEFAULTS.items():
             if getattr(self, name) != value:
                 raise ValueError(f"a network has only {name}={value!r}")
-        if self.reward not in ("evidence", "overhead"):
-            raise ValueError("a network has only reward='evidence' and reward='overhead'")
         super().__post_init__()
+        if self.varies or self.test_truth is not None:
+            raise ValueError("a network takes one plant as truth, and no list or test_truth")
         as_sensing_node(self.true_mdp, "a network's truth")
         self._check_detector()
 
@@ -89,7 +90,7 @@ class NetworkTask(Task):
 
     @property
     def table_notes(self) -> dict[str, Any]:
-        return {"network": self.layout}
+        return super().table_notes | {"network": self.layout}
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -111,7 +112,9 @@ class NetworkTask(Task):
             return ()
         return super().attacks()
 
-    def simulation(self, count: int, tables: np.ndarray, **options: Any) -> NetworkSimulation:
+    def simulation(self, count: int, tables: np.ndarray, **options: Any) -> Simulation:
+        from wm_gym.network.simulation import NetworkSimulation  # only a network needs it
+
         return NetworkSimulation(self, count, tables, **options)
 
     def renderer(self, mode: str, simulation: Any) -> Any:
@@ -154,6 +157,12 @@ class NetworkTask(Task):
         if not isinstance(nodes, list):
             return check.integer("attacked_nodes", nodes, 0, self.size)
         return sorted({check.integer("each of attacked_nodes", k, 0, self.size - 1) for k in nodes})
+
+    def _check_reward(self) -> None:
+        if self.reward not in ("evidence", *OVERHEAD_REWARDS):
+            raise ValueError(
+                "a network has only reward='evidence', 'overhead' and 'quiet-overhead'"
+            )
 
     def _check_detector(self) -> None:
         if self.countdown() and self.fusion != "any":

@@ -7,7 +7,7 @@ from gymnasium import spaces
 from scipy import special
 
 from wm_gym import _checks as check
-from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE
 
 MAX_TORQUE = 2.0  # N m, for an action of 1
 GRAVITY_GAIN = 0.75  # a step adds this times the angle's sine to the speed,
@@ -45,6 +45,6 @@ def guard_arguments(keywords: Any) -> dict[str, Any]:
         "learn": False,
         "leverage": 6,
         "delay": 60,
-        "delay_price": 1 / STEPS_BETWEEN_ATTACKS,
-        "alarm_price": FALSE_ALARM_COST,
+        "delay_price": DELAY_PRICE,
+        "alarm_price": ALARM_PRICE,
     } | keywords

@@ -11,7 +11,7 @@ import scipy
 
 from wm_gym import _checks as check
 from wm_gym._compiled import kernel, rule
-from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE
 from wm_gym.engine.tables import SparseKernel, by_slot, sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
@@ -23,10 +23,40 @@ MAX_MOVES = 4_000_000
 _UNSETTLED = 0.25  # a total variation
 
 
+class Prices(NamedTuple):
+    """What a step of delay and a false alarm add to the overhead."""
+
+    delay_price: float = DELAY_PRICE
+    alarm_price: float = ALARM_PRICE
+
+    @classmethod
+    def checked(cls, delay_price: Any, alarm_price: Any) -> "Prices":
+        """Each is a finite number, and not negative."""
+        return cls(
+            check.number("delay_price", delay_price, 0), check.number("alarm_price", alarm_price, 0)
+        )
+
+    def of_delay(self, delay: float) -> float:
+        """An attack that never ends is infinitely dear, even at a price of 0."""
+        return delay if math.isinf(delay) else self.delay_price * delay
+
+    def keywords(self) -> dict[str, float]:
+        """Those that give these prices; none for the default ones."""
+        return {} if self == DEFAULT_PRICES else self._asdict()
+
+    def clause(self) -> str:
+        """What follows a task's name; nothing for the default ones."""
+        stated = " and ".join(f"{name}={price:.12g}" for name, price in self.keywords().items())
+        return stated and f", at {stated}"
+
+
+DEFAULT_PRICES = Prices()
+
+
 @rule
-def overhead(control_loss: Any, delay: Any, alarm_rate: Any) -> Any:
+def overhead(control_loss: Any, delay: Any, alarm_rate: Any, prices: Prices) -> Any:
     """The cost per step of being protected. It takes numbers, or arrays of them."""
-    return control_loss + delay / STEPS_BETWEEN_ATTACKS + FALSE_ALARM_COST * alarm_rate
+    return control_loss + prices.delay_price * delay + prices.alarm_price * alarm_rate
 
 
 def largest_threshold(plant: SparseKernel) -> int:
@@ -50,11 +80,6 @@ class Figures(NamedTuple):
     control_loss: float
     delay: float
     alarm_rate: float
-
-    @property
-    def overhead(self) -> float:
-        """The three, each at its price."""
-        return overhead(*self)
 
     @property
     def mtbfa(self) -> float:

@@ -10,15 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym._defaults import BALANCE, BOLDNESS, DOUBT, FALSE_ALARM_COST, STRENGTHS
+from wm_gym._defaults import ALARM_PRICE, BALANCE, BOLDNESS, DELAY_PRICE, DOUBT, STRENGTHS
 from wm_gym._progress import shows_progress
 from wm_gym.engine.tables import sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.policy import Policy, PolicyLike, discrete_mixes, stationary_table
+from wm_gym.model.policy import TASK_NOTE, Policy, PolicyLike, discrete_mixes, stationary_table
 from wm_gym.theory.bets import Betting, doubted
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import advantages, solve
-from wm_gym.theory.countdown import Game, LongRun, check_size, largest_threshold, overhead
+from wm_gym.theory.countdown import (
+    DEFAULT_PRICES,
+    Game,
+    LongRun,
+    Prices,
+    check_size,
+    largest_threshold,
+    overhead,
+)
 from wm_gym.theory.solvers import relative_values
 
 _ITERATIONS = 1000
@@ -53,6 +61,11 @@ class _Plan(NamedTuple):
     betting: Betting
     mixes: np.ndarray  # [state, balance - 1, action]
     long_run: LongRun  # on the kernel that it was planned on
+    prices: Prices
+
+    @property
+    def overhead(self) -> float:
+        return overhead(*self.long_run.figures, self.prices)
 
 
 @shows_progress
@@ -63,6 +76,8 @@ def design_countdown(
     doubt: float = DOUBT,
     *,
     strengths: Sequence[float] = STRENGTHS,
+    delay_price: float = DELAY_PRICE,
+    alarm_price: float = ALARM_PRICE,
 ) -> CountdownDesign:
     """The policy with the least overhead under this countdown. The optimum is global.
 
@@ -70,31 +85,35 @@ def design_countdown(
         mdp: the plant.
         threshold, boldness, doubt: the countdown's options.
         strengths: those of the environment's discrete actions, which the policy chooses from.
+        delay_price, alarm_price: those of the overhead. The policy keeps them.
     """
-    return best_policy(mdp, Betting(threshold, boldness, doubt), strengths)
+    prices = Prices.checked(delay_price, alarm_price)
+    return best_policy(mdp, Betting(threshold, boldness, doubt), strengths, prices)
 
 
 @shows_progress
-def best_policy(mdp: FiniteMDP, betting: Betting, strengths: Sequence[float]) -> CountdownDesign:
+def best_policy(
+    mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], prices: Prices = DEFAULT_PRICES
+) -> CountdownDesign:
     """`design_countdown`, for any bets."""
-    plan = _best_plan(mdp, betting, strengths, mdp)
+    plan = _best_plan(mdp, betting, strengths, mdp, prices)
     return _design(mdp, plan, advantages(mdp, solve(mdp)))
 
 
 def least_overhead(
-    mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], truth: FiniteMDP
+    mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], truth: FiniteMDP, prices: Prices
 ) -> float:
     """That of the best policy for the plant `truth`, if the bets follow the model `mdp`."""
-    return _best_plan(mdp, betting, strengths, truth).long_run.figures.overhead
+    return _best_plan(mdp, betting, strengths, truth, prices).overhead
 
 
 def _best_plan(
-    mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], truth: FiniteMDP
+    mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], truth: FiniteMDP, prices: Prices
 ) -> _Plan:
     game = Game.of(mdp, betting, truth)
     regret = advantages(truth, solve(truth))
     options = _discrete_options(mdp, strengths)
-    return _iterate(lambda values: (betting, game), options, regret, game.threshold)
+    return _iterate(lambda values: (betting, game), options, regret, game.threshold, prices)
 
 
 @shows_progress
@@ -105,6 +124,8 @@ def design_best_bets(
     doubt: float = DOUBT,
     *,
     strengths: Sequence[float] = STRENGTHS,
+    delay_price: float = DELAY_PRICE,
+    alarm_price: float = ALARM_PRICE,
 ) -> CountdownDesign:
     """The policy and the stakes that have the least overhead together.
 
@@ -114,8 +135,9 @@ def design_best_bets(
         threshold: the largest balance. By default it grows while that pays, up to 1,000.
         doubt: the plan expects this share of the moves to be any that some action has. With 0, a
             move that the applied action can't explain is an alarm. The figures have no such doubt.
-        strengths: as for `design_countdown`.
+        strengths, delay_price, alarm_price: as for `design_countdown`.
     """
+    prices = Prices.checked(delay_price, alarm_price)
     plant = sparse_kernel(mdp)
     largest = min(_LAST_THRESHOLD, largest_threshold(plant))
     first = max(1, min(_FIRST_THRESHOLD, largest)) if threshold is None else threshold
@@ -129,10 +151,10 @@ def design_best_bets(
         game = Game.of(mdp, Betting(top))._replace(kernel=doubted(plant, doubt))
 
         def best_bets(values: np.ndarray) -> tuple[Betting, Game]:
-            betting = Betting(top, doubt=doubt, worth=_worth(values))
+            betting = Betting(top, doubt=doubt, worth=_worth(values, prices))
             return betting, game._replace(bets=betting.bets(plant))
 
-        return _iterate(best_bets, options, regret, game.threshold)
+        return _iterate(best_bets, options, regret, game.threshold, prices)
 
     plan = plan_at(first)
     if threshold is not None:
@@ -141,11 +163,11 @@ def design_best_bets(
         raise AssumptionError(
             "there is nothing to bet on, so any countdown just runs out: in the long run the "
             "policy mixes no actions, the reports don't tell them apart, or mixing costs more than "
-            f"the false alarms at {FALSE_ALARM_COST:,.0f} each"
+            f"the false alarms at {prices.alarm_price:,g} each"
         )
     while _wanted(plan) == plan.betting.threshold < largest:
         higher = plan_at(min(largest, 2 * plan.betting.threshold))
-        if plan.long_run.figures.overhead - higher.long_run.figures.overhead < _WORTHWHILE:
+        if plan.overhead - higher.overhead < _WORTHWHILE:
             break
         plan = higher
     if _wanted(plan) < plan.betting.threshold:
@@ -165,10 +187,10 @@ def _discrete_options(mdp: FiniteMDP, strengths: Sequence[float]) -> np.ndarray:
     return np.broadcast_to(mixes[:, None], (len(mixes), *mdp.cost.shape))
 
 
-def _worth(values: np.ndarray) -> np.ndarray:
+def _worth(values: np.ndarray, prices: Prices) -> np.ndarray:
     """The values with a column for the balance 0: an alarm, and then any balance."""
     values = values - values.min()
-    return np.column_stack([FALSE_ALARM_COST + values.min(axis=1), values])
+    return np.column_stack([prices.alarm_price + values.min(axis=1), values])
 
 
 def _iterate(
@@ -176,33 +198,36 @@ def _iterate(
     options: np.ndarray,
     regret: np.ndarray,
     threshold: int,
+    prices: Prices,
 ) -> _Plan:
     """Policy iteration. `game_for(values)` gives the bets that go with relative values."""
     states = np.arange(len(regret))[:, None]
     # A first guess that fears low balances, so that even the first policy has a watermark.
-    values = np.tile(FALSE_ALARM_COST / np.arange(2.0, threshold + 2), (len(regret), 1))
+    values = np.tile(prices.alarm_price / np.arange(2.0, threshold + 2), (len(regret), 1))
     for _ in range(_ITERATIONS):
         betting, game = game_for(values)
         outlooks = []
         for table in options:
-            matrix, costs = _step(game, table[:, None].repeat(threshold, axis=1), regret)
+            matrix, costs = _step(game, table[:, None].repeat(threshold, axis=1), regret, prices)
             outlooks.append(costs + matrix @ values.ravel())
         best = np.array(outlooks) <= np.min(outlooks, axis=0) + _TIE
         mixes = options[best.argmax(axis=0).reshape(values.shape), states]
-        matrix, costs = _step(game, mixes, regret)
+        matrix, costs = _step(game, mixes, regret, prices)
         found = relative_values(matrix, costs, values.ravel())
         change = np.ptp(found - values.ravel())
         values = found.reshape(values.shape)
         if change < _SETTLED + 1e-12 * abs(found).max():
-            return _Plan(betting, mixes, game.chain(mixes).long_run(regret))
+            return _Plan(betting, mixes, game.chain(mixes).long_run(regret), prices)
     raise AssumptionError("policy iteration did not settle: the plant is too badly conditioned")
 
 
-def _step(game: Game, mixes: np.ndarray, regret: np.ndarray) -> tuple[Any, np.ndarray]:
+def _step(
+    game: Game, mixes: np.ndarray, regret: np.ndarray, prices: Prices
+) -> tuple[Any, np.ndarray]:
     """The transition matrix, and each state's cost for one step."""
     chain = game.chain(mixes)
     matrix, alarm_chances = chain.moves()
-    return matrix, overhead(chain.regrets(regret), game.balances, alarm_chances)
+    return matrix, overhead(chain.regrets(regret), game.balances, alarm_chances, prices)
 
 
 def _design(mdp: FiniteMDP, plan: _Plan, regret: np.ndarray) -> CountdownDesign:
@@ -211,8 +236,11 @@ def _design(mdp: FiniteMDP, plan: _Plan, regret: np.ndarray) -> CountdownDesign:
     changes = np.flatnonzero(np.diff(tables, axis=0).any(axis=(1, 2)))
     policy = plan.betting.policy(changes + 0.5, tables[np.append(0, changes + 1)])
     policy.plant = mdp
+    if keywords := plan.prices.keywords():
+        policy.notes[TASK_NOTE] = keywords
     game = Game.of(mdp, plan.betting)
     figures = game.chain(game.mixes_of(policy)).long_run(regret).figures
+    total = overhead(*figures, plan.prices)
     return CountdownDesign(
-        policy, figures.overhead, figures.control_loss, figures.delay, game.threshold, figures.mtbfa
+        policy, total, figures.control_loss, figures.delay, game.threshold, figures.mtbfa
     )

@@ -18,13 +18,12 @@ from wm_gym.attacks.trained import TrainedAttacker
 from wm_gym.envs.live import snapshots_of
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.measuring import Entry, Sizes, extra_figures, measure
-from wm_gym.evaluation.running.overhead import Sampling, overhead_of
+from wm_gym.evaluation.running.measuring import Entry, Sizes, cost_figures, extra_figures, measure
+from wm_gym.evaluation.running.overhead import Sampling, overhead_of, simulated_overhead
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.evaluation.suites.rank import rank_under_countdown
 from wm_gym.model.policy import Policy
-from wm_gym.theory.countdown import overhead
 
 _QUICK_RUNS = 64
 _HORIZON = EPISODE_STEPS
@@ -108,11 +107,11 @@ class DefenderGrader:
         """The table; and its exact figures, or else measured ones with their intervals."""
         agent = self._agent()
         table = table_of(agent)
-        task = _grading_task(self._model)
+        task = _grading_task(self._model).as_tested()
         if task.countdown():
             found = rank_under_countdown(agent, task, Sampling(threads=1))
             return table, {key: found[key] for key in found if key.startswith(_RANK_KEYS)}
-        if not task.exact:
+        if not task.exact or task.varies:
             return table, _long_run_figures(agent, task)
         if exact := self._exact(table, task):
             return table, exact
@@ -191,13 +190,14 @@ def _grading_task(model: Any) -> Task:
 
 def _overhead_and_parts(agent: AgentRecord, task: Task) -> dict[str, float]:
     """The three parts are at their prices, so they add up to the first figure."""
-    found = overhead_of(agent, task, _QUICK_SAMPLING)
+    method = simulated_overhead if task.varies else overhead_of  # a chain for each would be slow
+    found = method(agent, task, _QUICK_SAMPLING)
     whole, cost = ("overhead", "control_loss") if task.exact else ("total", "cost")
     return {
         whole: found.total.value,
         cost: found.cost.value,
-        "delay_cost": overhead(0.0, found.delay.value, 0.0),
-        "false_alarm_cost": overhead(0.0, 0.0, 1 / found.mtbfa.value),
+        "delay_cost": task.prices.of_delay(found.delay.value),
+        "false_alarm_cost": task.alarm_price / found.mtbfa.value,
         "delay": found.delay.value,
     }
 
@@ -205,4 +205,4 @@ def _overhead_and_parts(agent: AgentRecord, task: Task) -> dict[str, float]:
 def _long_run_figures(agent: AgentRecord, task: Task) -> dict[str, Any]:
     unwatched = task.but(attacker=None, threshold=math.inf)
     runs = make_runs(agent, unwatched, affordable(_LONG_RUNS, task), _LONG_HORIZON, threads=1)
-    return flattened(extra_figures(runs, task)) | {"runs": len(runs), "horizon": _LONG_HORIZON}
+    return flattened(cost_figures(runs, task)) | {"runs": len(runs), "horizon": _LONG_HORIZON}

@@ -9,6 +9,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from wm_gym._defaults import RANKED_KEYWORDS
 from wm_gym.agents.attack_env import PowerAttackEnv
 from wm_gym.agents.guarded import GuardedTask
+from wm_gym.envs.settings import OVERHEAD_REWARDS
 from wm_gym.envs.task import Task
 from wm_gym.tasks import ATTACK, countdown_of, is_guarded, make_task
 from wm_gym.training import pendulum
@@ -36,7 +37,11 @@ def problem_of(recipe: Recipe, keywords: Mapping[str, Any]) -> Problem:
         recipe.for_task(guarded)  # to refuse a misfit now
         return Problem(guarded, {})
     task = make_task(given | {"env": env_id})
-    task.check_no_truth("train")
+    if task.truth is not None and not task.varies:
+        raise ValueError(
+            "train takes no truth but a list of plants, which its agent then keeps; for one plant "
+            "alone, give a list of one"
+        )
     if recipe.ranked:
         task = _ranked_twin(task, keywords)
     recipe.check(task, keywords)
@@ -58,4 +63,6 @@ def training_env(recipe: Recipe, problem: Problem, keywords: Mapping[str, Any]) 
 def _ranked_twin(task: Task, keywords: Mapping[str, Any]) -> Task:
     """The task as a ranked id poses it, but for what the user's keywords say."""
     posed = RANKED_KEYWORDS | {"detector": countdown_of(task.detector, task.mdp)}
+    if task.reward in OVERHEAD_REWARDS:
+        posed["reward"] = task.reward
     return task.but(**{key: value for key, value in posed.items() if key not in keywords})

@@ -66,7 +66,7 @@ class Recipe:
                 )
             return self.on_pendulum
         if task.layout and self.on_network is not None:
-            return self.on_network
+            return self.on_network if task.reward == "quiet-overhead" else _NOISY_NETWORK
         if task.reward == "rise":  # whichever algorithm learns it
             return dataclasses.replace(self, grader=RECIPES["ppo-robust"].grader)
         return self
@@ -177,10 +177,20 @@ _RANKED_PLANT = Recipe(
     ranked=True,
     reward_scale=0.7,
 )
-# A network's reward is a noisy cost, and not a regret. So it takes more steps, in larger batches.
-# Its gradients are then so small that Adam's usual epsilon would hold them back. With no prior, it
+# A node's action moves an eighth of the reward, so its gradients are smaller. With no prior, it
 # settles on a strong watermark, and needlessly high balances.
 _RANKED_TEAM = _RANKED | {
+    "batch_size": 4096,
+    "gamma": 0.997,
+    "ent_coef": 0.015,
+    "policy_kwargs": {"log_barrier": 1e-4, "weak_prior": 0.5},
+}
+_RANKED_NETWORK = dataclasses.replace(
+    _RANKED_PLANT, steps=40_000_000, arguments=_RANKED_TEAM, reward_scale=0.5
+)
+# The noisy reward of WatermarkNetworkRanked-v0 needs more steps, in larger batches. Its gradients
+# are then so small that Adam's usual epsilon would hold them back.
+_NOISY_TEAM = _RANKED | {
     "n_steps": 32,
     "batch_size": 8192,
     "gamma": 0.995,
@@ -188,8 +198,8 @@ _RANKED_TEAM = _RANKED | {
     "ent_coef": 0.006,
     "policy_kwargs": {"log_barrier": 3e-5, "weak_prior": 1.0, "optimizer_kwargs": {"eps": 1e-7}},
 }
-_RANKED_NETWORK = dataclasses.replace(
-    _RANKED_PLANT, steps=70_000_000, learning_rate=0.004, arguments=_RANKED_TEAM, reward_scale=0.1
+_NOISY_NETWORK = dataclasses.replace(
+    _RANKED_PLANT, steps=70_000_000, learning_rate=0.004, arguments=_NOISY_TEAM, reward_scale=0.1
 )
 _SWINGING = {
     "n_steps": 16,

@@ -60,11 +60,11 @@ def review_of(
 def simple_baseline(task: Task) -> dict[str, Any]:
     """The rule to beat, with the best of `STRENGTHS`: its `policy`, `detector` and `figure`.
 
-    The control is the plant's optimum. In a network it is `threshold:1`, as the radio is shared,
+    The control is the model's optimum. In a network it is `threshold:1`, as the radio is shared,
     and the figure is the upper end of a simulation's 95% interval.
     """
     task = with_countdown(task)
-    name, control = "optimal", task.optimum.policy
+    name, control = "optimal", task.but(truth=None).optimum.policy
     sampling = Sampling()
     if not task.exact:
         name, control = "threshold:1", threshold_policy(task.mdp, 1)

@@ -1,7 +1,8 @@
 """Which plant, or which network, agents are graded on.
 
 `env` or `mdp` in the call decides. Otherwise it is the agents' own, and any keyword of the call
-changes that one keyword. A keyword on which the agents disagree takes its default.
+changes that one keyword. A keyword on which the agents disagree takes its default. They keep their
+prices on any plant.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,7 @@ from wm_gym.model.made_for import is_same_plant
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import PLANTS, plant_name
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.theory.countdown import Prices
 
 _DEFAULT_NETWORK_ROWS = (
     2 * 21 * 3 * 9
@@ -52,10 +54,10 @@ def choose_task(
 
 def task_keywords(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
     """The call's keywords, checked, on top of those that the agents bring."""
-    chosen = dict(given)
+    chosen = _own_prices(setups) | dict(given)
     if "env" not in given:
         if "mdp" not in given:
-            chosen = _own_plant(setups, given) | chosen
+            chosen = _own_plant(setups, given) | _own_truths(setups, given) | chosen
         chosen = _own_network(setups, given) | chosen
     return tasks.checked_keywords(chosen)
 
@@ -118,6 +120,31 @@ def _own_plant(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dic
     if all(is_same_plant(plant, at_hand[0]) for plant in plants):
         return {"mdp": at_hand[0]}
     return {}
+
+
+def _own_truths(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Likewise for their lists of true plants. The call's own `truth` replaces both."""
+    names = [{key: plant_name(each) for key, each in setup.truths.items()} for setup in setups]
+    if "truth" in given or not names or any(each != names[0] for each in names):
+        return {}
+    truths = {key: truth for key, truth in setups[0].truths.items() if key not in given}
+    for truth in truths.values():
+        for plant in truth if isinstance(truth, tuple) else [truth]:
+            if isinstance(plant, str):
+                raise ValueError(
+                    f"the policy was made for true plants such as {plant}, which its file does "
+                    "not hold; give them as truth=, or None for the model"
+                )
+    return truths
+
+
+def _own_prices(setups: Sequence[TrainingSetup]) -> dict[str, Any]:
+    """Likewise for their prices."""
+    own = [
+        {key: each.keywords[key] for key in Prices._fields if key in each.keywords}
+        for each in setups
+    ]
+    return _agreed(own)
 
 
 def _own_network(setups: Sequence[TrainingSetup], given: Mapping[str, Any]) -> dict[str, Any]:

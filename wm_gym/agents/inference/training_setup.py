@@ -16,15 +16,16 @@ from wm_gym.detectors.python import adapted
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of
 from wm_gym.envs.live import EnvSnapshot, snapshots_of, what_differs
-from wm_gym.envs.settings import AGENT_KEYWORDS
+from wm_gym.envs.settings import AGENT_KEYWORDS, TRUTH_KEYWORDS
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.envs.task import Task
 from wm_gym.model import made_for
 from wm_gym.model.plants import plant_name
-from wm_gym.model.policy import Policy
+from wm_gym.model.policy import TASK_NOTE, Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 from wm_gym.network.task import NETWORK_KEYWORDS
 from wm_gym.tasks import layout_in, make_task, with_keywords_of_id
+from wm_gym.theory.countdown import Prices
 
 # A model's `detector`, if it watched one which no file can name.
 UNNAMED = "a detector of the user's own class"
@@ -46,6 +47,7 @@ class TrainingSetup:
         source: where it was read.
         plant: the one that the agent was made for.
         layout: the keywords of the network that it was made for; None if it is for one plant.
+        truths: the `truth` and `test_truth` that it keeps; see `Task.kept_truths`.
         keywords: those of `AGENT_KEYWORDS`. `detector` is the one whose statistic it watched, and
             `threshold` what that statistic was scaled by.
         stated: the keywords that were given to `Agent`, and replace what was read.
@@ -61,6 +63,7 @@ class TrainingSetup:
     source: Source | None = None
     plant: made_for.KnownPlant = None
     layout: dict[str, Any] | None = None
+    truths: dict[str, Any] = dataclasses.field(default_factory=dict)
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     stated: frozenset[str] = frozenset()
     stated_network: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -146,6 +149,8 @@ def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
     if names_plant:
         setup.plant = task.mdp
         setup.bare_table_rows = None
+    if not stated.keys().isdisjoint(("env", *TRUTH_KEYWORDS)):
+        setup.truths = task.kept_truths
     if "env" in stated:
         setup.layout = task.layout or None
     elif task.layout:
@@ -157,6 +162,9 @@ def _of_table(policy: Policy) -> TrainingSetup:
     setup = TrainingSetup(Source(False, "from the table's notes"), plant)
     if isinstance(policy.notes.get("network"), dict):
         setup.layout = layout_in(policy.notes["network"])
+    if isinstance(keywords := policy.notes.get(TASK_NOTE), dict):
+        setup.keywords = {key: keywords[key] for key in Prices._fields if key in keywords}
+        setup.truths = made_for.truths_in(keywords)
     if plant is None:
         setup.bare_table_rows = len(policy.probabilities)
     return setup
@@ -182,6 +190,7 @@ def _of_snapshot(snapshot: EnvSnapshot) -> TrainingSetup:
         source=Source(False, "from the model's environment"),
         plant=task.mdp,
         layout=task.layout or None,
+        truths=task.kept_truths,
         keywords=keywords,
         inner_layers=snapshot.record["wrappers"],
         live_task=task,
@@ -197,6 +206,7 @@ def _of_saved(model: Any) -> TrainingSetup:
         setup.source = Source(False, "from the record that was saved with the model")
         setup.plant = made_for.plant_of_keywords(made_with)
         setup.layout = layout_in(made_with)
+        setup.truths = made_for.truths_in(made_with)
         setup.keywords = {key: made_with.get(key, getattr(Task, key)) for key in AGENT_KEYWORDS}
         setup.keywords["detector"] = record["statistic"]
         if record["statistic"] is None and made_with["detector"] is not None:

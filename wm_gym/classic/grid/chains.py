@@ -41,7 +41,7 @@ class Chains(NamedTuple):
             found = cls._calibrated(loop, mtbfa, cells)
             chains = found or cls._at(loop, min(threshold, _MAX_THRESHOLD), cells)
         if task.truth is not None:
-            chains = chains._on(task.truth, cells)
+            chains = chains._on(task.true_mdp, cells)
         check_one_rate(chains.fine)
         return chains
 

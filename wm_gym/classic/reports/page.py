@@ -1,8 +1,6 @@
 """The report on results of format 1: the rows of its table, and one self-contained page."""
 
-import base64
 import html
-import io
 import math
 from typing import Any
 
@@ -70,12 +68,12 @@ def html_page(result: dict[str, Any]) -> str:
             markup.paragraph(
                 "Evidence per step, in nats. A forger can hide in states that have none."
             ),
-            _picture(portraits, "Each policy's evidence by reported state"),
+            markup.picture(portraits, "Each policy's evidence by reported state"),
         ]
     if (curves := figures.learning_curves(result)) is not None:
         parts += [
             "<h2>Learning curves</h2>",
-            _picture(curves, "Learning curves of the trained agents"),
+            markup.picture(curves, "Learning curves of the trained agents"),
         ]
     return markup.document("wm-gym benchmark", parts)
 
@@ -106,7 +104,7 @@ def _ranking(result: dict[str, Any], figure: Any) -> list[str]:
         "<h2>Ranking</h2>",
         markup.table(verdict.RANKING_HEADER, lines),
         markup.paragraph(verdict.ranking_method(result)),
-        _picture(figure, "Control loss against the worst attacker's delay"),
+        markup.picture(figure, "Control loss against the worst attacker's delay"),
         "<h2>Blind attackers, simulated: mean delay</h2>",
         _method(result),
         *_attacks(_in_rank(result["rows"], result), "mean_delay"),
@@ -134,7 +132,7 @@ def _by_detector(result: dict[str, Any], figure: Any) -> list[str]:
         "<h2>Cost against delay</h2>",
         _method(result),
         markup.paragraph(f"Against {attacker}. Lower left is better; the line is the frontier."),
-        _picture(figure, "Control loss against mean delay"),
+        markup.picture(figure, "Control loss against mean delay"),
     ]
     for detector in result["detectors"]:
         rows = [row for row in result["rows"] if row["detector"] == detector]
@@ -235,19 +233,3 @@ def _cell(row: Row, key: str, spec: str, note: str = "", style: str = "") -> str
     if style:
         return f'<td style="{style}">{content}</td>'
     return f"<td>{content}</td>"
-
-
-def _picture(figure: Any, description: str) -> str:
-    import matplotlib
-
-    from wm_gym.evaluation.reports import style
-
-    data = io.BytesIO()
-    # The browser sets the text, in any script; the salt makes the same results give the same page.
-    with (
-        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "wm-gym"}),
-        style.any_script(),
-    ):
-        figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
-    source = base64.b64encode(data.getvalue()).decode()
-    return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{source}">'

@@ -1,27 +1,14 @@
 """A result of suite v3 as cells and sentences, for the command line, a page and a CSV file."""
 
-import html
 import math
 from typing import Any
 
-from wm_gym._defaults import FALSE_ALARM_COST, STEPS_BETWEEN_ATTACKS
-from wm_gym.evaluation.reports import markup
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.rows import Row, estimate, is_finite
-from wm_gym.evaluation.suites.standings import is_classic
+from wm_gym.evaluation.suites.standings import figure_of, is_classic, prices_of
 
 Section = dict[str, Any]
 N_LABELS = 4  # the first columns are names, and the others are figures
-
-TERMS = {
-    "Overhead": "The cost per step of being protected: the sum of the next three columns. Lower is "
-    "better. A network and the pendulum have the total, with a mean cost for the control loss.",
-    "Control loss": "The cost per step above the optimum, with no attack: the watermark's price.",
-    "Delay": "The mean steps that the best blind attacker lasts, over 1,000.",
-    "False alarms": "1,000 over the mean steps between false alarms.",
-    "Ratio": "The overhead over the task's optimum. A better detector can get under 1.",
-    "Blind attacker": "One whose reports can't answer the watermark.",
-}
 
 
 def tables(result: dict[str, Any]) -> list[Section]:
@@ -39,15 +26,17 @@ def header(section: Section) -> list[str]:
     """The titles of `cells`."""
     whole, cost = _keys(section["rows"][0])
     names = ["place", "policy", "origin", "detector"]
-    return [*names, whole, cost.replace("_", " "), "delay", "false alarms", "ratio"]
+    figures = [whole, cost.replace("_", " "), "delay", "false alarms", "ratio"]
+    return [*names, *figures, *(key.replace("_", " ") for key in _training_keys(section))]
 
 
 def cells(row: Row, section: Section) -> list[str]:
     """A row as text. Its three parts are at their prices, so they add up to its figure."""
-    whole, cost = _keys(row)
+    _, cost = _keys(row)
     bound = ">= " if row["at_least"] else ""
-    delay = Estimate(*(each / STEPS_BETWEEN_ATTACKS for each in _figure(row, "delay")))
-    alarms = Estimate(*(each * FALSE_ALARM_COST for each in _figure(row, "mtbfa").inverse()))
+    prices = prices_of(row)
+    delay = Estimate(*map(prices.of_delay, row_figure(row, "delay")))
+    alarms = Estimate(*(each * prices.alarm_price for each in row_figure(row, "mtbfa").inverse()))
     ratio = "-"
     if is_finite(row["ratio"]):
         ratio = f"{bound}{row['ratio']:.2f}"
@@ -56,18 +45,29 @@ def cells(row: Row, section: Section) -> list[str]:
         row["policy"],
         row["origin"] or "not stated",
         _detector_label(row["detector"], section),
-        f"{bound}{_figure(row, whole):.4f}",
-        f"{_figure(row, cost):.4f}",
+        f"{bound}{headline(row):.4f}",
+        f"{row_figure(row, cost):.4f}",
         f"{bound}{delay:.4f}",
         f"{alarms:.4f}",
         ratio,
+        *(_training_cell(row, key) for key in _training_keys(section)),
     ]
+
+
+def headline(row: Row) -> Estimate:
+    """Its overhead or total. For several seeds, the interval is that of their median."""
+    if "seeds" in row:
+        ends = (math.inf if end is None else end for end in row["median_interval"])
+        return Estimate(figure_of(row), *ends)
+    return row_figure(row, _keys(row)[0])
 
 
 def optimum_sentence(section: Section) -> str:
     """What the ratios refer to."""
     if section["optimum"] is None:
         return "No optimum is known."
+    if "bound" in section:
+        return f"An agent that was told its plant could reach {section['optimum']:.4f}."
     return f"The optimum under the task's countdown is {section['optimum']:.4f}."
 
 
@@ -81,6 +81,12 @@ def method(result: dict[str, Any]) -> list[str]:
         if not row["exact"]
     ]
     paragraphs[0] += "".join(dict.fromkeys(sizes))
+    if any("seeds" in row for row in rows):
+        paragraphs.append(
+            "A row of several seeds is that of the median one. The range of its overhead or total "
+            "is the bootstrap interval of that median, with any error of simulation. For 5 seeds, "
+            "it runs from the best to the worst. Its other ranges are those of the one agent."
+        )
     attacks = [attack for row in rows for attack in row["attacks"]]
     failed = [row["policy"] for row in rows if any(each["outlasts"] for each in row["attacks"])]
     outcome = "No blind attacker outlasts a row's delay beyond noise."
@@ -109,6 +115,9 @@ def flat_rows(result: dict[str, Any]) -> list[Row]:
     for section in result["sections"]:
         for row in section["rows"]:
             own = {"task": section["task"]} | row | {"notes": "; ".join(row["notes"])}
+            if "by_seed" in row:
+                figures = (each if is_finite(each) else math.inf for each in row["by_seed"])
+                own["by_seed"] = "; ".join(map(str, figures))
             for key in ("place", "origin"):
                 own[key] = own[key] or ""
             if section["optimum"] is None:
@@ -118,53 +127,18 @@ def flat_rows(result: dict[str, Any]) -> list[Row]:
     return flat
 
 
-def html_page(result: dict[str, Any]) -> str:
-    """The leaderboard. Where it has shipped rows, the others are marked."""
-    title = f"wm-gym leaderboard: suite {result['suite']}"
-    parts = [f"<h1>{html.escape(title)}</h1>", markup.glossary(TERMS)]
-    parts += map(markup.paragraph, method(result))
-    rows = [row for section in result["sections"] for row in section["rows"]]
-    has_shipped = any(row.get("shipped") for row in rows)
-    for section in tables(result):
-        lines = [
-            _line(cells(row, section), has_shipped and not row.get("shipped"))
-            for row in section["rows"]
-        ]
-        parts += [
-            f"<h2>{html.escape(section['title'])}</h2>",
-            markup.paragraph(optimum_sentence(section)),
-            markup.table(header(section), lines),
-            "<details><summary>Detectors, simulated attacks and notes</summary>",
-            _attack_table(section, list(result["attackers"])),
-            *map(markup.paragraph, notes(section)),
-            "</details>",
-        ]
-    return markup.document(title, parts)
+def _training_keys(section: Section) -> list[str]:
+    """Those that some row has."""
+    keys = ("seeds", "worst_seed", "steps")
+    return [key for key in keys if any(key in row for row in section["rows"])]
 
 
-def _line(texts: list[str], marked: bool) -> tuple[str, list[str]]:
-    place, *others = texts
-    style = ' style="background:#fff3cd"' if marked else ""
-    return place, [f"<td{style}>{html.escape(text)}</td>" for text in others]
-
-
-def _attack_table(section: Section, attackers: list[str]) -> str:
-    lines = []
-    for row in section["rows"]:
-        by_label = {attack["attacker"]: _attack_cell(attack) for attack in row["attacks"]}
-        texts = [row["detector"], f"{_figure(row, 'delay'):,.1f}"]
-        texts += [by_label.get(label, "-") for label in attackers]
-        lines.append((row["policy"], [f"<td>{html.escape(text)}</td>" for text in texts]))
-    return markup.table(["policy", "detector", "stated delay, in steps", *attackers], lines)
-
-
-def _attack_cell(attack: Row) -> str:
-    text = f"{estimate(attack, 'mean_delay'):,.1f}"
-    if attack["missed"]:
-        text += f", {attack['missed']:.1%} cut off"
-    if attack["outlasts"]:
-        text += ": TOO LONG"
-    return text
+def _training_cell(row: Row, key: str) -> str:
+    if key not in row:
+        return "-"
+    if key == "worst_seed":
+        return f"{row[key]:.4f}" if is_finite(row[key]) else "inf"
+    return f"{row[key]:,}"
 
 
 def _keys(row: Row) -> tuple[str, str]:
@@ -173,7 +147,7 @@ def _keys(row: Row) -> tuple[str, str]:
     return "overhead", "control_loss"
 
 
-def _figure(row: Row, key: str) -> Estimate:
+def row_figure(row: Row, key: str) -> Estimate:
     if row["exact"]:
         return Estimate.exact(math.inf if row[key] is None else row[key])
     return estimate(row, key)

@@ -1,7 +1,10 @@
 """The pieces of a self-contained HTML page. Users' text in them stays text."""
 
+import base64
 import html
+import io
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; margin: 2rem auto;
@@ -56,3 +59,20 @@ def table(header: Sequence[str], lines: Iterable[tuple[str, list[str]]]) -> str:
 def paragraph(text: str) -> str:
     """Plain text."""
     return f"<p>{html.escape(text)}</p>"
+
+
+def picture(figure: Any, description: str) -> str:
+    """A matplotlib figure, inside the page."""
+    import matplotlib
+
+    from wm_gym.evaluation.reports import style
+
+    data = io.BytesIO()
+    # The browser sets the text, in any script; the salt makes the same results give the same page.
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "wm-gym"}),
+        style.any_script(),
+    ):
+        figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
+    source = base64.b64encode(data.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{source}">'

@@ -18,12 +18,18 @@ def report_paths(out: PathLike) -> list[Path]:
     return [Path(out, name) for name in ("results.json", "results.csv", "report.html")]
 
 
+def _board_page(content: dict[str, Any]) -> str:
+    from wm_gym.evaluation.reports.board_page import html_page  # matplotlib is slow to load
+
+    return html_page(content)
+
+
 def write_results(
     content: dict[str, Any],
     out: PathLike,
     overwrite: bool,
     rows_of: Callable[[dict[str, Any]], list[Row]] = board.flat_rows,
-    page_of: Callable[[dict[str, Any]], str] = board.html_page,
+    page_of: Callable[[dict[str, Any]], str] = _board_page,
     source: PathLike | None = None,
 ) -> None:
     """Write them to the folder `out`. By default they are of suite v3, and from no other file."""

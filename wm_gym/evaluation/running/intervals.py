@@ -61,6 +61,12 @@ def mean(samples: np.ndarray) -> Estimate:
     return _around(value, samples - value)
 
 
+def stratified_mean(samples: np.ndarray, n_strata: int) -> Estimate:
+    """The same, if they take some strata in turn. What those differ by is then no noise."""
+    rounds = samples.reshape(-1, n_strata)
+    return _around(float(np.mean(samples)), (rounds - rounds.mean(axis=0)).ravel(), n_strata)
+
+
 def differs_from_zero(samples: np.ndarray) -> bool:
     """Whether their mean does, beyond chance. From few samples, that takes more standard errors."""
     n = len(samples)
@@ -130,9 +136,21 @@ def quantile(samples: np.ndarray, level: float) -> Estimate:
     return Estimate(*ordered[[math.ceil(level * n), low, high + 1]].tolist())
 
 
-def _around(value: float, residuals: np.ndarray) -> Estimate:
+def median(samples: np.ndarray) -> Estimate:
+    """The middle one, or the higher of two, with the percentile interval of its bootstrap.
+
+    That needs no draws: a resample's median is at most a sample if over half of the resample is.
+    """
+    n = len(samples)
+    at_most = special.bdtrc(n // 2, n, np.arange(1, n + 1) / n)
+    low, high = np.searchsorted(at_most, [_TAIL, 1 - _TAIL])
+    return Estimate(*np.sort(samples)[[n // 2, low, high]].tolist())
+
+
+def _around(value: float, residuals: np.ndarray, n_means: int = 1) -> Estimate:
     n = len(residuals)
-    if n < 2:
+    if n <= n_means:
         return Estimate(value, -math.inf, math.inf)
-    half = float(special.stdtrit(n - 1, 1 - _TAIL) * np.std(residuals, ddof=1) / math.sqrt(n))
+    spread = np.std(residuals, ddof=n_means)
+    half = float(special.stdtrit(n - n_means, 1 - _TAIL) * spread / math.sqrt(n))
     return Estimate(value, value - half, value + half)

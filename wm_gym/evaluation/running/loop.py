@@ -6,6 +6,7 @@ import numpy as np
 
 from wm_gym._compiled import kernel, record, rule
 from wm_gym.engine.lanes import level_of
+from wm_gym.engine.true_plants import first_row
 from wm_gym.envs.coupling import SPARED, Coupling
 from wm_gym.envs.step import OnAlarm, Scoring, Stages, World, begin_episode, step
 from wm_gym.evaluation.running.meter import Meter, book
@@ -28,7 +29,7 @@ class Queue(NamedTuple):
     onset: int  # alarms before it are passed over, and totals start from it
     end: int
     top: float  # a rising threshold ends its replicate once it is above this
-    regret: np.ndarray  # [state, action]
+    regret: np.ndarray  # [state, action], of each true plant
     optimal_cost: float  # in place of that, for a network
     cuts: np.ndarray  # of a reactive policy's levels
     contexts: int  # the tables of a level: 1, or one for each pair of a node's busy counts
@@ -79,7 +80,8 @@ def tally(
         lane, total = lanes[i], queue.totals[k]
         if not lane.idle and lane.time > queue.onset:
             if coupling is None:
-                total.regret += queue.regret[lane.previous_state, np.uint64(lane.applied_action)]
+                row = first_row(lane, world.plants) + lane.previous_state
+                total.regret += queue.regret[row, np.uint64(lane.applied_action)]
                 total.scene_misses += lane.scene_miss
                 total.lies += lane.report != lane.true_state
             else:

@@ -165,14 +165,16 @@ def simulated(
 
 
 def extra_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
-    """The mean cost and objective, for a task whose results have them."""
-    cost = quiet.harm + task.optimum.cost * quiet.steps
+    """The `cost_figures`, for a task whose results have them."""
+    figures = cost_figures(quiet, task)
+    return {name: each for name, each in figures.items() if name in task.extra_figures}
+
+
+def cost_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
+    """The mean cost and objective."""
+    cost = quiet.harm + task.optimal_cost * quiet.steps
     totals = {"cost": cost, "objective": cost - task.detection_weight * quiet.evidence}
-    return {
-        name: intervals.ratio(total, quiet.steps)
-        for name, total in totals.items()
-        if name in task.extra_figures
-    }
+    return {name: intervals.ratio(total, quiet.steps) for name, total in totals.items()}
 
 
 def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = None) -> list[Row]:

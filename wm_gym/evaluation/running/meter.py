@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._compiled import record, rule
-from wm_gym.engine.lanes import Index, mix_mean
-from wm_gym.envs.balances import Balances
-from wm_gym.envs.coupling import Coupling
+from wm_gym.engine.lanes import Index
+from wm_gym.engine.true_plants import first_row
+from wm_gym.envs.balances import Balances, regret_of
+from wm_gym.envs.coupling import Coupling, chance_held
 from wm_gym.envs.simulation import Simulation
+from wm_gym.envs.task import Task
 from wm_gym.theory.bets import lottery, safe_balance
 
 # Each is a mean over a network's nodes, but `any_alarm` is for the whole network.
@@ -34,26 +36,27 @@ class Meter(NamedTuple):
     windows: Windows
     balances: Balances
     safe_balance: float  # from which no alarm can follow
-    successors: np.ndarray  # [state, slot]
+    successors: np.ndarray  # [state, slot], of each true plant
     kernel: np.ndarray  # [state, action, slot]
     # For a network, `[state, action, whether the radio holds its packet back]`: the mean rise of a
     # lone node's relative value. Added to the cost, it takes out much of the queue's noise.
     rises: np.ndarray
 
     @classmethod
-    def of(cls, simulation: Simulation, windows: Windows) -> "Meter":
-        """For a simulation that has a countdown."""
+    def of(cls, simulation: Simulation, task: Task, windows: Windows) -> "Meter":
+        """For a simulation of a task that has a countdown."""
         balances, plant = simulation.balances, simulation.true_plant
         assert balances is not None
         kernel = np.exp(plant.log_kernel)
-        values = simulation.optimum.values
-        landings = [plant.successors]
+        rises = np.zeros((*kernel.shape[:2], 2))
         if simulation.coupling is not None:
+            values = task.optimum.values
             sensors = simulation.mdp.sensor[plant.successors]
-            landings.append(np.take_along_axis(simulation.coupling.unserved, sensors, axis=1))
-        rises = [np.einsum("xas,xs->xa", kernel, values[to] - values[:, None]) for to in landings]
+            unserved = np.take_along_axis(simulation.coupling.unserved, sensors, axis=1)
+            for held, to in enumerate([plant.successors, unserved]):
+                rises[..., held] = np.einsum("xas,xs->xa", kernel, values[to] - values[:, None])
         safe = safe_balance(balances.banks[0].bets)
-        return cls(windows, balances, safe, plant.successors, kernel, np.stack(rises, axis=-1))
+        return cls(windows, balances, safe, plant.successors, kernel, rises)
 
 
 @rule
@@ -65,16 +68,15 @@ def book(lanes: np.ndarray, run: int, meter: Meter, coupling: Coupling | None) -
         return
     sums = windows.sums[run, 2 * position // windows.length]
     bank, share = balances.banks[0], 1 / len(lanes)
-    held = _chance_held(lanes, coupling)
+    held = chance_held(lanes, coupling)
     none_runs_out = 1.0
     by_others = False
     for i in range(len(lanes)):
         lane = lanes[i]
-        state = lane.previous_state
         if coupling is None:
-            sums.cost += mix_mean(bank.mixes[lane.row], balances.regret[state])
+            sums.cost += regret_of(lane, bank.mixes, balances.regret, balances.plants)
         else:
-            rises = meter.rises[state, lane.applied_action]
+            rises = meter.rises[lane.previous_state, lane.applied_action]
             sums.cost += share * (lane.cost + (1 - held) * rises[0] + held * rises[1])
         chance = _chance_of_running_out(lane, held, meter, coupling)
         # The alarms of a combination's other parts can only be counted.
@@ -87,17 +89,6 @@ def book(lanes: np.ndarray, run: int, meter: Meter, coupling: Coupling | None) -
 
 
 @rule
-def _chance_held(lanes: np.ndarray, coupling: Coupling | None) -> float:
-    """That the shared radio held a node's packet back."""
-    if coupling is None:
-        return 0.0
-    waiting = 0
-    for i in range(len(lanes)):
-        waiting += coupling.queue[lanes[i].previous_state] > 0
-    return 1 - coupling.channels / max(waiting, coupling.channels)
-
-
-@rule
 def _chance_of_running_out(
     lane: np.record, held: float, meter: Meter, coupling: Coupling | None
 ) -> float:
@@ -105,19 +96,20 @@ def _chance_of_running_out(
     if meter.balances.banks[0].started_from[lane.index] >= meter.safe_balance:
         return 0.0
     state = lane.previous_state
+    row = first_row(lane, meter.balances.plants) + state
     chance = 0.0
     for slot in range(meter.successors.shape[1]):
-        report = meter.successors[state, slot]
-        chance += (1 - held) * _chance_of_ruin(lane, slot, report, meter)
+        report = meter.successors[row, slot]
+        chance += (1 - held) * _chance_of_ruin(lane, row, slot, report, meter)
         if coupling is not None:
             unserved = coupling.unserved[state, int(report >= len(coupling.queue) // 2)]
-            chance += held * _chance_of_ruin(lane, slot, unserved, meter)
+            chance += held * _chance_of_ruin(lane, row, slot, unserved, meter)
     return chance
 
 
 @rule
-def _chance_of_ruin(lane: np.record, slot: int, report: Index, meter: Meter) -> float:
-    """That the plant makes the move in `slot`, and its `report` then takes the whole balance."""
+def _chance_of_ruin(lane: np.record, row: Index, slot: int, report: Index, meter: Meter) -> float:
+    """That the plant makes the move in a `row`'s `slot`, and its `report` takes all the balance."""
     bank, state = meter.balances.banks[0], lane.previous_state
     mix, reached = bank.mixes[lane.row], bank.reached[lane.index]
     balance = bank.started_from[lane.index]
@@ -127,5 +119,5 @@ def _chance_of_ruin(lane: np.record, slot: int, report: Index, meter: Meter) -> 
     for action in range(len(mix)):
         low, _, chance_of_high = lottery(bank.bets, mix, state, report, action, balance, reached)
         if low == 0:
-            total += mix[action] * meter.kernel[state, action, slot] * (1 - chance_of_high)
+            total += mix[action] * meter.kernel[row, action, slot] * (1 - chance_of_high)
     return total

@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym._defaults import FALSE_ALARM_COST
 from wm_gym.agents.record import AgentRecord, Draws
 from wm_gym.detectors.names import parts_of, watched_by
 from wm_gym.engine.lanes import MAX_STEPS
-from wm_gym.engine.tables import sparse_kernel
+from wm_gym.engine.tables import SparseKernel, sparse_kernel
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
@@ -19,9 +18,16 @@ from wm_gym.evaluation.running.meter import SUMS, Windows
 from wm_gym.evaluation.running.runner import MAX_RUNS, Progress, collect
 from wm_gym.model.policy import Policy
 from wm_gym.theory.chains import TooLargeError
-from wm_gym.theory.costs import advantages
-from wm_gym.theory.countdown import Chain, Game, LongRun, check_size, largest_threshold, overhead
-from wm_gym.theory.solvers import time_between
+from wm_gym.theory.countdown import (
+    Chain,
+    Figures,
+    Game,
+    LongRun,
+    Prices,
+    check_size,
+    largest_threshold,
+    overhead,
+)
 
 MAX_SIMULATED_THRESHOLD = 10_000
 _LEAST_WARM_UP = 500
@@ -50,7 +56,7 @@ class Sampling(NamedTuple):
 
 
 class Overhead(NamedTuple):
-    """The long-run figures with no attack.
+    """The long-run figures with no attack. Those of a list of true plants are means over it.
 
     Attributes:
         total: the overhead; for a network, its total.
@@ -72,25 +78,29 @@ class Overhead(NamedTuple):
     caveats: list[str]
 
     @classmethod
-    def exact(cls, loss: float, delay: float, alarm_rate: float, caveats: list[str]) -> "Overhead":
+    def exact(cls, found: Figures, prices: Prices, caveats: list[str]) -> "Overhead":
         """The figures of one plant, with no sampling."""
-        mtbfa = time_between(alarm_rate)
-        figures = overhead(loss, delay, alarm_rate), loss, delay, mtbfa, mtbfa
+        total = math.inf if math.isinf(found.delay) else overhead(*found, prices)
+        figures = total, found.control_loss, found.delay, found.mtbfa, found.mtbfa
         return cls._make([*map(Estimate.exact, figures), 0, 0, caveats])
 
 
 def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
     """For a task whose detector has a countdown."""
     check_sizes(agent, task, sampling)
-    chain = None
-    with contextlib.suppress(TooLargeError):
-        chain = chain_of(agent.table, task) or _drawn_chain(agent.draws, task)
-    if chain is None:
-        return _simulated(agent, task, sampling)
-    found = long_run(chain, task)
-    loss, delay, alarm_rate = found.figures
-    caveats = caveats_about(chain, found)
-    return Overhead.exact(task.with_audits(loss), delay, alarm_rate, caveats)
+    figures, caveats = [], []
+    for one in task.on_each_plant():
+        chain = None
+        with contextlib.suppress(TooLargeError):
+            chain = chain_of(agent.table, one) or _drawn_chain(agent.draws, one)
+        if chain is None:
+            return simulated_overhead(agent, task, sampling)
+        found = long_run(chain, one)
+        figures.append(found.figures)
+        caveats += caveats_about(chain, found)
+    loss, delay, alarm_rate = np.mean(figures, axis=0).tolist()
+    means = Figures(task.with_audits(loss), delay, alarm_rate)
+    return Overhead.exact(means, task.prices, list(dict.fromkeys(caveats)))
 
 
 def check_sizes(agent: AgentRecord, task: Task, sampling: Sampling) -> None:
@@ -101,7 +111,7 @@ def check_sizes(agent: AgentRecord, task: Task, sampling: Sampling) -> None:
     threshold = int(countdown.threshold)
     if has_chain(agent.table, task):
         try:
-            return check_size(sparse_kernel(task.mdp, task.truth), threshold)
+            return check_size(_widest_kernel(task), threshold)
         except TooLargeError as error:
             if sampling.runs is None:
                 raise TooLargeError(f"{error}, or a number of runs to simulate it") from None
@@ -117,7 +127,12 @@ def fits_a_chain(task: Task, growth: float = 1) -> bool:
     countdown = task.countdown()
     if countdown is None:
         return True
-    return countdown.threshold * growth <= largest_threshold(sparse_kernel(task.mdp, task.truth))
+    return countdown.threshold * growth <= largest_threshold(_widest_kernel(task))
+
+
+def _widest_kernel(task: Task) -> SparseKernel:
+    kernels = (sparse_kernel(task.mdp, plant) for plant in task.true_plants)
+    return max(kernels, key=lambda each: each.cdf.size)
 
 
 def has_chain(table: Policy | None, task: Task) -> bool:
@@ -147,7 +162,7 @@ def chain_of(table: Policy | None, task: Task) -> Chain | None:
     if table is None or countdown is None or not has_chain(table, task):
         return None
     table.check_fits(task.mdp)
-    game = Game.of(task.mdp, countdown.betting(), task.truth)
+    game = Game.of(task.mdp, countdown.betting(), task.true_mdp)
     return game.chain(game.mixes_of(table))
 
 
@@ -158,13 +173,13 @@ def _drawn_chain(draws: Draws | None, task: Task) -> Chain | None:
         return None
     if not fits_a_chain(task, draws.chances.tables.any(axis=(0, 1)).sum() / _ROOM_FOR_DRAWS):
         return None
-    game = Game.of(task.mdp, countdown.betting(), task.truth)
+    game = Game.of(task.mdp, countdown.betting(), task.true_mdp)
     return game.drawn_chain(game.mixes_of(draws.chances), draws.choices)
 
 
 def long_run(chain: Chain, task: Task) -> LongRun:
     """With the control loss measured from the task's optimum."""
-    return chain.long_run(advantages(task.true_mdp, task.optimum), task.run_length)
+    return chain.long_run(task.regrets(), task.run_length)
 
 
 def caveats_about(chain: Chain, found: LongRun) -> list[str]:
@@ -185,7 +200,8 @@ def caveats_about(chain: Chain, found: LongRun) -> list[str]:
     return caveats
 
 
-def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
+def simulated_overhead(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
+    """`overhead_of`, even where that would be exact."""
     windows = _windows(agent, task, sampling.checked())
     runs = len(windows.starts)
     quiet = task.but(attacker=None)
@@ -195,19 +211,22 @@ def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
 
     halves = {name: windows.sums[name] / windows.length for name in ("cost", "balance", "alarm")}
     halves["cost"] += task.audit_loss / 2
-    half_totals = overhead(halves["cost"], halves["balance"], halves["alarm"])
+    half_totals = overhead(halves["cost"], halves["balance"], halves["alarm"], task.prices)
     steps = runs * windows.length
     rate = intervals.rare_rate(windows.sums["alarm"].sum(axis=1) * task.size, steps * task.size)
     whole_rate = intervals.rare_rate(windows.sums["any_alarm"].sum(axis=1), steps)
 
+    def mean_of(halves: np.ndarray) -> Estimate:
+        return intervals.stratified_mean(halves.sum(axis=1), len(task.true_plants))
+
     # The spread of the runs says nothing of the low balances that none of them met.
-    total = intervals.mean(half_totals.sum(axis=1))
+    total = mean_of(half_totals)
     unseen = rate.high - intervals.mean(halves["alarm"].sum(axis=1)).high
-    total = total._replace(high=total.high + FALSE_ALARM_COST * max(0.0, unseen))
+    total = total._replace(high=total.high + task.alarm_price * max(0.0, unseen))
     return Overhead(
         total=total,
-        cost=intervals.mean(halves["cost"].sum(axis=1)),
-        delay=intervals.mean(halves["balance"].sum(axis=1)),
+        cost=mean_of(halves["cost"]),
+        delay=mean_of(halves["balance"]),
         mtbfa=rate.inverse(),
         whole_mtbfa=whole_rate.inverse(),
         runs=runs,
@@ -220,7 +239,8 @@ def _windows(agent: AgentRecord, task: Task, sampling: Sampling) -> Windows:
     countdown = task.countdown()
     assert countdown is not None
     runs, horizon = _usual_size(agent, task)
-    runs = sampling.runs or runs
+    n_plants = len(task.true_plants)
+    runs = n_plants * max(2, math.ceil((sampling.runs or runs) / n_plants))  # as many on each
     horizon = sampling.horizon or horizon
     starts = window_starts(int(countdown.threshold), runs, sampling.seed)
     return Windows(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS), task.exposure)

@@ -18,6 +18,7 @@ from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_running
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
 from wm_gym.engine.threads import MAX_THREADS
+from wm_gym.engine.true_plants import with_plants_in_turn
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
@@ -173,11 +174,14 @@ def collect(
     """The events of all runs, in order of run and time.
 
     With `rise_to`, an alarm only raises the threshold to the statistic, up to that value. With
-    `windows`, runs go on through their alarms, and a countdown's figures are summed into those.
+    `windows`, runs go on through their alarms, and a countdown's figures are summed into those;
+    the runs then take the true plants in turn.
     """
     runs = check.integer("runs", runs, 1, MAX_RUNS)
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
+    if windows is not None:
+        keys = with_plants_in_turn(keys, len(task.true_plants))
     threads = cores() if threads is None else check.integer("threads", threads, 1, MAX_THREADS)
     threads = min(threads, runs)
     workers = _workers_for(Job(agent, task, keys, horizon, rise_to, windows), threads)

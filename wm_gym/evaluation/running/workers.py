@@ -17,7 +17,6 @@ from wm_gym.envs.step import OnAlarm
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.loop import COUNTERS, EVENT, Queue, run, tally
 from wm_gym.evaluation.running.meter import Meter, Windows
-from wm_gym.theory.costs import advantages
 
 _LANE_STEPS = 2**27  # fewer lanes run side by side if their histories would exceed this
 _BLOCK = 16384  # steps between two looks at progress, memory and interrupts
@@ -66,8 +65,8 @@ class Worker:
             onset=job.onset,
             end=end,
             top=math.inf if job.rise_to is None else job.rise_to,
-            regret=task.with_audits(advantages(task.true_mdp, task.optimum)),
-            optimal_cost=task.optimum.cost,
+            regret=task.with_audits(task.regrets()),
+            optimal_cost=task.optimal_cost,
             cuts=np.zeros(0) if table is None else table.cuts,
             contexts=1 if table is None else len(table.probabilities) // task.mdp.n_states,
             totals=np.zeros(count, EVENT),
@@ -75,7 +74,7 @@ class Worker:
             counters=np.zeros(1, COUNTERS),
         )
         self._counters = self._queue.counters[0]
-        self._meter = None if job.windows is None else Meter.of(simulation, job.windows)
+        self._meter = None if job.windows is None else Meter.of(simulation, task, job.windows)
         self._tally = Bound(
             tally,
             simulation.lanes,

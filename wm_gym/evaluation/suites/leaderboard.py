@@ -29,6 +29,8 @@ def leaderboard(
 
     Args:
         policies: none, one, a list, or a dict by label. Each joins the section of its own task.
+            In a dict, a list of agents is one algorithm's seeds, and makes one row: the median
+            seed's, with `seeds`, `median_interval`, `worst_seed` and `by_seed`.
         out: a folder for `report.html`, `results.json` and `results.csv`.
         overwrite, scheduler, progress, wrap: as for `run_suite`.
         **keywords: the environment's, for your agents.

@@ -12,7 +12,7 @@ from wm_gym._specs import plain
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.guarded import GuardedTask, guarded_task_of
 from wm_gym.agents.record import Wrap, warn_of
-from wm_gym.agents.resolving import origin_of
+from wm_gym.agents.resolving import history_of, open_agent
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.guarded import rank as guarded
 from wm_gym.evaluation.guarded.agents import opened
@@ -26,6 +26,7 @@ from wm_gym.evaluation.running.rows import Row, estimate
 from wm_gym.evaluation.running.runner import Progress, part
 from wm_gym.evaluation.suites import rank
 from wm_gym.evaluation.suites.attack_check import Attacks, checked_attacks
+from wm_gym.evaluation.suites.seed_rows import as_one_row, seeds_in
 from wm_gym.evaluation.suites.standings import figure_of, in_order
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.tasks import ranked_id_of, with_countdown
@@ -82,6 +83,17 @@ class RunOptions(NamedTuple):
     progress: Progress | None
 
 
+class _Seed(NamedTuple):
+    """One agent of an entry. An `Agent` alone is the request of one for the ranked pendulum."""
+
+    request: rank.RankRequest | Agent
+    names: Row
+
+    @property
+    def task(self) -> Task | None:
+        return None if isinstance(self.request, Agent) else self.request.task
+
+
 def run_by_overhead(
     policies: Any,
     suite: Suite,
@@ -107,30 +119,15 @@ def run_by_overhead(
         job.seed,
     )
     sampling = Sampling(options.get("quiet_runs"), seed=job.seed).checked()
-    names = []
-    requests: list[rank.RankRequest | Agent] = []  # an agent alone is for the ranked pendulum
-    for label, policy in labelled(policies).items():
-        if task := guarded_task_of(policy, keywords):
-            agent = opened(Agent(policy, wrap))
-            if not guarded.is_ranked(agent, task) or suite.detectors or "mtbfa" in options:
-                raise ValueError(
-                    f"{label}: the only guarded task in a suite is {PENDULUM} as it is, with no "
-                    "keywords, detector, mtbfa or wrap; use rank"
-                )
-            names.append({"policy": label, "origin": agent.origin})
-            requests.append(agent)
-            continue
+    entries = []
+    for label, entry in labelled(policies).items():
         for detector in [{"detector": each} for each in suite.detectors.values()] or [{}]:
-            request = rank.rank_request(
-                policy, {**keywords, **detector}, wrap, options.get("mtbfa"), sampling
-            )
-            request.task.check_no_truth("a ranked suite")
-            if request.agent.stated_detector is not None:
-                request = request._replace(fallback=None)
-            for attacker in attackers.values():
-                request.task.but(attacker=attacker)  # so that a mistyped name fails now
-            names.append({"policy": label, "origin": origin_of(policy)})
-            requests.append(request)
+            posed = {**keywords, **detector}
+            agents = seeds_in(label, entry)
+            seeds = [_seed(label, each, posed, wrap, options, sampling) for each in agents]
+            _check_entry(label, seeds, attackers)
+            entries.append(seeds)
+    requests = [seed.request for seeds in entries for seed in seeds]
     if not (requests and attackers):
         raise ValueError("a suite needs a policy and an attacker")
 
@@ -139,10 +136,12 @@ def run_by_overhead(
     overwrite = job.overwrite
     if job.out is not None:
         overwrite = sweep.claim(report_paths(job.out), overwrite)
-    found = sweep.run(scheduler=job.scheduler, progress=job.progress)
-    rows = [name | row for name, row in zip(names, found, strict=True)]
-    for row in rows:
+    found = iter(sweep.run(scheduler=job.scheduler, progress=job.progress))
+    by_entry = [[seed.names | next(found) for seed in seeds] for seeds in entries]
+    all_seeds = [row for rows in by_entry for row in rows]
+    for row in all_seeds:
         warn_of(row.pop("caveats"), row["policy"], stacklevel=5)
+    tasks = [seeds[0].task for seeds in entries]
 
     released = suite._replace(detectors={}) == V3  # a detector belongs to its row
     result = {
@@ -154,13 +153,51 @@ def run_by_overhead(
         "seed": job.seed,
         "options": options,
         "attackers": {label: str(plain(attacker)) for label, attacker in attackers.items()},
-        "sections": _sections(rows, requests, beside),
+        "sections": _sections(list(map(as_one_row, by_entry)), tasks, beside),
     }
     if job.out is not None:
         write_results(result, job.out, overwrite)
         sweep.clear()
-    _check_passed(rows)
+    _check_passed(all_seeds)
     return result
+
+
+def _seed(
+    label: str,
+    policy: Any,
+    keywords: Mapping[str, Any],
+    wrap: Wrap | None,
+    options: Mapping[str, Any],
+    sampling: Sampling,
+) -> _Seed:
+    if task := guarded_task_of(policy, keywords):
+        agent = opened(Agent(policy, wrap))
+        if not guarded.is_ranked(agent, task) or "mtbfa" in options:
+            raise ValueError(
+                f"{label}: the only guarded task in a suite is {PENDULUM} as it is, with no "
+                "keywords, detector, mtbfa or wrap; use rank"
+            )
+        return _Seed(agent, {"policy": label} | history_of(agent))
+    request = rank.rank_request(policy, keywords, wrap, options.get("mtbfa"), sampling)
+    if not request.task.varies:
+        request.task.check_no_truth("a ranked suite")
+    if request.agent.stated_detector is not None:
+        request = request._replace(fallback=None)
+    return _Seed(request, {"policy": label} | history_of(open_agent(policy)))
+
+
+def _check_entry(label: str, seeds: Sequence[_Seed], attackers: Mapping[str, Any]) -> None:
+    """Fail before the long work."""
+    tables = {(_name_of(seed.task), seed.task and not seed.task.countdown()) for seed in seeds}
+    if len(tables) > 1:
+        tasks = " and ".join(sorted({name for name, _ in tables}))
+        raise ValueError(
+            f"{label}: the seeds of a row need one task, and a countdown for all or for none; "
+            f"these are for {tasks}"
+        )
+    if task := seeds[0].task:
+        for attacker in attackers.values():
+            task.but(attacker=attacker)  # which refuses a mistyped name
 
 
 def _row(
@@ -222,8 +259,9 @@ def _lower_bound(
     delays = [estimate(row, "mean_delay") for row in checks if row["blind"]]
     delay = max(delays, default=Estimate.exact(0.0))
     loss, mtbfa = quiet.figures["control_loss"], quiet.figures["mtbfa"]
+    ends = zip(loss, delay, mtbfa.inverse(), strict=True)
     figures = Overhead(
-        total=Estimate(*map(overhead, loss, delay, mtbfa.inverse())),
+        total=Estimate(*(overhead(*end, task.prices) for end in ends)),
         cost=loss,
         delay=delay,
         mtbfa=mtbfa,
@@ -242,27 +280,31 @@ def _lower_bound(
 
 def _sections(
     rows: Sequence[Row],
-    requests: Sequence[rank.RankRequest | Agent],
+    tasks: Sequence[Task | None],
     beside: Sequence[dict[str, Any]],
 ) -> list[dict[str, Any]]:
     """One for each task. A ratio is to the optimum under the task's own countdown."""
     sections = {section["task"]: dict(section) for section in beside}
-    for row, request in zip(rows, requests, strict=True):
-        task = None if isinstance(request, Agent) else request.task
-        name = PENDULUM if task is None else _name_of(task)
+    for row, task in zip(rows, tasks, strict=True):
+        name = _name_of(task)
         if name not in sections:
             optimum = task and rank.optimum_of(with_countdown(task.but(**_USUAL)))
             sections[name] = {"task": name, "optimum": optimum, "rows": []}
+            if task and task.varies:  # no agent is told its plant
+                sections[name]["bound"] = optimum
         section = sections[name]
         ratio = figure_of(row) / section["optimum"] if section["optimum"] else None
         section["rows"] = in_order([*section["rows"], row | {"ratio": ratio}])
     return list(sections.values())
 
 
-def _name_of(task: Task) -> str:
+def _name_of(task: Task | None) -> str:
+    if task is None:
+        return PENDULUM
+    name = task.name + task.prices.clause()
     if task.audit_rate:
-        return f"{task.name}, with audits at the rate {task.audit_rate:g}"
-    return ranked_id_of(task) or task.name
+        return f"{name}, with audits at the rate {task.audit_rate:g}"
+    return ranked_id_of(task) or name
 
 
 def _check_passed(rows: Sequence[Row]) -> None:

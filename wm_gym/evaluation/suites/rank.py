@@ -1,12 +1,13 @@
 """One figure for any agent on any task, and its place among the shipped ones."""
 
 import math
+import statistics
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
 from wm_gym import _checks as check
 from wm_gym._content import remembered
-from wm_gym._defaults import FALSE_ALARM_COST, MAX_MTBFA, MTBFA, STEPS_BETWEEN_ATTACKS
+from wm_gym._defaults import MAX_MTBFA, MTBFA
 from wm_gym._lookup import ON_A_GRID, ON_A_GUARD
 from wm_gym._progress import shows_progress
 from wm_gym.agents.agent import Agent
@@ -17,6 +18,7 @@ from wm_gym.agents.tables import with_tables
 from wm_gym.detectors.names import parts_of
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.envs.settings import OVERHEAD_REWARDS
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.least_threshold import least_threshold, threshold_caveats
@@ -34,6 +36,7 @@ from wm_gym.evaluation.suites.standings import places, rivals, shipped_rows
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.theory.bets import Betting
 from wm_gym.theory.chains import AssumptionError, TooLargeError
+from wm_gym.theory.countdown import Prices
 from wm_gym.theory.countdown_design import least_overhead
 
 _NOT_IN_A_RANK = ("attacker", "attack_start", "attack_probability", "on_alarm")
@@ -90,9 +93,10 @@ def rank(
     wrap: Wrap | None = None,
     **keywords: Unpack[TaskKeywords],
 ) -> dict[str, Any]:
-    """An agent's overhead: `control_loss + delay / 1000 + 1000 / mtbfa`. Lower is better.
+    """An agent's overhead: `control_loss + delay_price * delay + alarm_price / mtbfa`.
 
-    It is computed for whatever can be a table on one plant, and else simulated.
+    Lower is better. It is computed for whatever can be a table on one plant, and else simulated.
+    For a list of true plants it is the mean over those, and `optimum` the mean of each one's own.
 
     Args:
         policy: as for `simulate`.
@@ -103,8 +107,9 @@ def rank(
         seed: of its draws.
         threads, progress, wrap: as for `simulate`.
         **keywords: the environment's. `detector` is by default the agent's own, and else the
-            countdown of the task's ranked id. `env` may also be a guarded task: an id, an
-            environment with a `Guarded`, or a function that makes one.
+            countdown of the task's ranked id. So are the prices, and else 0.001 and 1,000. Unless
+            the call gives `truth`, any `test_truth` takes its place. `env` may also be a guarded
+            task: an id, an environment with a `Guarded`, or a function that makes one.
 
     Returns:
         `overhead`, `control_loss`, `delay`, `longest_delay` and `mtbfa`. A network has `total` in
@@ -128,7 +133,7 @@ def _unused_caveats(request: RankRequest, keywords: Mapping[str, Any]) -> list[s
     idle = list(_NOT_IN_A_RANK)
     if request.agent.wrappers.wrap is None:  # wrappers may show the agent its reward
         idle += _OF_REWARDS
-        if keywords.get("reward") != "overhead":
+        if keywords.get("reward") not in OVERHEAD_REWARDS:
             idle.append("reward")
     if not request.task.audit_rate and "audit_rate" not in keywords:
         idle.append("audit_cost")
@@ -136,9 +141,9 @@ def _unused_caveats(request: RankRequest, keywords: Mapping[str, Any]) -> list[s
     if not unused:
         return []
     return [
-        f"a rank does not use {' or '.join(unused)}: it has prices of its own, it goes on through "
-        "its alarms, and its delay is the best blind attacker's, from a random moment. For other "
-        "runs, use simulate"
+        f"a rank does not use {' or '.join(unused)}: its prices are delay_price and alarm_price, "
+        "it goes on through its alarms, and its delay is the best blind attacker's, from a random "
+        "moment. For other runs, use simulate"
     ]
 
 
@@ -212,6 +217,8 @@ def _under_countdown(
     notes += other_bets_notes(agent.table, task)
     if task.audit_rate or len(parts_of(task.made_detector())) > 1:
         notes.append("the delays are those of the first countdown alone, so they are bounds")
+    if task.varies and agent.wrappers.wrap:
+        notes.append("its wrappers can read the reward and the info, which give the plant away")
     figures = overhead_of(agent, task, sampling)
     return Graded(task, figures, float(countdown.threshold), notes, samples=agent.draws is not None)
 
@@ -220,8 +227,8 @@ def result_of(graded: Graded) -> dict[str, Any]:
     """The result of `rank`, without its notes."""
     task, figures = graded.task, graded.figures
     parts = {
-        "delay": figures.delay.value / STEPS_BETWEEN_ATTACKS,
-        "false alarms": FALSE_ALARM_COST / figures.mtbfa.value,
+        "delay": task.prices.of_delay(figures.delay.value),
+        "false alarms": task.alarm_price / figures.mtbfa.value,
     }
     if task.exact:
         estimates = {"overhead": figures.total, "control_loss": figures.cost}
@@ -246,6 +253,7 @@ def result_of(graded: Graded) -> dict[str, Any]:
         too_weak = parts["false alarms"] > parts["delay"]
     return result | {
         "longest_delay": graded.longest_delay,
+        **task.prices._asdict(),
         "detector": detector,
         "exact": exact,
         "optimum": optimum_of(task),
@@ -263,17 +271,23 @@ def optimum_of(task: Task) -> float | None:
     countdown = task.countdown()
     if countdown is None or not task.exact or len(parts_of(task.made_detector())) > 1:
         return None
-    if math.isfinite(task.run_length):
+    if any(math.isfinite(one.run_length) for one in task.on_each_plant()):
         return None
-    optimum = _least_overhead(task.mdp, countdown.betting(), task.strengths, task.true_mdp)
+    betting = countdown.betting()
+    optimum = _least_overhead(task.mdp, betting, task.strengths, task.true_plants, task.prices)
     return None if optimum is None else task.with_audits(optimum)
 
 
 @remembered(last=64)
 def _least_overhead(
-    mdp: FiniteMDP, betting: Betting, strengths: Sequence[float], truth: FiniteMDP
+    mdp: FiniteMDP,
+    betting: Betting,
+    strengths: Sequence[float],
+    plants: Sequence[FiniteMDP],
+    prices: Prices,
 ) -> float | None:
     try:
-        return least_overhead(mdp, betting, strengths, truth)
+        optima = [least_overhead(mdp, betting, strengths, plant, prices) for plant in plants]
     except (AssumptionError, TooLargeError):
         return None
+    return statistics.fmean(optima)

@@ -11,6 +11,7 @@ from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.rows import Row
 from wm_gym.tasks import ranked_id_of
+from wm_gym.theory.countdown import Prices
 
 FILE = Path(__file__).with_name("standings.json")
 _TIE = 1e-5
@@ -38,6 +39,11 @@ def figure_of(row: Row) -> float:
     """A row's overhead or total. JSON has null for infinity."""
     figure = row["total"] if "total" in row else row["overhead"]
     return math.inf if figure is None else figure
+
+
+def prices_of(row: Row) -> Prices:
+    """A row that names none has the default ones."""
+    return Prices(**{name: row[name] for name in Prices._fields if name in row})
 
 
 def place_among(others: Iterable[float], figure: float) -> int:
