@@ -10,6 +10,19 @@ from wm_gym.evaluation.suites.standings import figure_of, is_classic, prices_of
 Section = dict[str, Any]
 N_LABELS = 4  # the first columns are names, and the others are figures
 
+TERMS = {
+    "Overhead": "The cost per step of being protected: the sum of the next three columns. Lower is "
+    "better. A network and the pendulum have the total, with a mean cost for the control loss.",
+    "Control loss": "The cost per step above the optimum, with no attack: the watermark's price.",
+    "Delay": "The mean steps that the best blind attacker lasts, times the delay's price: "
+    "0.001, unless a title says otherwise.",
+    "False alarms": "An alarm's price, likewise 1,000, over the mean steps between false alarms.",
+    "Ratio": "The overhead over the task's optimum. A better detector can get under 1.",
+    "Seeds": "Agents of one algorithm that were trained from different seeds. Their row is the "
+    "median seed's, or the worse of the middle two's. Its steps are those of one seed's training.",
+    "Blind attacker": "One whose reports can't answer the watermark.",
+}
+
 
 def tables(result: dict[str, Any]) -> list[Section]:
     """The sections as they are shown, each with a `title`. The classic route's rows come last."""

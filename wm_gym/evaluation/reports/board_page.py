@@ -13,20 +13,6 @@ from wm_gym.evaluation.reports.board import Section
 from wm_gym.evaluation.running.rows import Row, estimate, is_finite
 
 _LONGEST_LABEL = 45
-TERMS = {
-    "Overhead": "The cost per step of being protected: the sum of the next three columns. Lower is "
-    "better. A network and the pendulum have the total, with a mean cost for the control loss.",
-    "Control loss": "The cost per step above the optimum, with no attack: the watermark's price.",
-    "Delay": "The mean steps that the best blind attacker lasts, times the delay's price: "
-    "0.001, unless a title says otherwise.",
-    "False alarms": "An alarm's price, likewise 1,000, over the mean steps between false alarms.",
-    "Ratio": "The overhead over the task's optimum. A better detector can get under 1.",
-    "Seeds": "Agents of one algorithm that were trained from different seeds. Their row is the "
-    "median seed's, or the worse of the middle two's. Its steps are those of one seed's training.",
-    "Blind attacker": "One whose reports can't answer the watermark.",
-}
-
-
 _PICTURE = "Each row's figure and interval. A tick is a seed, and a dashed line any optimum"
 
 
@@ -37,7 +23,7 @@ def html_page(result: dict[str, Any]) -> str:
         f"<h1>{html.escape(title)}</h1>",
         markup.table(overview.HEADER, (_line(each, False) for each in overview.lines(result))),
         markup.paragraph(overview.EXPLANATION),
-        markup.glossary(TERMS),
+        markup.glossary(board.TERMS),
     ]
     parts += map(markup.paragraph, board.method(result))
     rows = [row for section in result["sections"] for row in section["rows"]]
