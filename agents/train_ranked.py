@@ -19,21 +19,15 @@ from wm_gym.training import (
 
 env_id = sys.argv[2] if len(sys.argv) > 2 else "WatermarkPowerRanked-v0"
 settings: dict[str, Any]
-if env_id == "WatermarkNetworkRanked-v0":  # 128 networks of 8 nodes, and one policy for them all
-    env = ScaledRewards(NetworkVecEnv(128, env_id=env_id, step_infos=False), 0.1)
-    steps = 70_000_000
+if env_id == "WatermarkNetworkRanked-v1":  # 128 networks of 8 nodes, and one policy for them all
+    env = ScaledRewards(NetworkVecEnv(128, env_id=env_id, step_infos=False), 0.5)
+    steps = 40_000_000
     settings = {
-        "learning_rate": LinearSchedule(0.004, 0.0, 1.0),
-        "n_steps": 32,
-        "batch_size": 8192,
-        "gamma": 0.995,
-        "gae_lambda": 0.5,
-        "ent_coef": 0.006,
-        "policy_kwargs": {
-            "log_barrier": 3e-5,
-            "weak_prior": 1.0,
-            "optimizer_kwargs": {"eps": 1e-7},
-        },
+        "batch_size": 4096,
+        "gamma": 0.997,
+        "gae_lambda": 0.75,
+        "ent_coef": 0.015,
+        "policy_kwargs": {"log_barrier": 1e-4, "weak_prior": 0.5, "net_arch": [64, 32]},
         "rollout_buffer_class": TeamBuffer,
         "rollout_buffer_kwargs": {"team_size": 8},
     }
@@ -41,8 +35,6 @@ else:
     env = ScaledRewards(WatermarkVecEnv(env_id, 1024, step_infos=False), 0.7)
     steps = 20_000_000
     settings = {
-        "learning_rate": LinearSchedule(0.003, 0.0, 1.0),
-        "n_steps": 16,
         "batch_size": 2048,
         "gamma": 0.998,
         "gae_lambda": 0.6,
@@ -53,6 +45,8 @@ else:
 model = PPO(
     RankedPolicy,
     env,
+    LinearSchedule(0.003, 0.0, 1.0),
+    n_steps=16,
     n_epochs=1,
     normalize_advantage=False,  # this, or clipping the gradient, would make an alarm too cheap
     max_grad_norm=math.inf,

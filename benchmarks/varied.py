@@ -20,7 +20,7 @@ from wm_gym.training import FadingEntropy
 ROOT = Path(__file__).parent.parent
 SCRIPT = runpy.run_path(str(ROOT / "agents/train_varied.py"))
 SEEDS = range(5)
-_KEPT = ("overhead", "control_loss", "delay", "mtbfa", "runs", "horizon")
+KEPT = ("overhead", "control_loss", "delay", "mtbfa", "runs", "horizon")
 
 
 def weights_file(memory: str) -> Path:
@@ -47,7 +47,7 @@ def train_one(memory: str, seed: int) -> dict[str, Any]:
     model.learn(SCRIPT["STEPS"][memory], FadingEntropy(model.ent_coef))
     result: dict[str, Any] = {"seed": seed, "seconds": round(time.process_time() - started)}
     found = rank(SCRIPT["Remembering"](model), threads=1)
-    result |= {key: value for key, value in found.items() if key.startswith(_KEPT)}
+    result |= {key: found[key] for key in found if key.removesuffix("_interval") in KEPT}
     return result | {"weights": {k: x.tolist() for k, x in model.policy.state_dict().items()}}
 
 

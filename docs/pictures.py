@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from wm_gym.evaluation import film
+from wm_gym._palette import BLUE, ORANGE
+from wm_gym.evaluation import film, rank
 from wm_gym.evaluation.reports import style
 from wm_gym.pendulum import load_policy
 
@@ -52,6 +53,29 @@ def draw_strengths(path: Path) -> None:
     style.save(figure, path, overwrite=True)
 
 
+def draw_varied(path: Path) -> None:
+    """The overheads of two tables on each graded plant, and that plant's own optimum."""
+    env_id = "WatermarkPowerVaried-v0"
+    plants = sorted(gym.spec(env_id).kwargs["test_truth"], key=lambda plant: plant["r_trans"])
+    figure, (axis,) = style.panels(1, 1, (10, 3.6))
+    tables = {
+        "zoo:countdown": "best for the model",
+        "zoo:ppo-ranked-varied": "trained on 64 plants",
+    }
+    for (name, words), colour in zip(tables.items(), (ORANGE, BLUE), strict=True):
+        ranks = [rank(name, env=env_id, truth=plant) for plant in plants]
+        axis.plot(
+            [each["overhead"] for each in ranks], "o", color=colour, label=f"the table {words}"
+        )
+    axis.plot([each["optimum"] for each in ranks], "k_", markersize=14, label="its own optimum")
+    labels = [f"{plant['p0']:g}\n{plant['p1']:g}\n{plant['r_trans']:g}" for plant in plants]
+    axis.set_xticks(range(len(plants)), labels, fontsize=8)
+    axis.set(xlabel="the plant: p0, p1 and r_trans", ylabel="overhead", ylim=(0, None))
+    axis.legend(frameon=False)
+    style.save(figure, path, overwrite=True)
+
+
+draw_varied(Path(__file__).parent / "environments/varied.png")
 draw_strengths(Path(__file__).parent / "environments/pendulum-strength.png")
 for name, (policy, keywords) in FILMS.items():
     path = Path(__file__).parent / f"{name}.gif"

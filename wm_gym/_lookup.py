@@ -24,6 +24,7 @@ CLASSIC_RECIPES = {"ppo-robust": "wm_gym.classic.training.recipe:ROBUST"}
 BEHIND_WRAP = Registry(
     runs="wm_gym.agents.wrapped:WrappedRuns", sample="wm_gym.agents.wrapped:wrapped_sample"
 )
+TOY_TEXT = Registry(read="wm_gym.model.toy_text:read_toy_text")
 ON_A_GUARD = Registry(rank="wm_gym.evaluation.guarded.rank:rank")
 # Under any detector but a countdown, these need a grid.
 ON_A_GRID = Registry(

@@ -14,10 +14,10 @@ from wm_gym.detectors.base import DetectorLike
 from wm_gym.detectors.names import parts_of
 from wm_gym.envs.keywords import F, spelled_out
 from wm_gym.envs.settings import OVERHEAD_REWARDS
-from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import SensingNode, as_sensing_node
+from wm_gym.network.simulation import NetworkSimulation
 from wm_gym.theory.chains import AssumptionError
 
 MAX_NODES = 4096
@@ -112,9 +112,7 @@ class NetworkTask(Task):
             return ()
         return super().attacks()
 
-    def simulation(self, count: int, tables: np.ndarray, **options: Any) -> Simulation:
-        from wm_gym.network.simulation import NetworkSimulation  # only a network needs it
-
+    def simulation(self, count: int, tables: np.ndarray, **options: Any) -> NetworkSimulation:
         return NetworkSimulation(self, count, tables, **options)
 
     def renderer(self, mode: str, simulation: Any) -> Any:

@@ -110,7 +110,8 @@ class DefenderGrader:
         task = _grading_task(self._model).as_tested()
         if task.countdown():
             found = rank_under_countdown(agent, task, Sampling(threads=1))
-            return table, {key: found[key] for key in found if key.startswith(_RANK_KEYS)}
+            grades = (key for key in found if key not in task.prices._fields)
+            return table, {key: found[key] for key in grades if key.startswith(_RANK_KEYS)}
         if not task.exact or task.varies:
             return table, _long_run_figures(agent, task)
         if exact := self._exact(table, task):

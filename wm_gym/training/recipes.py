@@ -177,13 +177,14 @@ _RANKED_PLANT = Recipe(
     ranked=True,
     reward_scale=0.7,
 )
-# A node's action moves an eighth of the reward, so its gradients are smaller. With no prior, it
-# settles on a strong watermark, and needlessly high balances.
+# A node's action moves an eighth of the reward, so its gradients are smaller, and the bonuses too.
+# The prior leans it towards a weak watermark.
 _RANKED_TEAM = _RANKED | {
     "batch_size": 4096,
     "gamma": 0.997,
+    "gae_lambda": 0.75,
     "ent_coef": 0.015,
-    "policy_kwargs": {"log_barrier": 1e-4, "weak_prior": 0.5},
+    "policy_kwargs": {"log_barrier": 1e-4, "weak_prior": 0.5, "net_arch": [64, 32]},
 }
 _RANKED_NETWORK = dataclasses.replace(
     _RANKED_PLANT, steps=40_000_000, arguments=_RANKED_TEAM, reward_scale=0.5
