@@ -140,7 +140,8 @@ def test_the_published_board_has_every_shipped_policy_and_has_passed():
     stored = json.loads((ROOT / "benchmarks/results/leaderboard/results.json").read_text())
     assert published == stored and published["suite"] == "v3"
     script = runpy.run_path(str(ROOT / "benchmarks/leaderboard.py"))
-    assert script["sections"](published) in (ROOT / "benchmarks/README.md").read_text()
+    page = (ROOT / "benchmarks/README.md").read_text()
+    assert script["sections"](published) in page and script["all_tasks"](published) in page
     rows = [row for section in leaderboard()["sections"] for row in section["rows"]]
     shipped = {f"zoo:{name}" for name in zoo_files() if not name.startswith("attacker")}
     assert {row["policy"] for row in rows if " " not in row["policy"]} == shipped | {
@@ -150,6 +151,9 @@ def test_the_published_board_has_every_shipped_policy_and_has_passed():
         "swing-up:0.53",
     }
     for row in rows:
+        if "ppo-ranked" in row["policy"]:
+            assert row["seeds"] == 5 and row["steps"] >= 8_000_000
+            assert standings.figure_of(row) == pytest.approx(sorted(row["by_seed"])[2], rel=1e-3)
         assert row["origin"] and len(row["attacks"]) >= (2 if row["detector"] == "guard" else 4)
         assert all(attack["blind"] and not attack["outlasts"] for attack in row["attacks"])
 

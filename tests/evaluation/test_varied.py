@@ -16,6 +16,7 @@ from wm_gym.engine.true_plants import plant_of, with_plants_in_turn
 from wm_gym.evaluation import Agent, analyze, benchmark, film, rank, simulate, tabulate
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.rows import estimate
+from wm_gym.evaluation.suites import standings
 from wm_gym.theory.bets import Betting
 from wm_gym.theory.countdown import DEFAULT_PRICES
 from wm_gym.theory.countdown_design import _best_plan, _design
@@ -145,9 +146,8 @@ def test_training_looks_at_its_own_plants_and_its_files_keep_the_test_plants(tmp
     for agent in (trained.model, tmp_path / "model.zip", tmp_path / "policy.json"):
         assert rank(agent)["overhead"] == pytest.approx(on_others)
     assert trained.grades["overhead"] == pytest.approx(on_others)
-    own, tested = (mean_rank(trained.policy, each, "control_loss") for each in lists.values())
-    looked = trained.policy.notes["curve"]["control_loss"][-1]
-    assert looked == pytest.approx(own, rel=0.02) and looked != pytest.approx(tested, rel=0.1)
+    looked = trained.policy.notes["curve"]["overhead"][-1]
+    assert looked == pytest.approx(mean_rank(trained.policy, THREE), abs=1e-5) != on_others
 
 
 @pytest.mark.usefixtures("quick_grades")
@@ -185,7 +185,9 @@ def test_wrappers_are_said_to_see_too_much():
     ("call", "message"),
     [
         (lambda: gym.make(NODE, truth=[]), "number of plants in truth"),
-        (lambda: gym.make(NODE, truth=[{}, {"n_queue": 2}]), r"truth\[1\] must have"),
+        (lambda: gym.make(NODE, truth=[{}, {"n_queue": 2}]), r"truth\[1\]: truth must have"),
+        (lambda: gym.make(NODE, truth=[None]), r"truth\[0\]: .*a dict"),
+        (lambda: gym.make(NODE, truth=[{"p0": 2}]), r"truth\[0\]: p0 must"),
         (lambda: gym.make(NODE, test_truth=[{"p2": 0}]), r"test_truth\[0\].*p2"),
         (lambda: gym.make("WatermarkNetwork-v0", truth=THREE), "a network takes one plant"),
         (lambda: analyze(PAPER, truth=THREE), "takes no truth"),
@@ -213,6 +215,17 @@ def test_the_running_estimates_find_the_plant(script):
     truth = [[plant.p0, plant.p1, plant.r_trans] for plant in plants]
     errors = [0.2, 0.8, 0.8] + seen[:, 3:] / 10 - truth
     assert (errors.std(axis=0) < 0.03).all() and (abs(errors.mean(axis=0)) < 0.01).all()
+
+
+def test_the_shipped_agents_with_a_memory_are_those_of_the_leaderboard():
+    rows = {row["policy"]: row for row in standings.rows_on(VARIED)}
+    agents = runpy.run_path(str(ROOT / "benchmarks/varied.py"))["shipped_agents"]()
+    for label, agent in agents.items():
+        row = rows[label]
+        assert row["overhead"] == pytest.approx(sorted(row["by_seed"])[2], rel=1e-3)
+        found = rank(agent, runs=54, horizon=3000, seed=1)
+        assert agrees(estimate(found, "control_loss"), row["control_loss"], 0.002)
+    assert rows["ppo-ranked with estimates"]["overhead"] <= 0.19
 
 
 @pytest.mark.parametrize("memory", ["estimates", "means"])

@@ -241,6 +241,7 @@ def replaced(content, rng):
     [
         ("policy-format-1", Policy.load),
         ("policy-format-2", Policy.load),
+        ("policy-format-5", Policy.load),
         ("attacker-format-1", TrainedAttacker.load),
         ("model-format-2", lambda p: logs.monitor(io.BytesIO(b"t,level,pump\n0,9,off\n1,9,on"), p)),
         ("model-format-1", lambda p: logs.monitor(io.BytesIO(b"t,level,pump\n0,9,off\n1,9,on"), p)),

@@ -79,6 +79,24 @@ def test_a_policy_file_round_trips_and_is_not_overwritten(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["p.json"]
 
 
+def test_a_large_table_is_saved_by_its_changes(tmp_path):
+    stored = Policy.load(ROOT / "tests/data/policy-format-5.json")
+    chances = [[0, 1, 0.5], [0.2, 1, 0.7], [0.2, 1, 0.7], [0.2, 0.6, 0.7]]
+    assert stored.tables[..., 1].tolist() == chances and stored.notes == {"author": "me"}
+
+    rises = np.random.default_rng(0).integers(200, size=300)
+    tables = np.eye(2)[(np.arange(100)[:, None] > rises).astype(int)]
+    Policy(tables[0], list(enumerate(tables[1:]))).save(tmp_path / "large.json")
+    loaded = Policy.load(tmp_path / "large.json")
+    assert (loaded.tables == tables).all() and loaded.cuts.tolist() == list(range(99))
+    assert len((tmp_path / "large.json").read_text().splitlines()) < 1500
+
+
+def with_changes(rows, probabilities):
+    level = {"above": 1, "rows": rows, "probabilities": probabilities}
+    return {"format": 5, "probabilities": [[1]], "detector": "watermark", "levels": [level]}
+
+
 def test_stored_policy_formats_open_whole():
     first = Policy.load(ROOT / "tests/data/policy-format-1.json")
     assert first.probabilities.tolist() == [[0.25, 0.75], [1, 0]]
@@ -91,7 +109,11 @@ def test_stored_policy_formats_open_whole():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ({"format": 5, "probabilities": [[1]]}, "format 5 is unknown"),
+        ({"format": 6, "probabilities": [[1]]}, "format 6 is unknown"),
+        (with_changes([1], [[1]]), "each of a level's rows"),
+        (with_changes([-1], [[1]]), "each of a level's rows"),
+        (with_changes([0, 0], [[1], [1]]), "twice"),
+        (with_changes([0], [[1], [1]]), "a level's probabilities"),
         ({"probabilities": [[1]]}, '"format" key'),
         ({"format": 1}, "'probabilities' is missing"),
         ({"format": 1, "probabilities": [[1, 0], [0.5, 0.6]]}, r"row \[1\] sums to 1.1"),

@@ -1,6 +1,7 @@
 """The recipe `ppo-ranked`, its parts, and what `train` ends with."""
 
 import json
+import re
 import runpy
 import sys
 
@@ -81,6 +82,7 @@ def test_a_network_trains_in_teams(tmp_path, monkeypatch):
     trained = train(tmp_path, "ppo-ranked", steps=1, env=NETWORK, **layout)
     assert trained.model.rollout_buffer.team_size == 4 and "total" in trained.grades
     assert trained.model.batch_size == RECIPES["ppo-ranked"].on_network.arguments["batch_size"]
+    assert trained.policy.notes["settings"]["reward"] == "quiet-overhead"
 
 
 def test_a_teams_advantage_is_that_of_its_mean_value():
@@ -224,19 +226,41 @@ def test_the_shipped_network_agent_is_the_median_seed():
     )
     low, high = rank("zoo:ppo-ranked-network", runs=32, horizon=10_000, seed=1)["total_interval"]
     assert agents[2]["total"] == pytest.approx((low + high) / 2, abs=high - low)
+    assert agents[2]["total"] <= -11.17 and agents[4]["total"] <= -11.15
+    assert (ROOT / "agents/trained/ppo-ranked-network.json").stat().st_size < 300_000
     cells = "{0:.3f} to {4:.3f}".format(*(agent["total"] for agent in agents))
     assert cells in (ROOT / "docs/training.md").read_text()
 
 
-@pytest.mark.parametrize("name", ["a2c", "dqn", "dqn-default"])
-def test_a_baseline_trains_and_is_ranked(name):
-    seed = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))["train_one"](name, 0, 1)
-    assert seed["overhead"] == pytest.approx(seed["curve"]["overhead"][-1], abs=1e-5)
+@pytest.mark.parametrize("name", ["ppo", "a2c", "dqn", "recurrent-ppo"])
+def test_a_baseline_takes_its_budget(name):
+    script = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))
+    script["COPIES"][1024] = 8
+    assert script["ALGORITHMS"][name].train(TANK, 1024, 0).num_timesteps == 1024
+
+
+def test_counting_and_designing_gives_its_stored_figure():
+    train_one = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))["train_one"]
+    name = "count-and-design:tank"
+    stored = json.loads((RESULTS / "baselines.json").read_text())["baselines"][name][0]
+    found = train_one(name, stored["steps"], stored["seed"])
+    assert found["overhead"] == pytest.approx(stored["overhead"], rel=1e-4)
+
+
+def test_the_readmes_settings_learn_the_tank():
+    code = re.search(
+        r"(?s)```python\n(from stable_baselines3.*?)```", (ROOT / "README.md").read_text()
+    )
+    names = {}
+    exec(code[1].replace(NODE, TANK), names)
+    assert rank(names["model"])["overhead"] < 0.1  # the optimum is 0.055, and no watermark has 17
 
 
 def test_the_docs_have_the_stored_baselines():
     table_line = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))["table_line"]
     baselines = json.loads((RESULTS / "baselines.json").read_text())["baselines"]
     page = (ROOT / "docs/training.md").read_text()
-    assert len(baselines) == 7 and all(table_line(*each) in page for each in baselines.items())
-    assert {len(seeds) for seeds in baselines.values()} == {5}
+    assert len(baselines) == 10 and all(table_line(*each) in page for each in baselines.items())
+    for seeds in baselines.values():
+        assert [each["seed"] for each in seeds] == list(range(5)) * (len(seeds) // 5)
+        assert max(each["seconds"] for each in seeds) < 600

@@ -98,7 +98,9 @@ def test_a_trained_attacker_plugs_in(cli):
 
 
 @pytest.mark.parametrize(
-    "script", sorted(ROOT.glob("agents/train_*.py")), ids=lambda path: path.stem
+    "script",
+    sorted(set(ROOT.glob("agents/train_*.py")) - {ROOT / "agents/train_varied.py"}),
+    ids=lambda path: path.stem,
 )
 def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])

@@ -88,6 +88,8 @@ def keywords(
     of_plants = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
     if not is_guarded(env):
         check.keywords("the environment", given, (*TASK_KEYWORDS, *of_plants, *more))
+    if truth and "truth" in given:
+        raise ValueError("give --truth or --set truth=..., and not both")
     flags |= {"env": env, "truth": parse_pairs(truth) if truth else None}
     return given | {name: value for name, value in flags.items() if value is not None}
 

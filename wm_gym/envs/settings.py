@@ -204,7 +204,7 @@ class Settings:
         if isinstance(self.truth, tuple):
             raise AssumptionError(
                 f"this needs one true plant, and truth is a list of {len(self.truth)}. Give one as "
-                "truth=, or None for the model"
+                "truth=, or for the model truth=None (--set truth=None)"
             )
         return self.truth or self.mdp
 

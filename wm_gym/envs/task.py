@@ -130,8 +130,8 @@ class Task(Settings):
         """Raise if the plant is not the model, since `what` would leave that out."""
         if self.truth is not None:
             raise ValueError(
-                f"{what} works on the model alone, and takes no truth; the environments, simulate, "
-                "benchmark, exploit and rank do. To leave out an agent's own, give truth=None"
+                f"{what} works on the model alone, and takes no truth; the environments, simulate "
+                "and rank do. If it came with an id or an agent, give truth=None (--set truth=None)"
             )
 
     def check_wrap(self) -> None:

@@ -65,7 +65,13 @@ def make_truth(truth: Any, model: FiniteMDP, name: str = "truth") -> Truth:
         return _true_plant(truth, model, name)
     count = check.integer(f"the number of plants in {name}", len(truth), 1, MAX_TRUE_PLANTS)
     check.fits(f"a list of {count:,} plants", count * model.kernel.nbytes)
-    return tuple(_true_plant(each, model, f"{name}[{k}]") for k, each in enumerate(truth))
+    plants = []
+    for k, each in enumerate(truth):
+        try:
+            plants.append(_true_plant(each, model, name))
+        except ValueError as error:
+            raise ValueError(f"{name}[{k}]: {error}") from None
+    return tuple(plants)
 
 
 def truth_keywords(truth: Truth) -> Any:
@@ -77,6 +83,8 @@ def truth_keywords(truth: Truth) -> Any:
 
 def _true_plant(truth: Any, model: FiniteMDP, name: str) -> FiniteMDP:
     """A dict has the keywords in which it is not the `model`."""
+    if truth is None:
+        raise ValueError("None is no plant; a dict with no keywords is the model")
     if isinstance(truth, Mapping):
         changes = dict(truth)
         plant = make_plant(changes.pop("mdp", model))
@@ -116,7 +124,7 @@ def plant_name(plant: Truth | str | None) -> str:
     """A plant, or a list of them, in words that tell it from any other."""
     if isinstance(plant, tuple):
         digest = hashlib.sha256(repr(sorted(map(plant_name, plant))).encode()).hexdigest()
-        return f"a list of {len(plant)} plants #{digest:.12}"
+        return f"a list of {len(plant)} true plant{'s' * (len(plant) > 1)} #{digest:.12}"
     if isinstance(plant, FiniteMDP):
         return str(plant._keywords().get("mdp", plant))
     return str(plant)

@@ -221,6 +221,8 @@ def _whole_levels(first: ArrayLike, levels: list[dict[str, Any]]) -> list[tuple[
         table = table.copy()
         if level["rows"]:
             rows = check.indices("each of a level's rows", level["rows"], len(table))
+            if len(np.unique(rows)) < rows.size:
+                raise ValueError("a level has one of its rows twice")
             changed = check.floats("a level's probabilities", level["probabilities"])
             table[rows] = check.shaped(changed, table[rows].shape, "a level's probabilities")
         pairs.append((level["above"], table))

@@ -30,7 +30,7 @@ class WatermarkCallback(BaseCallback):
     With a countdown, as on a ranked id, it logs the `overhead` instead, with its three parts
     `control_loss`, `delay_cost` and `false_alarm_cost`, and the `delay`. A network has `total` and
     `cost`. They are exact where `rank`'s are, and else from 16 runs of 5,000 steps. For a list of
-    true plants they are from at least 2 such runs on each of `truth`, and never of `test_truth`.
+    true plants they are means over `truth`, and never over `test_truth`.
 
     Args:
         every: the steps between two looks. There is one more at the end.

@@ -19,7 +19,7 @@ from wm_gym.envs.live import snapshots_of
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.measuring import Entry, Sizes, cost_figures, extra_figures, measure
-from wm_gym.evaluation.running.overhead import Sampling, overhead_of, simulated_overhead
+from wm_gym.evaluation.running.overhead import Sampling, overhead_of
 from wm_gym.evaluation.running.rows import flattened
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.evaluation.suites.rank import rank_under_countdown
@@ -191,8 +191,7 @@ def _grading_task(model: Any) -> Task:
 
 def _overhead_and_parts(agent: AgentRecord, task: Task) -> dict[str, float]:
     """The three parts are at their prices, so they add up to the first figure."""
-    method = simulated_overhead if task.varies else overhead_of  # a chain for each would be slow
-    found = method(agent, task, _QUICK_SAMPLING)
+    found = overhead_of(agent, task, _QUICK_SAMPLING)
     whole, cost = ("overhead", "control_loss") if task.exact else ("total", "cost")
     return {
         whole: found.total.value,

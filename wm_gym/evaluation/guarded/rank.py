@@ -99,7 +99,8 @@ def _made(task: GuardedTask, agent: Agent) -> Iterator[tuple[gym.Env, Guarded]]:
     guard = guard_in(env) if isinstance(env, gym.Env) else None
     if guard is None:
         raise ValueError(
-            f"env must be one environment with a Guarded among its wrappers; got {env}"
+            f"env must be one environment with a Guarded among its wrappers, or for a finite task "
+            f"an id, with its keywords beside it; got {env}"
         )
     if not guard.protected:
         raise ValueError("the guard is not armed; call warm_up, or load a saved model")

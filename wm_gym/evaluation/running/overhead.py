@@ -94,7 +94,7 @@ def overhead_of(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
         with contextlib.suppress(TooLargeError):
             chain = chain_of(agent.table, one) or _drawn_chain(agent.draws, one)
         if chain is None:
-            return simulated_overhead(agent, task, sampling)
+            return _simulated(agent, task, sampling)
         found = long_run(chain, one)
         figures.append(found.figures)
         caveats += caveats_about(chain, found)
@@ -200,8 +200,7 @@ def caveats_about(chain: Chain, found: LongRun) -> list[str]:
     return caveats
 
 
-def simulated_overhead(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
-    """`overhead_of`, even where that would be exact."""
+def _simulated(agent: AgentRecord, task: Task, sampling: Sampling) -> Overhead:
     windows = _windows(agent, task, sampling.checked())
     runs = len(windows.starts)
     quiet = task.but(attacker=None)
