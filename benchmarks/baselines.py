@@ -170,11 +170,6 @@ def recurrent_ppo(env_id: str, steps: int, seed: int) -> RecurrentPPO:
     return learned(model, steps)
 
 
-def ppo_default(env_id: str, steps: int, seed: int) -> PPO:
-    """A first try: SB3's defaults, on one environment."""
-    return PPO("MlpPolicy", gym.make(env_id), seed=seed).learn(steps)
-
-
 class Algorithm(NamedTuple):
     """What trains an agent, where it is run, and how it is drawn."""
 
@@ -190,7 +185,6 @@ ALGORITHMS = {
     "a2c": Algorithm(a2c, ["node"], BUDGETS, ORANGE),
     "dqn": Algorithm(dqn, ["node"], BUDGETS, GREEN),
     "recurrent-ppo": Algorithm(recurrent_ppo, ["node"], BUDGETS[:2], PURPLE),
-    "ppo-default": Algorithm(ppo_default, ["node"], BUDGETS[:1], GREY),
 }
 NAMES = [
     f"{name}:{plant}"

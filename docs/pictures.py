@@ -67,11 +67,13 @@ def draw_varied(path: Path) -> None:
         axis.plot(
             [each["overhead"] for each in ranks], "o", color=colour, label=f"the table {words}"
         )
-    axis.plot([each["optimum"] for each in ranks], "k_", markersize=14, label="its own optimum")
+    axis.plot(
+        [each["optimum"] for each in ranks], "k_", markersize=14, label="the plant's own optimum"
+    )
     labels = [f"{plant['p0']:g}\n{plant['p1']:g}\n{plant['r_trans']:g}" for plant in plants]
     axis.set_xticks(range(len(plants)), labels, fontsize=8)
     axis.set(xlabel="the plant: p0, p1 and r_trans", ylabel="overhead", ylim=(0, None))
-    axis.legend(frameon=False)
+    axis.legend(framealpha=1)
     style.save(figure, path, overwrite=True)
 
 

@@ -26,7 +26,7 @@ SHORT = {"steps": 3 * 16_384}
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("wm_gym.classic.reports.page._picture", lambda *arguments: "")
+    monkeypatch.setattr("wm_gym.evaluation.reports.markup.picture", lambda *arguments: "")
 
 
 def stop_at(limit, error=KeyboardInterrupt):

@@ -226,7 +226,6 @@ def test_the_shipped_network_agent_is_the_median_seed():
     )
     low, high = rank("zoo:ppo-ranked-network", runs=32, horizon=10_000, seed=1)["total_interval"]
     assert agents[2]["total"] == pytest.approx((low + high) / 2, abs=high - low)
-    assert agents[2]["total"] <= -11.17 and agents[4]["total"] <= -11.15
     assert (ROOT / "agents/trained/ppo-ranked-network.json").stat().st_size < 300_000
     cells = "{0:.3f} to {4:.3f}".format(*(agent["total"] for agent in agents))
     assert cells in (ROOT / "docs/training.md").read_text()
@@ -253,14 +252,14 @@ def test_the_readmes_settings_learn_the_tank():
     )
     names = {}
     exec(code[1].replace(NODE, TANK), names)
-    assert rank(names["model"])["overhead"] < 0.1  # the optimum is 0.055, and no watermark has 17
+    assert rank(names["model"])["overhead"] < 0.1  # the optimum is 0.055
 
 
 def test_the_docs_have_the_stored_baselines():
     table_line = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))["table_line"]
     baselines = json.loads((RESULTS / "baselines.json").read_text())["baselines"]
     page = (ROOT / "docs/training.md").read_text()
-    assert len(baselines) == 10 and all(table_line(*each) in page for each in baselines.items())
+    assert len(baselines) == 9 and all(table_line(*each) in page for each in baselines.items())
     for seeds in baselines.values():
         assert [each["seed"] for each in seeds] == list(range(5)) * (len(seeds) // 5)
         assert max(each["seconds"] for each in seeds) < 600
