@@ -1,8 +1,8 @@
 """Algorithms at equal budgets, 5 seeds each: python benchmarks/baselines.py [ALGORITHM[:PLANT] ...]
 
 It trains the named ones, or all, and replaces their entries in results/training/baselines.json.
-Then it draws all that are stored, and prints their table. A budget is left out where a seed would
-take over 10 minutes of one core. The settings were chosen with seeds from 100 up.
+Then it draws all that are stored, and prints their table. The settings were
+chosen with seeds from 100 up.
 """
 
 import json
@@ -234,10 +234,11 @@ def draw(baselines: dict[str, list[dict[str, Any]]], path: Path) -> None:
     for plant, axis in panels.items():
         optimum = rank("optimal", env=PLANTS[plant])["optimum"]
         axis.axhline(optimum, color=GREY, linestyle="--", linewidth=1, label="the optimum")
-        axis.set(title=plant.capitalize(), xlabel="steps", xscale="log", yscale="log")
+        axis.set(title=plant.capitalize(), xlabel="steps", xscale="log")
         axis.set_xticks(BUDGETS, ["100,000", "1 million", "10 million"])
-        style.plain_log_ticks(axis.yaxis)
-    axes[0].legend(frameon=False)
+    axes[0].set_yscale("log")
+    style.plain_log_ticks(axes[0].yaxis)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     axes[0].set_ylabel("overhead (lower is better)")
     style.save(figure, path, overwrite=True)
 
