@@ -12,6 +12,7 @@ from stable_baselines3 import PPO
 
 from wm_gym import FiniteMDP, SensingNode
 from wm_gym._defaults import STRENGTHS, VARIED
+from wm_gym.cli import common
 from wm_gym.engine.true_plants import plant_of, with_plants_in_turn
 from wm_gym.evaluation import Agent, analyze, benchmark, film, rank, simulate, tabulate
 from wm_gym.evaluation.running import intervals
@@ -241,3 +242,9 @@ def test_a_memory_is_the_same_in_training_and_in_a_rank(script, memory):
         np.testing.assert_allclose(shown[-1], seen, atol=1e-6)
         seen, _, done, infos = env.step(actions)
         assert not done[0] or (infos[0]["terminal_observation"][3:] != seen[0, 3:]).any()
+
+
+def test_the_flag_truth_replaces_a_list_and_says_so():
+    with pytest.warns(UserWarning, match="--truth replaces"):
+        found = common.keywords(['truth=[{"p0":0.1}]'], None, truth=["p1=0.7"])
+    assert found == {"truth": {"p1": 0.7}}

@@ -6,6 +6,7 @@ import json
 import runpy
 import sys
 import textwrap
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -89,7 +90,7 @@ def keywords(
     if not is_guarded(env):
         check.keywords("the environment", given, (*TASK_KEYWORDS, *of_plants, *more))
     if truth and "truth" in given:
-        raise ValueError("give --truth or --set truth=..., and not both")
+        warnings.warn("--truth replaces the truth of --set", stacklevel=1)
     flags |= {"env": env, "truth": parse_pairs(truth) if truth else None}
     return given | {name: value for name, value in flags.items() if value is not None}
 

@@ -29,7 +29,7 @@ _QUICK_RUNS = 64
 _HORIZON = EPISODE_STEPS
 _RANK_KEYS = (
     *("overhead", "total", "control_loss", "cost", "delay", "longest_delay", "mtbfa"),
-    *("optimum", "runs", "horizon"),
+    *("optimum", "optimum_strengths", "runs", "horizon"),
 )
 _QUICK_SAMPLING = Sampling(runs=16, horizon=5000, threads=1)
 _FINAL_ATTACKS = 1000
@@ -110,8 +110,8 @@ class DefenderGrader:
         task = _grading_task(self._model).as_tested()
         if task.countdown():
             found = rank_under_countdown(agent, task, Sampling(threads=1))
-            grades = (key for key in found if key not in task.prices._fields)
-            return table, {key: found[key] for key in grades if key.startswith(_RANK_KEYS)}
+            kept = (key for key in found if key.removesuffix("_interval") in _RANK_KEYS)
+            return table, {key: found[key] for key in kept}
         if not task.exact or task.varies:
             return table, _long_run_figures(agent, task)
         if exact := self._exact(table, task):
