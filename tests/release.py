@@ -4,7 +4,6 @@
 `data/release-0.6.0` from 55bf2f2. Never make a stored folder again.
 """
 
-import contextlib
 import importlib
 import inspect
 import json
@@ -43,14 +42,6 @@ RECIPES = {  # the models to store, each with the arguments of `train`
     "ppo-ranked-tank": {"algo": "ppo-ranked", "env": "WatermarkTankRanked-v0"},
     "ppo-ranked-network": {"algo": "ppo-ranked", "threshold": 20, **TWO_NODES},
     "ppo-adaptive": {"algo": "ppo-adaptive", **SMALL},
-}
-INTERRUPTED = {
-    "checkpoint": {"algo": "ppo", "steps": 49_152, "n_queue": 3},
-    "checkpoint-network": {"algo": "ppo-network", "steps": 98_304, "n_nodes": 2, "n_queue": 2},
-    "checkpoint-robust": {"algo": "ppo-robust", "steps": 49_152},
-    "checkpoint-attacker": {"algo": "attacker", "steps": 12_288, "n_queue": 3},
-    "checkpoint-ranked": {"algo": "ppo-ranked", "steps": 49_152, "n_queue": 3},
-    "checkpoint-ranked-network": {"algo": "ppo-ranked", "steps": 98_304, **TWO_NODES},
 }
 # A tank's readings: some are missing or outside its range, and at last they freeze.
 READINGS = [30 + k * 7 % 5 for k in range(30)] + [None, 99, 31, 29] + [30] * 120
@@ -138,7 +129,6 @@ def store_controller(folder):
 
 
 def store(folder):
-    from wm_gym import training  # tracing needs no torch
 
     def write(name, content):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
@@ -154,17 +144,6 @@ def store(folder):
     write("traces.json", traces)
     store_controller(folder / "controller")
     store_models(folder / "models")
-    for name, arguments in INTERRUPTED.items():
-        with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(KeyboardInterrupt):
-            try:
-                training.train(scratch, progress=interrupt, **arguments)
-            finally:
-                shutil.move(Path(scratch, "checkpoint.zip"), folder / f"{name}.zip")
-
-
-def interrupt(share):
-    if share > 0.5:
-        raise KeyboardInterrupt
 
 
 def store_models(folder):

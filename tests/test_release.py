@@ -2,13 +2,11 @@
 
 import csv
 import json
-import pickle
 import pkgutil
 import shutil
 
 import gymnasium as gym
 import numpy as np
-import pickled
 import pytest
 import release
 from gymnasium.envs.registration import EnvSpec
@@ -17,7 +15,7 @@ from stable_baselines3 import PPO
 
 from wm_gym import Policy, logs
 from wm_gym.evaluation import tabulate
-from wm_gym.training import load_model, tabulate_attacker, train
+from wm_gym.training import load_model, tabulate_attacker
 
 DATA = ROOT / "tests/data"
 FIRST, THIRD, SIXTH = RELEASES = [DATA / f"release-0.{minor}.0" for minor in (1, 3, 6)]
@@ -103,13 +101,6 @@ def test_a_seed_gives_its_old_trace(folder):
         np.testing.assert_allclose(release.trace(gym.make(env_id, **keywords)), expected, atol=1e-6)
 
 
-@each_file("release-*/envs/*")
-def test_a_pickled_environment_goes_on_as_it_would_have(path):
-    env, expected = pickled.load(path)
-    for each in (pickle.loads(pickle.dumps(env)), env):
-        np.testing.assert_allclose(pickled.go_on(each), expected, atol=1e-6)
-
-
 def test_a_stored_spec_gives_its_old_trace():
     env = gym.make(EnvSpec.from_json((FIRST / "spec.json").read_text()))
     np.testing.assert_allclose(release.trace(env), stored("traces")["wrapped"], atol=1e-6)
@@ -135,33 +126,6 @@ def test_a_stored_model_has_its_old_table(path):
         table = tabulate(path).tables
     with np.load(path.with_suffix(".npz")) as expected:
         np.testing.assert_allclose(table, expected["table"], atol=2e-5)
-
-
-@pytest.mark.usefixtures("quick_grades")
-@each_file("release-*/checkpoint*.zip")
-def test_a_stored_checkpoint_resumes(path, tmp_path):
-    def stop_once_it_learns(share):
-        assert share > 0.5
-        raise KeyboardInterrupt
-
-    shutil.copy(path, tmp_path / "checkpoint.zip")
-    with pytest.raises(KeyboardInterrupt):
-        train(tmp_path, progress=stop_once_it_learns, **release.INTERRUPTED[path.stem])
-
-
-@each_release
-def test_a_stored_checkpoint_is_trained_to_the_end(folder, tmp_path, quick_grades):
-    shutil.copy(folder / "checkpoint.zip", tmp_path)
-    shares = []
-    train(tmp_path, progress=shares.append, **release.INTERRUPTED["checkpoint"])
-    assert shares[0] > 0.5
-
-
-def test_a_stored_checkpoint_of_the_ranked_recipe_is_trained_to_the_end(tmp_path):
-    shutil.copy(SIXTH / "checkpoint-ranked.zip", tmp_path / "checkpoint.zip")
-    shares = []
-    trained = train(tmp_path, progress=shares.append, **release.INTERRUPTED["checkpoint-ranked"])
-    assert shares[0] > 0.5 and trained.grades["overhead"] > trained.grades["optimum"]
 
 
 def log_without_clocks(folder):

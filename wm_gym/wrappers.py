@@ -82,13 +82,6 @@ class _Parameters(gym.Wrapper):
     def _configure(self, parameters: dict[str, Any]) -> None:
         raise NotImplementedError
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_parameters" not in state:  # a pickle of version 0.1
-            type(self).__init__(self, self.env, **self._saved_kwargs)
-            if isinstance(self, Attack):  # its environment has kept its plug
-                self._plug = self._core._plugged.pop(0)
-
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("_parameters", ()):
             return self._parameters[name]

@@ -101,6 +101,13 @@ def test_training_does_not_resume_another_plant_of_the_same_size(tmp_path):
     assert resumes(train, tmp_path, mdp=random_mdp(0), **SHORT)
 
 
+def test_training_does_not_resume_the_run_of_another_version(tmp_path, monkeypatch):
+    interrupted(train, tmp_path, **SHORT)
+    monkeypatch.setattr("wm_gym._content.__version__", "99")
+    with pytest.raises(FileExistsError, match="wm-gym or a file"):
+        train(tmp_path, **SHORT)
+
+
 def test_training_does_not_resume_against_a_rewritten_defender(tmp_path):
     keywords = {"defender": str(tmp_path / "d.json"), "steps": 12_288, "n_queue": 3}
     threshold_policy(SensingNode(3), 1, 0.1).save(keywords["defender"])

@@ -1,6 +1,5 @@
 """The recipe `ppo-ranked`, its parts, and what `train` ends with."""
 
-import dataclasses
 import json
 import re
 import runpy
@@ -14,7 +13,6 @@ from helpers import ROOT, random_mdp
 from stable_baselines3 import PPO
 
 from wm_gym import Policy
-from wm_gym._content import content_key
 from wm_gym.evaluation import rank
 from wm_gym.tasks import RANKED, make_task
 from wm_gym.training import (
@@ -25,7 +23,6 @@ from wm_gym.training import (
     WatermarkVecEnv,
     train,
 )
-from wm_gym.training.problems import problem_of
 from wm_gym.training.recipes import RECIPES
 from wm_gym.training.review import STRENGTHS, review_of, simple_baseline
 
@@ -120,40 +117,6 @@ def test_centred_advantages_keep_their_differences_and_ignore_a_constant_reward(
     np.testing.assert_allclose(centred.advantages, rewards - rewards.mean(), atol=1e-5)
     np.testing.assert_allclose(centred.returns, centred.advantages, atol=1e-5)
     np.testing.assert_allclose(filled(3.0).advantages, rewards + 3, atol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("env_id", "key"), [(NETWORK, "808fe091c0ab507ce5d073b5"), (VARIED, "29f871a0cc8d147b2b7a9f23")]
-)
-def test_checkpoints_from_before_the_centring_keep_their_key(env_id, key):
-    problem = problem_of(RECIPES["ppo-ranked"], {"env": env_id})
-    recipe = RECIPES["ppo-ranked"].for_task(problem.task)
-    assert recipe.centred and content_key((recipe.replaces or recipe, problem)) == key
-
-
-@pytest.mark.parametrize("centred", [False, True])
-def test_a_run_is_finished_by_the_recipe_that_began_it(centred, tmp_path, monkeypatch):
-    def interrupt(share):
-        if share > 0.5:
-            raise KeyboardInterrupt
-
-    def train_with(on_network, **options):
-        recipe = dataclasses.replace(RECIPES["ppo-ranked"], on_network=on_network)
-        monkeypatch.setitem(RECIPES, "ppo-ranked", recipe)
-        return train(tmp_path, "ppo-ranked", env=NETWORK, n_queue=3, threshold=8, **options)
-
-    monkeypatch.setattr("wm_gym.evaluation.running.overhead._usual_size", lambda *_: (4, 100))
-    monkeypatch.setattr("wm_gym.training.trainer._LOOKS", 1)
-    today = RECIPES["ppo-ranked"].on_network
-    older = dataclasses.replace(today.replaces, steps=3 * 16 * 1024)
-    today = dataclasses.replace(today, steps=4 * 16 * 1024, replaces=older)
-    began = today if centred else older
-    with pytest.raises(KeyboardInterrupt):
-        train_with(began, progress=interrupt)
-    shares = []
-    model = train_with(today, progress=shares.append).model
-    assert shares[0] > 0.5 and model.num_timesteps == began.steps
-    assert model.ent_coef == began.arguments["ent_coef"] and model.rollout_buffer.centred == centred
 
 
 def test_ramps_count_each_number_and_tell_every_balance_apart():

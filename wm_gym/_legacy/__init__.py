@@ -1,1 +1,1 @@
-"""What keeps the pickles and specs of earlier releases working. Nothing new should import it."""
+"""What keeps the models and specs of earlier releases working. Nothing new should import it."""

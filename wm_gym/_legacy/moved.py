@@ -8,9 +8,7 @@ from types import ModuleType
 MOVED = {
     # Since version 0.1
     "wm_gym.detectors.library": "wm_gym.detectors",
-    "wm_gym.detectors.stages": "wm_gym._legacy.release_0_1",
     "wm_gym.envs.attack": "wm_gym.agents.attack_env",
-    "wm_gym.envs.results": "wm_gym._legacy.release_0_1",
     "wm_gym.envs.wrappers": "wm_gym.wrappers",
     "wm_gym.evaluation.benchmarking": "wm_gym.evaluation.running.benchmarking",
     "wm_gym.evaluation.calibration": "wm_gym.evaluation.running.calibration",
@@ -18,14 +16,12 @@ MOVED = {
     "wm_gym.evaluation.runner": "wm_gym.evaluation.running.runner",
     "wm_gym.evaluation.suite": "wm_gym.classic.suites.suite",
     "wm_gym.evaluation.sweep": "wm_gym.evaluation.suites.sweep",
-    "wm_gym.model.tables": "wm_gym._legacy.release_0_1",
     # Since version 0.3
     "wm_gym.envs.tasks": "wm_gym.envs.named",
     "wm_gym.logs.clock": "wm_gym.logs.reading.clock",
     "wm_gym.logs.header": "wm_gym.logs.reading.header",
     "wm_gym.logs.numbers": "wm_gym.logs.reading.numbers",
     "wm_gym.logs.reader": "wm_gym.logs.reading.reader",
-    "wm_gym.network.core": "wm_gym._legacy.release_0_3",
     "wm_gym.network.settings": "wm_gym.network.task",
     "wm_gym.training.network_env": "wm_gym.training.vec_env",
     # Since version 0.6

@@ -46,9 +46,6 @@ class TimedAttacker(NamedTuple):
         return isinstance(getattr(self.attacker, "attacker", self.attacker), Worst)
 
 
-Attack = TimedAttacker  # its name in the pickles of version 0.1
-
-
 class Defence(NamedTuple):
     """What the worst attacker plays against: a detector at work, and its threshold."""
 

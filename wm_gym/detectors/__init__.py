@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 from wm_gym._lazy import export_lazily
-from wm_gym.detectors.combined import AnyOf  # noqa: F401  # the pickles of version 0.1 name it here
 
 if TYPE_CHECKING:
     from wm_gym.classic.detectors import Minimax as Minimax, Tilted as Tilted

@@ -1,7 +1,6 @@
 """An environment's keywords as attributes: a change takes effect at the next reset, or raises."""
 
 import difflib
-import importlib
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
@@ -40,12 +39,6 @@ class LiveKeywords:
             if getattr(new, name) is not getattr(self.settings, name):
                 changes[name] = getattr(new, name)
         self._change(changes)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_copy_tasks" not in state:
-            release = "release_0_1" if "settings" in state else "release_0_3"
-            importlib.import_module(f"wm_gym._legacy.{release}").upgrade_env(self)
 
     @property
     def _snapshot(self) -> "EnvSnapshot":

@@ -54,8 +54,6 @@ _REWARDS_WITH = {
     "false_alarm_penalty": ("alarm",),
 }
 _PRICES = (*_REWARDS_WITH, "audit_cost")
-# At their defaults these stay out of the content's key, so that older checkpoints keep theirs.
-_ADDED_SINCE_0_3 = ("scale_observation", *TRUTH_KEYWORDS, *Prices._fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -291,9 +289,6 @@ class Settings:
 
     def _content(self) -> Any:
         content = {name: getattr(self, name) for name in self.field_names()}
-        for name in _ADDED_SINCE_0_3:
-            if content[name] == getattr(Settings, name):
-                del content[name]
         return content | {"attacker": self.attacks(), "detector": self.made_detector()}
 
     def _check_values(self) -> None:

@@ -45,9 +45,6 @@ class AttackerSlot:
         return cls(TimedAttacker(make_attacker(attacker), start))
 
 
-Plug = AttackerSlot  # its name in the pickles of versions up to 0.6
-
-
 class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     """Control a finite MDP over a feedback channel that an attacker may take over.
 
@@ -220,7 +217,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
         return {key: value for key, value in vars(self).items() if type(value) is not memoryview}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        vars(self).update(state)
         self._take_views()
 
     def _set_up(self, task: Task, simulation: Simulation | None = None) -> None:

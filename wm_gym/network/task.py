@@ -175,9 +175,6 @@ class NetworkTask(Task):
                 )
 
 
-NetworkSettings = NetworkTask  # its name in the pickles of version 0.3
-
-
 def with_network_keywords(function: F) -> F:
     """`spelled_out`, with a network's defaults."""
     defaults = {key: getattr(NetworkTask, key) for key in ("detector", *NETWORK_KEYWORDS)}

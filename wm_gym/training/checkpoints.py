@@ -26,13 +26,11 @@ class Run(NamedTuple):
 
     Attributes:
         arguments: as the user gave them.
-        problem: a key of the content behind them; None if that has a user's code.
-        by_name: whether the arguments alone fix the problem, with no file or array among them.
+        problem: a key of wm-gym and the content behind them; None if that has a user's code.
     """
 
     arguments: dict[str, Any]
     problem: str | None
-    by_name: bool
 
     def is_saved_in(self, path: Path) -> bool:
         """Whether the file is there, whole, and of this very run."""
@@ -46,9 +44,7 @@ class Run(NamedTuple):
         return _comparable(saved.get("run", {})) == _comparable(self.arguments)
 
     def same_problem(self, saved: dict[str, Any]) -> bool | None:
-        """None where that can't be known. Format 1 has no key."""
-        if saved.get("format") == 1:
-            return self.by_name or None
+        """None where that can't be known."""
         if self.problem is None:
             return None
         return saved.get("problem") == self.problem
@@ -77,9 +73,9 @@ class Checkpoint(BaseCallback):
             if overwrite:
                 return None
             raise FileExistsError(
-                f"{self._path} belongs to another run ({saved.get('run')}), or a file or plant "
-                "that it names has changed; repeat that run's arguments to resume it, choose "
-                "another folder, or use --overwrite"
+                f"{self._path} belongs to another run ({saved.get('run')}), or wm-gym or a file "
+                "or plant that it names has changed; repeat that run's arguments to resume it, "
+                "choose another folder, or use --overwrite"
             )
         if self._run.same_problem(saved) is None:
             return self._set_aside("can't be told from that of a run with other code or files")

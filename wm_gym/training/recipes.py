@@ -56,7 +56,6 @@ class Recipe:
     on_network: "Recipe | None" = None  # other settings for a network
     on_pendulum: "Recipe | None" = None  # likewise
     centred: bool = False  # see `TeamBuffer`
-    replaces: "Recipe | None" = None  # older settings, which finish the runs that they began
 
     def for_task(self, task: Task | GuardedTask) -> "Recipe":
         """The settings that suit this task."""
@@ -97,10 +96,6 @@ class Recipe:
         if self.fades_entropy:
             return [FadingEntropy(self.arguments["ent_coef"])]
         return []
-
-    def _content(self) -> Any:
-        """Its first eight fields, as the keys of stored checkpoints have them."""
-        return list(vars(self).values())[:8]
 
 
 PPO_ARGUMENTS = {
@@ -181,17 +176,6 @@ _RANKED_PLANT = Recipe(
     ranked=True,
     reward_scale=0.7,
 )
-# Only for finishing the runs that it began, whose checkpoints know it by these values.
-_UNCENTRED_TEAM = _RANKED | {
-    "batch_size": 4096,
-    "gamma": 0.997,
-    "gae_lambda": 0.75,
-    "ent_coef": 0.015,
-    "policy_kwargs": {"log_barrier": 1e-4, "weak_prior": 0.5, "net_arch": [64, 32]},
-}
-_UNCENTRED_NETWORK = dataclasses.replace(
-    _RANKED_PLANT, steps=40_000_000, arguments=_UNCENTRED_TEAM, reward_scale=0.5
-)
 # A node's action moves an eighth of the reward, so its gradients are smaller, and the bonuses too.
 _RANKED_TEAM = _RANKED | {
     "batch_size": 4096,
@@ -205,7 +189,6 @@ _RANKED_NETWORK = dataclasses.replace(
     arguments=_RANKED_TEAM,
     reward_scale=0.5,
     centred=True,
-    replaces=_UNCENTRED_NETWORK,
 )
 # The noisy reward of WatermarkNetworkRanked-v0 needs more steps, in larger batches. Its gradients
 # are then so small that Adam's usual epsilon would hold them back. The prior leans it towards a

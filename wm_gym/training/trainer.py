@@ -4,8 +4,6 @@ import contextlib
 import copy
 import functools
 import importlib.util
-import numbers
-import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
@@ -17,7 +15,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from wm_gym import _checks as check
-from wm_gym._content import content_key
+from wm_gym._content import content_key, release
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free
 from wm_gym._progress import shows_progress
@@ -26,7 +24,6 @@ from wm_gym.agents.guarded import GuardedTask
 from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.evaluation.running.runner import Progress
-from wm_gym.model.sensing import SensingNode
 from wm_gym.tasks import ATTACK
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
@@ -86,10 +83,6 @@ def train(
     seed = check.integer("seed", seed, 0, 2**32 - 1)
     run = _run_of(algo, recipe, seed, steps, keywords, problem)
     checkpoint_path = Path(out, "checkpoint.zip")
-    if recipe.replaces is not None:
-        older_run = _run_of(algo, recipe.replaces, seed, steps, keywords, problem)
-        if older_run.is_saved_in(checkpoint_path):
-            recipe, run = recipe.replaces, older_run
     steps = run.arguments["steps"]
     watcher = WatermarkCallback(max(1, steps // _LOOKS))
     checkpoint = Checkpoint(checkpoint_path, run, watcher, progress)
@@ -140,16 +133,7 @@ def _run_of(
         "steps": recipe.steps if steps is None else check.integer("steps", steps, 1),
         "keywords": {key: plain(value) for key, value in given.items()},
     }
-    return Run(arguments, content_key((recipe, problem)), all(map(_is_name, given.values())))
-
-
-def _is_name(value: Any) -> bool:
-    """Whether a keyword's value says all there is to it, as a file's name or an array does not."""
-    if isinstance(value, list | tuple):
-        return all(map(_is_name, value))
-    if isinstance(value, str):
-        return ".json" not in value.lower() and not os.path.isfile(value)
-    return value is None or isinstance(value, numbers.Number) or type(value) is SensingNode
+    return Run(arguments, content_key((release(), problem)))
 
 
 def _with_scaled_rewards(copies: VecEnv, recipe: Recipe) -> VecEnv:

@@ -12,7 +12,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from wm_gym import _checks as check
 from wm_gym._defaults import EPISODE_STEPS, PENDULUM
-from wm_gym._legacy.release_0_3 import upgrade_network_vec_env
 from wm_gym.engine.lanes import INFO_FIELDS, info_dict
 from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
 from wm_gym.envs.task import Task
@@ -227,11 +226,6 @@ class NetworkVecEnv(TaskVecEnv):
         task = NetworkTask.from_keywords(**own | keywords)
         env = TaskVectorEnv(task, n_networks, max_episode_steps, AutoresetMode.SAME_STEP)
         super().__init__(env, seed, step_infos)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_horizon" in state:
-            upgrade_network_vec_env(self)
 
 
 class ScaledRewards(VecEnvWrapper):
