@@ -137,8 +137,6 @@ def store(folder):
     folder.mkdir(parents=True)
     things = dict(public_objects())
     write("names.json", {name: parameters(thing) for name, thing in things.items()})
-    named = {k: x for k, x in things.items() if callable(x) and "." not in k.split(":")[1]}
-    write("paths.json", {name: f"{x.__module__}:{x.__name__}" for name, x in named.items()})
     write("flags.json", flags())
     traces = {f"{k} {id}": trace(gym.make(id, **given)) for k, (id, given) in enumerate(TRACES)}
     write("traces.json", traces)

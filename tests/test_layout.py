@@ -120,7 +120,7 @@ def test_the_core_names_the_classic_route_only_in_its_re_exports_and_its_look_up
 
 def test_a_lazy_name_is_itself_whatever_was_imported_first():
     python(
-        "import cloudpickle, wm_gym.theory.trust, wm_gym.theory.robust, wm_gym\n"
+        "import cloudpickle, wm_gym.theory.log_support, wm_gym.classic.robust, wm_gym\n"
         "from wm_gym.theory import *\n"
         "assert callable(trust) and callable(design_robust) and 'solve' in dir(wm_gym.theory)\n"
         "assert wm_gym.detectors.names.DETECTORS and not hasattr(wm_gym.theory, 'solv')\n"

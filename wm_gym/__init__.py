@@ -54,8 +54,14 @@ def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
         entry_point=f"wm_gym:{entry_point}",
         vector_entry_point="wm_gym:WatermarkVectorEnv",
         max_episode_steps=EPISODE_STEPS,
-        kwargs=keywords,
+        kwargs={"shaping": True} | keywords,  # named, to tell a stored spec with no shaping
     )
+
+
+def _register_ranked(name: str, entry_point: str, **keywords: Any) -> None:
+    keywords |= RANKED_KEYWORDS
+    _register(f"{name}-v0", entry_point, **keywords, shaping=False)
+    _register(f"{name}-v1", entry_point, **keywords, thermometer_observation=True)
 
 
 def _register_network(env_id: str, **keywords: Any) -> None:
@@ -88,18 +94,10 @@ _register("WatermarkTank-v0", "TankEnv", mdp="tank")
 _register("WatermarkInventory-v0", "InventoryEnv", mdp="inventory")
 _register_network("WatermarkNetwork-v0")
 
-_register(
-    "WatermarkPowerRanked-v0", "PowerMgmtWatermarkEnv", detector="countdown", **RANKED_KEYWORDS
-)
-_register(
-    "WatermarkTankRanked-v0", "TankEnv", mdp="tank", detector=COUNTDOWNS["tank"], **RANKED_KEYWORDS
-)
-_register(
-    "WatermarkInventoryRanked-v0",
-    "InventoryEnv",
-    mdp="inventory",
-    detector=COUNTDOWNS["inventory"],
-    **RANKED_KEYWORDS,
+_register_ranked("WatermarkPowerRanked", "PowerMgmtWatermarkEnv", detector="countdown")
+_register_ranked("WatermarkTankRanked", "TankEnv", mdp="tank", detector=COUNTDOWNS["tank"])
+_register_ranked(
+    "WatermarkInventoryRanked", "InventoryEnv", mdp="inventory", detector=COUNTDOWNS["inventory"]
 )
 _register_network("WatermarkNetworkRanked-v0", detector="countdown", **RANKED_KEYWORDS)
 _register_network(
@@ -115,6 +113,7 @@ _register(
         p0=[0.11, 0.17, 0.23, 0.29], p1=[0.71, 0.77, 0.83, 0.89], r_trans=[0.6, 0.7, 0.8, 0.9]
     ),
     test_truth=_nodes(p0=[0.14, 0.2, 0.26], p1=[0.74, 0.8, 0.86], r_trans=[0.65, 0.75, 0.85]),
+    shaping=False,
     **RANKED_KEYWORDS,
 )
 gymnasium.register(

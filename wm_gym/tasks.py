@@ -21,9 +21,9 @@ POWER = "WatermarkPower-v0"
 ATTACK = "WatermarkPowerAttack-v0"
 NETWORK = "WatermarkNetwork-v0"
 RANKED = (
-    "WatermarkPowerRanked-v0",
-    "WatermarkTankRanked-v0",
-    "WatermarkInventoryRanked-v0",
+    "WatermarkPowerRanked-v1",
+    "WatermarkTankRanked-v1",
+    "WatermarkInventoryRanked-v1",
     "WatermarkNetworkRanked-v1",
     VARIED,
 )

@@ -78,7 +78,8 @@ def test_the_long_run_matches_the_exact_figures(node):
 
 
 def test_the_evidence_reward():
-    seen, rewards, info = rollout(gym.make(POWER, attack_start=20, detection_weight=3), 200)
+    env = gym.make(POWER, attack_start=20, detection_weight=3, shaping=False)
+    seen, rewards, info = rollout(env, 200)
     z = 0.2**0.95 * 0.8**0.05 + 0.8**0.95 * 0.2**0.05
     np.testing.assert_allclose(info["evidence"], -math.log(z))
     queue = np.append(0, info["true_state"][:-1] % 21)
@@ -90,7 +91,9 @@ def test_the_evidence_reward():
 
 
 def test_the_alarm_reward():
-    env = gym.make(POWER, reward="alarm", attack_start=900, threshold=5, attack_penalty=3)
+    env = gym.make(
+        POWER, reward="alarm", attack_start=900, threshold=5, attack_penalty=3, shaping=False
+    )
     _, rewards, info = rollout(env, 2000)
     assert info["false_alarm"].any() and info["under_attack"].any()
     penalty = 3 * info["under_attack"] + 50 * info["false_alarm"]

@@ -16,7 +16,7 @@ from wm_gym.evaluation.running import intervals
 from wm_gym.tasks import RANKED
 from wm_gym.training import NetworkVecEnv
 
-NODE, TANK, INVENTORY, *_ = RANKED
+NODE, TANK, INVENTORY = (each.replace("v1", "v0") for each in RANKED[:3])  # test_shaping.py has v1
 NETWORK = "WatermarkNetworkRanked-v0"  # tests/network/test_quiet.py has v1
 BEST_BETS = "countdown,policy=zoo:best-bets"
 
@@ -32,7 +32,8 @@ BEST_BETS = "countdown,policy=zoo:best-bets"
 )
 def test_a_ranked_id_is_its_plain_id_with_keywords(env_id, detector):
     keywords = {"reward": "overhead", "observe_statistic": True, "scale_observation": True}
-    plain = gym.make(env_id.replace("Ranked", ""), detector=detector, attacker=None, **keywords)
+    keywords |= {"detector": detector, "attacker": None, "shaping": False}
+    plain = gym.make(env_id.replace("Ranked", ""), **keywords)
     action = [5] * 8 if env_id == NETWORK else 5
     np.testing.assert_equal(
         *(rollout(env, 30, act=lambda _: action) for env in (gym.make(env_id), plain))

@@ -37,7 +37,7 @@ def observations(env):
 
 def test_every_id_is_listed():
     guarded = "WatermarkPendulumRanked-v0"  # it has no scale_observation
-    assert {*HIGHS, *RANKED, guarded, "WatermarkNetworkRanked-v0"} == {
+    assert {*HIGHS, *RANKED, guarded, *(each.replace("v1", "v0") for each in RANKED)} == {
         name for name in gym.registry if name.startswith("Watermark")
     }
 

@@ -82,7 +82,9 @@ def test_the_callback_works_on_a_users_own_model(node):
 
 def test_the_belief_reward():
     keywords = RECIPES["ppo-adaptive"].keywords | {"attack_start": 0, "on_alarm": "continue"}
-    seen, rewards, info = rollout(gym.make(POWER, **keywords), 400, act=lambda _: 5)
+    seen, rewards, info = rollout(
+        gym.make(POWER, **keywords | {"shaping": False}), 400, act=lambda _: 5
+    )
     odds = 3 / 37 * np.exp(seen[:-1, 2])
     weight, par = 40 * odds / (1 + odds), -math.log(0.8) / 2
     expected = -13.123333 - info["cost"] + weight * info["evidence"] - (weight - 3) * par

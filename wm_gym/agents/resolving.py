@@ -15,6 +15,7 @@ from wm_gym.agents.inference.training_setup import (
     own_detector,
     setup_of,
     setup_of_model,
+    training_detector,
 )
 from wm_gym.agents.inference.wrappers import check_known
 from wm_gym.agents.names import Rule, as_known_kind, is_model, open_policy
@@ -25,7 +26,7 @@ from wm_gym.agents.record import (
     warn_of,
 )
 from wm_gym.agents.tables import table_of
-from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.names import make_detector, short_name
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.layers import Layer
@@ -41,14 +42,27 @@ def resolve_all(
     keywords: Mapping[str, Any],
     wrap: Wrap | None = None,
     defaults: Mapping[str, Any] | None = None,
-) -> tuple[dict[str, AgentRecord], Task]:
-    """The record of each policy, by label, and the one task that all of them run on.
+) -> tuple[dict[str, AgentRecord], Task, dict[str, Any]]:
+    """The record of each policy by label, the one task that all run on, and their own detectors.
 
     `defaults` are keywords that follow from the call, and which the user did not state.
     """
     agents = {label: open_agent(policy, wrap) for label, policy in policies.items()}
     setups = {label: setup_of(agent) for label, agent in agents.items()}
-    return _resolved(agents, setups, keywords, wrap, defaults or {})
+    records, task = _resolved(agents, setups, keywords, wrap, defaults or {})
+    has_env = bool(keywords.get("env"))
+    detectors = {label: _detector_of(agents[label], setups[label], has_env) for label in agents}
+    return records, task, detectors
+
+
+def _detector_of(agent: Agent, setup: TrainingSetup, has_env: bool) -> Any:
+    """One that the agent only trained under gives way to that of the call's `env`."""
+    own = own_detector(agent, setup)
+    if own is None:
+        return None if has_env else training_detector(setup)
+    if "detector" in agent.keywords or adapted(make_detector(own)).countdown():
+        return own
+    return training_detector(setup) or own  # the same statistic, with its threshold
 
 
 def _resolved(
@@ -78,7 +92,7 @@ def resolve(
 ) -> tuple[AgentRecord, Task]:
     """`resolve_all`, for one policy."""
     label = _label_of(policy)
-    records, task = resolve_all({label: policy}, keywords, wrap)
+    records, task, _ = resolve_all({label: policy}, keywords, wrap)
     return records[label], task
 
 
@@ -103,11 +117,11 @@ def resolve_for_running(
 
 def resolve_for_ranking(
     policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
-) -> tuple[AgentRecord, Task, Any]:
+) -> tuple[AgentRecord, Task, Any, str | None]:
     """`resolve`, under the call's detector, or else the agent's own, or else the task's countdown.
 
-    That countdown is the last of the results. The task is on any `test_truth`, unless the call
-    names a `truth` alone.
+    That countdown follows in the results, and then the name of any detector that the agent is known
+    to have trained under. The task is on any `test_truth`, unless the call names a `truth` alone.
     """
     agent = open_agent(policy, wrap)
     setup = setup_of(agent)
@@ -120,7 +134,11 @@ def resolve_for_ranking(
     if "test_truth" in keywords or "truth" not in keywords:
         task = task.as_tested()
     notes = tuple(dict.fromkeys([*records[label].notes, *task.notes]))
-    return records[label].but(notes=notes), task, countdown
+    trained_under = None
+    if "detector" in setup.detector_keywords:
+        made = training_detector(setup)
+        trained_under = short_name(made) if made else setup.detector_keywords["detector"] or "none"
+    return records[label].but(notes=notes), task, countdown, trained_under
 
 
 @spelled_out

@@ -29,7 +29,7 @@ def benchmark(
         typer.Option(
             metavar="NAME",
             help="countdown, glr, glr-full, watermark, minimax, tilted or A+B. Repeatable. By "
-            "default the task's: glr for the sensing node.",
+            "default each policy's own, or else the task's: glr for the sensing node.",
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
@@ -37,7 +37,9 @@ def benchmark(
         str | None, typer.Option(help="v3, which ranks by overhead; v2; or v1.")
     ] = None,
     runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
-    quiet_runs: Annotated[int | None, typer.Option(help="For false alarms; default 1,000.")] = None,
+    quiet_runs: Annotated[
+        int | None, typer.Option(help="For false alarms; default 100, or 1,000 with --mtbfa.")
+    ] = None,
     horizon: Annotated[int | None, typer.Option(help="Steps to a miss; default 10,000.")] = None,
     late_start: Annotated[int | None, typer.Option(help="Also attack after a quiet run.")] = None,
     method: Annotated[

@@ -14,12 +14,12 @@ from wm_gym.cli.rank import print_rank
 def train(
     out: Annotated[Path | None, typer.Option(help="Folder; default runs/ALGO.")] = None,
     algo: Annotated[
-        str,
+        str | None,
         typer.Option(
-            help="ppo-ranked, for any task's overhead; ppo, a2c, dqn, sac, attacker, or "
-            "ppo-adaptive, -alarm, -robust or -network."
+            help="By default the one that suits --env. ppo-ranked, for any task's overhead; ppo, "
+            "a2c, dqn, sac, attacker, or ppo-adaptive, -alarm, -robust or -network."
         ),
-    ] = "ppo",
+    ] = None,
     seed: Seed = 0,
     seeds: Annotated[int, typer.Option(min=1, help="Train this many; keep the median.")] = 1,
     weight: Annotated[
@@ -38,12 +38,14 @@ def train(
     After an interrupt, the same command resumes.
     """
     from wm_gym import training
+    from wm_gym.training.problems import algo_for
     from wm_gym.training.review import review_of
     from wm_gym.training.trainer import result_paths
 
+    options = common.keywords(pairs, env, "defender", "observe_state")
+    algo = algo_for(algo, options)
     out = Path("runs", algo) if out is None else out
     model, table = result_paths(out, algo)
-    options = common.keywords(pairs, env, "defender", "observe_state")
     result: dict[str, Any]
     with common.progress_bar(algo) as progress:
         options |= {"steps": steps, "overwrite": overwrite, "progress": progress}

@@ -12,6 +12,13 @@ from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Truth, Wrap
 from wm_gym.evaluation.suites.standings import is_classic, prices_of
 
+_REMEDIES = {  # by the largest part
+    "control loss": "Bring its actions nearer to the best control, and flip only where that is "
+    "cheap or an alarm is near.",
+    "delay": "A lower threshold shortens it, at the price of more false alarms.",
+    "false alarms": "A higher threshold makes them rarer, at the price of a longer delay.",
+}
+
 
 def rank(
     policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)],
@@ -139,15 +146,15 @@ def _advice(result: dict[str, Any]) -> list[str]:
     largest = "The largest part"
     if "total" in result:
         largest += ", beside the cost,"
-    if result["too_weak"] and part == "delay":
-        return [f"{largest} is the delay. The watermark is too weak: some states have none."]
-    sentences = [f"{largest} is the {part}."]
-    if result["too_weak"]:
-        sentences.append(
+    remedy = _REMEDIES[part]
+    if math.isinf(result["delay"]):
+        remedy = "The watermark is too weak: some states have none."
+    elif result["too_weak"] and part == "false alarms":
+        remedy = (
             "The watermark is too weak for this threshold: true reports can't keep the balance up. "
             "Make it stronger when the balance is low, or raise the threshold."
         )
-    return [" ".join(sentences)]
+    return [f"{largest} is the {part}. {remedy}"]
 
 
 def _method(result: dict[str, Any]) -> str:

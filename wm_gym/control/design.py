@@ -23,7 +23,7 @@ from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import make_plant
 from wm_gym.model.policy import Policy, as_policy
 from wm_gym.theory.chains import TooLargeError
-from wm_gym.theory.trust import trust
+from wm_gym.theory.log_support import trust
 
 
 class ControlLaw:

@@ -17,7 +17,7 @@ from wm_gym._specs import parse_spec
 from wm_gym.detectors.base import BaseDetector, Default, Stage
 from wm_gym.detectors.verdict import Role, submit
 from wm_gym.engine.batch import Batch
-from wm_gym.engine.lanes import ROUNDING, uniform
+from wm_gym.engine.lanes import ROUNDING, Index, uniform
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.policy import Policy, as_policy
 from wm_gym.theory.bets import Bets, Betting, lottery, pay, refilled, winnings
@@ -174,6 +174,27 @@ def _lottery(lane: np.record, bank: CountdownBank, balance: float) -> tuple[floa
     action = np.uint64(lane.applied_action)
     mix = bank.mixes[lane.row]
     return lottery(bank.bets, mix, lane.report, lane.next_report, action, balance, reached)
+
+
+@rule
+def mean_after_bet(
+    lane: np.record, bank: CountdownBank, report: Index, chances: np.ndarray, values: np.ndarray
+) -> float:
+    """The mean of `values[balance]` after the last step, over its coin, had it led to `report`.
+
+    Each action is weighed by its chance of that report. A balance past the last value takes that.
+    """
+    mix, reached = bank.mixes[lane.row], bank.reached[lane.index]
+    state, balance = lane.previous_state, bank.started_from[lane.index]
+    for action in range(len(mix)):
+        reached[action] = 0
+    last = len(values) - 1.0
+    mean = 0.0
+    for action in range(len(mix)):
+        low, high, chance = lottery(bank.bets, mix, state, report, action, balance, reached)
+        lost, won = values[int(min(low, last))], values[int(min(high, last))]
+        mean += mix[action] * chances[action] * ((1 - chance) * lost + chance * won)
+    return mean
 
 
 @rule

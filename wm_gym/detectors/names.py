@@ -62,6 +62,11 @@ def parts_of(detector: Any) -> list[BaseDetector]:
     return [part for part, _ in adapted(detector).scaled_parts()]
 
 
+def short_name(detector: Any) -> str:
+    """A made detector's name with no options, such as `countdown+glr-full`."""
+    return "+".join(part.name().partition(",")[0] for part in parts_of(detector))
+
+
 def spec_of(parts: list[Any]) -> str:
     """The name of a detector made of `parts`, for a file. A lone part's threshold is left out."""
     for part in parts:

@@ -29,6 +29,7 @@ _INNER_FIELDS = {
     "terminated": np.bool_,
     "compromised": np.bool_,  # an attack has begun and has not been ended
     "jump": np.bool_,  # this step returns from forged reports to true ones, and is not scored
+    "honest": np.bool_,  # this step starts from a true report, and is no jump
     "audited": np.bool_,
     "idle": np.bool_,  # every stage passes over this lane
     "stack": np.uint16,  # which attackers this episode has
@@ -38,6 +39,7 @@ _INNER_FIELDS = {
     "recovered": np.int64,  # when the last recovery was; -1 before it
     "forged": np.int64,  # forged reports so far
     "scored": np.int64,  # transitions that the detector has seen since its restart
+    "regret": np.float64,  # of this step's mix, at the true state
     "threshold": np.float64,
     "observed": np.float64,  # the statistic that a policy may see, after any restart
     "suspicion": np.float64,  # `observed`, as it was when this step's action was chosen

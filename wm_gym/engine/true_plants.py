@@ -19,9 +19,6 @@ class TruePlants(NamedTuple):
     n_states: int
 
 
-ONE_PLANT = TruePlants(1, 0)
-
-
 @rule
 def first_row(lane: np.record, plants: TruePlants) -> np.uint64:
     """Where the tables of the lane's plant start."""

@@ -6,10 +6,9 @@ import numpy as np
 
 from wm_gym._compiled import kernel, rule
 from wm_gym.detectors.countdown import CountdownBank, is_usual, refill
-from wm_gym.engine.lanes import mix_mean
-from wm_gym.engine.true_plants import ONE_PLANT, TruePlants, first_row
 from wm_gym.envs.coupling import Coupling
-from wm_gym.theory.countdown import DEFAULT_PRICES, Prices, overhead
+from wm_gym.envs.shaping import Shaping, shaped_alarms
+from wm_gym.theory.countdown import Prices, overhead
 
 
 class Balances(NamedTuple):
@@ -19,26 +18,9 @@ class Balances(NamedTuple):
     alarmed: np.ndarray  # [lane]: the last step's alarm was its own, and not another node's
     ran_out: np.ndarray  # [lane], after such an alarm: the first countdown raised it
     rewarded: bool  # the reward is the overhead
-    regret: np.ndarray  # [state, action], of each true plant
     par_cost: float  # what a network's cost is centred on
-    prices: Prices = DEFAULT_PRICES
-    plants: TruePlants = ONE_PLANT
-
-
-@rule
-def regret_of(lane: np.record, mixes: np.ndarray, regret: np.ndarray, plants: TruePlants) -> float:
-    """That of the mix which the lane's last step announced."""
-    row = first_row(lane, plants) + lane.previous_state
-    return mix_mean(mixes[lane.row], regret[row])
-
-
-@kernel
-def read_regrets(
-    lanes: np.ndarray, mixes: np.ndarray, regret: np.ndarray, plants: TruePlants, out: np.ndarray
-) -> None:
-    """Each lane's, for its info; 0 before its first step."""
-    for i in range(len(lanes)):
-        out[i] = regret_of(lanes[i], mixes, regret, plants) if lanes[i].time else 0.0
+    prices: Prices
+    shaping: Shaping | None = None
 
 
 @kernel
@@ -47,9 +29,9 @@ def settle_balances(lanes: np.ndarray, balances: Balances, coupling: Coupling | 
     if coupling is not None:
         _settle_networks(lanes, balances, coupling)
     elif is_usual(balances.banks[0]):  # the same call twice, as the compiler shortens this one
-        _settle_plants(lanes, balances)
+        _settle_plants(lanes, balances, balances.shaping)
     else:
-        _settle_plants(lanes, balances)
+        _settle_plants(lanes, balances, balances.shaping)
     for k in range(1, len(balances.banks)):
         for i in range(len(lanes)):
             if not lanes[i].idle:
@@ -57,16 +39,16 @@ def settle_balances(lanes: np.ndarray, balances: Balances, coupling: Coupling | 
 
 
 @rule
-def _settle_plants(lanes: np.ndarray, balances: Balances) -> None:
+def _settle_plants(lanes: np.ndarray, balances: Balances, shaping: Shaping | None) -> None:
     bank = balances.banks[0]
     for i in range(len(lanes)):
         lane = lanes[i]
         if lane.idle:
             continue
         if balances.rewarded:
-            regret = regret_of(lane, bank.mixes, balances.regret, balances.plants)
+            alarms = 1.0 * lane.alarm if shaping is None else shaped_alarms(lane, bank, shaping)
             balance = bank.started_from[lane.index]
-            lane.reward -= overhead(regret, balance, lane.alarm, balances.prices)
+            lane.reward -= overhead(lane.regret, balance, alarms, balances.prices)
         _note_and_refill(lane, balances, _has_restarted(lane))
 
 

@@ -57,6 +57,8 @@ class KeywordsButMDP(DefenceKeywords, total=False):
     test_truth: TruthLike | Sequence[TruthLike] | None
     delay_price: float
     alarm_price: float
+    shaping: bool
+    thermometer_observation: bool
 
 
 class Keywords(KeywordsButMDP, total=False):

@@ -2,10 +2,11 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import cloudpickle
+from gymnasium.envs.registration import EnvSpec, registry
 
 from wm_gym import _checks as check
 from wm_gym.envs import zip_record
@@ -25,7 +26,10 @@ class LiveKeywords:
     _own_keywords: ClassVar[tuple[str, ...]] = ()
 
     mdp: FiniteMDP
+    render_mode: Any
     _simulation: Simulation
+    _set_up: Callable[..., None]  # anew, for a task
+    _spec: EnvSpec | None = None
 
     @property
     def settings(self) -> Task:
@@ -39,6 +43,19 @@ class LiveKeywords:
             if getattr(new, name) is not getattr(self.settings, name):
                 changes[name] = getattr(new, name)
         self._change(changes)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """What `gym.make` made it from."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec
+        if spec is not None and _predates_shaping(spec):
+            mode, self.render_mode = self.render_mode, None  # to draw the new simulation
+            self._set_up(self.settings.but(shaping=False))
+            self.render_mode = mode
 
     @property
     def _snapshot(self) -> "EnvSnapshot":
@@ -128,6 +145,12 @@ class LiveKeywords:
                 message = f"reset ignores the option {key!r}; is it {close[0]!r}?"
                 warnings.warn(message, stacklevel=2)
         return found
+
+
+def _predates_shaping(spec: EnvSpec) -> bool:
+    """Our ids name that keyword, so a spec of one that lacks it was stored with the old rewards."""
+    names_it_now = spec.id in registry and "shaping" in registry[spec.id].kwargs
+    return names_it_now and "shaping" not in spec.kwargs
 
 
 class EnvSnapshot:

@@ -31,6 +31,7 @@ from wm_gym.theory import costs
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.costs import Solution, solve
 from wm_gym.theory.countdown import Prices
+from wm_gym.theory.potentials import alarm_potentials
 
 ON_ALARM = {mode.name.lower(): mode for mode in OnAlarm if mode != OnAlarm.RAISE_THRESHOLD}
 REWARDS = {reward.name.lower(): reward for reward in Reward}
@@ -39,14 +40,15 @@ REWARDS["quiet-overhead"] = Reward.OVERHEAD
 TRUTH_KEYWORDS = ("truth", "test_truth")
 SCHEDULE_KEYWORDS = ("attack_start", "attack_probability")
 DETECTOR_OPTIONS = ("threshold", "min_samples", "window")
+OBSERVATION_KEYWORDS = ("observe_statistic", "scale_observation", "thermometer_observation")
 # The keywords that bear on what an agent, or a wrapper around it, sees and does.
 AGENT_KEYWORDS = (
-    *("continuous", "strengths", "observe_statistic", "scale_observation", "report_statistic"),
+    *("continuous", "strengths", *OBSERVATION_KEYWORDS, "report_statistic", "shaping"),
     *("reward", "detection_weight", "suspicion_weight", "attack_penalty", "false_alarm_penalty"),
     *Prices._fields,
 )
 
-_FLAGS = ("continuous", "observe_statistic", "report_statistic", "scale_observation")
+_FLAGS = ("continuous", *OBSERVATION_KEYWORDS, "report_statistic", "shaping")
 _REWARDS_WITH = {
     "detection_weight": ("evidence", "belief", "rise"),
     "suspicion_weight": ("belief",),
@@ -87,6 +89,8 @@ class Settings:
     test_truth: Truth | None = None  # likewise
     delay_price: float = DELAY_PRICE
     alarm_price: float = ALARM_PRICE
+    shaping: bool = True
+    thermometer_observation: bool = False
     # `attacker` with the stack that it stands for, so that a file is read once, and not per copy.
     _resolved: tuple[Any, tuple[TimedAttacker, ...]] | None = dataclasses.field(
         default=None, repr=False, compare=False
@@ -131,6 +135,8 @@ class Settings:
     def __post_init__(self) -> None:
         self._check_values()
         self._check_reward()
+        if self.thermometer_observation:  # which is a code for the scaled observation
+            vars(self)["scale_observation"] = True
         self.mdp._seal()
         for name in TRUTH_KEYWORDS:
             if getattr(self, name) is not None:
@@ -177,6 +183,11 @@ class Settings:
     def prices(self) -> Prices:
         """Those of the overhead."""
         return Prices(float(self.delay_price), float(self.alarm_price))
+
+    @property
+    def shapes_alarms(self) -> bool:
+        """Whether the reward is the overhead, with `shaping`."""
+        return self.shaping and self.reward == "overhead" and self.countdown() is not None
 
     @property
     def varies(self) -> bool:
@@ -227,6 +238,14 @@ class Settings:
         return np.concatenate(
             [costs.advantages(each, self._optimum_of(each)[0]) for each in plants]
         )
+
+    def potentials(self) -> np.ndarray:
+        """`[balance]`, of its countdown. For a list of true plants, they are the model's."""
+        plant = self.mdp if self.varies else self.true_mdp
+        countdown = self.countdown()
+        assert countdown is not None
+        control = self._optimum_of(plant)[0].policy
+        return alarm_potentials(self.mdp, plant, control, countdown.betting())
 
     def _optimum_of(self, plant: FiniteMDP) -> tuple[Solution, float]:
         """With the length of run that it is for."""

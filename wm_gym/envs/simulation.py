@@ -1,6 +1,5 @@
 """A batch of closed loops. The single environment, the vector one and the runner all step one."""
 
-import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,9 +17,10 @@ from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import cumulative
 from wm_gym.engine.tables import SparseKernel, make_menu, stacked_kernel
 from wm_gym.engine.true_plants import TruePlants, plant_of
-from wm_gym.envs.balances import Balances, read_regrets, settle_balances
+from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import SPARED, Coupling
 from wm_gym.envs.settings import ON_ALARM, OVERHEAD_REWARDS, REWARDS, Settings
+from wm_gym.envs.shaping import Shaping
 from wm_gym.envs.step import (
     MAX_EVIDENCE,
     PLAN,
@@ -77,6 +77,7 @@ class Simulation(Batch):
         self.world = World(
             start_cdf=np.concatenate([cumulative(plant.start) for plant in plants]),
             cost=np.concatenate([plant.cost for plant in plants]),
+            regret=settings.regrets(),
             miss_probability=np.concatenate([plant._hook("miss_probability") for plant in plants]),
             plans=np.zeros(size, PLAN),
             plants=TruePlants(len(plants), self.mdp.n_states),
@@ -84,6 +85,7 @@ class Simulation(Batch):
         self.scoring = Scoring(
             on_alarm=int(ON_ALARM[settings.on_alarm] if on_alarm is None else on_alarm),
             reward=int(REWARDS[settings.reward]),
+            shaping=bool(settings.shaping),
             optimal_cost=self._par_cost(settings),
             detection_weight=float(settings.detection_weight),
             attack_penalty=float(settings.attack_penalty),
@@ -101,6 +103,7 @@ class Simulation(Batch):
         self._add_balances(settings)
         self._rest: list[Callable[[], None]] = []
         self._room = 0
+        self._potentials: dict[float, np.ndarray] = {}  # by threshold
         self._stacks: dict[int, tuple[list[Any], list[AttackStage]]] = {}
         self.plan(slice(None), settings, settings.attacks())
 
@@ -118,6 +121,9 @@ class Simulation(Batch):
         """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
         threshold = settings.value("threshold")
         stack = self._stack_number(attacks, threshold)
+        if settings.shapes_alarms and threshold not in self._potentials:
+            self._potentials[threshold] = settings.potentials()
+            self._renew_shaping()
         start = -1 if settings.attack_start is None else settings.attack_start
         self.world.plans[which] = start, settings.attack_probability, threshold, stack
 
@@ -155,14 +161,7 @@ class Simulation(Batch):
 
     def regrets(self) -> np.ndarray:
         """What each lane's last step added to the overhead, beside its balance and its alarm."""
-        self._read_regrets()
-        return self._read_regrets.args[-1]
-
-    @functools.cached_property
-    def _read_regrets(self) -> Bound:
-        assert self.balances is not None
-        tables = self.menu.mixes, self.balances.regret, self.balances.plants
-        return Bound(read_regrets, self.lanes, *tables, np.zeros(len(self.lanes)))
+        return self.lanes["regret"]
 
     def balance(self) -> int:
         """What the first lane's countdown starts its next step from."""
@@ -227,13 +226,20 @@ class Simulation(Batch):
             alarmed=np.zeros(size, bool),
             ran_out=np.zeros(size, bool),
             rewarded=rewarded,
-            regret=settings.regrets(),
             par_cost=self.scoring.optimal_cost,
             prices=settings.prices,
-            plants=self.world.plants,
         )
         self._closing.append(Bound(settle_balances, self.lanes, self.balances, self.coupling))
         self._open_balances = Bound(open_balances, self.lanes, banks[0])
+
+    def _renew_shaping(self) -> None:
+        assert self.balances is not None
+        fixed_rows = len(self.menu.mixes) - len(self.lanes)
+        tables = self._potentials.values()
+        shaping = Shaping.of(tables, self.true_plant, self.world.plants, fixed_rows)
+        self.balances = self.balances._replace(shaping=shaping)
+        self._closing[-1] = Bound(settle_balances, self.lanes, self.balances, self.coupling)
+        self._room = 0
 
     def _stack_number(self, attacks: Sequence[TimedAttacker], threshold: float) -> int:
         """That of the stages for these attackers, which are made if there are none yet."""

@@ -11,6 +11,7 @@ from wm_gym._compiled import kernel, rule
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.tables import box_width, unbox
 from wm_gym.envs.settings import Settings
+from wm_gym.envs.thermometer import Thermometer
 from wm_gym.model.policy import MixedAction, discrete_mixes
 
 MAX_OBSERVED_STATISTIC = 1000.0
@@ -43,6 +44,9 @@ class Interface:
         if self.observe_statistic:
             self.highs.append(int(MAX_OBSERVED_STATISTIC))
         self._divisors = np.maximum(np.subtract(shape, 1), 1)
+        self._thermometer = None
+        if settings.thermometer_observation:
+            self._thermometer = Thermometer(shape, self.observe_statistic)
         self._is_box = self.observe_statistic or self.scaled
         self._unboxed = self.coordinates if len(shape) > 1 else self.coordinates[:, 0]
         self.observation_space = self.observation_space_of(1)
@@ -65,6 +69,8 @@ class Interface:
 
     def observation_space_of(self, count: int) -> spaces.Space:
         """The space of `count` observations in one flat array."""
+        if self._thermometer is not None:
+            return spaces.Box(0, 1, (count * self._thermometer.size,), np.float32)
         if self.scaled:
             return spaces.Box(0, 1, (count * len(self.highs),), np.float32)
         if self.observe_statistic:
@@ -102,7 +108,7 @@ class Interface:
         observed[:, : len(self.shape)] = coordinates
         if self.observe_statistic:
             observed[:, -1] = self.observed_statistic(statistics, thresholds)
-        return observed
+        return self._encoded(observed)
 
     def lane_observations(self, coordinates: np.ndarray, lanes: np.ndarray) -> np.ndarray:
         """`observations`, with the lanes' statistics and thresholds. It is quicker for many."""
@@ -110,7 +116,10 @@ class Interface:
             return self.observations(coordinates, None)
         observed = np.empty((len(lanes), len(self.highs)), np.float32)
         _observe(coordinates, self._divisors, lanes, self.scaled, observed)
-        return observed
+        return self._encoded(observed)
+
+    def _encoded(self, observed: np.ndarray) -> np.ndarray:
+        return observed if self._thermometer is None else self._thermometer.encode(observed)
 
     def observed_statistic(self, statistics: Any, thresholds: Any = None) -> Any:
         """The statistic as an observation has it."""

@@ -21,12 +21,13 @@ from wm_gym.engine.lanes import (
     PLANT,
     SCHEDULE,
     START,
+    mix_mean,
     pick,
     second_uniform,
     uniform,
 )
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
-from wm_gym.engine.true_plants import ONE_PLANT, TruePlants, first_row
+from wm_gym.engine.true_plants import TruePlants, first_row
 from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import Coupling, couple, fuse, join, key_of
 
@@ -46,7 +47,7 @@ class OnAlarm(enum.IntEnum):
 
 
 class Reward(enum.IntEnum):
-    """What is added to `optimal_cost - cost`."""
+    """What is added to minus the regret, or with no shaping to `optimal_cost - cost`."""
 
     EVIDENCE = 0
     ALARM = 1
@@ -73,9 +74,10 @@ class World(NamedTuple):
 
     start_cdf: np.ndarray  # [state]
     cost: np.ndarray  # [state, action]
+    regret: np.ndarray  # [state, action]
     miss_probability: np.ndarray  # [state]
     plans: np.ndarray  # [lane] of PLAN
-    plants: TruePlants = ONE_PLANT
+    plants: TruePlants
 
 
 class Scoring(NamedTuple):
@@ -83,6 +85,7 @@ class Scoring(NamedTuple):
 
     on_alarm: int
     reward: int
+    shaping: bool
     optimal_cost: float
     detection_weight: float
     attack_penalty: float
@@ -168,7 +171,7 @@ def _begin(lane: np.record, world: World, plan: np.record, key: int) -> None:
         lane.onset = int(uniform(lane, ONSET) * ONSET_RANGE) if attacked else NEVER
     lane.alarm = lane.false_alarm = lane.under_attack = lane.scene_miss = False
     lane.compromised = lane.jump = lane.terminated = lane.idle = lane.audited = False
-    lane.cusum = lane.cost = lane.evidence = lane.reward = lane.suspicion = 0.0
+    lane.cusum = lane.cost = lane.regret = lane.evidence = lane.reward = lane.suspicion = 0.0
     lane.alarms = lane.false_alarms = lane.forged = 0
     lane.applied_action = lane.detection_delay = lane.recovered = -1
     lane.threshold, lane.stack = plan.threshold, plan.stack
@@ -194,6 +197,8 @@ def advance(
         lane.previous_state, lane.true_state, lane.next_report = state, successor, successor
         lane.applied_action = action
         lane.cost = world.cost[first + state, action]
+        lane.regret = mix_mean(menu.mixes[lane.row], world.regret[first + state])
+        lane.honest = lane.report == state and not lane.jump
         lane.evidence = min(menu.evidence[lane.row], MAX_EVIDENCE)
         lane.scene_miss = scene < world.miss_probability[first + successor]
         lane.under_attack = lane.alarm = False
@@ -222,7 +227,7 @@ def settle(lanes: np.ndarray, scoring: Scoring) -> None:
         if lane.alarm:
             _respond(lane, scoring.on_alarm)
 
-        lane.reward = scoring.optimal_cost - lane.cost
+        lane.reward = -lane.regret if scoring.shaping else scoring.optimal_cost - lane.cost
         if scoring.reward == Reward.EVIDENCE:
             lane.reward += scoring.detection_weight * lane.evidence
         elif scoring.reward == Reward.OVERHEAD:

@@ -169,6 +169,10 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
     def close_extras(self, **kwargs: Any) -> None:
         """`close` has left nothing."""
 
+    def _set_up(self, task: Task) -> None:
+        options = self._max_episode_steps, self.autoreset_mode, None, self._threads
+        TaskVectorEnv.__init__(self, task, len(self._copy_tasks), *options)
+
     def _frames(self, renderer: Renderer) -> Any:
         """A frame for each copy. The `human` mode shows the first copy."""
         if self.render_mode == "human":

@@ -23,7 +23,7 @@ from wm_gym.theory.chains import AssumptionError
 MAX_NODES = 4096
 LAYOUT_KEYWORDS = ("n_nodes", "channels", "overlap")
 NETWORK_KEYWORDS = (*LAYOUT_KEYWORDS, "attacked_nodes", "fusion")
-_ONLY_DEFAULTS = {"continuous": False, "audit_rate": 0}
+_ONLY_DEFAULTS = {"continuous": False, "audit_rate": 0, "shaping": False}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +39,7 @@ class NetworkTask(Task):
     extra_figures = ("cost", "objective", "right_node")
 
     detector: DetectorLike | None = "watermark"
+    shaping: bool = False
     n_nodes: int = 8
     channels: int = 5
     overlap: float = 0.5
@@ -177,5 +178,5 @@ class NetworkTask(Task):
 
 def with_network_keywords(function: F) -> F:
     """`spelled_out`, with a network's defaults."""
-    defaults = {key: getattr(NetworkTask, key) for key in ("detector", *NETWORK_KEYWORDS)}
-    return spelled_out(function, **defaults)
+    own = ("detector", "shaping", *NETWORK_KEYWORDS)
+    return spelled_out(function, **{key: getattr(NetworkTask, key) for key in own})

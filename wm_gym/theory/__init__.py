@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 from wm_gym._lazy import export_lazily
-from wm_gym.theory.trust import Trust as Trust, trust as trust  # now, or its module would hide it
 
 if TYPE_CHECKING:
     from wm_gym.classic.reactive import (
@@ -62,6 +61,7 @@ if TYPE_CHECKING:
         design_for_weight as design_for_weight,
         frontier as frontier,
     )
+    from wm_gym.theory.log_support import Trust as Trust, trust as trust
     from wm_gym.theory.perturbation import (
         Versions as Versions,
         control_loss_slope as control_loss_slope,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
+from wm_gym import _checks as check
 from wm_gym._defaults import RANKED_KEYWORDS
 from wm_gym.agents.attack_env import PowerAttackEnv
 from wm_gym.agents.guarded import GuardedTask
@@ -13,7 +14,7 @@ from wm_gym.envs.settings import OVERHEAD_REWARDS
 from wm_gym.envs.task import Task
 from wm_gym.tasks import ATTACK, countdown_of, is_guarded, make_task
 from wm_gym.training import pendulum
-from wm_gym.training.recipes import Recipe
+from wm_gym.training.recipes import RECIPES, Recipe
 
 
 class Problem(NamedTuple):
@@ -21,6 +22,20 @@ class Problem(NamedTuple):
 
     task: Task | GuardedTask
     attacker_side: dict[str, Any]  # the other keywords of the attack environment
+
+
+def algo_for(algo: str | None, keywords: Mapping[str, Any]) -> str:
+    """The name of a recipe: `algo` if there is one, and else of the one that suits the task."""
+    if algo is not None:
+        return check.one_of("algo", algo, RECIPES)
+    if keywords.get("env") == ATTACK:
+        return "attacker"
+    if is_guarded(keywords.get("env")):
+        return "ppo-ranked"
+    task = make_task(keywords)
+    if task.reward in OVERHEAD_REWARDS:
+        return "ppo-ranked"
+    return "ppo-network" if task.layout else "ppo"
 
 
 def problem_of(recipe: Recipe, keywords: Mapping[str, Any]) -> Problem:

@@ -12,7 +12,7 @@ from wm_gym.envs.task import Task
 from wm_gym.evaluation.guarded import rank as guarded_rank
 from wm_gym.evaluation.guarded.agents import opened
 from wm_gym.evaluation.running.overhead import Sampling, overhead_of
-from wm_gym.evaluation.suites.rank import grade, rank_request, result_of
+from wm_gym.evaluation.suites.rank import grade, notes_of, rank_request, result_of
 from wm_gym.evaluation.suites.standings import figure_of
 from wm_gym.model.sensing import threshold_policy
 from wm_gym.tasks import with_countdown
@@ -47,7 +47,7 @@ def review_of(
         if strengths is not None:
             request = request._replace(task=request.task.but(strengths=strengths))
         graded = grade(request, Sampling())
-        review["rank"] = result_of(graded) | {"notes": graded.notes}
+        review["rank"] = result_of(graded) | {"notes": notes_of(request, graded)}
         review["baseline"] = simple_baseline(graded.task)
     except ValueError as error:
         missing = "rank" if review["rank"] is None else "baseline"

@@ -19,7 +19,7 @@ from wm_gym.evaluation.reports.frontier import learned_frontier_figure
 from wm_gym.evaluation.running.rows import is_finite
 from wm_gym.evaluation.running.runner import Progress
 from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.training.problems import problem_of
+from wm_gym.training.problems import algo_for, problem_of
 from wm_gym.training.recipes import RECIPES, TrainingKeywords
 from wm_gym.training.trainer import result_paths, train
 
@@ -32,7 +32,7 @@ _FIGURES = ("overhead", "total", "score", "objective", "harm", "mean_delay")  # 
 @shows_progress
 def train_seeds(
     out: PathLike,
-    algo: str = "ppo",
+    algo: str | None = None,
     *,
     seeds: Sequence[int] = range(5),
     weights: Sequence[float] = (),
@@ -53,7 +53,7 @@ def train_seeds(
 
     Args:
         out: the folder.
-        algo: the name of a recipe.
+        algo: as for `train`.
         seeds: which.
         weights: values of `detection_weight`. Each gets a folder `out/weight-W`, and
             `out/frontier.png` draws the agents over the exact frontier.
@@ -65,7 +65,8 @@ def train_seeds(
     """
     seeds = sorted({check.integer("seed", seed) for seed in seeds})
     weights = sorted({check.number("a weight", weight, 0) for weight in weights})
-    recipe = RECIPES[check.one_of("algo", algo, RECIPES)]
+    algo = algo_for(algo, keywords)
+    recipe = RECIPES[algo]
     if not seeds:
         raise ValueError("a sweep needs at least one seed")
     problem = problem_of(recipe, keywords)

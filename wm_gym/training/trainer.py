@@ -28,7 +28,7 @@ from wm_gym.tasks import ATTACK
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.features import StepFeatures
-from wm_gym.training.problems import Problem, problem_of, training_env
+from wm_gym.training.problems import Problem, algo_for, problem_of, training_env
 from wm_gym.training.recipes import RECIPES, Recipe, TrainingKeywords
 from wm_gym.training.teams import TeamBuffer
 from wm_gym.training.vec_env import ScaledRewards
@@ -46,8 +46,7 @@ class Trained(NamedTuple):
 
 def result_paths(out: PathLike, algo: str) -> tuple[Path, Path]:
     """Where the model and its table go."""
-    recipe = RECIPES[check.one_of("algo", algo, RECIPES)]
-    table = "attacker.json" if recipe.env_id == ATTACK else "policy.json"
+    table = "attacker.json" if RECIPES[algo].env_id == ATTACK else "policy.json"
     return Path(out, "model.zip"), Path(out, table)
 
 
@@ -55,7 +54,7 @@ def result_paths(out: PathLike, algo: str) -> tuple[Path, Path]:
 @shows_progress
 def train(
     out: PathLike,
-    algo: str = "ppo",
+    algo: str | None = None,
     *,
     seed: int = 0,
     steps: int | None = None,
@@ -70,13 +69,14 @@ def train(
 
     Args:
         out: the folder.
-        algo: the name of a recipe.
+        algo: the name of a recipe; by default the one that suits the task.
         seed: of the network and the environments.
         steps: in place of the recipe's budget.
         overwrite: replace results, or a checkpoint of some other run.
         progress: called with the share of the steps that are done.
         **keywords: the environment's. `env` is the id of another task than the recipe's.
     """
+    algo = algo_for(algo, keywords)
     model_path, table_path = result_paths(out, algo)
     problem = problem_of(RECIPES[algo], keywords)
     recipe = RECIPES[algo].for_task(problem.task)

@@ -21,14 +21,13 @@ from wm_gym.agents.policies import ModelPolicy
 from wm_gym.agents.record import AgentRecord, Wrappers
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import of_kind
-from wm_gym.envs.settings import AGENT_KEYWORDS, DETECTOR_OPTIONS
+from wm_gym.envs.settings import AGENT_KEYWORDS, DETECTOR_OPTIONS, OBSERVATION_KEYWORDS
 from wm_gym.envs.task import Task
 from wm_gym.model.made_for import is_same_plant
 from wm_gym.model.plants import plant_name
 
 _BY_SPACES = Source(False, "from the model's spaces")
 _ACTION_KEYWORDS = ("strengths", "continuous")
-_OBSERVATION_KEYWORDS = ("observe_statistic", "scale_observation")
 
 
 def own_task(model: Any, setup: TrainingSetup, request: Request) -> tuple[Task, bool]:
@@ -80,7 +79,7 @@ def note_interface(
 ) -> None:
     """Note what the agent's actions and observations are, and how that is known."""
     actions = _source(_ACTION_KEYWORDS, setup, request)
-    observations = _source(_OBSERVATION_KEYWORDS, setup, request)
+    observations = _source(OBSERVATION_KEYWORDS, setup, request)
     if isinstance(agent.policy, ModelPolicy) and not agent.wrappers.wrap:
         if "observe_statistic" not in setup.keywords:
             observations = _BY_SPACES
@@ -149,6 +148,9 @@ def _guess_from_spaces(model: Any, task: Task) -> dict[str, Any]:
         "scale_observation": False,
     }
     space = model.observation_space
+    if task.thermometer_observation and space == task.interface().observation_space:
+        return {"continuous": guess["continuous"]}
+    guess["thermometer_observation"] = False
     if isinstance(space, spaces.Box):
         shape = task.observation_shape
         up_to_1 = space.high.max() <= 1
@@ -192,4 +194,6 @@ def _observations_in_words(agent: AgentRecord) -> str:
         words += ", scaled to 0..1"
         if task.observe_statistic:
             words += f" by a threshold of {task.value('threshold'):g}"
+    if task.thermometer_observation:
+        words += ", in a thermometer code"
     return words

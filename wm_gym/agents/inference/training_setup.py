@@ -1,5 +1,6 @@
 """What is known of the environment that an agent was made for."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -16,7 +17,7 @@ from wm_gym.detectors.python import adapted
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of
 from wm_gym.envs.live import EnvSnapshot, snapshots_of, what_differs
-from wm_gym.envs.settings import AGENT_KEYWORDS, TRUTH_KEYWORDS
+from wm_gym.envs.settings import AGENT_KEYWORDS, DETECTOR_OPTIONS, TRUTH_KEYWORDS
 from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.envs.task import Task
 from wm_gym.model import made_for
@@ -50,6 +51,7 @@ class TrainingSetup:
         truths: the `truth` and `test_truth` that it keeps; see `Task.kept_truths`.
         keywords: those of `AGENT_KEYWORDS`. `detector` is the one whose statistic it watched, and
             `threshold` what that statistic was scaled by.
+        detector_keywords: the `detector` that it trained under, and that one's options.
         stated: the keywords that were given to `Agent`, and replace what was read.
         stated_network: those of them that are a network's, with their values.
         inner_layers: its wrappers, if those inside a vector environment are known.
@@ -65,6 +67,7 @@ class TrainingSetup:
     layout: dict[str, Any] | None = None
     truths: dict[str, Any] = dataclasses.field(default_factory=dict)
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
+    detector_keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
     stated: frozenset[str] = frozenset()
     stated_network: dict[str, Any] = dataclasses.field(default_factory=dict)
     inner_layers: list[Layer] | None = None
@@ -132,6 +135,18 @@ def own_detector(agent: Agent, setup: TrainingSetup) -> Any:
     return None
 
 
+def training_detector(setup: TrainingSetup) -> Any:
+    """The one that it trained under; None if it had none, or if its record only describes it."""
+    if setup.detector_keywords.get("detector") is not None:
+        with contextlib.suppress(ValueError, OSError):
+            return make_detector(**setup.detector_keywords)
+    return None
+
+
+def _detector_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: keywords[key] for key in ("detector", *DETECTOR_OPTIONS) if key in keywords}
+
+
 def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
     stated = with_keywords_of_id(keywords)
     names_plant = not stated.keys().isdisjoint(("env", "mdp", *PLANT_KEYWORDS))
@@ -142,6 +157,8 @@ def _apply_statement(setup: TrainingSetup, keywords: Mapping[str, Any]) -> None:
     setup.stated = frozenset(stated)
     setup.stated_network = {key: stated[key] for key in NETWORK_KEYWORDS if key in stated}
     setup.keywords |= {key: stated[key] for key in AGENT_KEYWORDS if key in stated}
+    if "env" in stated:  # the other version of a ranked id must not lend it one
+        setup.keywords.setdefault("thermometer_observation", False)
     if stated.keys() & {"detector", "min_samples", "window"}:
         setup.keywords["detector"] = task.made_detector()
     if stated.get("threshold") is not None:
@@ -165,6 +182,8 @@ def _of_table(policy: Policy) -> TrainingSetup:
     if isinstance(keywords := policy.notes.get(TASK_NOTE), dict):
         setup.keywords = {key: keywords[key] for key in Prices._fields if key in keywords}
         setup.truths = made_for.truths_in(keywords)
+    if isinstance(trained_with := policy.notes.get("settings"), dict):
+        setup.detector_keywords = _detector_keywords(trained_with)
     if plant is None:
         setup.bare_table_rows = len(policy.probabilities)
     return setup
@@ -192,6 +211,7 @@ def _of_snapshot(snapshot: EnvSnapshot) -> TrainingSetup:
         layout=task.layout or None,
         truths=task.kept_truths,
         keywords=keywords,
+        detector_keywords={"detector": task.made_detector()},
         inner_layers=snapshot.record["wrappers"],
         live_task=task,
     )
@@ -202,12 +222,13 @@ def _of_saved(model: Any) -> TrainingSetup:
     record = zip_record.record_of(model, model.action_space, model.observation_space)
     recipe_keywords = zip_record.recipe_keywords(model)
     if record is not None:
-        made_with = record["keywords"]
+        made_with = {"shaping": False} | record["keywords"]  # older records lack it
         setup.source = Source(False, "from the record that was saved with the model")
         setup.plant = made_for.plant_of_keywords(made_with)
         setup.layout = layout_in(made_with)
         setup.truths = made_for.truths_in(made_with)
         setup.keywords = {key: made_with.get(key, getattr(Task, key)) for key in AGENT_KEYWORDS}
+        setup.detector_keywords = _detector_keywords(made_with)
         setup.keywords["detector"] = record["statistic"]
         if record["statistic"] is None and made_with["detector"] is not None:
             setup.keywords["detector"] = UNNAMED
@@ -221,6 +242,7 @@ def _of_saved(model: Any) -> TrainingSetup:
         setup.source = Source(False, "from what `train` of version 0.1 saved")
         setup.plant = made_for.plant_in_notes(zip_record.run_notes(model))
         setup.keywords = dict(recipe_keywords)
+        setup.detector_keywords = _detector_keywords(recipe_keywords)
         setup.inner_layers = []
     return setup
 

@@ -16,6 +16,7 @@ from wm_gym.agents.policies import ModelPolicy
 from wm_gym.agents.record import AgentRecord, Wrap, Wrappers
 from wm_gym.envs import zip_record
 from wm_gym.envs.layers import Layer, layers_of, names_of, of_kind
+from wm_gym.envs.thermometer import N_RAMPS
 
 _MAX_COMPARED = 2**25  # numbers, in the search for a model's last observation
 
@@ -191,7 +192,8 @@ def _misfit(agent: AgentRecord, setup: TrainingSetup) -> float | None:
     if of_kind(agent.wrappers.layers, "normalize"):
         theirs = theirs[:1]
     if agent.task.observe_statistic:
-        ours, theirs = ours[:, :-1], theirs[:, :-1]
+        width = N_RAMPS if agent.task.thermometer_observation else 1
+        ours, theirs = ours[:, :-width], theirs[:, :-width]
     return float(max(abs(ours - observation).max(axis=1).min() for observation in theirs))
 
 

@@ -9,12 +9,16 @@ from wm_gym._progress import shows_progress
 from wm_gym.agents.agent import Agent
 from wm_gym.agents.record import Wrap
 from wm_gym.agents.resolving import resolve_all
+from wm_gym.detectors.names import make_detector, short_name
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.calibration import METHODS
 from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
-from wm_gym.evaluation.running.rows import Row
-from wm_gym.evaluation.running.runner import Progress, part
+from wm_gym.evaluation.running.runner import Progress, affordable, part
+from wm_gym.evaluation.running.table import Rows
+
+_NAMING_A_DETECTOR = ("detector", "min_samples", "window")
+_QUIET_RUNS = 100  # with no threshold to set. They give an MTBFA to about 20%
 
 
 @spelled_out
@@ -35,22 +39,22 @@ def benchmark(
     wrap: Wrap | None = None,
     method: str = "auto",
     **keywords: Unpack[TaskKeywords],
-) -> list[Row]:
+) -> Rows:
     """One row for each policy, detector and attacker, all on common random numbers.
 
-    Each estimate `x` in a row comes with its interval `x_interval`, and `intervals` says what
-    those cover.
+    The result is a list of dicts, which prints as a table. Each estimate `x` in a row comes with
+    its interval `x_interval`, and `intervals` says what those cover.
 
     Args:
         policies: one, a list, or a dict by label. Each is as for `simulate`.
         attackers: likewise; by default the environment's.
-        detectors: likewise.
+        detectors: likewise; by default each policy's own, or else the environment's.
         mtbfa: calibrate each pair of policy and detector to this mean time between false alarms.
             Without it the detectors keep their thresholds, and delays are not comparable.
         runs: attacks per row.
         quiet_runs: unless the chain calibrates, runs with no attack to calibrate,
             and as many again on fresh seeds to measure the false alarms.
-            By default 1,000, or 50 for an agent in Python.
+            By default 1,000; 100 with no `mtbfa`; and 50 for an agent in Python.
         horizon: an attack that lasts this many steps counts as missed.
         late_start: also attack after this many quiet steps, for the keys `late_*`.
         seed: of all the draws.
@@ -64,7 +68,7 @@ def benchmark(
     entries = make_entries(policies, attackers, detectors, sizes, keywords, wrap)
     for entry in entries:
         try_out(entry)
-    rows = []
+    rows = Rows()
     for k, entry in enumerate(entries):
         rows += measure(entry, part(progress, k / len(entries), (k + 1) / len(entries)))
     return rows
@@ -88,11 +92,12 @@ def make_entries(
         defaults["attacker"] = "spoof"
     if detectors is not None and len(labelled(detectors)) == 1:
         (defaults["detector"],) = labelled(detectors).values()
-    agents, task = resolve_all(labelled(policies), keywords, wrap, defaults)
+    agents, task, own_detectors = resolve_all(labelled(policies), keywords, wrap, defaults)
 
     if attackers is None:
         attackers = [attacker_to_meet(task, keywords)]
     attackers = labelled(attackers)
+    is_named = detectors is not None or not keywords.keys().isdisjoint(_NAMING_A_DETECTOR)
     detectors = labelled([task.detector] if detectors is None else detectors)
     attacks = {label: task.but(attacker=attacker) for label, attacker in attackers.items()}
     if None in detectors.values() or not all(attack.attacks() for attack in attacks.values()):
@@ -102,7 +107,13 @@ def make_entries(
     entries = []
     for name, agent in agents.items():
         entry = Entry(name, agent, "", task.but(attacker=None), attacks, sizes)
-        entries += [entry.with_detector(label, detector) for label, detector in detectors.items()]
+        if sizes.mtbfa is None and sizes.quiet_runs is None and agent.table is not None:
+            entry = entry._replace(sizes=sizes._replace(quiet_runs=affordable(_QUIET_RUNS, task)))
+        if (own := own_detectors[name]) and not is_named:
+            made = make_detector(own)
+            entries.append(entry.with_detector(short_name(made), made, task.threshold is not None))
+        else:
+            entries += [entry.with_detector(label, each) for label, each in detectors.items()]
     return entries
 
 

@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._compiled import record, rule
-from wm_gym.engine.lanes import Index
-from wm_gym.engine.true_plants import first_row
-from wm_gym.envs.balances import Balances, regret_of
+from wm_gym.detectors.countdown import mean_after_bet
+from wm_gym.engine.true_plants import TruePlants, first_row
+from wm_gym.envs.balances import Balances
 from wm_gym.envs.coupling import Coupling, chance_held
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.task import Task
-from wm_gym.theory.bets import lottery, safe_balance
+from wm_gym.theory.bets import safe_balance
 
 # Each is a mean over a network's nodes, but `any_alarm` is for the whole network.
 SUMS = record(dict.fromkeys(("cost", "balance", "alarm", "any_alarm"), np.float64))
+_IS_ZERO = np.array([1.0, 0.0])  # by balance
 
 
 class Windows(NamedTuple):
@@ -36,6 +37,7 @@ class Meter(NamedTuple):
     windows: Windows
     balances: Balances
     safe_balance: float  # from which no alarm can follow
+    plants: TruePlants
     successors: np.ndarray  # [state, slot], of each true plant
     kernel: np.ndarray  # [state, action, slot]
     # For a network, `[state, action, whether the radio holds its packet back]`: the mean rise of a
@@ -56,7 +58,9 @@ class Meter(NamedTuple):
             for held, to in enumerate([plant.successors, unserved]):
                 rises[..., held] = np.einsum("xas,xs->xa", kernel, values[to] - values[:, None])
         safe = safe_balance(balances.banks[0].bets)
-        return cls(windows, balances, safe, plant.successors, kernel, rises)
+        return cls(
+            windows, balances, safe, simulation.world.plants, plant.successors, kernel, rises
+        )
 
 
 @rule
@@ -74,7 +78,7 @@ def book(lanes: np.ndarray, run: int, meter: Meter, coupling: Coupling | None) -
     for i in range(len(lanes)):
         lane = lanes[i]
         if coupling is None:
-            sums.cost += regret_of(lane, bank.mixes, balances.regret, balances.plants)
+            sums.cost += lane.regret
         else:
             rises = meter.rises[lane.previous_state, lane.applied_action]
             sums.cost += share * (lane.cost + (1 - held) * rises[0] + held * rises[1])
@@ -95,29 +99,13 @@ def _chance_of_running_out(
     """As it stood before the last step's coin and report."""
     if meter.balances.banks[0].started_from[lane.index] >= meter.safe_balance:
         return 0.0
-    state = lane.previous_state
-    row = first_row(lane, meter.balances.plants) + state
+    bank, state = meter.balances.banks[0], lane.previous_state
+    row = first_row(lane, meter.plants) + state
     chance = 0.0
-    for slot in range(meter.successors.shape[1]):
-        report = meter.successors[row, slot]
-        chance += (1 - held) * _chance_of_ruin(lane, row, slot, report, meter)
+    for slot, report in enumerate(meter.successors[row]):
+        chances = meter.kernel[row, :, slot]
+        chance += (1 - held) * mean_after_bet(lane, bank, report, chances, _IS_ZERO)
         if coupling is not None:
             unserved = coupling.unserved[state, int(report >= len(coupling.queue) // 2)]
-            chance += held * _chance_of_ruin(lane, row, slot, unserved, meter)
+            chance += held * mean_after_bet(lane, bank, unserved, chances, _IS_ZERO)
     return chance
-
-
-@rule
-def _chance_of_ruin(lane: np.record, row: Index, slot: int, report: Index, meter: Meter) -> float:
-    """That the plant makes the move in a `row`'s `slot`, and its `report` takes all the balance."""
-    bank, state = meter.balances.banks[0], lane.previous_state
-    mix, reached = bank.mixes[lane.row], bank.reached[lane.index]
-    balance = bank.started_from[lane.index]
-    for action in range(len(mix)):
-        reached[action] = 0
-    total = 0.0
-    for action in range(len(mix)):
-        low, _, chance_of_high = lottery(bank.bets, mix, state, report, action, balance, reached)
-        if low == 0:
-            total += mix[action] * meter.kernel[row, action, slot] * (1 - chance_of_high)
-    return total

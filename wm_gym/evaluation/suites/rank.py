@@ -15,7 +15,7 @@ from wm_gym.agents.guarded import guarded_task_of
 from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.resolving import resolve_for_ranking
 from wm_gym.agents.tables import with_tables
-from wm_gym.detectors.names import parts_of
+from wm_gym.detectors.names import parts_of, short_name
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.settings import OVERHEAD_REWARDS
@@ -57,6 +57,7 @@ class RankRequest(NamedTuple):
         mtbfa: to set a countdown's threshold for; None keeps the threshold.
         grid_mtbfa: likewise for any other detector.
         caveats: what the user must be warned of.
+        trained_under: the name of the detector of its training, if that is known.
     """
 
     agent: AgentRecord
@@ -65,6 +66,7 @@ class RankRequest(NamedTuple):
     mtbfa: float | None
     grid_mtbfa: float | None
     caveats: list[str]
+    trained_under: str | None
 
 
 class Graded(NamedTuple):
@@ -126,7 +128,16 @@ def rank(
     request = request._replace(caveats=request.caveats + _unused_caveats(request, keywords))
     graded = grade(request, sampling)
     warn_of(graded.figures.caveats, stacklevel=3)
-    return result_of(graded) | {"notes": graded.notes}
+    return result_of(graded) | {"notes": notes_of(request, graded)}
+
+
+def notes_of(request: RankRequest, graded: Graded) -> list[str]:
+    """They say so if it is graded under another kind of detector than it trained under."""
+    graded_under = short_name(graded.task.made_detector())
+    if request.trained_under in (None, graded_under):
+        return graded.notes
+    other = f"its detector in training was {request.trained_under}, and here it is {graded_under}"
+    return [*graded.notes, other]
 
 
 def _unused_caveats(request: RankRequest, keywords: Mapping[str, Any]) -> list[str]:
@@ -155,7 +166,7 @@ def rank_request(
     sampling: Sampling,
 ) -> RankRequest:
     """What the arguments of `rank` stand for. Those past a limit are refused here."""
-    agent, task, countdown = resolve_for_ranking(policy, keywords, wrap)
+    agent, task, countdown, trained_under = resolve_for_ranking(policy, keywords, wrap)
     if task.detector is None:
         raise ValueError("a rank needs a detector")
     if mtbfa is not None:
@@ -172,12 +183,12 @@ def rank_request(
     grid_mtbfa = mtbfa or (None if threshold_is_stated else MTBFA)
     if not keywords.keys().isdisjoint(("detector", "threshold")):
         countdown = None
-    return RankRequest(agent, task, countdown, mtbfa, grid_mtbfa, caveats)
+    return RankRequest(agent, task, countdown, mtbfa, grid_mtbfa, caveats, trained_under)
 
 
 def grade(request: RankRequest, sampling: Sampling) -> Graded:
     """Its figures. Their `notes` and `caveats` are all that there are."""
-    agent, task, fallback, mtbfa, grid_mtbfa, caveats = request
+    agent, task, fallback, mtbfa, grid_mtbfa, caveats, _ = request
     if task.countdown():
         graded = _under_countdown(agent, task, mtbfa, sampling)
     else:
