@@ -11,7 +11,7 @@ from torch.distributions import Categorical
 from wm_gym.evaluation import rank  # importing wm_gym registers the ids
 
 STEPS = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000
-ENV_ID = sys.argv[2] if len(sys.argv) > 2 else "WatermarkPowerRanked-v0"
+ENV_ID = sys.argv[2] if len(sys.argv) > 2 else "WatermarkPowerRanked-v1"
 N_ENVS = 1024
 N_STEPS = 32  # of each copy, between two updates
 BATCH_SIZE = 4096
@@ -21,12 +21,6 @@ CLIP_RANGE = 0.2
 LEARNING_RATE = 0.005
 ENTROPY_BONUS = 0.02
 REWARD_SCALE = 0.2  # and no clipping, which would make an alarm too cheap
-N_RAMPS = 20
-
-
-def features(observations: torch.Tensor) -> torch.Tensor:
-    """Each observed number, from 0 to 1, as ramps that rise one after another."""
-    return (N_RAMPS * observations[..., None] - torch.arange(N_RAMPS)).clamp(0, 1).flatten(-2)
 
 
 def network(n_inputs: int, n_outputs: int) -> nn.Module:
@@ -37,7 +31,7 @@ def network(n_inputs: int, n_outputs: int) -> nn.Module:
 
 def value_of(observations: np.ndarray) -> torch.Tensor:
     """The critic's estimate of the discounted return."""
-    return critic(features(torch.tensor(observations)))[:, 0]
+    return critic(torch.tensor(observations))[:, 0]
 
 
 @torch.no_grad()
@@ -46,7 +40,7 @@ def collect(observations: np.ndarray) -> tuple[list[torch.Tensor], np.ndarray]:
     steps, errors, continues = [], [], []
     values = value_of(observations)
     for _ in range(N_STEPS):
-        inputs = features(torch.tensor(observations))
+        inputs = torch.tensor(observations)
         policy = Categorical(logits=actor(inputs))
         actions = policy.sample()
         observations, rewards, _, truncated, infos = envs.step(actions.numpy())
@@ -89,12 +83,12 @@ torch.manual_seed(0)
 envs = gym.make_vec(ENV_ID, N_ENVS, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP)
 observations, _ = envs.reset(seed=0)
 assert isinstance(envs.single_action_space, gym.spaces.Discrete)
-actor = network(N_RAMPS * observations.shape[1], int(envs.single_action_space.n))
-critic = network(N_RAMPS * observations.shape[1], 1)
+actor = network(observations.shape[1], int(envs.single_action_space.n))
+critic = network(observations.shape[1], 1)
 optimizer = torch.optim.Adam([*actor.parameters(), *critic.parameters()])
 for done in range(0, STEPS, N_ENVS * N_STEPS):
     rollout, observations = collect(observations)
     update(rollout, share_left=1 - done / STEPS)
 
-found = rank(lambda seen: actor(features(torch.tensor(seen))).argmax(), env=ENV_ID)
+found = rank(lambda seen: actor(torch.tensor(seen)).argmax(), env=ENV_ID)
 print("overhead", found["overhead"], "and the optimum", found["optimum"])

@@ -17,6 +17,7 @@ env = WatermarkVecEnv(
     threshold=8.0,
     observe_statistic=True,
     reward="belief",
+    shaping=False,
     detection_weight=3.0,
     step_infos=False,
 )

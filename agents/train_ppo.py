@@ -11,19 +11,16 @@ from wm_gym.evaluation import tabulate
 from wm_gym.training import WatermarkVecEnv
 
 # The evidence reward needs neither an attack nor a detector, so training leaves them out.
-env = WatermarkVecEnv("WatermarkPower-v0", 512, attacker=None, detector=None, step_infos=False)
+env = WatermarkVecEnv("WatermarkPower-v0", 256, attacker=None, detector=None, step_infos=False)
 model = PPO(
     "MlpPolicy",
-    VecNormalize(env, norm_obs=False, gamma=0.995),
-    learning_rate=LinearSchedule(0.01, 0.0, 1.0),
-    n_steps=32,
-    batch_size=4096,
+    VecNormalize(env, norm_obs=False),
+    learning_rate=LinearSchedule(0.003, 0.0, 1.0),
+    n_steps=16,
+    batch_size=1024,
     n_epochs=1,
-    gamma=0.995,
-    gae_lambda=0.7,
-    ent_coef=0.01,
-    policy_kwargs={"net_arch": [32]},
+    ent_coef=0.1,
     seed=0,
 )
-model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000_000)
+model.learn(int(sys.argv[1]) if len(sys.argv) > 1 else 1_000_000)
 print("objective", theory.objective(SensingNode(), tabulate(model)))

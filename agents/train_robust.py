@@ -19,6 +19,7 @@ env = WatermarkVecEnv(
     observe_statistic=True,
     on_alarm="terminate",
     reward="rise",
+    shaping=False,
     detection_weight=3.6,
     attack_penalty=0.3,
     max_episode_steps=500,

@@ -152,7 +152,7 @@ class RampsAndSummary(RampFeatures):
 
 
 def untrained(memory: str, seed: int = 0) -> PPO:
-    """As `ppo-ranked`, with a wider network and less entropy. It was tuned on other plants."""
+    """Its settings were tuned on other plants than the graded ones."""
     env = ScaledRewards(WatermarkVecEnv(ENV_ID, 1024, step_infos=False), 0.7)
     model = PPO(
         RankedPolicy,

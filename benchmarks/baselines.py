@@ -1,4 +1,4 @@
-"""Algorithms at equal budgets, 5 seeds each: python benchmarks/baselines.py [ALGORITHM[:PLANT] ...]
+"""Tuned algorithms with no shaping, 5 seeds: python benchmarks/baselines.py [ALGORITHM[:PLANT] ...]
 
 It trains the named ones, or all, and replaces their entries in results/training/baselines.json.
 Then it draws all that are stored, and prints their table. The settings were chosen with seeds from
@@ -36,7 +36,6 @@ from wm_gym.training import (
     ScaledRewards,
     WatermarkVecEnv,
 )
-from wm_gym.training.recipes import RECIPES
 
 RESULTS = Path(__file__).parent / "results" / "training" / "baselines.json"
 SEEDS = range(5)
@@ -95,17 +94,27 @@ def learned(model: Any, steps: int) -> Any:
 
 
 def ppo_arguments(env_id: str, steps: int, **for_short_runs: Any) -> dict[str, Any]:
-    """Those of `ppo-ranked` at 10 million steps. A smaller budget changes some."""
-    recipe: Any = RECIPES["ppo-ranked"]
-    arguments = recipe.arguments | {"learning_rate": LinearSchedule(recipe.learning_rate, 0.0, 1.0)}
+    """Those for 10 million steps. A smaller budget changes some."""
+    arguments = {
+        "learning_rate": LinearSchedule(0.003, 0.0, 1.0),
+        "n_steps": 16,
+        "batch_size": 2048,
+        "n_epochs": 1,
+        "gamma": 0.998,
+        "gae_lambda": 0.6,
+        "ent_coef": 0.07,
+        "normalize_advantage": False,  # this, or a clipped gradient, would make an alarm too cheap
+        "max_grad_norm": math.inf,
+        "policy_kwargs": {"log_barrier": 0.001},
+    }
     if steps == BUDGETS[-1]:
-        return arguments | {"env": copies(env_id, steps, recipe.reward_scale)}
+        return arguments | {"env": copies(env_id, steps, 0.7)}
     shorter = {"env": copies(env_id, steps, 0.2), "batch_size": 4 * COPIES[steps], "gamma": 0.99}
     return arguments | shorter | for_short_runs
 
 
 def ppo(env_id: str, steps: int, seed: int) -> PPO:
-    """With the network of `ppo-ranked`."""
+    """With `RankedPolicy`."""
     arguments = ppo_arguments(env_id, steps, n_epochs=2, ent_coef=0.03)
     return learned(PPO(RankedPolicy, **arguments, seed=seed), steps)
 

@@ -1,6 +1,6 @@
 """SB3 with every setting at its default: python benchmarks/default_settings.py [ROW ...]
 
-A row is `TASK:ALGORITHM`, or a task for all of its rows. It trains the seeds 0 to 4 of the named
+A row is `TASK/ALGORITHM`, or a task for all of its rows. It trains the seeds 0 to 4 of the named
 rows, or of all, and replaces them in results/training/default-settings.json. Then it prints the
 tables of docs/training.md.
 """
@@ -19,14 +19,16 @@ import torch
 from wm_gym import FiniteMDP, Policy
 from wm_gym._defaults import MTBFA, PAPER_POLICY
 from wm_gym._files import to_json, write_text
-from wm_gym.evaluation import benchmark, rank
+from wm_gym.evaluation import Estimate, benchmark, rank
 from wm_gym.evaluation.suites.sweep import Sweep
 from wm_gym.tasks import make_task
 from wm_gym.theory.countdown import Game
 
 RESULTS = Path(__file__).parent / "results" / "training" / "default-settings.json"
 SEEDS = range(5)
+PLAIN_KEYS = ("control_loss", "mean_delay", "mean_delay_interval", "missed")
 DISCRETE = ("PPO", "DQN", "A2C")
+WITH_GREEDY = (*DISCRETE, "greedy")
 
 
 def battery(levels: int = 25) -> FiniteMDP:
@@ -39,28 +41,32 @@ def battery(levels: int = 25) -> FiniteMDP:
 
 
 class Setting(NamedTuple):
-    """An id with its keywords, the budget, the algorithms, and the rule to set them beside."""
+    """An id with its keywords, the budget, and the rows: SB3's algorithms, and then a rule."""
 
     env: str
     steps: int
-    algorithms: tuple[str, ...]
-    rule: str = "greedy"
+    rows: tuple[str, ...]
     keywords: dict[str, Any] = {}  # noqa: RUF012
 
 
-TASKS = {
-    "node": Setting("WatermarkPower-v0", 50_000, DISCRETE, PAPER_POLICY),
-    "tank": Setting("WatermarkTank-v0", 50_000, DISCRETE, "optimal,beta=0.05"),
-    "inventory": Setting("WatermarkInventory-v0", 50_000, DISCRETE, "optimal,beta=0.05"),
-    "continuous": Setting("WatermarkPowerContinuous-v0", 10_000, ("SAC",), PAPER_POLICY),
-    "ranked-node": Setting("WatermarkPowerRanked-v1", 100_000, DISCRETE),
-    "ranked-tank": Setting("WatermarkTankRanked-v1", 100_000, DISCRETE),
-    "ranked-inventory": Setting("WatermarkInventoryRanked-v1", 100_000, DISCRETE),
-    "ranked-battery": Setting(
-        "WatermarkPowerRanked-v1", 100_000, DISCRETE, keywords={"mdp": battery(), "threshold": 60}
-    ),
+PLAIN = {
+    "node": Setting("WatermarkPower-v0", 50_000, (*DISCRETE, PAPER_POLICY)),
+    "tank": Setting("WatermarkTank-v0", 50_000, (*DISCRETE, "optimal,beta=0.05")),
+    "inventory": Setting("WatermarkInventory-v0", 50_000, (*DISCRETE, "optimal,beta=0.05")),
+    "continuous": Setting("WatermarkPowerContinuous-v0", 10_000, ("SAC",)),
 }
-ROWS = [f"{task}:{name}" for task, each in TASKS.items() for name in (*each.algorithms, "rule")]
+RANKED = {
+    "ranked-node": Setting("WatermarkPowerRanked-v1", 100_000, WITH_GREEDY),
+    "ranked-tank": Setting("WatermarkTankRanked-v1", 100_000, WITH_GREEDY),
+    "ranked-inventory": Setting("WatermarkInventoryRanked-v1", 100_000, WITH_GREEDY),
+    "ranked-battery": Setting(
+        "WatermarkPowerRanked-v1", 100_000, WITH_GREEDY, {"mdp": battery(), "threshold": 60}
+    ),
+    "varied": Setting("WatermarkPowerVaried-v1", 100_000, ("PPO",)),
+    "varied-v0": Setting("WatermarkPowerVaried-v0", 100_000, ("PPO",)),
+}
+TASKS = PLAIN | RANKED
+ROWS = [f"{task}/{name}" for task, setting in TASKS.items() for name in setting.rows]
 
 
 def greedy(setting: Setting) -> Policy:
@@ -81,43 +87,65 @@ def greedy(setting: Setting) -> Policy:
     return countdown.reactive_policy(np.arange(1, game.threshold) - 0.5, by_statistic)
 
 
-def figures_of(agent: Any, setting: Setting) -> dict[str, Any]:
+def figures_of(agent: Any, task: str) -> dict[str, Any]:
     """Its rank on a ranked id; else its control loss, and its delay at the paper's MTBFA."""
-    keywords: dict[str, Any] = {"env": setting.env, "threads": 1, **setting.keywords}
-    if setting.rule == "greedy":
+    keywords: dict[str, Any] = {"env": TASKS[task].env, "threads": 1, **TASKS[task].keywords}
+    if task in RANKED:
         found = rank(agent, **keywords)
         return {key: found[key] for key in ("overhead", "optimum")}
     (row,) = benchmark(agent, mtbfa=MTBFA, quiet_runs=100, **keywords)
-    return {
-        key: row[key] for key in ("control_loss", "mean_delay", "mean_delay_interval", "missed")
-    }
+    return {key: row[key] for key in PLAIN_KEYS}
 
 
 def run_one(row: str, seed: int) -> dict[str, Any]:
     """One seed's figures, and its time of training on one core."""
-    task, algorithm = row.split(":")
+    task, name = row.split("/")
     setting = TASKS[task]
-    if algorithm == "rule":
-        return figures_of(greedy(setting) if setting.rule == "greedy" else setting.rule, setting)
+    if not name.isupper():
+        return figures_of(greedy(setting) if name == "greedy" else name, task)
     torch.set_num_threads(1)
     started = time.process_time()
     env = gym.make(setting.env, **setting.keywords)
-    model = getattr(stable_baselines3, algorithm)("MlpPolicy", env, seed=seed).learn(setting.steps)
+    model = getattr(stable_baselines3, name)("MlpPolicy", env, seed=seed).learn(setting.steps)
     seconds = round(time.process_time() - started)
-    return {"seed": seed, "seconds": seconds} | figures_of(model, setting)
+    return {"seed": seed, "seconds": seconds} | figures_of(model, task)
+
+
+def spread(seeds: list[dict[str, Any]], key: str, spec: str) -> str:
+    """The median, with the best and the worst seed."""
+    values = [each[key] for each in seeds]
+    return format(Estimate(float(np.median(values)), min(values), max(values)), spec)
+
+
+def table_lines(rows: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """One for each row of a plain id, and then one for each ranked task."""
+    lines = []
+    for task, setting in PLAIN.items():
+        for name in setting.rows:
+            seeds = rows[f"{task}/{name}"]
+            cells = spread(seeds, "control_loss", ".3f"), spread(seeds, "mean_delay", ".0f")
+            lines.append([f"`{setting.env}`", name if name.isupper() else f"`{name}`", *cells])
+    for task, setting in RANKED.items():
+        found = [rows.get(f"{task}/{name}") for name in WITH_GREEDY]
+        overheads = [spread(seeds, "overhead", ".3f") if seeds else "" for seeds in found]
+        label = "A battery" if setting.keywords else f"`{setting.env}`"
+        lines.append([label, *overheads, spread(rows[f"{task}/PPO"][:1], "optimum", ".3f")])
+    return [f"| {' | '.join(line)} |" for line in lines]
 
 
 def main() -> None:
     """Train with a process for each core, store and print."""
-    asked = sys.argv[1:] or ROWS
-    if unknown := set(asked) - {*ROWS, *TASKS}:
-        sys.exit(f"unknown rows {sorted(unknown)}; there are {', '.join(ROWS)}")
-    rows = json.loads(RESULTS.read_text("utf-8"))["rows"] if RESULTS.exists() else {}
-    for row in (row for name in asked for row in ROWS if name in (row, row.split(":")[0])):
-        cells = [{"row": row, "seed": seed} for seed in ([0] if row.endswith("rule") else SEEDS)]
-        rows[row] = Sweep(run_one, cells, None).run(processes=True)
-        rows = {each: rows[each] for each in ROWS if each in rows}
-        write_text(RESULTS, to_json({"format": 1, "rows": rows}), overwrite=True)
+    asked = set(sys.argv[1:] or ROWS)
+    if unknown := asked - {*ROWS, *TASKS}:
+        sys.exit(f"unknown rows {sorted(unknown)}; there are {' '.join(ROWS)}")
+    rows = json.loads(RESULTS.read_text("utf-8"))["rows"]
+    for row in ROWS:
+        task, name = row.split("/")
+        if asked & {row, task}:
+            cells = [{"row": row, "seed": seed} for seed in (SEEDS if name.isupper() else [0])]
+            rows[row] = Sweep(run_one, cells, None).run(processes=True)
+            write_text(RESULTS, to_json({"format": 1, "rows": rows}), overwrite=True)
+    print(*table_lines(rows), sep="\n")
 
 
 if __name__ == "__main__":

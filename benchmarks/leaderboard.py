@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym import SensingNode
-from wm_gym._defaults import PAPER_POLICY, PENDULUM, VARIED
+from wm_gym._defaults import PAPER_POLICY, PENDULUM
 from wm_gym._files import to_json, write_text
 from wm_gym._zoo import zoo_files
 from wm_gym.cli.common import progress_bar
@@ -26,7 +26,7 @@ from wm_gym.evaluation.reports import board, overview
 from wm_gym.evaluation.running.rows import estimate
 from wm_gym.evaluation.suites import standings
 from wm_gym.evaluation.suites.seed_rows import seed_figures
-from wm_gym.tasks import RANKED, make_task
+from wm_gym.tasks import RANKED, VARIED, make_task
 
 HERE = Path(__file__).parent
 NETWORK = "WatermarkNetworkRanked-v1"

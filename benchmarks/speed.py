@@ -34,8 +34,8 @@ from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import simulate
 
 POWER = "WatermarkPower-v0"
-RANKED = "WatermarkPowerRanked-v0"
-VARIED = "WatermarkPowerVaried-v0"
+RANKED = "WatermarkPowerRanked-v1"
+VARIED = "WatermarkPowerVaried-v1"
 EPISODE = 2000  # our jobs cover whole episodes, since the exact GLR slows as its history grows
 
 
@@ -102,6 +102,13 @@ def countdown_rows(repeats: int) -> Iterator[Result]:
         batched(gym.make_vec("CartPole-v1", 1024), 1024, 2, 1000),
         batched(gym.make_vec(RANKED, 1024), 1024, 8, EPISODE),
         (1024 * 1000, 1024 * EPISODE),
+        repeats,
+    )
+    yield ratio(
+        "The ranked node / its v0, with no shaping or thermometer, 1,024 envs",
+        batched(gym.make_vec(RANKED, 1024), 1024, 8, EPISODE),
+        batched(gym.make_vec("WatermarkPowerRanked-v0", 1024), 1024, 8, EPISODE),
+        (1024 * EPISODE, 1024 * EPISODE),
         repeats,
     )
     yield ratio(

@@ -13,8 +13,8 @@ from wm_gym.pendulum import load_policy
 
 FILMS: dict[str, tuple[str, dict[str, Any]]] = {
     "attack": ("zoo:countdown", {"detector": "countdown"}),
-    "environments/tank": ("zoo:countdown-tank", {"env": "WatermarkTankRanked-v0"}),
-    "environments/inventory": ("zoo:countdown-inventory", {"env": "WatermarkInventoryRanked-v0"}),
+    "environments/tank": ("zoo:countdown-tank", {"env": "WatermarkTankRanked-v1"}),
+    "environments/inventory": ("zoo:countdown-inventory", {"env": "WatermarkInventoryRanked-v1"}),
     "environments/network": ("zoo:ppo-network", {}),
     "environments/pendulum": ("zoo:ppo-ranked-pendulum", {"attack_start": 80}),
     "environments/mdp": ("optimal,beta=0.2", {"env": "WatermarkMDP-v0"}),
@@ -55,7 +55,7 @@ def draw_strengths(path: Path) -> None:
 
 def draw_varied(path: Path) -> None:
     """The overheads of two tables on each graded plant, and that plant's own optimum."""
-    env_id = "WatermarkPowerVaried-v0"
+    env_id = "WatermarkPowerVaried-v1"
     plants = sorted(gym.spec(env_id).kwargs["test_truth"], key=lambda plant: plant["r_trans"])
     figure, (axis,) = style.panels(1, 1, (10, 3.6))
     tables = {

@@ -1,4 +1,4 @@
-"""Run the README's examples, and show each before it runs: python examples/demo.py"""
+"""Show the README's first example, and run it: python examples/demo.py"""
 
 import re
 from pathlib import Path
@@ -11,16 +11,14 @@ README = Path(__file__).parents[1] / "README.md"
 
 
 def main() -> None:
-    """Each example is a section's title, and then its code."""
+    """It trains PPO at its defaults, and prints it beside the paper's policy."""
     torch.set_num_threads(1)  # more only slow a network this small
+    code = re.findall(r"(?ms)^```python\n(.*?)^```", README.read_text("utf-8"))[0]
     console = Console()
-    for section in README.read_text("utf-8").split("\n## "):
-        title = section.partition("\n")[0]
-        for code in re.findall(r"(?ms)^```python\n(.*?)^```", section):
-            console.rule(title)
-            console.print(Syntax(code, "python", background_color="default", word_wrap=True))
-            exec(code, {"__name__": "__main__"})
-    console.rule("Next: the tutorials, in docs/tutorials")
+    console.print(Syntax(code, "python", background_color="default", word_wrap=True))
+    console.rule("This takes about a minute")
+    exec(code, {"__name__": "__main__"})
+    console.rule("Next: the README's other examples, and docs/tutorials")
 
 
 if __name__ == "__main__":

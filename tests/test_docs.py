@@ -128,13 +128,12 @@ def test_a_tutorial_runs_and_draws_the_pictures_that_it_shows(script, tmp_path):
 
 
 @pytest.mark.usefixtures("short_training")
-def test_the_demo_runs_the_readmes_four_examples(capsys):
+def test_the_demo_prints_the_stock_agent_beside_the_papers_policy(capsys):
     runpy.run_path(str(ROOT / "examples/demo.py"), run_name="__main__")
     out = capsys.readouterr().out
-    assert re.search(r"(?m)^alarm after [1-9]\d* forged readings$", out)
-    assert re.search(r"(?m)^overhead of this agent: \d", out)
-    assert re.search(r"(?m)^found after [1-9]\d* steps; promised \d", out)
-    assert re.search(r"(?m)^alarm at step \d+$", out)
+    assert re.search(r"(?m)^PPO +\| glr +\| spoof +\| +\d", out)
+    (paper,) = re.findall(r"(?m)^paper +\|.*", out)
+    assert paper.split() in map(str.split, (ROOT / "README.md").read_text("utf-8").splitlines())
 
 
 def test_the_readme_lists_every_page():

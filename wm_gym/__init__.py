@@ -16,7 +16,6 @@ from wm_gym._defaults import (
     EPISODE_STEPS,
     PENDULUM,
     RANKED_KEYWORDS,
-    VARIED,
     __version__,  # noqa: F401
 )
 from wm_gym._lazy import export_lazily
@@ -105,16 +104,14 @@ _register_network(
     detector="countdown",
     **RANKED_KEYWORDS | {"reward": "quiet-overhead"},
 )
-_register(
-    VARIED,
+_register_ranked(
+    "WatermarkPowerVaried",
     "PowerMgmtWatermarkEnv",
     detector="countdown",
     truth=_nodes(
         p0=[0.11, 0.17, 0.23, 0.29], p1=[0.71, 0.77, 0.83, 0.89], r_trans=[0.6, 0.7, 0.8, 0.9]
     ),
     test_truth=_nodes(p0=[0.14, 0.2, 0.26], p1=[0.74, 0.8, 0.86], r_trans=[0.65, 0.75, 0.85]),
-    shaping=False,
-    **RANKED_KEYWORDS,
 )
 gymnasium.register(
     PENDULUM,

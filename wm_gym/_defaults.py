@@ -10,7 +10,6 @@ PAPER_POLICY = "threshold:3,beta=0.05"
 MTBFA = 140_000
 MAX_MTBFA = 10**7
 EPISODE_STEPS = 2000
-VARIED = "WatermarkPowerVaried-v0"
 PENDULUM = "WatermarkPendulumRanked-v0"
 SWING_UP = "swing-up"  # its policy that is written by hand
 PERCEPTRON_FORMAT = 1  # of the file of one that is trained

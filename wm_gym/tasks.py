@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from wm_gym import _checks as check
-from wm_gym._defaults import COUNTDOWNS, PENDULUM, VARIED
+from wm_gym._defaults import COUNTDOWNS, PENDULUM
 from wm_gym.detectors.names import make_detector
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.settings import DETECTOR_OPTIONS
@@ -20,6 +20,7 @@ from wm_gym.network.task import LAYOUT_KEYWORDS, NETWORK_KEYWORDS, NetworkTask
 POWER = "WatermarkPower-v0"
 ATTACK = "WatermarkPowerAttack-v0"
 NETWORK = "WatermarkNetwork-v0"
+VARIED = "WatermarkPowerVaried-v1"
 RANKED = (
     "WatermarkPowerRanked-v1",
     "WatermarkTankRanked-v1",

@@ -2,7 +2,7 @@
 # # Train and rank an agent
 #
 # You will rank a rule of your own, train PPO to beat it, and look at what it learned. Run this page
-# with `python docs/tutorials/train.py`. It needs the extra `train`, takes about two minutes, and
+# with `python docs/tutorials/train.py`. It needs the extra `train`, takes about a minute, and
 # writes its pictures to the current folder. [The first tutorial](idea.py) explains the plant and
 # the countdown.
 #
@@ -11,19 +11,19 @@
 # %%
 import gymnasium as gym
 import matplotlib.pyplot as plt
-import numpy as np
 from stable_baselines3 import PPO
 
 from wm_gym.evaluation import rank, tabulate
-from wm_gym.training import ScaledRewards, WatermarkCallback, WatermarkVecEnv
+from wm_gym.training import WatermarkCallback
 
-ENV_ID = "WatermarkPowerRanked-v0"
+ENV_ID = "WatermarkPowerRanked-v1"
 env = gym.make(ENV_ID)
 print(env.observation_space, env.action_space)
 
 # %% [markdown]
-# An observation is three numbers from 0 to 1: the sensor, the queue over 20, and the *suspicion*.
-# That is 0 when the countdown's balance is full, and 1 when it is empty.
+# An observation is 29 numbers from 0 to 1. The first is the sensor. The next 20 add up to the queue:
+# a queue of 3 is three ones, and then zeros. The mean of the last 8 is the *suspicion*. That is 0
+# when the countdown's balance is full, and 1 when it is empty.
 #
 # An action is `mode + 2 * k`. The mode is 0 for eco, and 1 for performance. `k` picks the
 # watermark's *strength*: the environment flips the mode with the chance 0, 0.05, 0.2 or 0.4.
@@ -42,8 +42,8 @@ print(env.observation_space, env.action_space)
 # %%
 def rule(observation):
     """Performance while the queue is short, with more flips as the suspicion rises."""
-    _, queue, suspicion = observation
-    mode = int(queue <= 2 / 20)
+    queue, suspicion = observation[1:21].sum(), observation[21:].mean()
+    mode = int(queue <= 2)
     strength = min(3, int(4 * suspicion))
     return mode + 2 * strength
 
@@ -63,33 +63,20 @@ best = show("the optimum", "zoo:countdown")
 # %% [markdown]
 # ## Train PPO
 #
-# A false alarm is rare, and costs 1,000. So an agent needs millions of steps, in large batches.
-# `WatermarkVecEnv` makes those cheap, as it steps all its copies in one compiled call.
-# `ScaledRewards` multiplies the rewards, since smaller ones are easier for PPO's critic.
-# **Don't clip them:** a clipped alarm is too cheap.
+# PPO needs no settings. The reward is [shaped](../environment.md#shaping), so each step says at once
+# what its action will cost. **Don't clip the rewards:** that makes an alarm too cheap.
 
 # %%
-envs = WatermarkVecEnv(ENV_ID, n_envs=512, step_infos=False)
-model = PPO(
-    "MlpPolicy",
-    ScaledRewards(envs, 0.1),
-    learning_rate=lambda left: 0.01 * left,
-    n_steps=16,
-    batch_size=4096,
-    n_epochs=2,
-    gae_lambda=0.6,
-    ent_coef=0.02,
-    seed=0,
-)
-watcher = WatermarkCallback(every=400_000)  # it ranks the agent as it learns
-model.learn(4_000_000, callback=watcher)
+model = PPO("MlpPolicy", env, seed=0)
+watcher = WatermarkCallback(every=10_000)  # it ranks the agent as it learns
+model.learn(100_000, callback=watcher)
 show("PPO", model)
 
 figure, axis = plt.subplots(figsize=(6, 3.5), layout="constrained")
-axis.semilogy(np.array(watcher.curve["steps"]) / 1e6, watcher.curve["overhead"], "o-", label="PPO")
+axis.semilogy(watcher.curve["steps"], watcher.curve["overhead"], "o-", label="PPO")
 axis.axhline(by_hand["overhead"], color="tab:orange", label="the rule")
 axis.axhline(best["overhead"], color="grey", linestyle="--", label="the optimum")
-axis.set(xlabel="millions of steps", ylabel="overhead", ylim=(0.1, 10))
+axis.set(xlabel="steps", ylabel="overhead", ylim=(0.1, 10))
 axis.yaxis.set_major_formatter("{x:g}")
 axis.legend()
 figure.savefig("train-curve.png")
@@ -128,6 +115,6 @@ figure.savefig("train-policy.png")
 #
 # - Save the agent with `model.save("model.zip")`. `wm-gym leaderboard model.zip` then adds it to a
 #   copy of the [leaderboard](../../benchmarks/README.md).
-# - `wm-gym train --algo ppo-ranked` is [a tuned recipe](../training.md) that comes within a few
-#   percent of the optimum.
+# - `wm-gym train --env WatermarkPowerRanked-v1` is [a tuned recipe](../training.md) that comes
+#   within a few percent of the optimum.
 # - An agent from [another library](../libraries.md) is a function, and is ranked as the rule was.

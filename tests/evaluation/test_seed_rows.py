@@ -27,7 +27,7 @@ from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.suites import overheads, standings
 from wm_gym.evaluation.suites.seed_rows import median_of
 
-TANK = "WatermarkTankRanked-v0"
+TANK = "WatermarkTankRanked-v1"
 QUICK = SUITES["v3"]._replace(
     attackers={"worst": "worst"}, options=SUITES["v3"].options | {"runs": 100, "attack_start": 300}
 )
@@ -132,7 +132,7 @@ def test_the_first_table_says_which_tasks_are_open(cli):
     lines = {task: cells for task, *cells in overview.lines(shipped)}
     assert [cells[0] for cells in lines.values()] == ["solved"] * 3 + ["open"] * 3
     assert lines[TANK][1:] == ["zoo:best-bets-tank", "0.0477", "0.0562", "0.0551"]
-    assert lines["WatermarkPowerVaried-v0"][-1] == "at least 0.1651"
+    assert lines["WatermarkPowerVaried-v1"][-1] == "at least 0.1651"
     for section in shipped["sections"][3:]:
         assert section["bound"] < board.headline(section["rows"][0]).low
     assert cli("leaderboard").index("solved") < 500

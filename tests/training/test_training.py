@@ -1,3 +1,4 @@
+import collections
 import functools
 import json
 import math
@@ -82,9 +83,7 @@ def test_the_callback_works_on_a_users_own_model(node):
 
 def test_the_belief_reward():
     keywords = RECIPES["ppo-adaptive"].keywords | {"attack_start": 0, "on_alarm": "continue"}
-    seen, rewards, info = rollout(
-        gym.make(POWER, **keywords | {"shaping": False}), 400, act=lambda _: 5
-    )
+    seen, rewards, info = rollout(gym.make(POWER, **keywords), 400, act=lambda _: 5)
     odds = 3 / 37 * np.exp(seen[:-1, 2])
     weight, par = 40 * odds / (1 + odds), -math.log(0.8) / 2
     expected = -13.123333 - info["cost"] + weight * info["evidence"] - (weight - 3) * par
@@ -107,14 +106,17 @@ def test_a_trained_attacker_plugs_in(cli):
 def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
     monkeypatch.setattr("wm_gym.evaluation.exploit", functools.partial(exploit, mtbfa=100))
+    monkeypatch.setattr("wm_gym.evaluation.rank", lambda model: collections.defaultdict(int))
     model = runpy.run_path(str(script))["model"]
     name = script.stem.removeprefix("train_")
     recipes = {**RECIPES, "pendulum": RECIPES["ppo-ranked"].on_pendulum}
+    recipes["ranked_network"] = RECIPES["ppo-ranked"].on_network
     recipe = recipes.get(name) or recipes[f"ppo-{name}"]
     assert (type(model), model.n_envs) == (recipe.algorithm, recipe.n_envs)
     assert (
         model.lr_schedule(1.0) == recipe.learning_rate and f"{recipe.steps:_}" in script.read_text()
     )
+    assert getattr(model.get_env(), "scale", 1.0) == (recipe.reward_scale or 1.0)
     for key, value in recipe.arguments.items():
         if key == "policy_kwargs":
             assert value.items() <= model.policy_kwargs.items()

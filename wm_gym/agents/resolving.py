@@ -137,7 +137,9 @@ def resolve_for_ranking(
     trained_under = None
     if "detector" in setup.detector_keywords:
         made = training_detector(setup)
-        trained_under = short_name(made) if made else setup.detector_keywords["detector"] or "none"
+        trained_under = (
+            short_name(made) if made else setup.detector_keywords["detector"] or "no detector"
+        )
     return records[label].but(notes=notes), task, countdown, trained_under
 
 

@@ -63,7 +63,7 @@ def train(
         return
     if "agents" in result:
         agents = result["agents"]
-        columns = [key for key in agents[0] if not key.endswith(("_interval", "runs"))]
+        columns = [key for key in agents[0] if not key.endswith(("interval", "runs", "strengths"))]
         rows = ([common.shown(agent[key]) for key in columns] for agent in agents)
         common.print_table([key.replace("_", " ") for key in columns], rows, labels=0)
         print(f"The agents are in {out}; sweep.json there has any intervals.")

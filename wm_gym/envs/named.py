@@ -21,7 +21,7 @@ class TankEnv(WatermarkEnv):
     The reported level in steps of 0.1 m, `Discrete(66)`, from 3 m.
 
     ## Rewards
-    `optimal_cost - cost + 0.2 * evidence`, where `cost = (level - 3) ** 2 + pump`.
+    `0.2 * evidence - regret`, with the regret of `cost = (level - 3) ** 2 + pump`.
 
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.
@@ -50,7 +50,7 @@ class InventoryEnv(WatermarkEnv):
     The reported stock, `Discrete(36)`, from 0.
 
     ## Rewards
-    `optimal_cost - cost + 0.2 * evidence`, where `cost` is the negated expected profit.
+    `0.2 * evidence - regret`, with the regret of a `cost` that is the negated expected profit.
 
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.

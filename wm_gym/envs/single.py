@@ -69,8 +69,14 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     With `scale_observation=True`, a `Box` from 0 to 1: each coordinate over its largest value, and
     the statistic over the threshold (or 1000, if that is less), cut at 1.
 
+    `thermometer_observation=True` scales it too, and then spreads each number over several. A
+    coordinate with `k` values becomes the `k - 1` bits `value > i`, and the scaled statistic the 8
+    ramps `clip(8 * statistic - i, 0, 1)`.
+
     ## Rewards
-    `optimal_cost - cost`, where `cost` is taken at the true state and the applied action, and then
+    Minus the *regret*: what the announced mix costs in the long run at the true state, above the
+    best control. With `shaping=False` it is `optimal_cost - cost` instead, for the applied action.
+    That has the same long-run mean, and far more noise. And then
 
     | `reward` | Added |
     |---|---|
@@ -83,7 +89,9 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
 
     `reward="overhead"` needs a countdown. It is minus the sum of the mix's regret, `delay_price`
     times the balance that the step started from, and `alarm_price` at any alarm. With no attack,
-    its long-run mean is minus the overhead that `wm_gym.evaluation.rank` gives.
+    its long-run mean is minus the overhead that `wm_gym.evaluation.rank` gives. With `shaping`,
+    a step pays for its chance of an alarm, and for what it adds to the risk of later ones, in place
+    of the alarm itself. The mean is the same.
 
     ## Episode End
     Truncation after 2,000 steps, when made by id. Termination only with `on_alarm="terminate"`.
@@ -120,6 +128,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     | `on_alarm` | `"recover"` | `"recover"` ends the attack, `"terminate"` the episode, and |
     | | | `"continue"` neither. The detector restarts in each case |
     | `reward` | `"evidence"` | see Rewards |
+    | `shaping` | True | see Rewards |
     | `detection_weight` | 5 | the price of a nat of evidence |
     | `suspicion_weight` | 40 | for `reward="belief"` |
     | `attack_penalty`, `false_alarm_penalty` | 2, 50 | for `reward="alarm"` |
@@ -128,6 +137,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     | | | state, and its price in reward. A report that differs is an alarm |
     | `continuous`, `strengths` | False, `(0, 0.05, 0.2, 0.4)` | see Action Space |
     | `observe_statistic`, `scale_observation` | False | see Observation Space |
+    | `thermometer_observation` | False | likewise |
     | `report_statistic` | True | if False, a GLR is faster, and its `cusum` is 0 until it alarms |
     | `render_mode` | None | `"ansi"`, `"rgb_array"` or `"human"` |
 
@@ -312,11 +322,13 @@ class PowerMgmtWatermarkEnv(WatermarkEnv):
     The reported sensor bit and queue length, `MultiDiscrete([2, n_queue + 1])`, from `(0, 0)`.
 
     ## Rewards
-    `optimal_cost - cost + detection_weight * evidence`, where `cost = queue - rho * p_mode`.
+    `detection_weight * evidence - regret`. The regret is what the action adds in the long run to
+    `cost = queue - rho * p_mode`, above the best control.
 
-    `WatermarkPowerRanked-v0` pays minus the overhead instead. It has a countdown and no attacker,
-    and observes `(sensor, queue, threshold - balance)`, each scaled to 0..1.
-    `WatermarkPowerVaried-v0` is the same, but each episode draws its true plant from a list of 64.
+    `WatermarkPowerRanked-v1` pays minus the overhead instead. It has a countdown and no attacker,
+    and observes `(sensor, queue, threshold - balance)` in a thermometer code of 29 numbers.
+    `WatermarkPowerVaried-v1` is the same, but each episode draws its true plant from a list of 64.
+    Their v0 have no `shaping`, and observe the three numbers, each scaled to 0..1.
 
     ## Episode End
     Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.

@@ -62,8 +62,9 @@ class NetworkEnv(NetworkFace, gym.Env):
     | `fusion` | `"any"` | alarm on the largest statistic, or with `"sum"` on their sum |
     | `detector` | `"watermark"` | each node has its own |
 
-    It takes the other keywords of `WatermarkPower-v0` too, but for `continuous`, `audit_rate` and
-    the other rewards. Each attacked node has its own copy of `attacker`, and all start together.
+    It takes the other keywords of `WatermarkPower-v0` too, but for `continuous`, `audit_rate`,
+    `shaping` and the other rewards. Each attacked node has its own copy of `attacker`, and all
+    start together.
     """
 
     @with_network_keywords

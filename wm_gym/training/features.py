@@ -47,6 +47,8 @@ def _steps_of(space: gym.spaces.Box) -> list[Sequence[float]]:
     record = zip_record.record_of(space)
     if record is None:  # the statistic is then known by its range
         return [_steps(high, high == MAX_OBSERVED_STATISTIC) for high in highs]
+    if record["keywords"].get("thermometer_observation"):
+        return [_steps(high, False) for high in highs]
     raw_highs = record.get("highs", highs)
     scales = record.get("scales", [1.0] * len(highs))
     steps: list[Sequence[float]] = []

@@ -76,8 +76,15 @@ def training_env(recipe: Recipe, problem: Problem, keywords: Mapping[str, Any]) 
 
 
 def _ranked_twin(task: Task, keywords: Mapping[str, Any]) -> Task:
-    """The task as a ranked id poses it, but for what the user's keywords say."""
+    """The task as the newest ranked id poses it, but for what the user's keywords say.
+
+    An id that scales its observation already keeps that one, so that the model can act in it.
+    """
     posed = RANKED_KEYWORDS | {"detector": countdown_of(task.detector, task.mdp)}
-    if task.reward in OVERHEAD_REWARDS:
-        posed["reward"] = task.reward
+    if task.layout:
+        posed["reward"] = "quiet-overhead"
+    else:
+        posed["shaping"] = True
+        if not task.scale_observation:
+            posed["thermometer_observation"] = True
     return task.but(**{key: value for key, value in posed.items() if key not in keywords})

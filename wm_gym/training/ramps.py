@@ -54,6 +54,8 @@ def _knots_of(space: gym.spaces.Box) -> list[list[float]]:
     record = zip_record.record_of(space)
     if record is None or "highs" not in record:
         raise ValueError("RampFeatures needs an environment of wm-gym with scale_observation=True")
+    if record["keywords"].get("thermometer_observation"):  # each number is a ramp already
+        return [[0.0, 1.0]] * space.shape[0]
     knots = [np.linspace(0, 1, min(high, MAX_RAMPS) + 1).tolist() for high in record["highs"]]
     if record["keywords"]["observe_statistic"]:
         knots[-1] = [float(knot) for knot in SUSPICION_KNOTS]

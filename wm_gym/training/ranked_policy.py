@@ -1,4 +1,4 @@
-"""The network of the recipe `ppo-ranked`."""
+"""A policy for the overhead with no shaping, as on the ranked network."""
 
 import functools
 import inspect

@@ -1,8 +1,7 @@
 """The tuned settings of each algorithm.
 
-Neighbouring strengths differ by a few hundredths in value, and one step's return has a noise of
-about ten. So every recipe takes many cheap steps, in large batches, with a small network and a
-learning rate that falls to 0. The discount is near 1, because the goal is an average cost.
+Neighbouring strengths differ by a few hundredths in value. So every recipe takes many cheap steps,
+in large batches, with a learning rate that falls to 0.
 """
 
 import dataclasses
@@ -55,7 +54,6 @@ class Recipe:
     reward_scale: float | None = None  # None normalises the rewards
     on_network: "Recipe | None" = None  # other settings for a network
     on_pendulum: "Recipe | None" = None  # likewise
-    centred: bool = False  # see `TeamBuffer`
 
     def for_task(self, task: Task | GuardedTask) -> "Recipe":
         """The settings that suit this task."""
@@ -67,9 +65,7 @@ class Recipe:
                 )
             return self.on_pendulum
         if task.layout and self.on_network is not None:
-            return self.on_network if task.reward == "quiet-overhead" else _NOISY_NETWORK
-        if task.varies and self.ranked:
-            return dataclasses.replace(self, centred=True)
+            return self.on_network
         if task.reward == "rise":  # whichever algorithm learns it
             return dataclasses.replace(self, grader=RECIPES["ppo-robust"].grader)
         return self
@@ -98,6 +94,10 @@ class Recipe:
         return []
 
 
+_PPO = {"n_steps": 16, "batch_size": 1024, "n_epochs": 1, "ent_coef": 0.1}
+_DQN = {"train_freq": 1, "batch_size": 256}
+_SAC = {"ent_coef": 0.01, "policy_kwargs": {"net_arch": [32, 32]}}
+# With no shaping, a step's return has a noise of about ten, and a cost shows many steps later.
 PPO_ARGUMENTS = {
     "n_steps": 32,
     "batch_size": 4096,
@@ -106,29 +106,6 @@ PPO_ARGUMENTS = {
     "gae_lambda": 0.7,
     "ent_coef": 0.01,
     "policy_kwargs": {"net_arch": [32]},
-}
-_A2C = {
-    "n_steps": 8,
-    "gamma": 0.995,
-    "gae_lambda": 0.7,
-    "ent_coef": 0.01,
-    "normalize_advantage": True,
-    "use_rms_prop": False,
-    "policy_kwargs": {"net_arch": [32]},
-}
-_OFF_POLICY = {"buffer_size": 1_000_000, "learning_starts": 20_000, "gamma": 0.99, "train_freq": 1}
-_DQN = _OFF_POLICY | {
-    "batch_size": 2048,
-    "target_update_interval": 2048,
-    "exploration_fraction": 0.2,
-    "exploration_final_eps": 0.5,
-    "policy_kwargs": {"net_arch": [32]},
-}
-_SAC = _OFF_POLICY | {
-    "batch_size": 1024,
-    "tau": 0.1,
-    "ent_coef": 0.001,
-    "policy_kwargs": {"net_arch": [32, 32], "n_critics": 1},
 }
 # An alarm comes a hundred steps after the actions that earned it.
 _FAR_SIGHTED = PPO_ARGUMENTS | {
@@ -147,62 +124,37 @@ _ATTACKER = PPO_ARGUMENTS | {
     "ent_coef": 0.0,
 }
 _WATCHED = {"detector": "watermark", "threshold": 8.0}
-_SUSPICIOUS = {"observe_statistic": True} | _WATCHED
+_SUSPICIOUS = {"observe_statistic": True, "shaping": False} | _WATCHED
 # A node's action moves an eighth of the reward, and late. `FadingEntropy` takes this bonus to 0.
 _NETWORK = PPO_ARGUMENTS | {"gae_lambda": 0.8, "ent_coef": 0.02}
-# One alarm outweighs thousands of steps. Normalised advantages and clipped gradients would make it
-# too cheap, as they shrink the batches that have one. Early alarms call for a strong watermark, and
-# the fading entropy bonus keeps weaker ones alive until the critic has settled.
+# The critic's values run into the hundreds at a low balance, so the rewards are scaled down.
 _RANKED = {
     "n_steps": 16,
     "batch_size": 2048,
     "n_epochs": 1,
-    "gamma": 0.998,
+    "gamma": 0.995,
     "gae_lambda": 0.6,
-    "ent_coef": 0.07,
-    "normalize_advantage": False,
-    "max_grad_norm": math.inf,
-    "policy_kwargs": {"log_barrier": 0.001},
+    "ent_coef": 0.01,
 }
-_RANKED_PLANT = Recipe(
-    PPO,
-    20_000_000,
-    1024,
-    0.003,
-    _RANKED,
-    {},
-    policy=RankedPolicy,
-    fades_entropy=True,
-    ranked=True,
-    reward_scale=0.7,
-)
-# A node's action moves an eighth of the reward, so its gradients are smaller, and the bonuses too.
+_RANKED_PLANT = Recipe(PPO, 10_000_000, 1024, 0.003, _RANKED, {}, ranked=True, reward_scale=0.05)
+# A network's alarms are not shaped, and one outweighs thousands of steps. Normalised advantages and
+# clipped gradients would make it too cheap, as they shrink the batches that have one. Early alarms
+# call for a strong watermark, and the bonuses keep weaker ones alive until the critic has settled.
 _RANKED_TEAM = _RANKED | {
     "batch_size": 4096,
     "gamma": 0.997,
     "ent_coef": 0.025,
+    "normalize_advantage": False,
+    "max_grad_norm": math.inf,
     "policy_kwargs": {"log_barrier": 3e-5, "net_arch": [64, 32]},
 }
 _RANKED_NETWORK = dataclasses.replace(
     _RANKED_PLANT,
     steps=50_000_000,
     arguments=_RANKED_TEAM,
+    policy=RankedPolicy,
+    fades_entropy=True,
     reward_scale=0.5,
-    centred=True,
-)
-# The noisy reward of WatermarkNetworkRanked-v0 needs more steps, in larger batches. Its gradients
-# are then so small that Adam's usual epsilon would hold them back. The prior leans it towards a
-# weak watermark.
-_NOISY_TEAM = _RANKED | {
-    "n_steps": 32,
-    "batch_size": 8192,
-    "gamma": 0.995,
-    "gae_lambda": 0.5,
-    "ent_coef": 0.006,
-    "policy_kwargs": {"log_barrier": 3e-5, "weak_prior": 1.0, "optimizer_kwargs": {"eps": 1e-7}},
-}
-_NOISY_NETWORK = dataclasses.replace(
-    _RANKED_PLANT, steps=70_000_000, learning_rate=0.004, arguments=_NOISY_TEAM, reward_scale=0.1
 )
 _SWINGING = {
     "n_steps": 16,
@@ -228,10 +180,10 @@ RECIPES = Registry(
         "ppo-ranked": dataclasses.replace(
             _RANKED_PLANT, on_network=_RANKED_NETWORK, on_pendulum=_RANKED_PENDULUM
         ),
-        "ppo": Recipe(PPO, 10_000_000, 512, 0.01, PPO_ARGUMENTS, {}),
-        "a2c": Recipe(A2C, 8_000_000, 512, 0.01, _A2C, {}),
-        "dqn": Recipe(DQN, 3_000_000, 256, 0.003, _DQN, {}),
-        "sac": Recipe(SAC, 1_500_000, 256, 0.003, _SAC, {"continuous": True}),
+        "ppo": Recipe(PPO, 1_000_000, 256, 0.003, _PPO, {}),
+        "a2c": Recipe(A2C, 1_000_000, 256, 0.005, {"ent_coef": 0.01}, {}),
+        "dqn": Recipe(DQN, 300_000, 64, 0.002, _DQN, {}, reward_scale=1.0),
+        "sac": Recipe(SAC, 200_000, 64, 0.003, _SAC, {"continuous": True}, reward_scale=1.0),
         "ppo-adaptive": Recipe(PPO, 10_000_000, 512, 0.01, PPO_ARGUMENTS, _BELIEVING),
         "ppo-alarm": Recipe(PPO, 8_000_000, 512, 0.01, _FAR_SIGHTED, _ALARMED),
         **CLASSIC_RECIPES,

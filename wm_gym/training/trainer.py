@@ -29,6 +29,7 @@ from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
 from wm_gym.training.features import StepFeatures
 from wm_gym.training.problems import Problem, algo_for, problem_of, training_env
+from wm_gym.training.ramps import RampFeatures
 from wm_gym.training.recipes import RECIPES, Recipe, TrainingKeywords
 from wm_gym.training.teams import TeamBuffer
 from wm_gym.training.vec_env import ScaledRewards
@@ -138,7 +139,7 @@ def _run_of(
 
 def _with_scaled_rewards(copies: VecEnv, recipe: Recipe) -> VecEnv:
     if recipe.reward_scale is None:
-        return VecNormalize(copies, norm_obs=False, gamma=recipe.arguments["gamma"])
+        return VecNormalize(copies, norm_obs=False, gamma=recipe.arguments.get("gamma", 0.99))
     return ScaledRewards(copies, recipe.reward_scale)
 
 
@@ -151,11 +152,13 @@ def _fresh(recipe: Recipe, problem: Problem, env: VecEnv, seed: int) -> Any:
         zip_record.put_guarded_task(model, problem.task.env)
         return model
     task = env.get_attr("settings", 0)[0]
-    if recipe.ranked:
+    if recipe.ranked and task.layout:
         arguments["rollout_buffer_class"] = TeamBuffer
-        arguments["rollout_buffer_kwargs"] = {"team_size": task.size, "centred": recipe.centred}
+        arguments["rollout_buffer_kwargs"] = {"team_size": task.size, "centred": True}
     elif isinstance(env.observation_space, gym.spaces.Box):
-        arguments["policy_kwargs"]["features_extractor_class"] = StepFeatures
+        features = RampFeatures if recipe.ranked else StepFeatures
+        if not task.thermometer_observation:
+            arguments.setdefault("policy_kwargs", {})["features_extractor_class"] = features
     model = make(**arguments)
     zip_record.mark_as_recipe(model, task)
     return model

@@ -37,6 +37,7 @@ _ATTACKED = {
     "attack_start": 0,
     "on_alarm": "terminate",
     "reward": "rise",
+    "shaping": False,
     "detection_weight": 3.6,
     "attack_penalty": 0.3,
 }

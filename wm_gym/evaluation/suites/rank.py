@@ -136,7 +136,7 @@ def notes_of(request: RankRequest, graded: Graded) -> list[str]:
     graded_under = short_name(graded.task.made_detector())
     if request.trained_under in (None, graded_under):
         return graded.notes
-    other = f"its detector in training was {request.trained_under}, and here it is {graded_under}"
+    other = f"it trained under {request.trained_under}, and is ranked under {graded_under}"
     return [*graded.notes, other]
 
 
