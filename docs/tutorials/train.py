@@ -21,9 +21,9 @@ env = gym.make(ENV_ID)
 print(env.observation_space, env.action_space)
 
 # %% [markdown]
-# An observation is 29 numbers from 0 to 1. The first is the sensor. The next 20 add up to the queue:
-# a queue of 3 is three ones, and then zeros. The mean of the last 8 is the *suspicion*. That is 0
-# when the countdown's balance is full, and 1 when it is empty.
+# An observation is 29 numbers from 0 to 1. The first is the sensor. The next 20 add up to the
+# queue: a queue of 3 is three ones, and then zeros. The mean of the last 8 is the *suspicion*. That
+# is 0 when the countdown's balance is full, and 1 when it is empty.
 #
 # An action is `mode + 2 * k`. The mode is 0 for eco, and 1 for performance. `k` picks the
 # watermark's *strength*: the environment flips the mode with the chance 0, 0.05, 0.2 or 0.4.
@@ -63,8 +63,8 @@ best = show("the optimum", "zoo:countdown")
 # %% [markdown]
 # ## Train PPO
 #
-# PPO needs no settings. The reward is [shaped](../environment.md#shaping), so each step says at once
-# what its action will cost. **Don't clip the rewards:** that makes an alarm too cheap.
+# PPO needs no settings. The reward is [shaped](../environment.md#shaping), so each step says at
+# once what its action will cost. **Don't clip the rewards:** that makes an alarm too cheap.
 
 # %%
 model = PPO("MlpPolicy", env, seed=0)

@@ -7,7 +7,16 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PAPER, POWER, ROOT, agrees, paper_action, random_mdp, random_table, rollout
+from helpers import (
+    PAPER,
+    POWER,
+    ROOT,
+    agrees,
+    paper_action,
+    random_mdp,
+    random_table,
+    rollout,
+)
 
 from wm_gym import FiniteMDP, Policy, SensingNode, theory, threshold_policy
 from wm_gym.attacks import TableAttacker, Worst
@@ -18,6 +27,7 @@ from wm_gym.wrappers import WorstAttack
 
 KEYS = ("threshold", "control_loss", "spoof_delay", "late_spoof_delay")
 WORST = ("worst_delay", "late_worst_delay", "score")
+REFERENCE_PPO = str(ROOT / "tests/data/reference-ppo.json")  # the table that the values are for
 
 
 @pytest.mark.parametrize(
@@ -25,8 +35,8 @@ WORST = ("worst_delay", "late_worst_delay", "score")
     [
         (PAPER, "watermark", (7.75, 0.301, 191, 180, 215, 204, 0.505)),
         ("zoo:certified-0.04", "minimax", (8.68, 0.099, 195, 177, 284, 250, 0.349)),
-        ("zoo:ppo", "minimax", (8.93, 0.147, 178, 160, 378, 344, 0.491)),
-        ("zoo:ppo", "watermark", (8.40, 0.147, 137, 123, *[math.inf] * 3)),
+        (REFERENCE_PPO, "minimax", (8.93, 0.147, 178, 160, 378, 344, 0.491)),
+        (REFERENCE_PPO, "watermark", (8.40, 0.147, 137, 123, *[math.inf] * 3)),
         ("zoo:ppo-adaptive", "watermark", (8.03, 0.138, 88, 75, *[math.inf] * 3)),
         ("zoo:reactive", "watermark", (7.66, 0.096, 60, 83, *[math.inf] * 3)),
     ],

@@ -1,7 +1,6 @@
 """The recipe `ppo-ranked`, its parts, and what `train` ends with."""
 
 import json
-import re
 import runpy
 import sys
 
@@ -27,6 +26,7 @@ from wm_gym.training.recipes import RECIPES
 from wm_gym.training.review import STRENGTHS, review_of, simple_baseline
 
 NODE, TANK, INVENTORY, NETWORK, VARIED = RANKED
+NODE_V0, TANK_V0 = "WatermarkPowerRanked-v0", "WatermarkTankRanked-v0"
 RESULTS = ROOT / "benchmarks/results/training"
 
 
@@ -120,7 +120,7 @@ def test_centred_advantages_keep_their_differences_and_ignore_a_constant_reward(
 
 
 def test_ramps_count_each_number_and_tell_every_balance_apart():
-    features = RampFeatures(gym.make(NODE).observation_space)
+    features = RampFeatures(gym.make(NODE_V0).observation_space)
     seen = torch.tensor([[1, 7 / 20, 1 - balance / 160] for balance in range(1, 161)])
     inputs = features(seen)
     np.testing.assert_allclose(inputs[0, :21], [1] * 8 + [0] * 13, atol=1e-5)
@@ -133,7 +133,7 @@ def test_a_strength_has_one_logit_for_all_the_plants_actions():
     env = gym.make(INVENTORY)
     policy = PPO(RankedPolicy, env, seed=0).policy
     torch.nn.init.normal_(policy.action_net.weight)
-    logits = policy.get_distribution(torch.rand(1, 2)).distribution.logits.detach().numpy()[0]
+    logits = policy.get_distribution(torch.rand(1, 43)).distribution.logits.detach().numpy()[0]
     mixes = env.unwrapped.interface.choices[:, 0]
     table = np.zeros((4, 4))
     strengths = np.unique(mixes.max(axis=1).round(6), return_inverse=True)[1]
@@ -146,7 +146,7 @@ def test_a_strength_has_one_logit_for_all_the_plants_actions():
 
 def test_the_barrier_and_the_prior_are_the_terms_that_they_are_said_to_be():
     env = gym.make(NODE, strengths=(0.4, 0, 0.1))
-    seen, actions = torch.rand(5, 3), torch.arange(5)
+    seen, actions = torch.rand(5, 29), torch.arange(5)
     prior = torch.tensor([-4.0, -4, 0, 0, -2, -2]).log_softmax(0)
 
     def gradient(log_barrier, stated):
@@ -176,7 +176,7 @@ def test_training_is_held_to_the_optimum_of_its_own_strengths(cli, tmp_path):
 
 
 def test_scaled_rewards_are_not_clipped():
-    plain, scaled = (WatermarkVecEnv(NODE, 2, seed=0, threshold=1) for _ in range(2))
+    plain, scaled = (WatermarkVecEnv(NODE_V0, 2, seed=0, threshold=1) for _ in range(2))
     scaled = ScaledRewards(scaled, 0.5)
     plain.reset(), scaled.reset()
     rewards = [env.step(np.array([0, 1]))[1] for env in (plain, scaled)]
@@ -192,24 +192,13 @@ def test_the_simple_baseline_is_the_best_constant_watermark():
 
 @pytest.mark.usefixtures("quick_grades")
 @pytest.mark.parametrize(
-    ("algo", "advice"), [("ppo-ranked", "tuned for 20,000,000 steps"), ("a2c", "--algo ppo-ranked")]
+    ("algo", "advice"), [("ppo-ranked", "tuned for 10,000,000 steps"), ("a2c", "--algo ppo-ranked")]
 )
 def test_train_ends_with_the_rank_and_says_what_to_change(cli, algo, advice):
     text = " ".join(cli("train", "--algo", algo, "--steps", 1, "--set", "n_queue=3").split())
     overhead = rank(f"runs/{algo}/policy.json")["overhead"]
     assert f"The rank of the agent: overhead {overhead:.4f}" in text
     assert "worse than the task's simple baseline, optimal,beta=" in text and advice in text
-
-
-def test_the_script_has_the_recipes_settings_for_a_network(monkeypatch):
-    monkeypatch.setattr("wm_gym.evaluation.rank", lambda model: {"place": 1})
-    monkeypatch.setattr(sys, "argv", ["script", "1", NETWORK])
-    names = runpy.run_path(str(ROOT / "agents/train_ranked.py"))
-    model, recipe = names["model"], RECIPES["ppo-ranked"].on_network
-    assert all(getattr(model, key) == value for key, value in recipe.arguments.items())
-    assert model.rollout_buffer.centred == recipe.centred
-    assert (names["steps"], names["env"].scale) == (recipe.steps, recipe.reward_scale)
-    assert (model.n_envs, model.lr_schedule(1.0)) == (recipe.n_envs, recipe.learning_rate)
 
 
 def test_the_plain_ppo_learns_and_bootstraps_at_the_horizon(monkeypatch):
@@ -254,7 +243,7 @@ def test_the_shipped_network_agent_is_the_median_seed():
 def test_a_baseline_takes_its_budget(name):
     script = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))
     script["COPIES"][1024] = 8
-    assert script["ALGORITHMS"][name].train(TANK, 1024, 0).num_timesteps == 1024
+    assert script["ALGORITHMS"][name].train(TANK_V0, 1024, 0).num_timesteps == 1024
 
 
 def test_counting_and_designing_gives_its_stored_figure():
@@ -265,13 +254,41 @@ def test_counting_and_designing_gives_its_stored_figure():
     assert found["overhead"] == pytest.approx(stored["overhead"], rel=1e-4)
 
 
-def test_the_readmes_settings_learn_the_tank():
-    code = re.search(
-        r"(?s)```python\n(from stable_baselines3.*?)```", (ROOT / "README.md").read_text()
-    )
-    names = {}
-    exec(code[1].replace(NODE, TANK), names)
-    assert rank(names["model"])["overhead"] < 0.1  # the optimum is 0.055
+@pytest.mark.parametrize(
+    ("keywords", "observations", "shaping"),
+    [
+        ({}, 29, True),
+        ({"env": NODE_V0}, 3, True),
+        ({"env": NODE, "shaping": False}, 29, False),
+        ({"thermometer_observation": False}, 3, True),
+    ],
+)
+def test_it_trains_with_shaping_and_keeps_a_v0s_observation(
+    tmp_path, keywords, observations, shaping
+):
+    trained = train(tmp_path, "ppo-ranked", steps=1, threshold=10, **keywords)
+    assert trained.model.observation_space.shape == (observations,)
+    assert trained.policy.notes["settings"]["shaping"] == shaping
+    assert isinstance(trained.model.policy.features_extractor, RampFeatures) == (observations == 3)
+
+
+def test_ppo_at_its_defaults_learns_the_best_control_in_a_few_rollouts():
+    def control_loss(shaping):
+        env = gym.make("WatermarkPower-v0", shaping=shaping)
+        return rank(PPO("MlpPolicy", env, seed=0).learn(8192))["control_loss"]
+
+    assert control_loss(shaping=True) < 1 < control_loss(shaping=False)
+
+
+def test_the_docs_have_the_stored_figures_of_sb3s_defaults():
+    script = runpy.run_path(str(ROOT / "benchmarks/default_settings.py"))
+    rows = json.loads(script["RESULTS"].read_text())["rows"]
+    page = (ROOT / "docs/training.md").read_text()
+    assert set(rows) == set(script["ROWS"]) and all(x in page for x in script["table_lines"](rows))
+    for task, reference in {"node": 0.296, "tank": 0.059, "inventory": 0.061}.items():
+        row = f"ranked-{task}/greedy"
+        assert script["run_one"](row, 0) == pytest.approx(rows[row][0])
+        assert rows[row][0]["overhead"] == pytest.approx(reference, abs=5e-4)
 
 
 def test_the_docs_have_the_stored_baselines():

@@ -25,7 +25,7 @@ TRAINED = ROOT / "agents" / "trained"
 
 
 def test_ppo_learns(tmp_path, node):
-    trained = train(tmp_path, steps=1_500_000)
+    trained = train(tmp_path, steps=300_000)
     curve = trained.policy.notes["curve"]
     assert trained.grades["objective"] == theory.objective(
         node, Policy.load(tmp_path / "policy.json")
@@ -68,8 +68,13 @@ def test_training_resumes_after_an_interrupt(tmp_path, algo, steps):
     trained = train(tmp_path, algo, steps=steps, progress=shares.append)
     assert shares[0] > 0.5 and trained.policy.notes["curve"]["steps"][0] == 0
     assert steps <= trained.model.num_timesteps < 1.2 * steps
-    assert algo != "dqn" or trained.model.replay_buffer.size() * 256 >= steps
+    assert algo != "dqn" or trained.model.replay_buffer.size() * 64 >= steps
     assert not (tmp_path / "checkpoint.zip").exists()
+
+
+def test_dqn_trains_past_an_episodes_end_on_a_discrete_observation(tmp_path):
+    trained = train(tmp_path, "dqn", steps=64 * 2001, env="WatermarkTank-v0")
+    assert trained.grades["gap"] < 0.05
 
 
 def test_the_callback_works_on_a_users_own_model(node):

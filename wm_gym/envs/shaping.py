@@ -15,6 +15,7 @@ import numpy as np
 
 from wm_gym._compiled import kernel, rule
 from wm_gym.detectors.countdown import CountdownBank, mean_after_bet, threshold_of
+from wm_gym.engine.lanes import Index
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.engine.true_plants import TruePlants, first_row, plant_of
 
@@ -69,7 +70,7 @@ def shaped_alarms(lane: np.record, bank: CountdownBank, shaping: Shaping) -> flo
 
 
 @rule
-def _remembered_mean(lane: np.record, bank: CountdownBank, shaping: Shaping, place: int) -> float:
+def _remembered_mean(lane: np.record, bank: CountdownBank, shaping: Shaping, place: Index) -> float:
     if lane.row >= shaping.means.shape[1]:  # a mix of the lane's own
         return _mean_potential(lane, bank, shaping)
     plant = plant_of(lane.key, shaping.plants.n_plants)
