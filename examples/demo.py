@@ -16,7 +16,7 @@ def main() -> None:
     code = re.findall(r"(?ms)^```python\n(.*?)^```", README.read_text("utf-8"))[0]
     console = Console()
     console.print(Syntax(code, "python", background_color="default", word_wrap=True))
-    console.rule("This takes about a minute")
+    console.rule("This takes about half a minute")
     exec(code, {"__name__": "__main__"})
     console.rule("Next: the README's other examples, and docs/tutorials")
 

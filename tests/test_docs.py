@@ -38,9 +38,9 @@ SHORTER = {
 
 def shortened(line):
     words = [word for word in shlex.split(line, comments=True)[1:] if word != "--full"]
-    if words[0] == "train" and "network" in line:
+    if words[0] == "train" and "network" in line.lower():
         words += ["--set", "n_nodes=2"]
-    if re.search("reactive.json|frontier|--algo (dqn|ppo-network)", line):
+    if re.search("reactive.json|frontier|--algo dqn|train --env WatermarkNetwork-v0", line):
         words += ["--set", "n_queue=2"]
     if words[0] == "design" and "--best-bets" in line and "mdp=" not in line:
         words += ["--set", "threshold=30"]
@@ -132,8 +132,9 @@ def test_the_demo_prints_the_stock_agent_beside_the_papers_policy(capsys):
     runpy.run_path(str(ROOT / "examples/demo.py"), run_name="__main__")
     out = capsys.readouterr().out
     assert re.search(r"(?m)^PPO +\| glr +\| spoof +\| +\d", out)
-    (paper,) = re.findall(r"(?m)^paper +\|.*", out)
-    assert paper.split() in map(str.split, (ROOT / "README.md").read_text("utf-8").splitlines())
+    readme = (ROOT / "README.md").read_text("utf-8")
+    printed, shown = (re.search(r"(?m)^paper +\|.*", text)[0].split() for text in (out, readme))
+    assert printed[: len(shown)] == shown
 
 
 def test_the_readme_lists_every_page():

@@ -52,10 +52,10 @@ def plain_chain(mdp, truth, table, threshold=12, boldness=0.5, doubt=0.01):
     return chain
 
 
-def plain_potentials(mdp, truth, threshold=12):
+def plain_potentials(mdp, threshold=12):
     """By balance, in alarms, from a dense solve of the average-cost equations."""
-    best = theory.solve(truth).policy.probabilities
-    chain = plain_chain(mdp, truth, 0.8 * best + 0.2 * (1 - best) / (mdp.n_actions - 1), threshold)
+    best = theory.solve(mdp).policy.probabilities
+    chain = plain_chain(mdp, mdp, 0.8 * best + 0.2 * (1 - best) / (mdp.n_actions - 1), threshold)
     alarms = chain[:, 1:, :, 0].sum(axis=2).ravel()
     chain[..., -1] += chain[..., 0]
     moves = chain[:, 1:, :, 1:].reshape(len(alarms), -1)
@@ -70,7 +70,7 @@ def test_the_overhead_is_the_chance_of_an_alarm_plus_the_potentials_rise(has_tru
     mdp = random_mdp(1)
     truth = random_mdp(2) if has_truth else mdp
     env = gym.make(V1, mdp=mdp, truth=truth if has_truth else None, detector=SOFT, alarm_price=70)
-    potentials = plain_potentials(mdp, truth)
+    potentials = plain_potentials(mdp)
     optimum = theory.solve(truth)
     regrets = truth.cost + truth.kernel @ optimum.values - optimum.values[:, None] - optimum.cost
     rng = np.random.default_rng(0)

@@ -185,7 +185,9 @@ def test_a_plant_that_runs_away_after_ages_is_warned_of_in_a_simulation_too():
 def test_a_simulated_place_has_the_places_of_its_interval():
     agent = Agent(factory=lambda: lambda seen: int(seen[1] <= 0.1) + 2 * min(3, int(4 * seen[2])))
     found = rank(agent, env=RANKED, runs=4, horizon=200)
-    (rows,) = (each["rows"] for each in shipped()["sections"] if each["task"] == RANKED)
+    (rows,) = (
+        each["rows"] for each in shipped()["sections"] if each["task"] == RANKED.replace("v0", "v1")
+    )
     figures = np.array([figure_of(row) for row in rows if "countdown" in row["detector"]])
     best, worst = (1 + (figures < end).sum() for end in found["overhead_interval"])
     assert found["place_interval"] == [best, worst] and best < worst

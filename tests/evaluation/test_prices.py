@@ -125,7 +125,7 @@ def test_other_prices_have_a_section_of_their_own():
     suite = SUITES["v3"]._replace(attackers={"spoof": "spoof"})
     suite = suite._replace(options=suite.options | {"runs": 1})
     usual, other = run_suite({"a": priced, "b": Agent(priced, **PRICES)}, suite)["sections"]
-    assert usual["task"] == "WatermarkTankRanked-v0" and "alarm_price=30" in other["task"]
+    assert usual["task"] == "WatermarkTankRanked-v1" and "alarm_price=30" in other["task"]
     total, *parts = map(float, board.cells(other["rows"][0], other)[4:8])
     assert total == pytest.approx(sum(parts), abs=2e-4) and other["optimum"] > usual["optimum"]
 

@@ -28,7 +28,8 @@ from wm_gym.tasks import RANKED, make_task
 from wm_gym.theory import AssumptionError
 from wm_gym.training import train
 
-NODE, TANK, INVENTORY, NETWORK, VARIED = RANKED
+_, TANK, INVENTORY, NETWORK, VARIED = RANKED
+NODE = "WatermarkPowerRanked-v0"  # whose three numbers the functions here read
 SMALL = {"n_queue": 3, "threshold": 20}
 RING = {"env": NETWORK, "n_nodes": 3, "channels": 2, "threshold": 20}
 QUICK = {"runs": 32, "horizon": 1000}
@@ -100,7 +101,7 @@ def test_a_memory_that_shows_only_in_a_real_run_is_found(trigger):
 
 
 def test_a_row_says_if_a_policy_was_made_for_other_bets():
-    rows = benchmark(["zoo:best-bets", "zoo:countdown"], env=NODE, runs=5, quiet_runs=2)
+    rows = benchmark(["zoo:best-bets", "zoo:countdown"], detector="countdown", runs=5, quiet_runs=2)
     assert "policy=zoo:best-bets" in rows[0]["notes"] and not rows[1]["notes"]
 
 

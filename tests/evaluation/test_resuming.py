@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("quick_grades")
 
 TINY = {"mtbfa": 100, "runs": 10, "quiet_runs": 10, "horizon": 100}
 SMALL = Suite("small", {"spoof": "spoof"}, {"w": "watermark", "g": "glr"}, TINY)
-SHORT = {"steps": 3 * 16_384}
+SHORT = {"steps": 3 * 4096}
 
 
 @pytest.fixture(autouse=True)

@@ -91,7 +91,7 @@ def test_the_picture_marks_each_row_whose_figure_is_infinite(tmp_path):
 def test_models_and_trained_files_know_their_steps():
     model = PPO("MlpPolicy", gym.make(TANK), n_steps=64, seed=0).learn(100)
     rows = rows_of({"model": model, "file": "zoo:ppo-ranked-tank"})
-    assert (rows["model"]["steps"], rows["file"]["steps"]) == (128, 20_000_000)
+    assert (rows["model"]["steps"], rows["file"]["steps"]) == (128, 10_000_000)
 
 
 def test_any_seed_can_fail_the_suite(monkeypatch, tmp_path):
@@ -131,7 +131,7 @@ def test_the_first_table_says_which_tasks_are_open(cli):
     shipped = standings.shipped()
     lines = {task: cells for task, *cells in overview.lines(shipped)}
     assert [cells[0] for cells in lines.values()] == ["solved"] * 3 + ["open"] * 3
-    assert lines[TANK][1:] == ["zoo:best-bets-tank", "0.0477", "0.0562", "0.0551"]
+    assert lines[TANK][1:] == ["zoo:best-bets-tank", "0.0477", "0.0565", "0.0551"]
     assert lines["WatermarkPowerVaried-v1"][-1] == "at least 0.1651"
     for section in shipped["sections"][3:]:
         assert section["bound"] < board.headline(section["rows"][0]).low

@@ -220,7 +220,7 @@ def test_the_script_trains_and_ranks(memory, monkeypatch, capsys):
 
 
 def test_the_running_estimates_find_the_plant(script):
-    bare = WatermarkVecEnv(VARIED, 40, seed=0, max_episode_steps=None)
+    bare = WatermarkVecEnv(script["ENV_ID"], 40, seed=0, max_episode_steps=None)
     env = script["WithMemory"](bare, script["Estimates"]())
     seen = env.reset()
     for _ in range(3000):
@@ -247,7 +247,7 @@ def test_the_shipped_agents_with_a_memory_are_those_of_the_leaderboard():
 def test_a_memory_is_the_same_in_training_and_in_a_rank(script, memory):
     model = script["untrained"](memory)
     model.predict = lambda seen, **_: (shown.append(seen) or np.arange(4) * 3 % 8, None)
-    bare = WatermarkVecEnv(VARIED, 4, seed=0, max_episode_steps=20)
+    bare = WatermarkVecEnv(script["ENV_ID"], 4, seed=0, max_episode_steps=20)
     env = script["WithMemory"](bare, script["MEMORIES"][memory])
     agent, shown = script["Remembering"](model), []
     seen, state, done = env.reset(), None, None

@@ -35,6 +35,7 @@ def test_the_rise_reward():
         on_alarm="continue",
         detection_weight=4,
         attack_penalty=0.5,
+        shaping=False,
         **keywords,
     )
     seen, rewards, info = rollout(env, 300, act=lambda _: 5)

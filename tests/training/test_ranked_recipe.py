@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, random_mdp
-from stable_baselines3 import PPO
+from stable_baselines3 import DQN, PPO
 
 from wm_gym import Policy
 from wm_gym.evaluation import rank
@@ -272,12 +272,12 @@ def test_it_trains_with_shaping_and_keeps_a_v0s_observation(
     assert isinstance(trained.model.policy.features_extractor, RampFeatures) == (observations == 3)
 
 
-def test_ppo_at_its_defaults_learns_the_best_control_in_a_few_rollouts():
+def test_dqn_at_its_defaults_learns_the_node_only_with_shaping():
     def control_loss(shaping):
         env = gym.make("WatermarkPower-v0", shaping=shaping)
-        return rank(PPO("MlpPolicy", env, seed=0).learn(8192))["control_loss"]
+        return rank(DQN("MlpPolicy", env, seed=0).learn(10_000))["control_loss"]
 
-    assert control_loss(shaping=True) < 1 < control_loss(shaping=False)
+    assert control_loss(shaping=True) < 0.5 < control_loss(shaping=False)
 
 
 def test_the_docs_have_the_stored_figures_of_sb3s_defaults():

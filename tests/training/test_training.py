@@ -111,7 +111,7 @@ def test_a_trained_attacker_plugs_in(cli):
 def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "1"])
     monkeypatch.setattr("wm_gym.evaluation.exploit", functools.partial(exploit, mtbfa=100))
-    monkeypatch.setattr("wm_gym.evaluation.rank", lambda model: collections.defaultdict(int))
+    monkeypatch.setattr("wm_gym.evaluation.rank", lambda model, **_: collections.defaultdict(int))
     model = runpy.run_path(str(script))["model"]
     name = script.stem.removeprefix("train_")
     recipes = {**RECIPES, "pendulum": RECIPES["ppo-ranked"].on_pendulum}

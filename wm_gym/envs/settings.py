@@ -240,12 +240,10 @@ class Settings:
         )
 
     def potentials(self) -> np.ndarray:
-        """`[balance]`, of its countdown. For a list of true plants, they are the model's."""
-        plant = self.mdp if self.varies else self.true_mdp
+        """`[balance]`, for its countdown on the model."""
         countdown = self.countdown()
         assert countdown is not None
-        control = self._optimum_of(plant)[0].policy
-        return alarm_potentials(self.mdp, plant, control, countdown.betting())
+        return alarm_potentials(self.mdp, self._optimum_of(self.mdp)[0].policy, countdown.betting())
 
     def _optimum_of(self, plant: FiniteMDP) -> tuple[Solution, float]:
         """With the length of run that it is for."""

@@ -3,6 +3,8 @@
 It is worked out for one simple rule, and knows nothing of the optimal watermark.
 """
 
+import dataclasses
+
 import numpy as np
 
 from wm_gym._content import remembered
@@ -18,18 +20,16 @@ _MOST_SOLVED = 500  # any potential keeps the mean reward, so a higher balance c
 
 
 @remembered(last=16)
-def alarm_potentials(
-    mdp: FiniteMDP, truth: FiniteMDP, control: Policy, betting: Betting
-) -> np.ndarray:
+def alarm_potentials(mdp: FiniteMDP, control: Policy, betting: Betting) -> np.ndarray:
     """`[balance]`: how many more alarms follow it than a full one, in the mean over the states.
 
     The rule is `control` with 20% of flips. The balance 0 is an alarm and then a full one: so 1.
     """
-    top = min(betting.threshold, _MOST_SOLVED, largest_threshold(sparse_kernel(mdp, truth)))
+    top = min(betting.threshold, _MOST_SOLVED, largest_threshold(sparse_kernel(mdp)))
     potentials = np.zeros(betting.threshold + 1)
     potentials[0] = 1.0
     if top > 1:
-        game = Game.of(mdp, Betting(top, betting.boldness, betting.doubt, betting.worth), truth)
+        game = Game.of(mdp, dataclasses.replace(betting, threshold=top))
         moves, alarm_chances = game.chain(game.mixes_of(control.watermarked(_FLIPS))).moves()
         values = np.zeros(len(alarm_chances))
         for _ in range(3):  # each round is a thousand times as exact
