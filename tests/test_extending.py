@@ -176,7 +176,7 @@ def test_an_edited_rule_never_runs_from_the_cache_and_numbas_private_option_may_
         "import numba.core.options as o, numpy as np, wm_gym; {}\n"
         "from wm_gym.engine.lanes import LANE; from wm_gym.envs import step\n"
         "lanes, one = np.zeros(1, LANE), np.ones(1)\n"
-        "world = step.World(one, one, one, np.zeros(1, step.PLAN))\n"
+        "world = step.World(one, one, one, one, np.zeros(1, step.PLAN), step.TruePlants(1, 1))\n"
         "step.begin_lanes(lanes, world, np.zeros(1, int), np.zeros(1, np.uint64))\n"
         "print(lanes['observed'][0], '_nrt' in wm_gym._compiled.OPTIONS)"
     )

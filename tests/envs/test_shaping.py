@@ -12,7 +12,7 @@ from helpers import POWER, ROOT, random_mdp, random_table
 
 import wm_gym
 from wm_gym import MixedAction, Policy, theory
-from wm_gym.evaluation import Agent, describe, rank
+from wm_gym.evaluation import Agent, describe, rank, tabulate
 from wm_gym.tasks import make_task
 
 V0, V1 = "WatermarkPowerRanked-v0", "WatermarkPowerRanked-v1"
@@ -261,3 +261,6 @@ def test_a_model_keeps_its_own_observations_on_either_version(env_id, tmp_path):
     stated = Agent(path, env=env_id, threshold=20)
     for found in (rank(model), rank(path, env=V0), rank(path, env=V1), rank(stated)):
         assert found["overhead"] == expected["overhead"]
+    if env_id == V1:
+        with pytest.raises(ValueError, match="keywords that it was trained with"):
+            tabulate(model, n_queue=30)

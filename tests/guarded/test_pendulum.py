@@ -216,9 +216,9 @@ def test_a_stored_network_opens_and_a_damaged_one_is_refused(tmp_path):
 def test_the_recipe_saves_a_model_that_knows_its_task_and_the_same_network(cli, monkeypatch):
     training = pytest.importorskip("wm_gym.training")
     monkeypatch.setattr("wm_gym.evaluation.guarded.rank._usual_size", lambda *_: (2, 2))
-    arguments = ["train", "--algo", "ppo-ranked", "--env", ID, "--steps", "1", "--out", "run"]
+    arguments = ["train", "--env", ID, "--steps", "1", "--out", "run"]
     assert "no keywords" in cli(*arguments, "--set", "delay=9", status=2)
-    assert "ppo-ranked" in cli("train", "--env", ID, status=2)
+    assert "ppo-ranked" in cli("train", "--algo", "ppo", "--env", ID, status=2)
     found = cli.json(*arguments)
     assert found["rank"]["plant"] == ID and found["rank"]["place"]
     model, network = training.load_model("run/model.zip"), load_policy("run/policy.json")

@@ -11,7 +11,7 @@ import torch
 from helpers import ROOT, random_mdp
 from stable_baselines3 import DQN, PPO
 
-from wm_gym import Policy
+from wm_gym import FiniteMDP, Policy
 from wm_gym.evaluation import rank
 from wm_gym.tasks import RANKED, make_task
 from wm_gym.training import (
@@ -61,6 +61,16 @@ def test_any_plant_is_posed_as_its_ranked_task(tmp_path, keywords, detector):
         found = rank(tmp_path / name, **plant)
         assert detector in found["detector"]
         assert found["overhead"] == pytest.approx(trained.grades["overhead"])
+
+
+def test_dear_costs_scale_the_rewards_down_and_the_tuned_plants_keep_their_scale():
+    def scale(**keywords):
+        return RECIPES["ppo-ranked"].for_task(make_task(keywords)).reward_scale
+
+    assert {scale(env=each) for each in (NODE, TANK, INVENTORY, VARIED)} == {0.05}
+    mdp = random_mdp(0)
+    dear, dearer = (scale(mdp=FiniteMDP(mdp.kernel, factor * mdp.cost)) for factor in (100, 1000))
+    assert dear == pytest.approx(10 * dearer) and dear < 0.01
 
 
 def test_it_resumes_after_an_interrupt(tmp_path):

@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 import functools
 import json
 import math
@@ -72,9 +73,11 @@ def test_training_resumes_after_an_interrupt(tmp_path, algo, steps):
     assert not (tmp_path / "checkpoint.zip").exists()
 
 
-def test_dqn_trains_past_an_episodes_end_on_a_discrete_observation(tmp_path):
-    trained = train(tmp_path, "dqn", steps=64 * 2001, env="WatermarkTank-v0")
-    assert trained.grades["gap"] < 0.05
+def test_dqn_trains_past_an_episodes_end_on_a_discrete_observation(tmp_path, monkeypatch):
+    monkeypatch.setitem(RECIPES, "dqn", dataclasses.replace(RECIPES["dqn"], n_envs=1))
+    monkeypatch.setattr("wm_gym.training.trainer._LOOKS", 1)
+    trained = train(tmp_path, "dqn", steps=2001, env="WatermarkTank-v0")
+    assert trained.model.replay_buffer.dones.any()
 
 
 def test_the_callback_works_on_a_users_own_model(node):

@@ -19,12 +19,7 @@ from wm_gym.agents.inference.training_setup import (
 )
 from wm_gym.agents.inference.wrappers import check_known
 from wm_gym.agents.names import Rule, as_known_kind, is_model, open_policy
-from wm_gym.agents.record import (
-    AgentRecord,
-    GradingWarning,  # noqa: F401  # its home in version 0.3
-    Wrap,
-    warn_of,
-)
+from wm_gym.agents.record import AgentRecord, Wrap, warn_of
 from wm_gym.agents.tables import table_of
 from wm_gym.detectors.names import make_detector, short_name
 from wm_gym.detectors.python import adapted

@@ -12,11 +12,13 @@ from wm_gym.engine.tables import sparse_kernel
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.bets import Betting
-from wm_gym.theory.countdown import Game, largest_threshold
+from wm_gym.theory.countdown import Game
 from wm_gym.theory.solvers import relative_values
 
 _FLIPS = 0.2
-_MOST_SOLVED = 500  # any potential keeps the mean reward, so a higher balance counts as full
+# Any potential keeps the mean reward, so a balance past these limits counts as full.
+_MOST_SOLVED = 500
+_MOST_MOVES = 1_000_000
 
 
 @remembered(last=16)
@@ -25,7 +27,7 @@ def alarm_potentials(mdp: FiniteMDP, control: Policy, betting: Betting) -> np.nd
 
     The rule is `control` with 20% of flips. The balance 0 is an alarm and then a full one: so 1.
     """
-    top = min(betting.threshold, _MOST_SOLVED, largest_threshold(sparse_kernel(mdp)))
+    top = min(betting.threshold, _MOST_SOLVED, _MOST_MOVES // sparse_kernel(mdp).cdf.size)
     potentials = np.zeros(betting.threshold + 1)
     potentials[0] = 1.0
     if top > 1:

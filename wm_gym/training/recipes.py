@@ -21,6 +21,7 @@ from wm_gym.envs.keywords import TaskKeywords
 from wm_gym.envs.settings import DETECTOR_OPTIONS
 from wm_gym.envs.task import Task
 from wm_gym.tasks import ATTACK, NETWORK, POWER
+from wm_gym.theory.costs import average_cost
 from wm_gym.training.entropy import FadingEntropy
 from wm_gym.training.grading import AttackerGrader, DefenderGrader
 from wm_gym.training.pendulum import PendulumFeatures, PendulumGrader
@@ -66,6 +67,8 @@ class Recipe:
             return self.on_pendulum
         if task.layout and self.on_network is not None:
             return self.on_network
+        if self.ranked and self.reward_scale:
+            return dataclasses.replace(self, reward_scale=self.reward_scale / _cost_size(task))
         if task.reward == "rise":  # whichever algorithm learns it
             return dataclasses.replace(self, grader=RECIPES["ppo-robust"].grader)
         return self
@@ -92,6 +95,13 @@ class Recipe:
         if self.fades_entropy:
             return [FadingEntropy(self.arguments["ent_coef"])]
         return []
+
+
+def _cost_size(task: Task) -> float:
+    """How many times as dear a watermark is as on the plants that were tuned on; at least 1."""
+    optimum = task.but(truth=None).optimum
+    loss = average_cost(task.mdp, optimum.policy.watermarked(0.2)) - optimum.cost
+    return max(1.0, loss / 1.5)
 
 
 _PPO = {"n_steps": 16, "batch_size": 1024, "n_epochs": 1, "ent_coef": 0.1}

@@ -104,11 +104,8 @@ def check_model_fits(agent: AgentRecord, setup: TrainingSetup) -> None:
     model = agent.policy.model
     remedy = agent.task.wrapper_remedy
     hint = remedy
-    if setup.live_task is None:
-        hint = (
-            f"give the keywords that it was trained with, such as env, n_queue or strengths, "
-            f"or {hint}"
-        )
+    if setup.live_task is None or setup.live_task.observation_shape != agent.task.observation_shape:
+        hint = f"give the keywords that it was trained with, such as env or n_queue, or {hint}"
     actor = Actor(agent)
     space = _space_after(agent.wrappers.layers, actor.observation_space, model)
     compare_spaces(model, space, actor.action_space, hint)
