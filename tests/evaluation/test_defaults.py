@@ -53,6 +53,9 @@ def test_a_model_keeps_the_detector_that_it_trained_under(tmp_path):
     model = stock_model(detector="watermark", threshold=6)
     model.save(path := tmp_path / "model.zip")
     assert detectors([model, path]) == [("watermark", 6)] * 2
+    stock_model(detector="watermark", threshold=6, observe_statistic=True).save(path)
+    assert detectors(path) == [("watermark", 6)]
+    model.save(path)
     assert detectors(path, env=RANKED) == [("countdown", 160)]
     assert detectors(stock_model(RANKED, threshold=40)) == [("countdown", 40)]
 
