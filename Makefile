@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := -m pip install --quiet --no-compile --constraint constraints.txt
+INSTALL := -m pip install --quiet --constraint constraints.txt
 PYTEST := -m pytest --quiet --numprocesses 2 --dist worksteal
 
 .PHONY: demo test lint docs test-wheel test-no-torch test-oldest test-libraries
@@ -43,6 +43,7 @@ test-libraries:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+.venv/.train: INSTALL += --no-compile  # the demo imports a small part of torch
 .venv/.train .venv/.dev .venv/.docs: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@
