@@ -4,6 +4,7 @@ Wrappers need an environment to wrap. So each run gets a `RunEnv`, a real enviro
 belongs to a `RunSource`, and new wrappers around it. Many go in step, to share calls of a model.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -86,7 +87,7 @@ class WrappedEnv:
 
     def __init__(self, wrap: Wrap, core: WatermarkEnv) -> None:
         # Some wrappers read the length of an episode in the spec.
-        core.spec = gym.spec(POWER)
+        core.spec = copy.deepcopy(gym.spec(POWER))
         self.env = wrap(core)
         self._is_vector = hasattr(self.env, "step_async")
         copies = [self.env]

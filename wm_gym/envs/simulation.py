@@ -121,7 +121,7 @@ class Simulation(Batch):
         """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
         threshold = settings.value("threshold")
         stack = self._stack_number(attacks, threshold)
-        if settings.shapes_alarms and threshold not in self._potentials:
+        if threshold not in self._potentials and settings.shapes_alarms:
             self._potentials[threshold] = settings.potentials()
             self._renew_shaping()
         start = -1 if settings.attack_start is None else settings.attack_start
