@@ -26,8 +26,8 @@ from wm_gym._palette import BLUE, GREEN, GREY, ORANGE, PURPLE
 from wm_gym.evaluation import rank
 from wm_gym.evaluation.reports import style
 from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.suites.seed_rows import median_of
-from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.evaluation.standings import median_of
+from wm_gym.evaluation.sweep import Sweep
 from wm_gym.theory import design_countdown
 from wm_gym.training import (
     FadingEntropy,

@@ -20,8 +20,8 @@ from wm_gym import FiniteMDP, Policy
 from wm_gym._defaults import MTBFA, PAPER_POLICY
 from wm_gym._files import to_json, write_text
 from wm_gym.evaluation import Estimate, benchmark, rank
-from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.tasks import make_task
+from wm_gym.evaluation.sweep import Sweep
+from wm_gym.ids import make_settings
 from wm_gym.theory.countdown import Game
 
 RESULTS = Path(__file__).parent / "results" / "training" / "default-settings.json"
@@ -71,7 +71,7 @@ ROWS = [f"{task}/{name}" for task, setting in TASKS.items() for name in setting.
 
 def greedy(setting: Setting) -> Policy:
     """The action with the highest shaped reward, at each state and balance. It learns nothing."""
-    task = make_task({"env": setting.env, **setting.keywords})
+    task = make_settings({"env": setting.env, **setting.keywords})
     countdown: Any = task.countdown()
     game = Game.of(task.mdp, countdown.betting())
     potentials = np.tile(task.potentials()[1:], task.mdp.n_states)

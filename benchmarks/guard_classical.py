@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from wm_gym._balance import runs_out
 from wm_gym.evaluation.running import intervals
-from wm_gym.guard import rule
 from wm_gym.guard.coins import NumberCoins
-from wm_gym.guard.core import GuardCore, Terms
-from wm_gym.guard.timing import Timing
+from wm_gym.guard.core import GuardCore, Terms, Timing
 
 MTBFA = 10_000
 COPIES = 2000
@@ -79,7 +78,7 @@ class Batch:
 
     def step(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         settled = self.core.observe(readings[:, None], self.learn)
-        alarms = rule.runs_out(settled[0] if settled else self.countdown.balances)
+        alarms = runs_out(settled[0] if settled else self.countdown.balances)
         shape = self.strength.shape
         actions = self.core.act(np.zeros(shape), self.strength, lambda: self.rng.random(shape))
         return alarms, actions[:, 0]

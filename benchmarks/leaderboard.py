@@ -1,9 +1,9 @@
 """Rebuild the leaderboard: python benchmarks/leaderboard.py [--scheduler ADDRESS]
 
-Suite v2 finds the better detector for each policy that has no countdown, and its harm under audits.
-Suite v3 then ranks all shipped policies and the paper's: as they are, and under that detector. A
-row's label is what follows `wm-gym rank` to give it. The script replaces both results, the
-package's copy of the rows, and the tables of benchmarks/README.md.
+Suite v3 ranks all shipped policies and the paper's: as they are, and, if they have no countdown,
+under the detector that `exploit` finds better for them. A row's label is what follows `wm-gym rank`
+to give it. The script replaces the results, the package's copy of the rows, and the tables of
+benchmarks/README.md. The last of those is each such policy's harm under audits.
 
 A shipped agent that is the median of several seeds gets the others' figures from results/training.
 """
@@ -17,22 +17,34 @@ from pathlib import Path
 from typing import Any
 
 from wm_gym import SensingNode
-from wm_gym._defaults import PAPER_POLICY, PENDULUM
+from wm_gym._defaults import MTBFA, PAPER_POLICY, PENDULUM
 from wm_gym._files import to_json, write_text
-from wm_gym._zoo import zoo_files
-from wm_gym.cli.common import progress_bar
-from wm_gym.evaluation import Agent, load_policy, run_suite, write_report
-from wm_gym.evaluation.reports import board, overview
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites import standings
-from wm_gym.evaluation.suites.seed_rows import seed_figures
-from wm_gym.tasks import RANKED, VARIED, make_task
+from wm_gym._specs import zoo_files
+from wm_gym.evaluation import (
+    SUITES,
+    Agent,
+    benchmark,
+    exploit,
+    load_policy,
+    run_suite,
+    standings,
+    write_report,
+)
+from wm_gym.evaluation.reports import board
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.evaluation.standings import seed_figures
+from wm_gym.ids import RANKED, VARIED, make_settings
 
 HERE = Path(__file__).parent
 NETWORK = "WatermarkNetworkRanked-v1"
-UNDER_COUNTDOWNS = (
-    "network|countdown|best-bets|ranked|swing-up"  # policies that suite v2 is not for
-)
+UNDER_COUNTDOWNS = "network|countdown|best-bets|ranked|swing-up"
+AUDITS: dict[str, Any] = {
+    "mtbfa": MTBFA,
+    "runs": 1000,
+    "horizon": 5000,
+    "attack_start": 2000,
+    "audit_rate": 0.01,
+}
 
 
 def markdown(header: Sequence[str], lines: Sequence[Sequence[str]]) -> str:
@@ -54,7 +66,8 @@ def sections(result: dict[str, Any]) -> str:
 
 def all_tasks(result: dict[str, Any]) -> str:
     """The first table."""
-    return f"{markdown(overview.HEADER, overview.lines(result))}\n{overview.EXPLANATION}\n"
+    table, explanation = board.overview(result)
+    return f"{markdown(table.header, table.rows)}\n{explanation.words}\n"
 
 
 def on_plants_that_vary() -> dict[str, Any]:
@@ -75,27 +88,28 @@ def completed(result: dict[str, Any]) -> dict[str, Any]:
                 sweep = json.loads((HERE / "results/training" / f"{name}.json").read_text("utf-8"))
                 row |= seed_figures(sweep["agents"])
     least_cost = runpy.run_path(str(HERE / "network_bound.py"))["least_cost"]
-    by_task[NETWORK]["bound"] = least_cost(make_task({"env": NETWORK}))
+    by_task[NETWORK]["bound"] = least_cost(make_settings({"env": NETWORK}))
     by_task[PENDULUM]["bound"] = 0.0  # none of its three parts is negative
     return result
 
 
-def audits(result: dict[str, Any]) -> str:
-    """The harm that audits leave, by policy and attacker."""
-    cells = {(row["policy"], row["attacker"]): row for row in result["audited"]}
-    attackers = list(dict.fromkeys(attacker for _, attacker in cells))
+def audits(agents: dict[str, Agent], trained: Sequence[str]) -> str:
+    """The harm that audits leave to the attackers who see the true state."""
+    attackers = {name: SUITES["v1"].attackers[name] for name in ("shadow", "pausing", "bias")}
+    attackers |= {name: name for name in trained if "informed" in name}
     lines = []
-    for line in result["ranking"]:
-        harms = (estimate(cells[line["policy"], each], "harm") for each in attackers)
-        lines.append([classic_label(line), *(f"{harm:,.0f}" for harm in harms)])
+    for label, agent in agents.items():
+        rows = benchmark(agent, attackers, **AUDITS)
+        lines.append([label, *(f"{estimate(row, 'harm'):,.0f}" for row in rows)])
     return markdown(["policy", *attackers], lines)
 
 
-def classic_label(line: dict[str, Any]) -> str:
-    """What makes `wm-gym rank` take a policy under the detector that it has in suite v2."""
-    if load_policy(line["policy"], SensingNode())._has_detector:
-        return line["policy"]
-    return f"{line['policy']} --detector {line['detector']}"
+def under_its_cusum(name: str) -> tuple[str, Agent]:
+    """A policy with the detector that suits it, and what makes `wm-gym rank` take that."""
+    if load_policy(name, SensingNode())._has_detector:
+        return name, Agent(name)
+    detector = exploit(name)["detector"]
+    return f"{name} --detector {detector}", Agent(name, detector=detector)
 
 
 def with_tables(page: str, *tables: str) -> str:
@@ -105,15 +119,8 @@ def with_tables(page: str, *tables: str) -> str:
     return re.sub(marked, lambda found: found[1] + next(remaining) + found[2], page)
 
 
-def run(policies: dict[str, Any], suite: str, folder: str, **options: Any) -> dict[str, Any]:
-    """Replace a suite's stored results."""
-    with progress_bar(f"suite {suite}") as progress:
-        out = HERE / "results" / folder
-        return run_suite(policies, suite, out=out, overwrite=True, progress=progress, **options)
-
-
 def main() -> None:
-    """Run both suites, and store the results."""
+    """Run the suite, and store the results."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scheduler")
     scheduler = parser.parse_args().scheduler
@@ -122,17 +129,15 @@ def main() -> None:
     names += [PAPER_POLICY, "optimal", "swing-up", "swing-up:0.53"]
     policies: dict[str, Any] = {name: name for name in names if name not in attackers}
 
-    scored = {k: each for k, each in policies.items() if not re.search(UNDER_COUNTDOWNS, k)}
-    v2 = run(scored, "v2", "suite-v2", more_attackers=attackers, scheduler=scheduler)
-    for line in v2["ranking"]:
-        policies.setdefault(classic_label(line), Agent(line["policy"], detector=line["detector"]))
-    policies |= on_plants_that_vary()
-    v3 = completed(run(policies, "v3", "leaderboard", scheduler=scheduler))
+    classic = dict(under_its_cusum(k) for k in policies if not re.search(UNDER_COUNTDOWNS, k))
+    policies |= classic | on_plants_that_vary()
+    out = HERE / "results" / "leaderboard"
+    v3 = completed(run_suite(policies, "v3", out=out, overwrite=True, scheduler=scheduler))
 
-    write_report(v3, HERE / "results" / "leaderboard", overwrite=True)
+    write_report(v3, out, overwrite=True)
     write_text(standings.FILE, to_json(v3), overwrite=True)
     page = HERE / "README.md"
-    tables = all_tasks(v3), sections(v3), audits(v2)
+    tables = all_tasks(v3), sections(v3), audits(classic, attackers)
     write_text(page, with_tables(page.read_text("utf-8"), *tables), overwrite=True)
 
 

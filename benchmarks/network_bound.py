@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
-from wm_gym.tasks import NETWORK, make_task
+from wm_gym.ids import NETWORK, make_settings
 
 
 def least_cost(task: Any) -> float:
@@ -50,4 +50,4 @@ def least_cost(task: Any) -> float:
 
 
 if __name__ == "__main__":
-    print(least_cost(make_task({"env": NETWORK})))
+    print(least_cost(make_settings({"env": NETWORK})))

@@ -223,7 +223,7 @@ def sb3_rows(repeats: int) -> Iterator[Result]:
     from stable_baselines3.common.env_util import make_vec_env
 
     from wm_gym.training import WatermarkVecEnv, train
-    from wm_gym.training.vec_env import TaskVecEnv
+    from wm_gym.training.vec_env import BaseVecEnv
 
     yield ratio(
         "SB3's `make_vec_env` of FrozenLake / our `VecEnv`, 64 envs",
@@ -232,19 +232,19 @@ def sb3_rows(repeats: int) -> Iterator[Result]:
         (64 * 300, 64 * EPISODE),
         repeats,
     )
-    spent, step_wait = [], TaskVecEnv.step_wait
+    spent, step_wait = [], BaseVecEnv.step_wait
 
-    def timed(envs: TaskVecEnv) -> Any:
+    def timed(envs: BaseVecEnv) -> Any:
         start = time.perf_counter()
         result = step_wait(envs)
         spent.append(time.perf_counter() - start)
         return result
 
-    TaskVecEnv.step_wait = timed  # type: ignore[assignment, method-assign]
+    BaseVecEnv.step_wait = timed  # type: ignore[assignment, method-assign]
     with tempfile.TemporaryDirectory() as folder:
         total = seconds(lambda: train(folder))
-    TaskVecEnv.step_wait = step_wait  # type: ignore[method-assign]
-    assert spent, "train does not step a TaskVecEnv"
+    BaseVecEnv.step_wait = step_wait  # type: ignore[method-assign]
+    assert spent, "train does not step a BaseVecEnv"
     detail = f"{sum(spent):.1f} s / {total:.1f} s"
     yield summary("The environment's share of `train`", detail, [sum(spent) / total])
 

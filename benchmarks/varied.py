@@ -14,7 +14,7 @@ import torch
 
 from wm_gym._files import atomic, to_json, write_text
 from wm_gym.evaluation import Agent, rank
-from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.evaluation.sweep import Sweep
 from wm_gym.training import FadingEntropy
 
 ROOT = Path(__file__).parent.parent

@@ -11,7 +11,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from wm_gym._zoo import zoo_files
+from wm_gym._specs import zoo_files
 from wm_gym.evaluation import Agent, benchmark, rank, simulate
 from wm_gym.wrappers import Guarded, ReplayAttack
 

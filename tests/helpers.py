@@ -16,10 +16,11 @@ import numpy as np
 
 from wm_gym import FiniteMDP
 from wm_gym._defaults import CELLS
-from wm_gym.classic.grid.chains import Chains
-from wm_gym.classic.grid.exploitation import responses
 from wm_gym.cli import main
-from wm_gym.evaluation.guarded.runs import Tally
+from wm_gym.evaluation import Agent
+from wm_gym.evaluation.running.grid_chains import Chains
+from wm_gym.evaluation.running.guarded_runs import Tally
+from wm_gym.theory.worst_attacker import responses
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 ROOT = Path(__file__).parent.parent
@@ -66,6 +67,9 @@ def paper_action(observation):
     return 2 + int(observation[1] <= 3)
 
 
+ASKED = Agent(factory=lambda: paper_action, env=POWER)  # at each step, and never read off
+
+
 def rollout(env, steps, seed=0, act=paper_action):
     """The observations from the reset on, and each step's reward and info."""
     observation, _ = env.reset(seed=seed)
@@ -101,11 +105,11 @@ def make_grades_quick(patch):
         return responses(loop, threshold, min(cells, 180))
 
     patch.setattr(Chains, "of", coarse_chains)
-    patch.setattr("wm_gym.classic.detectors.responses", coarse_responses)
-    patch.setattr("wm_gym.classic.grid.confirming._QUIET_HORIZON", 10_000)
+    patch.setattr("wm_gym.attacks.stage.responses", coarse_responses)
+    patch.setattr("wm_gym.evaluation.running.grid_chains._QUIET_HORIZON", 10_000)
     patch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
-    patch.setattr("wm_gym.evaluation.guarded.rank.Tally", lambda _, __, *rest: Tally(2, 50, *rest))
-    patch.setattr("wm_gym.classic.figures._SCORE_CELLS", 16)
+    patch.setattr("wm_gym.evaluation.tasks.guarded.Tally", lambda g, _, __, s: Tally(g, 2, 50, s))
+    patch.setattr("wm_gym.evaluation.running.worst_case._ROUGH_CELLS", 16)
     if HAS_TORCH:
         patch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)
         patch.setattr("wm_gym.training.grading._FINAL_ATTACKS", 20)

@@ -15,8 +15,7 @@ import pytest
 from helpers import ROOT
 
 from wm_gym.detectors.names import DETECTORS
-from wm_gym.evaluation import simulate
-from wm_gym.evaluation.suites import sweep
+from wm_gym.evaluation import simulate, sweep
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES.append(ROOT / "benchmarks/README.md")
@@ -93,7 +92,7 @@ def short_runs(monkeypatch):
     """The sizes that no option sets. A sweep stays in this process, which has torch loaded."""
     monkeypatch.setattr(sweep, "_in_processes", in_turn)
     monkeypatch.setattr("wm_gym.evaluation.simulate", with_few_runs)
-    monkeypatch.setattr("wm_gym.classic.grid.confirming._ATTACKS", 40)
+    monkeypatch.setattr("wm_gym.evaluation.running.grid_chains._ATTACKS", 40)
 
 
 @pytest.mark.usefixtures("quick_grades", "short_training", "short_runs", "no_delay_bound")

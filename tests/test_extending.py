@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import release
-from helpers import PAPER, POWER, ROOT, paper_action, python, random_mdp, rollout
+from helpers import ASKED, PAPER, POWER, ROOT, python, random_mdp, rollout
 
 import wm_gym
 from wm_gym import FiniteMDP, evaluation, training, wrappers
@@ -25,8 +25,8 @@ from wm_gym.detectors.verdict import Role, submit
 from wm_gym.engine.batch import _all_below
 from wm_gym.engine.lanes import INFO_FIELDS
 from wm_gym.envs.keywords import Keywords
-from wm_gym.envs.settings import KEYWORDS
-from wm_gym.model.hooks import INFO_KEYS
+from wm_gym.envs.parameters import KEYWORDS
+from wm_gym.model.checks import INFO_KEYS
 from wm_gym.model.reports import ReportLaw
 
 MDP = "WatermarkMDP-v0"
@@ -191,7 +191,7 @@ def test_the_compiled_loop_takes_any_number_of_parts():
     keywords = {"detector": "glr,threshold=6+watermark,threshold=5+glr,window=20,threshold=5"}
     stream = DetectorStream(wm_gym.SensingNode(), **keywords)
     assert len(stream._detection.banks()) == 3
-    compiled, staged = (evaluation.simulate(p, runs=20, **keywords) for p in (PAPER, paper_action))
+    compiled, staged = (evaluation.simulate(p, runs=20, **keywords) for p in (PAPER, ASKED))
     assert compiled.delays.tolist() == staged.delays.tolist()
 
 

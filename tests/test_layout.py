@@ -10,27 +10,25 @@ import pytest
 from helpers import ROOT, python
 
 LAYERS = [
-    "model",
-    "engine",
-    "theory",
-    "detectors",
-    "attacks",
-    "control",
-    "guard",
-    "envs",
-    "guarded",
-    "pendulum",
-    "wrappers",
-    "network",
-    "tasks",
-    "agents",
-    "_legacy",
-    "evaluation",
-    "logs",
-    "training",
-    "classic",
-    "cli",
+    *("model", "engine", "theory", "detectors", "attacks", "shell", "control", "guard", "envs"),
+    *(
+        "network",
+        "ids",
+        "agents",
+        "guarded",
+        "pendulum",
+        "wrappers",
+        "evaluation",
+        "logs",
+        "training",
+        "cli",
+    ),
 ]
+# Stored models and specs name these, so they stay, and only import from where things are now.
+STORED_PATHS = {
+    *("wm_gym.classic", "wm_gym.classic.detectors", "wm_gym.envs.wrappers"),
+    *("wm_gym.classic.training", "wm_gym.classic.training.adversarial"),
+}
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.glob("wm_gym/**/*.py")
@@ -61,12 +59,11 @@ def layer_of(module):
 
 
 def test_a_module_imports_only_from_its_own_layer_and_those_under_it():
-    for module in FILES.keys() - {"wm_gym", "wm_gym.__main__"}:
+    for module in FILES.keys() - {"wm_gym", "wm_gym.__main__", *STORED_PATHS}:
         assert layer_of(module) >= 0 or module.startswith("wm_gym._")
-        re_exports = FILES[module].name == "__init__.py"
-        for imported in IMPORTS[module]:
-            if not (re_exports and imported.startswith("wm_gym.classic.")):
-                assert layer_of(imported) <= layer_of(module), (module, imported)
+        for imported in IMPORTS[module] - {"wm_gym"}:
+            assert imported not in STORED_PATHS
+            assert layer_of(imported) <= layer_of(module), (module, imported)
 
 
 def test_there_is_no_circle_of_imports():
@@ -89,43 +86,28 @@ def test_only_training_needs_torch():
 
 
 @pytest.mark.parametrize(
-    ("code", "most_lines"),
+    ("code", "unused"),
     [
-        (
-            "c = wm_gym.Controller('zoo:countdown-tank', wm_gym.Tank()); c.step(30); c.step(31)",
-            6000,
-        ),
-        ("env = gym.make('WatermarkPowerRanked-v0'); env.reset(); env.step(1)", 9000),
-        ("wm_gym.evaluation.rank('zoo:countdown')", 14_000),
+        ("wm_gym.Controller('zoo:countdown-tank', wm_gym.Tank()).step(30)", "wm_gym.envs"),
+        ("env = gym.make('WatermarkPowerRanked-v0'); env.reset(); env.step(1)", "wm_gym.agents"),
+        ("wm_gym.evaluation.rank('zoo:countdown')", "wm_gym.logs"),
     ],
     ids=["controller", "node", "rank"],
 )
-def test_an_entry_point_loads_little_and_nothing_classic(code, most_lines):
+def test_an_entry_point_loads_no_layer_above_it_and_no_slow_library(code, unused):
     modules = python(
         f"import json, sys, gymnasium as gym, wm_gym; {code}; print(json.dumps([*sys.modules]))"
     )
-    loaded = FILES.keys() & json.loads(modules)
-    assert "wm_gym.theory.bets" in loaded and "wm_gym.classic" not in loaded
-    assert sum(len(FILES[name].read_text("utf-8").splitlines()) for name in loaded) <= most_lines
+    loaded = set(json.loads(modules))
+    assert "wm_gym.theory.bets" in loaded and not {unused, "matplotlib", "torch"} & loaded
 
 
-def test_the_core_names_the_classic_route_only_in_its_re_exports_and_its_look_up():
-    doors = set()
+def test_only_a_task_knows_which_kind_it_is():
     for module, path in FILES.items():
-        if "wm_gym.classic" in path.read_text("utf-8") and not module.startswith("wm_gym.classic"):
-            doors.add(module.removeprefix("wm_gym."))
-    re_exports = {"detectors", "evaluation", "theory", "training"}
-    assert doors == re_exports | {"_lookup", "_legacy.moved", "cli.classic"}
-
-
-def test_a_lazy_name_is_itself_whatever_was_imported_first():
-    python(
-        "import cloudpickle, wm_gym.theory.log_support, wm_gym.classic.robust, wm_gym\n"
-        "from wm_gym.theory import *\n"
-        "assert callable(trust) and callable(design_robust) and 'solve' in dir(wm_gym.theory)\n"
-        "assert wm_gym.detectors.names.DETECTORS and not hasattr(wm_gym.theory, 'solv')\n"
-        "assert cloudpickle.loads(cloudpickle.dumps(lambda: wm_gym.Tank))() is wm_gym.Tank"
-    )
+        if not module.startswith("wm_gym.evaluation.tasks"):
+            assert not re.search(
+                r"(Finite|Network|Guarded|Pendulum)Task\b", path.read_text("utf-8")
+            )
 
 
 @pytest.mark.parametrize("name", ["wm_gym", *(f"wm_gym.{each}" for each in LAYERS)])
@@ -139,7 +121,7 @@ def test_every_public_name_exists_and_is_documented(name):
     ("pattern", "files"),
     [
         (r"currentframe|_getframe|inspect\.stack", ["envs/call_stack.py"]),
-        (r"__code__", ["agents/inference/variables.py", "envs/surroundings.py"]),
+        (r"__code__", ["envs/call_stack.py"]),
         (r"wm_gym_[a-z]+|\.wm_gym\b|\[.wm_gym.\]", ["envs/zip_record.py"]),
         (r"140_000", ["_defaults.py"]),
     ],
@@ -150,6 +132,7 @@ def test_a_rule_is_written_in_one_place(pattern, files):
     assert sorted(path.relative_to(package).as_posix() for path in found) == files
 
 
+MODULES = {"pillow": "PIL", "python_dateutil": "dateutil"}
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 
 
@@ -172,7 +155,7 @@ def test_every_import_is_declared_and_every_floor_is_tested():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("wm_gym/**/*.py"))
     imported = set(re.findall(r"(?m)^ *(?:from (?=\S+ import )|import )(\w+)", source))
     names = {re.split(r"[>\[]", each)[0].replace("-", "_") for each in declared}
-    assert imported - sys.stdlib_module_names <= {"PIL" if n == "pillow" else n for n in names}
+    assert imported - sys.stdlib_module_names <= {MODULES.get(name, name) for name in names}
     pins = (ROOT / "constraints-oldest.txt").read_text()
     for name, floor in (each.split(">=") for each in declared if ">=" in each):
         assert re.search(rf"(?m)^{name}=={floor}(\.0)*$", pins), name

@@ -1,8 +1,10 @@
 """Programs and files from an earlier release keep working."""
 
 import csv
+import itertools
 import json
 import pkgutil
+import re
 import shutil
 
 import gymnasium as gym
@@ -14,14 +16,15 @@ from helpers import ROOT
 from stable_baselines3 import PPO
 
 from wm_gym import Policy, logs
-from wm_gym.evaluation import tabulate
+from wm_gym.evaluation import Agent, tabulate
 from wm_gym.training import load_model, tabulate_attacker
 
 DATA = ROOT / "tests/data"
 FIRST, THIRD, SIXTH = RELEASES = [DATA / f"release-0.{minor}.0" for minor in (1, 3, 6)]
 each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
-# No program can have used these: the first took the engine's own objects, and the others raised.
-HOOKS = (".best_response", ":GLR.loop", ":Countdown.loop")
+# No page showed the hooks, and the changelog has the upgrade step for each of the others.
+GONE = re.compile(r"\.(best_response|loop)$|:(ReactiveDesign|design_reactive|demo)\b")
+INSTANCES = {"wm_gym.evaluation:Agent": Agent("optimal")}  # whose class has no attributes
 CHOOSE_ALGO = ("wm_gym.training:train", "wm_gym.training:train_seeds")  # as the changelog says
 
 
@@ -55,8 +58,10 @@ def breaks(old, new):
 @each_release
 def test_every_public_name_takes_its_old_arguments(folder):
     for name, old in stored("names", folder).items():
-        if not name.endswith(HOOKS):
-            found = set(breaks(old, release.parameters(pkgutil.resolve_name(name))))
+        if not GONE.search(name):
+            thing = INSTANCES.get(name.rpartition(".")[0])
+            thing = getattr(thing, name.rpartition(".")[2]) if thing else pkgutil.resolve_name(name)
+            found = set(breaks(old, release.parameters(thing)))
             assert found == ({"algo has another default"} if name in CHOOSE_ALGO else set()), name
 
 
@@ -76,7 +81,7 @@ def test_a_broken_signature_is_noticed(changed):
 
 @each_release
 def test_every_public_name_is_still_listed(folder):
-    for name in stored("names", folder):
+    for name in itertools.filterfalse(GONE.search, stored("names", folder)):
         package, _, member = name.partition(":")
         assert member.partition(".")[0] in pkgutil.resolve_name(package).__all__
 
@@ -86,7 +91,8 @@ def test_every_command_keeps_its_flags_and_their_defaults(folder):
     now = release.flags()
     for command, flags in stored("flags", folder).items():
         changed = {"--algo": "None"} if command == "train" else {}
-        assert (flags | changed).items() <= now[command].items()
+        flags.pop("--reactive", None)
+        assert command == "demo" or (flags | changed).items() <= now[command].items()
 
 
 @each_release
@@ -103,8 +109,8 @@ def test_a_seed_gives_its_old_trace(folder):
 def test_a_stored_spec_gives_its_old_trace():
     env = gym.make(EnvSpec.from_json((FIRST / "spec.json").read_text()))
     np.testing.assert_allclose(release.trace(env), stored("traces")["wrapped"], atol=1e-6)
-    now = json.loads(release.wrapped().spec.to_json())
-    assert now["kwargs"].pop("shaping") and now == stored("spec")
+    now = release.wrapped().spec.to_json().replace("wm_gym.wrappers", "wm_gym.envs.wrappers")
+    assert json.loads(now.replace('"shaping": true, ', "")) == stored("spec")
 
 
 @pytest.mark.parametrize("load", [load_model, PPO.load])

@@ -1,15 +1,15 @@
 """Gymnasium environments for dynamic watermarking of finite MDPs.
 
-Importing the package registers the environments. Everything else loads at first use.
+Importing the package registers the environments. The names in `__init__.pyi` load at first use.
 """
 
 import contextlib
 import importlib
 import itertools
-import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium
+import lazy_loader
 
 from wm_gym._defaults import (
     COUNTDOWNS,
@@ -18,33 +18,9 @@ from wm_gym._defaults import (
     RANKED_KEYWORDS,
     __version__,  # noqa: F401
 )
-from wm_gym._lazy import export_lazily
-from wm_gym._legacy import moved
 
-if TYPE_CHECKING:
-    from wm_gym.agents.attack_env import PowerAttackEnv as PowerAttackEnv
-    from wm_gym.control import Controller as Controller, Probe as Probe
-    from wm_gym.envs.named import InventoryEnv as InventoryEnv, TankEnv as TankEnv
-    from wm_gym.envs.single import (
-        PowerMgmtWatermarkEnv as PowerMgmtWatermarkEnv,
-        WatermarkEnv as WatermarkEnv,
-    )
-    from wm_gym.envs.vector import WatermarkVectorEnv as WatermarkVectorEnv
-    from wm_gym.guard import Guard as Guard
-    from wm_gym.model import (
-        FiniteMDP as FiniteMDP,
-        Inventory as Inventory,
-        MixedAction as MixedAction,
-        Mode as Mode,
-        Policy as Policy,
-        SensingNode as SensingNode,
-        Tank as Tank,
-        threshold_policy as threshold_policy,
-    )
-    from wm_gym.network import NetworkEnv as NetworkEnv
-
-_PACKAGES = "attacks control detectors evaluation guard logs network theory training wrappers"
-export_lazily(__name__, _PACKAGES.split())
+__getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [name for name in _names if name[0].isupper()] + ["threshold_policy"]  # no subpackage
 
 
 def _register(env_id: str, entry_point: str, **keywords: Any) -> None:
@@ -82,7 +58,6 @@ def _nodes(**values: list[float]) -> list[dict[str, float]]:
     return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
 
 
-sys.meta_path.append(moved.Finder())
 _register("WatermarkPower-v0", "PowerMgmtWatermarkEnv")
 _register("WatermarkPowerContinuous-v0", "PowerMgmtWatermarkEnv", continuous=True)
 _register("WatermarkMDP-v0", "WatermarkEnv", mdp="FrozenLake-v1", detector="watermark")

@@ -89,6 +89,8 @@ def _rebind(name: str, args: tuple[Any, ...]) -> Bound:
 
 @functools.cache
 def _source_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    compiled = (source for source in sources if b"wm_gym._compiled import" in source)
+    package = Path(__file__).parent
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+    compiled = [source for source in sources if b"wm_gym._compiled import" in source]
+    compiled.append((package / "_balance.py").read_bytes())
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]

@@ -82,12 +82,12 @@ def _parts(value: Any) -> Iterator[Any]:
         yield os.fspath(value)
     elif isinstance(value, np.ndarray | np.generic) and value.dtype != object:
         yield from ((value.dtype.str, value.shape), value.tobytes())
+    elif hasattr(value, "_content"):
+        yield from _parts(value._content())
     elif isinstance(value, Mapping | list | tuple | range):
         yield "items", len(value)
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _parts(item)
-    elif hasattr(value, "_content"):
-        yield from _parts(value._content())
     elif not str(getattr(value, "__module__", "")).startswith(_KNOWN_CODE):
         raise _UnidentifiedError
     elif hasattr(value, "__qualname__"):  # a class or a function

@@ -1,6 +1,5 @@
 """Reading files as people save them, and writing files so that nothing is lost."""
 
-import codecs
 import contextlib
 import itertools
 import json
@@ -24,48 +23,20 @@ _KINDS = {
     "channels": "model",
     "perceptron": "perceptron",
 }
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    if error.encoding != "utf-8":
-        raise error
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# An error handler for decoders: bytes that are not UTF-8 are read as Windows-1252.
-LEGACY = "wm_gym.windows-1252"
-codecs.register_error(LEGACY, _as_windows_1252)
-
-
-def sniff_encoding(head: bytes) -> str:
-    """The encoding of a file that starts with `head`. Decode with `errors=LEGACY`."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
-    if max(even, odd) > len(head[:200]) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
-
-
-def read_json(path: PathLike, kind: str, formats: Collection[int]) -> dict[str, Any]:
+def read_json(
+    path: PathLike, kind: str, formats: Collection[int], or_kind: str = ""
+) -> dict[str, Any]:
     """The JSON object in a `kind` file, which must have one of the known format versions."""
     if Path(path).is_dir():
         raise ValueError(f"{path} is a folder; give the {kind} file in it, such as {kind}.json")
     if Path(path).stat().st_size > MAX_JSON_BYTES:
         raise ValueError(f"{path}: a {kind} file may have at most {MAX_JSON_BYTES // 2**20} MiB")
-    data = Path(path).read_bytes()
     try:
-        text = data.decode(sniff_encoding(data), LEGACY).replace("\r\n", "\n").replace("\r", "\n")
-        content = json.loads(text, object_pairs_hook=_without_repeats)
+        content = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path}: not a {kind} file, or not saved as UTF-8: {error}") from None
     except json.JSONDecodeError as error:
         raise ValueError(
             f"{path}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). "
@@ -82,7 +53,7 @@ def read_json(path: PathLike, kind: str, formats: Collection[int]) -> dict[str, 
             f"format {' or '.join(map(str, formats))}; a newer wm-gym may read it"
         )
     kinds = [name for key, name in _KINDS.items() if key in content]
-    if kinds and kind in _KINDS.values() and kind not in kinds:
+    if kinds and kind in _KINDS.values() and kind not in kinds and or_kind not in kinds:
         raise ValueError(f"{path} is no {kind} file: it looks like a file of the kind {kinds[0]!r}")
     return content
 

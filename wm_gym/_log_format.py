@@ -23,7 +23,7 @@ def number_label(value: float) -> str:
     return f"{value:.12g}"
 
 
-def as_text(cell: str) -> str:
+def never_a_formula(cell: str) -> str:
     """A user's text, so that no spreadsheet runs it as a formula."""
     return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
 

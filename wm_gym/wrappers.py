@@ -7,7 +7,6 @@ An episode has the attackers of the wrappers that its `reset` went through, and 
 """
 
 import copy
-import sys
 from collections.abc import Sequence
 from typing import Any, ClassVar, TypedDict, Unpack
 
@@ -20,9 +19,8 @@ from wm_gym import _checks as check
 from wm_gym.attacks import library
 from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
-from wm_gym.envs.layers import Layer
+from wm_gym.envs.layers import Layer, wrappers_of
 from wm_gym.envs.single import AttackerSlot, WatermarkEnv
-from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.guarded.single import Guarded, guard_in
 from wm_gym.guarded.vector import GuardedVector
 from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermarked_modes
@@ -311,7 +309,6 @@ class DynamicWatermark(_Parameters, gym.ActionWrapper, RecordConstructorArgs):
         self._parameters = {"beta": beta, "nu": as_lists(nu)}
         self.action_space = gym.spaces.Discrete(core.mdp.n_actions)
         zip_record.put_on_spaces(core._record, self.action_space)
-        zip_record.put_layer_on_space(self._layer(), self.action_space)
 
     def step(self, action: Any) -> Any:
         """Step with the watermarked mix."""
@@ -343,7 +340,7 @@ class DynamicWatermark(_Parameters, gym.ActionWrapper, RecordConstructorArgs):
 
     def _layer(self) -> Layer:
         own = type(self).action is DynamicWatermark.action
-        kind = "watermark" if own else "changes"
+        kind = "watermark" if own else "unknown"
         return {"name": type(self).__name__, "kind": kind} | self._parameters
 
 
@@ -352,9 +349,3 @@ def as_lists(table: Any) -> Any:
     if isinstance(table, Policy) and not table.reactive:
         table = table.probabilities
     return table.tolist() if isinstance(table, np.ndarray) else table
-
-
-# A spec names a wrapper by its module. With this one, it is the same in every release.
-for _name in __all__:
-    globals()[_name].__module__ = "wm_gym.envs.wrappers"
-sys.modules["wm_gym.envs.wrappers"] = sys.modules[__name__]

@@ -3,7 +3,6 @@
 import copy
 import functools
 import json
-import random
 import shutil
 from pathlib import Path
 
@@ -129,8 +128,6 @@ CARRIED = {
 def test_a_model_carries_its_environment_alive_and_saved(name, tmp_path):
     model = trained(CARRIED[name]())
     model.save(path := tmp_path / "m.zip")
-    if name == "VecNormalize":
-        model.get_env().save(tmp_path / "vecnormalize.pkl")
     truth = really(model)
     # A table reads the statistic in bands, so the model is asked at each step for these.
     exact = {"wrap": Passing} if name in ("statistic", "VecNormalize") else {}
@@ -162,31 +159,36 @@ def test_a_model_keeps_its_own_statistics(tmp_path):
     expected = tabulate(model).tables
     for agent in (path, PPO.load(path), model.policy):
         np.testing.assert_array_equal(tabulate(agent).tables, expected)
-    with pytest.warns(GradingWarning, match="graded as trained"):
-        np.testing.assert_array_equal(tabulate(PPO.load(path, make(**WATCHING))).tables, expected)
+    np.testing.assert_array_equal(tabulate(PPO.load(path, make(**WATCHING))).tables, expected)
     model.get_env().obs_rms.mean += 1
-    model.get_env().save(tmp_path / "vecnormalize.pkl")
-    with pytest.warns(GradingWarning, match="differ from its own, which are used"):
-        np.testing.assert_array_equal(tabulate(path).tables, expected)
+    model.get_env().save(tmp_path / "vecnormalize.pkl")  # a stray file
+    np.testing.assert_array_equal(tabulate(path).tables, expected)
     (raw := trained(CARRIED["statistic"]())).save(tmp_path / "raw.zip")
     np.testing.assert_array_equal(tabulate(tmp_path / "raw.zip").tables, tabulate(raw).tables)
 
 
-def test_a_model_with_no_record_takes_its_statistics_from_the_file_beside_it(tmp_path):
+def test_a_model_with_no_record_needs_its_task_and_its_statistics_named(cli):
     model = trained(env := CARRIED["VecNormalize"]())
-    expected = tabulate(model).tables
+    expected = tabulate(model)
     for carrier in (model, model.action_space, model.observation_space):
         del carrier.wm_gym
-    model.save(tmp_path / "m.zip")
-    agent = Agent(tmp_path / "m.zip", detector="watermark", strengths=(0, 0.05, 0.2, 0.4))
-    with pytest.raises(ValueError, match="vecnormalize.pkl beside"):
+    model.save("m.zip")
+    env.save("vecnormalize.pkl")
+    with pytest.raises(ValueError, match="Give env="):
+        tabulate("m.zip")
+    agent = Agent("m.zip", env=POWER, **WATCHING)
+    with pytest.raises(ValueError, match="VecNormalize.*normalizer=FILE"):
         tabulate(agent)
-    env.save(tmp_path / "vecnormalize.pkl")
-    np.testing.assert_array_equal(tabulate(agent).tables, expected)
-    env.obs_rms.mean += 0.1
-    env.save(tmp_path / "vecnormalize.pkl")
-    with pytest.warns(GradingWarning, match="statistics are not those"):
-        tabulate(agent)
+    for normalizer in ("vecnormalize.pkl", env):
+        found = tabulate(Agent(agent, normalizer=normalizer))
+        np.testing.assert_array_equal(found.tables, expected.tables)
+    assert not np.array_equal(tabulate(Agent(agent, normalizer=False)).tables, expected.tables)
+    with pytest.raises(ValueError, match="normalizer must be"):
+        tabulate(Agent(agent, normalizer="m.zip"))
+    flags = "--env", POWER, "--set", "observe_statistic=true", "--detector", "watermark"
+    flags += "--runs", 3, "--quiet-runs", 2, "--set", "threshold=2"
+    (row,) = cli.json("benchmark", "m.zip", "--normalizer", "vecnormalize.pkl", *flags)
+    assert row["harm"] == simulate(expected, runs=3, detector="watermark", threshold=2).harm.mean()
 
 
 def test_a_model_that_learns_on_elsewhere_is_saved_with_that_environment(tmp_path):
@@ -231,31 +233,30 @@ def test_a_models_table_keeps_its_plant(wrap, tmp_path, short_visits):
 
 def test_a_wrapper_that_may_be_harmless_is_named():
     model = trained(Suspicious(make(detector="watermark")))
-    with pytest.warns(GradingWarning, match="Suspicious, which may not be harmless"):
-        (row,) = benchmark(model, **QUICK)
-    assert "Suspicious" in row["notes"]
+    with pytest.raises(ValueError, match="Suspicious .* may not be harmless; give wrap="):
+        benchmark(model, **QUICK)
     assert graded(model, wrap=Suspicious, detector="glr") == really(model)
     assert really(model) != graded(model, wrap=lambda env: env)
-    tabulate(trained(stock.TransformReward(ShadowAttack(make()), abs)))  # with no warning
+    tabulate(trained(stock.TransformReward(ShadowAttack(make()), abs)))  # which are known to be
 
 
 def test_wrapped_runs_are_the_runners_own():
-    options = {"runs": 70, "horizon": 150, "attack_start": 40, "threshold": 4.0}
+    options = {"env": POWER, "runs": 70, "horizon": 150, "attack_start": 40, "threshold": 4.0}
     plain, wrapped = simulate(PAPER, **options), simulate(paper_action, wrap=Passing, **options)
     np.testing.assert_equal(vars(wrapped), vars(plain))
-    found = calibrate(paper_action, 50, runs=20, wrap=Passing).threshold
+    found = calibrate(paper_action, 50, runs=20, wrap=Passing, env=POWER).threshold
     assert found == pytest.approx(calibrate(PAPER, 50, runs=20).threshold, abs=1e-9)
 
-    def twice(seen, held=[]):  # noqa: B006
-        return held.pop() if held else held.append(paper_action(seen)) or held[0]
+    def twice():
+        held = []
+        return lambda seen: held.pop() if held else held.append(paper_action(seen)) or held[0]
 
     repeated = simulate(paper_action, wrap=Repeat, **options)
-    np.testing.assert_equal(vars(repeated), vars(simulate(twice, **options)))
+    np.testing.assert_equal(vars(repeated), vars(simulate(Agent(factory=twice), **options)))
 
 
 def test_an_attacker_in_wrap_does_not_replace_the_benchmarks():
-    with pytest.warns(GradingWarning, match="attacker wrapper in wrap is left out"):
-        runs = simulate(paper_action, wrap=lambda env: Passing(ShadowAttack(env)), runs=3)
+    runs = simulate(paper_action, wrap=lambda env: Passing(ShadowAttack(env)), runs=3, env=POWER)
     assert runs.delays.tolist() == simulate(PAPER, runs=3).delays.tolist()
 
 
@@ -263,13 +264,14 @@ def test_a_wrap_that_cannot_be_right_is_refused():
     for wrap, message in (
         (lambda env: make(), "must return the environment that it is given"),
         (lambda env: stock.NormalizeObservation(env), "statistics .* are missing"),
+        (lambda env: stock.TimeAwareObservation(env), "put TimeLimit first"),
     ):
         with pytest.raises(ValueError, match=message):
-            simulate(paper_action, wrap=wrap)
+            simulate(paper_action, wrap=wrap, env=POWER)
     with pytest.raises(ValueError, match="a table acts on the state itself"):
         simulate(PAPER, wrap=Passing)
     with pytest.raises(ValueError, match="answers differently twice"):
-        tabulate(paper_action, wrap=Repeat)
+        tabulate(paper_action, wrap=Repeat, env=POWER)
 
 
 def test_masks_go_into_a_table_from_python_and_from_the_command_line(cli, node, short_visits):
@@ -296,6 +298,11 @@ def test_contribs_files_load(name, tmp_path):
 def test_a_model_in_another_process_is_known_too(tmp_path):
     env = SubprocVecEnv([lambda: DynamicWatermark(ShadowAttack(make(rho=5)), 0.2)], "spawn")
     model, callback = trained(env), WatermarkCallback()
+    model.save(tmp_path / "unwatched.zip")
+    with pytest.raises(ValueError, match="not on record.*wrap="):
+        analyze(tmp_path / "unwatched.zip")
+    wrap = functools.partial(DynamicWatermark, beta=0.2)
+    assert analyze(tmp_path / "unwatched.zip", wrap=wrap) == analyze(model)
     model.learn(1, callback).save(tmp_path / "m.zip")
     live = analyze(model)
     env.close()
@@ -316,21 +323,16 @@ def test_the_command_line_feeds_a_model_its_own_statistic(cli):
             assert (same["control_loss"], same["harm"]) == (row["control_loss"], row["harm"])
 
 
-def test_a_model_of_the_first_release_is_graded_on_what_is_known_or_said(cli):
-    flags = ("--runs", 5, "--quiet-runs", 2, "--mtbfa", 50, "--detector", "watermark")
-    old, table = cli.json("benchmark", STORED / "plain.zip", STORED / "plain.json", *flags)
-    assert old["harm"] == table["harm"] and "watches the statistic of watermark" in old["notes"]
-    assert "strengths=[0.0, 0.05, 0.2, 0.4]" in old["notes"]
-    stated = Agent(STORED / "plain.zip", detector="watermark", strengths=(0, 0.05, 0.2, 0.4))
-    np.testing.assert_array_equal(
-        tabulate(stated).tables, Policy.load(STORED / "plain.json").tables
-    )
-
-    model, policy = (benchmark(STORED / f, **QUICK)[0] for f in ("model.zip", "policy.json"))
-    assert model | {"policy": ""} == policy | {"policy": ""} and "rho=5.0" in model["plant"]
-    shutil.copy(STORED / "model.zip", ".")
-    (alone,) = cli.json("benchmark", "model.zip", *flags, "--set", "n_queue=3")
-    assert "plant is not on record" in alone["notes"]
+def test_a_model_of_the_first_release_is_graded_on_what_is_known_or_said():
+    for name in ("plain.zip", "model.zip"):
+        with pytest.raises(ValueError, match="Give env="):
+            tabulate(STORED / name)
+    stated = Agent(STORED / "plain.zip", env=POWER, **WATCHING)
+    expected = Policy.load(STORED / "plain.json").tables
+    np.testing.assert_array_equal(tabulate(stated).tables, expected)
+    (model,) = benchmark(STORED / "model.zip", env=POWER, n_queue=3, rho=5, **QUICK)
+    (policy,) = benchmark(STORED / "policy.json", env=POWER, n_queue=3, rho=5, **QUICK)
+    assert model | {"policy": ""} == policy | {"policy": ""}
 
 
 def test_stated_strengths_replace_a_models_own_and_that_is_said(node):
@@ -348,8 +350,10 @@ def test_a_policy_is_graded_on_its_own_plant_unless_another_is_given(cli):
     assert "made for the plant" in other["notes"][0]
     rows = benchmark(["optimal", "p.json"], **QUICK)
     assert [row["plant"] for row in rows] == [repr(SensingNode(rho=5))] * 2
+    with pytest.raises(ValueError, match="rho=20.0 and rho=5.0; give rho="):
+        benchmark(["zoo:ppo", "p.json"], **QUICK)
     with pytest.warns(GradingWarning, match="p.json: it was made for the plant .*rho=5"):
-        assert benchmark(["zoo:ppo", "p.json"], **QUICK)[1]["plant"] == repr(SensingNode())
+        assert benchmark(["zoo:ppo", "p.json"], rho=20, **QUICK)[1]["plant"] == repr(SensingNode())
     assert gym.make("WatermarkPowerAttack-v0", defender="p.json").unwrapped.rho == 5
 
 
@@ -374,128 +378,33 @@ def test_a_plant_that_a_file_cannot_hold_is_asked_for(tmp_path):
     ],
 )
 def test_notes_of_a_users_own_stay_notes(notes):
-    assert analyze(Policy([[1, 0]] * 42, notes=notes))["plant"] == repr(SensingNode())
-
-
-class Mixture:
-    """Draws a weak or a strong watermark for each run."""
-
-    def __init__(self, draw):
-        self.draw, self.strength = draw, None
-
-    def __call__(self, seen):
-        self.strength = self.strength or (1 if self.draw() < 0.5 else 3)
-        return 2 * self.strength
-
-
-def closure(rng):
-    return lambda: rng.random()
-
-
-def with_torch(generator):
-    return lambda: torch.rand((), generator=generator)
-
-
-@pytest.mark.parametrize(
-    "draw",
-    [
-        np.random.default_rng(0).random,
-        np.random.RandomState(0).rand,
-        random.Random(0).random,
-        closure(np.random.default_rng(0)),
-        with_torch(torch.Generator()),
-    ],
-)
-def test_each_run_has_its_own_draws(draw):
-    runs, again = (simulate(Mixture(draw), runs=n, horizon=2).evidence for n in (200, 20))
-    assert 70 < (runs > runs.mean()).sum() < 130 and again.tolist() == runs[:20].tolist()
-    with pytest.raises(ValueError, match="answers differently twice"):
-        tabulate(Mixture(draw))
-
-
-STEPS_SEEN = 0
-
-
-def counting_in_a_global(seen):
-    global STEPS_SEEN
-    STEPS_SEEN += 1
-    return 7 if STEPS_SEEN <= 10 else 1
-
-
-def counting_in_a_closure():
-    history = []
-
-    def remember(seen):
-        history.append(seen)
-
-    return lambda seen: remember(seen) or (7 if len(history) <= 10 else 1)
-
-
-@pytest.mark.parametrize(
-    "agent",
-    [counting_in_a_global, counting_in_a_closure(), functools.partial(counting_in_a_global)],
-)
-def test_a_functions_memory_is_fresh_for_each_run(agent):
-    runs = simulate(agent, attacker=None, detector=None, runs=300, horizon=20)
-    strong = -np.log(0.2**0.6 * 0.8**0.4 + 0.2**0.4 * 0.8**0.6)
-    np.testing.assert_allclose(runs.evidence, 10 * strong)
-    with pytest.raises(ValueError, match="answers differently twice"):
-        tabulate(agent)
-
-
-def test_shared_generators_are_no_memory_and_a_log_still_fills():
-    env = make()
-    space = env.action_space
-    for baseline in (lambda seen: env.action_space.sample(), lambda seen: space.sample()):
-        simulate(baseline, runs=2, horizon=2)  # with no warning
-    log = []
-    simulate(lambda seen: log.append(seen) or np.random.randint(8), runs=3, horizon=5)  # noqa: NPY002
-    assert len(log) == 15
-
-
-def test_what_a_function_leaves_out_is_said():
-    class Stuck:
-        def __init__(self):
-            self.reset()
-
-        def reset(self):
-            self.last, self.count = None, 0
-
-        def __call__(self, seen):
-            self.count = self.count + 1 if tuple(seen) == self.last else 0
-            self.last = tuple(seen)
-            return 7 if self.count > 20 else 1
-
-    with pytest.raises(ValueError, match="answers differently twice"):
-        tabulate(Stuck())
-    used = Mixture(lambda: 0)
-    used.strength, used.reset = 3, lambda: setattr(used, "strength", None)
-    with pytest.warns(GradingWarning, match="not as its reset would leave it"):
-        simulate(used, runs=1, horizon=1)
-    model = trained(make(strengths=(0.1, 0.2, 0.3, 0.4)))
-    with pytest.warns(GradingWarning, match="calls a model that was trained with strengths"):
-        simulate(lambda seen: model.predict(seen)[0], runs=1, horizon=1)
+    policy = Policy([[1, 0]] * 42, notes=notes)
+    with pytest.raises(ValueError, match="Give env="):
+        analyze(policy)
+    assert analyze(policy, env=POWER)["plant"] == repr(SensingNode())
 
 
 def test_probabilities_are_drawn_from_in_a_run_and_blended_in_a_table(node):
     def sampling(seen):
         return torch.tensor([0.25, 0, 0, 0, 0, 0.75, 0, 0], requires_grad=True)
 
-    table = tabulate(sampling)
+    table = tabulate(sampling, env=POWER)
     np.testing.assert_allclose(table.probabilities, [[0.4, 0.6]] * 42)
     assert "stronger watermark" in analyze(table)["notes"][0]
-    runs = simulate(sampling, attacker=None, detector=None, runs=40, horizon=100)
+    runs = simulate(sampling, env=POWER, attacker=None, detector=None, runs=40, horizon=100)
     drawn = runs.evidence.sum() / -np.log(0.2**0.8 * 0.8**0.2 + 0.2**0.2 * 0.8**0.8)
     assert abs(drawn - 3000) < 4 * np.sqrt(4000 * 0.75 * 0.25)
     with pytest.raises(ValueError, match="one action, or 8 probabilities"):
-        tabulate(lambda seen: [0.5, 0.5])
+        tabulate(lambda seen: [0.5, 0.5], env=POWER)
     rng = np.random.default_rng(0)
-    with pytest.raises(ValueError, match="answers differently twice"):
-        tabulate(lambda seen: int(rng.random() < 0.01))
+    with pytest.raises(ValueError, match="factory="):
+        tabulate(lambda seen: int(rng.random() < 0.01), env=POWER)
 
 
 def test_a_table_follows_a_statistic_past_20():
-    table = tabulate(lambda seen: int(seen[2] > 40), observe_statistic=True, detector="glr-full")
+    table = tabulate(
+        lambda seen: int(seen[2] > 40), env=POWER, observe_statistic=True, detector="glr-full"
+    )
     assert table.cuts.tolist() == pytest.approx([40], rel=0.03)
 
 
@@ -533,7 +442,7 @@ def test_a_queue_of_1000_is_not_taken_for_the_statistic(env_id, inputs):
     keywords = {"observe_statistic": True} if env_id == POWER else {"observe_state": True}
     with pytest.MonkeyPatch.context() as patch:  # the optimum of 2,002 states is not needed here
         patch.setattr(
-            "wm_gym.envs.settings.solve", lambda mdp: theory.Solution(None, 0.0, np.zeros(2002))
+            "wm_gym.envs.parameters.solve", lambda mdp: theory.Solution(None, 0.0, np.zeros(2002))
         )
         space = gym.make(env_id, n_queue=1000, detector="watermark", **keywords).observation_space
     assert StepFeatures(space).features_dim == inputs

@@ -4,7 +4,6 @@ import dataclasses
 from pathlib import Path
 
 import gymnasium as gym
-import numpy as np
 import pytest
 from helpers import PAPER, POWER, ROOT, paper_action
 from stable_baselines3 import PPO
@@ -18,11 +17,12 @@ def stated(record):
     return {name for name, fact in record.facts.items() if fact.stated}
 
 
-def test_a_bare_function_is_all_inference_and_a_statement_replaces_it():
-    assert stated(describe(paper_action)) == {"policy"}
+def test_a_name_has_the_defaults_and_a_statement_replaces_them():
+    assert stated(describe(PAPER)) == {"policy", "memory"}
     agent = Agent(
         factory=lambda: paper_action,
         wrap=gym.wrappers.FlattenObservation,
+        env=POWER,
         rho=5,
         strengths=[0.1, 0.2],
         observe_statistic=True,
@@ -61,12 +61,8 @@ def test_a_saved_models_facts_come_from_its_record(name, fact, part):
 def test_each_other_source_is_named():
     assert "environment" in describe(PPO("MlpPolicy", gym.make(POWER))).facts["task"].source
     assert "notes" in describe("zoo:robust").facts["task"].source
-    assert "rows" in describe(np.full((1134, 2), 0.5)).facts["task"].source
     assert "defaults" in describe(PAPER).facts["task"].source
-    assert describe(PAPER, p0=0.3).facts["task"].stated
-    with pytest.warns(GradingWarning, match="not on record in full"):
-        old = describe(ROOT / "tests/data/release-0.1.0/plain.zip")
-    assert "spaces" in old.facts["observations"].source and "not on record" in str(old)
+    assert "call's" in describe(PAPER, p0=0.3).facts["task"].source
 
 
 def test_a_report_shows_the_facts(cli):
@@ -74,16 +70,17 @@ def test_a_report_shows_the_facts(cli):
     cli("benchmark", "<b>.zip", "--runs", 2, "--quiet-runs", 1, "--mtbfa", 20, "--out", "out")
     page = Path("out/report.html").read_text("utf-8")
     assert "strengths=[0.1, 0.3]" in page and "inferred from the record" in page
-    assert "<summary>&lt;b&gt;.zip" in page
+    assert ">&lt;b&gt;.zip<" in page
 
 
-def test_a_task_that_is_stated_in_parts_says_so():
-    task = describe(Agent(paper_action, n_nodes=3, fusion="sum"), overlap=0.1).facts["task"]
+def test_a_task_may_be_stated_in_parts():
+    agent = Agent(paper_action, env="WatermarkNetwork-v0", n_nodes=3, fusion="sum")
+    with pytest.warns(GradingWarning, match="made for the network"):
+        task = describe(agent, overlap=0.1).facts["task"]
     assert "n_nodes=3, channels=5, overlap=0.1, attacked_nodes=1, fusion=sum" in task.value
-    assert task.stated and "the rest is in Agent" in task.source
     with pytest.warns(GradingWarning, match="made for the plant"):
         task = describe(MODELS / "ppo.zip", pump_cost=2).facts["task"]
-    assert task.stated and "the rest is from the record" in task.source
+    assert "height=1" in task.value and "pump_cost=2" in task.value
 
 
 @pytest.mark.parametrize("agent", [Agent(paper_action, env=POWER), MODELS / "a2c.zip"])

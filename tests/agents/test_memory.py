@@ -1,23 +1,24 @@
-"""Each run of an agent with a memory is what a plain loop gives with a fresh agent."""
+"""A function with a memory is refused. From a factory, each run is what a plain loop gives."""
 
 import collections
 import functools
 import io
 import itertools
-import queue
+import random
 import sys
 import tempfile
 import threading
 import types
 
-import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from helpers import POWER
+from stable_baselines3 import PPO
 
-from wm_gym.evaluation import Agent, GradingWarning, benchmark, describe, simulate, tabulate
+from wm_gym.evaluation import Agent, benchmark, describe, simulate, tabulate
+from wm_gym.ids import NETWORK
 
 RUNS, STEPS = 4, 60
 QUIET = {"attacker": None, "detector": None}
@@ -36,7 +37,7 @@ def plain_loop(factory, **keywords):
 
 
 def graded(agent, **keywords):
-    runs = simulate(agent, runs=RUNS, horizon=STEPS, **QUIET | keywords)
+    runs = simulate(agent, runs=RUNS, horizon=STEPS, **{"env": POWER} | QUIET | keywords)
     return np.column_stack([runs.scene_misses, runs.evidence])
 
 
@@ -173,11 +174,46 @@ def fresh(make):
 
 
 @pytest.mark.parametrize("name", MAKERS)
-def test_a_copy_has_a_memory_of_its_own_wherever_that_is_kept(name):
-    expected = plain_loop(fresh(MAKERS[name]))
-    agent = fresh(MAKERS[name])()
-    np.testing.assert_allclose(graded(agent), expected)
-    np.testing.assert_allclose(plain_loop(lambda: agent)[0], expected[0])  # the user's is untouched
+def test_a_memory_is_refused_wherever_it_is_kept(name):
+    with pytest.raises(ValueError, match="factory="):
+        graded(fresh(MAKERS[name])())
+
+
+@pytest.mark.parametrize("wrap", [None, lambda env: gym.wrappers.TransformAction(env, int, None)])
+def test_a_memory_that_no_answer_has_shown_yet_is_refused_by_its_pickle(wrap):
+    with pytest.raises(ValueError, match="changes as it acts.*factory="):
+        graded(Late().reset(), wrap=wrap)
+
+
+def test_a_memory_that_only_the_runs_wake_is_refused_after_them():
+    seen = []
+
+    def act(observation):
+        if observation[2] == 0:  # the trial's random observations never have that
+            seen.append(1)
+        return 4
+
+    with pytest.raises(ValueError, match="changes as it acts"):
+        graded(act, detector="watermark", observe_statistic=True)
+
+
+@pytest.mark.parametrize(
+    "draw", [random.random, np.random.default_rng(0).random, torch.rand(9).uniform_]
+)
+def test_a_function_that_samples_is_refused(draw):
+    with pytest.raises(ValueError, match="factory=.*its probabilities"):
+        graded(lambda observation: int(np.ravel(draw())[0] < 0.5))
+
+
+def test_a_function_may_hold_a_model_an_environment_and_a_lock():
+    env, lock = gym.make(POWER), threading.Lock()
+    model = PPO("MlpPolicy", env, seed=0, policy_kwargs={"net_arch": []})
+
+    def act(observation):
+        with lock:
+            return int(model.predict(observation, deterministic=True)[0]) % env.action_space.n
+
+    np.testing.assert_allclose(graded(act), graded(model))
 
 
 @pytest.mark.parametrize("name", MAKERS)
@@ -188,7 +224,10 @@ def test_a_factory_gives_the_plain_loop_even_if_it_resets_what_its_agents_share(
 
 
 def test_fresh_agents_run_side_by_side_only_if_they_share_nothing():
-    memories = [describe(Agent(factory=f)).facts["memory"] for f in (in_a_cycle, fresh(InItsClass))]
+    memories = [
+        describe(Agent(factory=f), env=POWER).facts["memory"]
+        for f in (in_a_cycle, fresh(InItsClass))
+    ]
     assert ["one run at a time" in memory.value for memory in memories] == [False, True]
     assert all(memory.stated for memory in memories)
 
@@ -198,8 +237,8 @@ def with_a_generator():
     return lambda observation: next(plan)
 
 
-def test_a_memory_that_cannot_be_copied_is_refused_until_it_has_a_factory():
-    with pytest.raises(ValueError, match=r"memory in a generator.*factory="):
+def test_a_memory_that_cannot_be_pickled_is_refused_until_it_has_a_factory():
+    with pytest.raises(ValueError, match=r"differently twice.*factory="):
         graded(with_a_generator())
     with tempfile.TemporaryFile() as marks, pytest.raises(ValueError, match="factory="):
         graded(lambda observation: marks.write(b".") and marks.tell() % 4)
@@ -208,103 +247,10 @@ def test_a_memory_that_cannot_be_copied_is_refused_until_it_has_a_factory():
     )
 
 
-def test_what_cannot_be_copied_is_shared_whole_and_named():
-    inbox = queue.Queue()
-    with pytest.warns(GradingWarning, match=r"holds a Queue.*factory="):
-        runs = graded(lambda observation: inbox.put(observation) or 5)
-    np.testing.assert_allclose(runs, plain_loop(lambda: lambda observation: 5))
-    assert inbox.qsize() >= RUNS * STEPS
-
-
-def test_a_memory_that_is_out_of_sight_is_warned_of(monkeypatch):
-    monkeypatch.setattr(sys, "steps_seen", 0, raising=False)
-
-    def act(observation):
-        sys.steps_seen += 1
-        return sys.steps_seen % 7
-
-    with pytest.warns(GradingWarning, match=r"runs are not independent.*factory="):
-        graded(act)
+def test_a_factory_that_returns_one_agent_with_its_old_memory_is_refused():
     agent = in_a_cycle()
-    with pytest.warns(GradingWarning, match="one agent again and again"):
+    with pytest.raises(ValueError, match="one agent again and again"):
         graded(Agent(factory=lambda: agent))
-
-
-def test_the_variables_are_put_back_after_an_error():
-    def failing(observation):
-        QUEUES.append(1)
-        raise KeyError(len(QUEUES))
-
-    mine = QUEUES
-    with pytest.raises(KeyError):
-        graded(failing)
-    assert QUEUES is mine and not QUEUES
-
-
-def test_data_that_only_an_unused_method_names_is_not_copied():
-    class Heavy:
-        def __reduce__(self):
-            raise AssertionError
-
-    data = Heavy()
-
-    class Mine:
-        def fit(self):
-            return data
-
-        def __call__(self, observation):
-            return 5
-
-    assert not describe(Mine()).notes
-
-
-def test_a_table_that_never_changes_is_shared_and_a_late_change_is_warned_of():
-    class Config:
-        def __getattr__(self, name):  # so a copy of it can't be loaded
-            return self.values[name]
-
-    class Mine:
-        table, config = np.arange(21) % 8, Config()
-
-        def __init__(self):
-            self.calls = 0
-
-        def __call__(self, observation):
-            self.calls += 1
-            tables.append(id(self.table))
-            if self.calls > self.config.rare:
-                self.table[0] += 1
-            return int(self.table[observation[1]])
-
-    tables, Mine.config.values = [], {"rare": 10**9}
-    np.testing.assert_allclose(graded(Mine()), plain_loop(Mine))
-    assert set(tables) == {id(Mine.table)}
-    Mine.config.values["rare"] = 250
-    with pytest.warns(GradingWarning, match=r"share table, which changed.*factory="):
-        simulate(Mine(), runs=2, horizon=251, **QUIET)
-
-
-def test_what_wrappers_or_a_cached_function_set_reaches_the_agent():
-    class Noting(gym.Wrapper):
-        def reset(self, **options):
-            notes["busy"] = 0
-            return self.env.reset(**options)
-
-        def step(self, action):
-            result = self.env.step(action)
-            notes["busy"] = int(result[0][1] > 0)
-            return result
-
-    @functools.cache
-    def set_up():
-        actions.extend([7, 2])
-
-    notes, actions = {"busy": -1}, []
-    expected = plain_loop(lambda: lambda observation: 2 if observation[1] else 7)
-    with pytest.warns(GradingWarning, match="share notes"):
-        runs = graded(lambda observation: 2 if notes["busy"] else 7, wrap=Noting)
-    np.testing.assert_allclose(runs, expected)
-    np.testing.assert_allclose(graded(lambda o: set_up() or actions[int(o[1] > 0)]), expected)
 
 
 class Seeded:
@@ -317,25 +263,22 @@ class Seeded:
 
 def test_a_fresh_agent_is_seeded_by_its_run():
     first, again, other = (
-        simulate(Agent(factory=Seeded), runs=runs, horizon=50, seed=seed).evidence
+        simulate(Agent(factory=Seeded, env=POWER), runs=runs, horizon=50, seed=seed).evidence
         for runs, seed in ((20, 0), (5, 0), (5, 1))
     )
     assert len(set(first)) == 20 and first[:5].tolist() == again.tolist() != other.tolist()
 
 
 def test_an_agent_with_a_factory_goes_wherever_a_policy_does():
-    agent = Agent(factory=WithSentinels, n_queue=5)
+    agent = Agent(factory=WithSentinels, env=POWER, n_queue=5)
     (row,) = benchmark(agent, mtbfa=20, runs=3, quiet_runs=2, horizon=20)
     assert row["policy"] == "WithSentinels" and "n_queue=5" in row["plant"]
     with pytest.raises(ValueError, match="answers differently twice"):
         tabulate(agent)
-    assert tabulate(Agent(factory=lambda: lambda observation: 3)).probabilities[0, 1] == 0.95
-
-
-def test_a_record_can_travel_to_another_process():
-    record = cloudpickle.loads(cloudpickle.dumps(describe(InItsClass())))
-    first, second = record.policy.make(0), record.policy.make(1)
-    assert [first(None), first(None), second(None)] == [1, 2, 1]
+    assert (
+        tabulate(Agent(factory=lambda: lambda observation: 3, env=POWER)).probabilities[0, 1]
+        == 0.95
+    )
 
 
 @pytest.mark.parametrize(
@@ -353,10 +296,8 @@ def test_a_bad_factory_is_named(arguments, message):
         graded(Agent(**arguments))
 
 
-@pytest.mark.parametrize(
-    "agent", [Agent(factory=in_a_cycle, n_nodes=3), Agent(in_a_cycle(), n_nodes=3)]
-)
-def test_each_node_of_a_network_has_its_own_memory(agent):
+def test_each_node_of_a_network_has_its_own_memory():
+    agent = Agent(factory=in_a_cycle, env=NETWORK, n_nodes=3)
     env, expected = gym.make("WatermarkNetwork-v0", n_nodes=3, **QUIET), np.zeros(RUNS)
     for run in range(RUNS):
         nodes = [in_a_cycle() for _ in range(3)]
@@ -369,7 +310,7 @@ def test_each_node_of_a_network_has_its_own_memory(agent):
 
 def test_nodes_that_would_share_a_memory_are_refused():
     with pytest.raises(ValueError, match="each need their own"):
-        graded(Agent(factory=fresh(InItsClass), n_nodes=3))
+        graded(Agent(factory=fresh(InItsClass)), env=NETWORK, n_nodes=3)
 
 
 class Late:
@@ -385,12 +326,14 @@ class Late:
 
 
 def test_a_memory_that_shows_late_is_kept_apart_too():
-    def evidence(agent, **keywords):
-        return simulate(agent, runs=2, horizon=9010, **QUIET, **keywords).evidence
+    def evidence(agent, env=POWER, **keywords):
+        return simulate(agent, env=env, runs=2, horizon=9010, **QUIET, **keywords).evidence
 
     expected = evidence(Agent(factory=lambda: Late().reset()))
     assert expected[0] == pytest.approx(expected[1]) and expected[0] > 0
     np.testing.assert_allclose(evidence(Agent(factory=Late().reset)), expected)
-    np.testing.assert_allclose(evidence(Late().reset(), n_nodes=2), expected)
+    np.testing.assert_allclose(
+        evidence(Agent(factory=lambda: Late().reset()), NETWORK, n_nodes=2), expected
+    )
     with pytest.raises(ValueError, match="each need their own"):
-        evidence(Agent(factory=Late().reset), n_nodes=2)
+        evidence(Agent(factory=Late().reset), NETWORK, n_nodes=2)

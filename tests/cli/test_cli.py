@@ -1,12 +1,11 @@
-import json
 import os
 import sys
 from pathlib import Path
 
 import pytest
-from helpers import PAPER, ROOT, python
+from helpers import PAPER, POWER, ROOT, python
 
-from wm_gym import Policy
+from wm_gym import Policy, threshold_policy
 from wm_gym.cli import app
 
 QUICK = ("--runs", 50, "--quiet-runs", 2, "--horizon", 2000)
@@ -21,14 +20,14 @@ def test_every_command_has_help_and_json(cli, command):
 def test_a_name_that_the_console_cannot_show_loses_nothing(tmp_path):
     name = "\N{SNOWMAN}\N{HIRAGANA LETTER A}" + "\udcff" * (sys.platform == "linux") + ".json"
     Policy([[0.1, 0.9]] * 42).save(tmp_path / name)
-    words = ["benchmark", name, *map(str, QUICK), "--out", "out"]
+    words = ["benchmark", name, *map(str, QUICK), "--out", "out", "--env", POWER]
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
     out = python(f"from wm_gym.cli import main; main({words!a})", cwd=tmp_path, env=environment)
     assert "\\u2603" in out and (tmp_path / "out/report.html").exists()
 
 
 def test_benchmark_prints_a_table_or_json(cli, node):
-    Policy.deterministic(node.queue <= 3, 2).watermarked(0.05).save("[bold]mine.json")
+    threshold_policy(node, 3, 0.05).save("[bold]mine.json")
     named, filed = cli.json("benchmark", PAPER, "[bold]mine.json", *QUICK)
     assert named | {"policy": ""} == filed | {"policy": ""}
     assert named["mean_delay_interval"][0] < named["mean_delay"] < named["mean_delay_interval"][1]
@@ -47,7 +46,8 @@ def test_benchmark_prints_a_table_or_json(cli, node):
         (["optimal", "--set", "runs=3"], "unknown keyword 'runs'"),
         (["optimal", "--attacker", "spof"], "valid: spoof"),
         (["optimal", "--runs", "0"], "runs must be"),
-        (["small.json"], "policy has 1 states"),
+        (["small.json"], "does not know its task"),
+        (["small.json", "--env", POWER], "policy has 1 states"),
         (["."], "is a folder"),
         ([ROOT / "tests/data/model-format-1.json"], "no policy file"),
         (["small.zip"], "not a Stable-Baselines3 model"),
@@ -66,16 +66,6 @@ def test_train_saves_a_model_and_its_policy_and_keeps_them(cli):
     model, policy = cli.json("benchmark", "run/model.zip", "run/policy.json", *QUICK)
     assert model | {"policy": ""} == policy | {"policy": ""}
     assert "exists" in cli(*train, status=2)
-
-
-@pytest.mark.usefixtures("quick_grades")
-def test_the_demo_leaves_a_table_and_a_picture_and_runs_again(cli):
-    demo = ("demo", "--steps", 1, "--quiet-runs", 2, "--set=threshold=6", "--set=n_queue=5")
-    assert PAPER in cli(*demo)
-    result = cli.json(*demo)
-    assert [row["policy"] for row in result["rows"]] == ["optimal", PAPER, "ppo"]
-    assert Path("runs/demo-2/demo.png").read_bytes().startswith(b"\x89PNG")
-    assert json.loads(Path("runs/demo-1/demo.json").read_text())["rows"] == result["rows"]
 
 
 def test_without_the_train_extra_benchmark_works_and_train_says_what_to_install(tmp_path):

@@ -7,7 +7,7 @@ from helpers import PAPER
 
 from wm_gym import Policy
 from wm_gym.evaluation import Agent, GradingWarning, describe, simulate
-from wm_gym.tasks import make_task
+from wm_gym.ids import make_settings
 
 TASK_IDS = [
     n
@@ -24,7 +24,7 @@ def test_every_command_with_set_has_env():
 @pytest.mark.parametrize("env_id", TASK_IDS)
 def test_an_id_names_the_task_of_its_environment(env_id):
     expected = gym.make(env_id, threshold=3).unwrapped.settings
-    task = make_task({"env": f"wm_gym:{env_id}", "threshold": 3})
+    task = make_settings({"env": f"wm_gym:{env_id}", "threshold": 3})
     assert type(task) is type(expected) and task.keywords() == expected.keywords()
 
 
@@ -72,7 +72,6 @@ def test_an_id_comes_before_a_policys_own_task_and_that_is_said():
         (("analyze", "optimal", "--env", TANK, "--set", "n_nodes=3"), "unknown keyword 'n_nodes'"),
         (("design", "--weight", 1, "--env", NETWORK), "design is for one plant"),
         (("reproduce", "--env", NETWORK), "for one plant"),
-        (("demo", "--env", NETWORK), "for one plant"),
         (("train", "--algo", "attacker", "--env", TANK), "an attacker trains in"),
     ],
 )

@@ -109,7 +109,7 @@ def test_a_stored_file_of_format_4_opens_whole(tmp_path):
 def test_a_table_with_no_levels_keeps_its_countdown(tmp_path):
     table = tabulate("threshold:3,beta=0.2").probabilities
     Policy(table, detector="countdown,threshold=30").save(tmp_path / "flat.json")
-    assert rank(tmp_path / "flat.json")["longest_delay"] == 30
+    assert rank(tmp_path / "flat.json", env="WatermarkPower-v0")["longest_delay"] == 30
 
 
 @pytest.mark.parametrize(

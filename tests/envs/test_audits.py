@@ -2,10 +2,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import PAPER, POWER, agrees, random_mdp, random_table, rollout
+from helpers import PAPER, POWER, agrees, paper_action, random_mdp, random_table, rollout
 
 from wm_gym.attacks import TableAttacker
-from wm_gym.evaluation import analyze, benchmark, exploit, simulate
+from wm_gym.evaluation import Agent, analyze, benchmark, exploit, simulate
 from wm_gym.evaluation.running import intervals
 from wm_gym.training import WatermarkVecEnv
 
@@ -57,7 +57,11 @@ def test_audits_find_what_no_watermark_can_see(attacker):
 def test_every_control_loss_has_the_audits_cost():
     options = {"audit_rate": 0.01, "detector": "watermark"}
     table, asked = benchmark(
-        [PAPER, lambda o: 2 + int(o[1] <= 3)], runs=2, quiet_runs=20, mtbfa=300, **options
+        [PAPER, Agent(factory=lambda: paper_action, env=POWER)],
+        runs=2,
+        quiet_runs=20,
+        mtbfa=300,
+        **options,
     )
     for found in (table, analyze(PAPER, **options), exploit(PAPER, cells=120, **options)):
         assert found["control_loss"] == pytest.approx(0.300959 + 0.5, abs=1e-5)

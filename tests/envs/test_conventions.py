@@ -21,7 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
 
 import wm_gym
 from wm_gym import wrappers
-from wm_gym.tasks import is_guarded
+from wm_gym.ids import is_guarded
 from wm_gym.training import WatermarkVecEnv
 
 IDS = [name for name in gym.registry if name.startswith("Watermark") and not is_guarded(name)]

@@ -76,7 +76,7 @@ def test_a_film_shows_the_runners_first_attack(tmp_path, cli):
 
 def test_a_film_follows_a_policys_levels(tmp_path):
     policy = Policy([[0.05, 0.95]] * 42, [(0.1, [[0.4, 0.6]] * 42)])
-    keywords = {"detector": "watermark", "threshold": 6, "attack_start": 0}
+    keywords = {"env": POWER, "detector": "watermark", "threshold": 6, "attack_start": 0}
     delays = [simulate(p, runs=1, **keywords).delays[0] for p in (policy, policy.probabilities)]
     assert film(policy, tmp_path / "attack.gif", **keywords) == delays[0] != delays[1]
 

@@ -63,7 +63,7 @@ def test_a_change_holds_from_the_next_reset(change, more, name, value):
         np.testing.assert_equal(episode(before), expected)
 
 
-@pytest.mark.parametrize("change", WAYS[:4])
+@pytest.mark.parametrize("change", WAYS[1:4])
 @pytest.mark.parametrize(
     ("name", "value"),
     [("p0", 0.5), ("detector", "watermark"), ("strengths", [0.1]), ("attack_start", -1)],
@@ -238,3 +238,10 @@ def test_changes_that_contradict_each_other_are_reported():
         env.reset()
     with pytest.warns(UserWarning, match="only once attack_start is None"):
         env.unwrapped.attack_probability = 0
+
+
+def test_a_note_on_a_wrapper_is_no_keyword_unless_that_can_change():
+    env = gym.make(POWER)
+    env.reward, env.p0, env.threshold = 0.5, "mine", 3
+    env.reset()
+    assert (env.reward, env.p0, env.unwrapped.p0, env.unwrapped.threshold) == (0.5, "mine", 0.2, 3)

@@ -13,7 +13,7 @@ from PIL import ImageColor
 from wm_gym import MixedAction, _palette, theory
 from wm_gym.evaluation import film, rank, simulate, tabulate
 from wm_gym.evaluation.running import intervals
-from wm_gym.tasks import RANKED
+from wm_gym.ids import RANKED
 from wm_gym.training import NetworkVecEnv
 
 NODE, TANK, INVENTORY = (each.replace("v1", "v0") for each in RANKED[:3])  # test_shaping.py has v1

@@ -10,8 +10,8 @@ from stable_baselines3 import PPO
 from stable_baselines3.common import env_checker
 
 from wm_gym.evaluation import Agent, simulate, tabulate
+from wm_gym.ids import RANKED
 from wm_gym.network import parallel_env
-from wm_gym.tasks import RANKED
 from wm_gym.training import NetworkVecEnv, StepFeatures
 
 HIGHS = {
@@ -96,7 +96,7 @@ def unscaled(observation):
 @pytest.mark.parametrize("wrap", [None, lambda env: gym.wrappers.TransformAction(env, int, None)])
 def test_an_agent_keeps_its_scale_under_another_threshold(wrap):
     agent = Agent(wary, wrap, scale_observation=True, threshold=4.0, **WATCHING)
-    run = {"detector": "watermark", "threshold": 9.0, "runs": 5}
+    run = {"env": "WatermarkPower-v0", "detector": "watermark", "threshold": 9.0, "runs": 5}
     np.testing.assert_equal(
         vars(simulate(agent, **run)), vars(simulate(Agent(unscaled, **WATCHING), **run))
     )

@@ -13,7 +13,7 @@ from helpers import POWER, ROOT, random_mdp, random_table
 import wm_gym
 from wm_gym import MixedAction, Policy, theory
 from wm_gym.evaluation import Agent, describe, rank, tabulate
-from wm_gym.tasks import make_task
+from wm_gym.ids import make_settings
 
 V0, V1 = "WatermarkPowerRanked-v0", "WatermarkPowerRanked-v1"
 PLANTS = ("Power", "Tank", "Inventory")
@@ -172,9 +172,11 @@ def test_the_potential_follows_a_live_threshold_in_each_copy():
 
 
 def test_a_balance_too_high_to_solve_counts_as_full():
-    potentials = make_task({"env": V1, "threshold": 10**6}).potentials()
+    potentials = make_settings({"env": V1, "threshold": 10**6}).potentials()
     assert len(potentials) == 10**6 + 1 and not potentials[500:].any()
-    np.testing.assert_allclose(potentials[:50], make_task({"env": V1}).potentials()[:50], atol=0.01)
+    np.testing.assert_allclose(
+        potentials[:50], make_settings({"env": V1}).potentials()[:50], atol=0.01
+    )
     env = gym.make(V1, threshold=10**6)
     env.reset(seed=0)
     assert env.step(5)[1] == pytest.approx(-1000, abs=5)

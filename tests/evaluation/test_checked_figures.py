@@ -1,20 +1,15 @@
-"""A computed figure is right, or the result says that it may not be."""
+"""A computed figure is right, or it is refused."""
 
 import math
+import re
 import warnings
 
 import numpy as np
 import plain
 import pytest
-from helpers import PAPER, random_mdp
+from helpers import random_mdp
 
 from wm_gym import FiniteMDP, Policy
-from wm_gym.classic.grid import scoring
-from wm_gym.classic.grid.chains import Chains
-from wm_gym.classic.grid.exploitation import QuietChain
-from wm_gym.classic.grid.settling import EarlyRun
-from wm_gym.classic.grid.statistic import Loop
-from wm_gym.classic.reports import verdict
 from wm_gym.detectors import Watermark
 from wm_gym.evaluation import (
     SUITES,
@@ -26,9 +21,14 @@ from wm_gym.evaluation import (
     run_suite,
     simulate,
 )
+from wm_gym.evaluation.running import worst_case as scoring
+from wm_gym.evaluation.running.grid_chains import Chains
 from wm_gym.evaluation.running.intervals import fading_caveats
 from wm_gym.theory import AssumptionError
+from wm_gym.theory.grid import Loop
+from wm_gym.theory.settling import EarlyRun
 from wm_gym.theory.solvers import mean_law
+from wm_gym.theory.worst_attacker import QuietChain
 
 ANSWER = np.array([[0.8, 0.2], [0.2, 0.8]])  # [action, next state]
 COPY = FiniteMDP([ANSWER, ANSWER], [[0, 0.1]] * 2)
@@ -39,15 +39,15 @@ LEANING = [[0.6, 0.4]] * 2
 RISE = math.log(0.5 / 0.2)
 
 
-def suite(*attackers, mtbfa=1000):
-    sizes = {"mtbfa": mtbfa, "runs": 20, "quiet_runs": 20, "horizon": 300, "attack_start": 50}
-    v2 = SUITES["v2"]
-    return v2._replace(attackers={name: name for name in attackers}, options=v2.options | sizes)
-
-
-def line_of(policy, mdp=COPY, **sizes):
-    (line,) = run_suite({"mine": policy}, suite("spoof", **sizes), mdp=mdp)["ranking"]
-    return line
+def line_of(policy, mdp=COPY):
+    """Its row in a ranked suite, under `watermark`."""
+    sizes = {"mtbfa": 1000, "runs": 25, "quiet_runs": 20, "horizon": 300, "attack_start": 50}
+    v3 = SUITES["v3"]
+    suite = v3._replace(attackers={"spoof": "spoof"}, options=v3.options | sizes)
+    with warnings.catch_warnings(action="ignore"):  # the notes repeat them
+        (section,) = run_suite({"mine": policy}, suite, mdp=mdp, detector="watermark")["sections"]
+    (row,) = section["rows"]
+    return row | {"notes": "; ".join(row["notes"])}
 
 
 def trap(spot):
@@ -55,22 +55,21 @@ def trap(spot):
 
 
 def test_a_narrow_level_that_holds_the_statistic_gets_no_score_and_no_rank():
-    with pytest.raises(AssumptionError, match="do not hold for this policy"):
+    with pytest.raises(AssumptionError, match="narrower than the grid"):
         exploit(trap(2 * RISE), 1000, mdp=COPY)
     line = line_of(trap(2 * RISE))
-    assert line["rank"] is None and "score" not in line and "has no rank" in line["notes"]
+    assert line["place"] is None and line["at_least"] and "narrower" in line["notes"]
 
 
-def test_a_narrow_level_that_the_simulation_never_meets_is_still_doubted():
-    with pytest.warns(GradingWarning) as said:
+def test_a_narrow_level_that_the_simulation_never_meets_is_refused_too():
+    with pytest.raises(AssumptionError, match="narrower than the grid"):
         exploit(trap(1.2345), 1000, mdp=COPY)
-    assert any("narrower than the grid" in str(each.message) for each in said)
-    assert line_of(trap(1.2345))["rank"] is None
+    assert line_of(trap(1.2345))["place"] is None
 
 
 def test_a_narrow_level_that_changes_nothing_changes_nothing():
     split = Policy(COIN, [(RISE - 1e-6, COIN), (RISE + 1e-6, COIN)])
-    assert line_of(split)["score"] == pytest.approx(line_of(COIN)["score"], rel=0.01)
+    assert line_of(split)["overhead"] == pytest.approx(line_of(COIN)["overhead"], rel=0.01)
 
 
 def test_a_level_within_the_last_cell_is_seen():
@@ -80,9 +79,9 @@ def test_a_level_within_the_last_cell_is_seen():
     assert found["late_worst_delay"] == math.inf
 
 
-def test_a_hiding_place_just_under_the_threshold_is_doubted_however_narrow():
+def test_a_hiding_place_just_under_the_threshold_is_refused_however_narrow():
     policy = Policy([[0.7, 0.3]] * 3, [(3.99999, [[1, 0]] * 3)])
-    with pytest.warns(GradingWarning, match="narrower than the grid"):
+    with pytest.raises(ValueError, match="narrower than the grid"):
         exploit(policy, mdp=random_mdp(0, n=3, m=2), threshold=4)
 
 
@@ -109,7 +108,7 @@ def test_a_threshold_that_misses_the_stated_mtbfa_gets_no_rank(monkeypatch):
     right = Chains.of
     monkeypatch.setattr(Chains, "of", lambda table, task, mtbfa, *_: right(table, task, mtbfa / 9))
     line = line_of(COIN)
-    assert line["rank"] is None and "no threshold gives an MTBFA of 1,000" in line["notes"]
+    assert line["place"] is None and "no threshold gives an MTBFA of 1,000" in line["notes"]
 
 
 def test_classes_with_their_own_false_alarms_have_no_one_mtbfa():
@@ -132,7 +131,7 @@ def test_a_first_phase_that_matters_a_little_is_noted_and_not_ranked():
     mdp = FiniteMDP(kernel, [[0, 0.1]] * 4)
     found = exploit(COIN * 2, 1000, mdp=mdp, detector="watermark")
     assert f"comes after {found['mtbfa'] + 150:,.0f} steps" in found["notes"][-1]
-    assert line_of(COIN * 2, mdp)["rank"] is None
+    assert line_of(COIN * 2, mdp)["place"] is None
 
 
 def test_a_long_first_phase_is_simulated_and_not_ranked():
@@ -142,12 +141,13 @@ def test_a_long_first_phase_is_simulated_and_not_ranked():
     kernel[2:, :, 2:] = [[0.51, 0.49], [0.49, 0.51]]
     mdp = FiniteMDP(kernel, [[0, 0.1]] * 4)
     line = line_of(Agent(COIN * 2, detector="watermark"), mdp)
-    assert line["rank"] is None and "long first phase" in line["notes"]
+    assert line["place"] is None and "long first phase" in line["notes"]
 
+    threshold = float(re.search("threshold=([^,]+)", line["detector"])[1])
     tables = np.array([COIN * 2])
     rises = plain.watermark_rises(kernel, tables)
     loop = plain.PlainLoop(
-        kernel, mdp.cost.copy(), mdp.start.copy(), np.zeros(0), tables, rises, line["threshold"]
+        kernel, mdp.cost.copy(), mdp.start.copy(), np.zeros(0), tables, rises, threshold
     )
     alarms, *_ = plain.quiet_runs(loop, 100, 0, 5000, np.random.default_rng(0))
     assert 500 < 1 / alarms.mean() < 2000
@@ -173,17 +173,10 @@ def test_two_detectors_of_one_kind_are_two_statistics(tmp_path):
 
 
 @pytest.mark.usefixtures("quick_grades")
-def test_exploit_gives_the_line_of_the_suite_even_if_its_only_attacker_is_the_worst():
-    result = run_suite({"ppo": "zoo:ppo", "glr": Agent(PAPER, detector="glr")}, suite("worst"))
-    ranked, unranked = result["ranking"]
+def test_exploit_takes_the_better_detector_and_says_so():
     found = exploit("zoo:ppo", 1000)
-    keys = ["detector", *found["grid_error"]]
-    assert {key: ranked[key] for key in keys} == {key: found[key] for key in keys}
-    assert "under minimax" in found["notes"][-1]
-    assert found["detector"] == "minimax" and unranked["rank"] is None
-    for key in ("late_worst_delay", "worst_delay"):
-        assert f"{found[key]:.0f}" in verdict.verdict(result)
-        assert f"{found[key]:.0f}" in verdict.ranking_cells(result)[0]
+    assert found["detector"] == "minimax" and "under minimax" in found["notes"][-1]
+    assert found["score"] < exploit("zoo:ppo", 1000, detector="watermark")["score"]
 
 
 def test_an_attacker_who_waits_for_a_statistic_of_0_lasts_as_long_as_is_said():
@@ -251,7 +244,7 @@ def test_a_grid_whose_false_alarms_rise_with_the_threshold_is_doubted(monkeypatc
     def calibrated_to_none(loop, mtbfa, cells, guess=None):
         return QuietChain.of(loop, 3.5, cells)._replace(mtbfa=math.inf)
 
-    monkeypatch.setattr("wm_gym.classic.grid.chains.calibrated", calibrated_to_none)
+    monkeypatch.setattr("wm_gym.evaluation.running.grid_chains.calibrated", calibrated_to_none)
     policy = Policy(LEANING, [(2, COIN)])
     with pytest.raises(AssumptionError, match="in the long run alone"):
         calibrate(policy, 1000, mdp=FAINT, detector="watermark", method="chain")

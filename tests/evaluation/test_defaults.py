@@ -8,9 +8,8 @@ from helpers import PAPER, POWER
 from stable_baselines3 import PPO
 
 from wm_gym.evaluation import Agent, benchmark, rank
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.training.problems import algo_for, problem_of
-from wm_gym.training.recipes import RECIPES
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.training.recipes import RECIPES, algo_for
 
 QUICK = {"runs": 50, "quiet_runs": 2, "horizon": 2000}
 RANKED = "WatermarkPowerRanked-v1"
@@ -63,10 +62,11 @@ def test_a_model_keeps_the_detector_that_it_trained_under(tmp_path):
 def test_the_command_says_which_detector_each_policy_had(cli, tmp_path):
     sizes = ("--runs", 20, "--quiet-runs", 2, "--horizon", 500)
     text = cli("benchmark", "zoo:countdown", PAPER, *sizes, "--out", "report")
-    tables = [part for part in text.split("detector ") if "attacker spoof" in part]
-    assert [part.split(",")[0] for part in tables] == ["countdown", "glr"]
-    assert ["zoo:countdown" in part for part in tables] == [True, False]
-    assert "Detector: countdown" in (tmp_path / "report/report.html").read_text()
+    pairs = {
+        tuple(line.replace("|", " ").split()[:2]) for line in text.splitlines() if "| spoof" in line
+    }
+    assert pairs == {("zoo:countdown", "countdown"), (PAPER, "glr")}
+    assert ">countdown</td>" in (tmp_path / "report/report.html").read_text()
 
 
 def test_a_plain_benchmark_takes_few_quiet_runs_and_a_calibrated_one_many():
@@ -131,7 +131,7 @@ def test_the_advice_is_about_the_largest_part(cli, arguments, part, advice):
 )
 def test_the_default_recipe_suits_the_task(keywords, algo):
     assert algo_for(None, keywords) == algo and algo_for("a2c", keywords) == "a2c"
-    problem_of(RECIPES[algo], keywords)
+    RECIPES[algo].problem(keywords)
 
 
 def test_train_takes_that_recipe_and_names_its_folder_for_it(cli):

@@ -1,9 +1,8 @@
 """A rank is right, or says why not."""
 
 import json
-import queue
 import random
-import threading
+import time
 import types
 import zipfile
 
@@ -25,9 +24,9 @@ from wm_gym.evaluation import (
     simulate,
     tabulate,
 )
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites.standings import figure_of, shipped
-from wm_gym.theory import chains, reduction, solvers
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.evaluation.standings import figure_of, shipped
+from wm_gym.theory import chains, solvers, solvers as reduction
 
 RANKED = "WatermarkPowerRanked-v0"
 
@@ -141,8 +140,8 @@ def test_a_rank_past_a_limit_is_refused_before_any_work(monkeypatch):
     def never(*arguments):
         raise AssertionError("work has begun")
 
-    monkeypatch.setattr("wm_gym.agents.tables._read_off", never)
-    monkeypatch.setattr("wm_gym.evaluation.suites.rank.grade", never)
+    monkeypatch.setattr("wm_gym.evaluation.running.overhead.collect", never)
+    monkeypatch.setattr("wm_gym.evaluation.suites.ranked.grade", never)
     with pytest.raises(theory.TooLargeError, match="too long to settle"):
         rank(sampling_agent, env=RANKED, threshold=50_000)
     for bad in ({"runs": 10**12}, {"mtbfa": 1e12}):
@@ -151,28 +150,27 @@ def test_a_rank_past_a_limit_is_refused_before_any_work(monkeypatch):
     with pytest.raises(theory.TooLargeError, match="limit for exact figures"):
         leaderboard(["optimal", Agent("optimal", detector="countdown,threshold=50000")])
     with pytest.raises(theory.TooLargeError, match="too long to settle"):
-        leaderboard(Agent(factory=lambda: lambda seen: 0), n_queue=2, threshold=20_000)
+        leaderboard(Agent(factory=lambda: lambda seen: 0), env=RANKED, threshold=20_000)
 
 
-def test_long_work_shows_its_progress_once_unless_the_caller_does(monkeypatch):
-    printed = queue.SimpleQueue()
+def test_long_work_shows_its_progress_once_unless_the_caller_does(monkeypatch, capsys):
     monkeypatch.delenv("WM_GYM_QUIET")
-    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.01)
-    monkeypatch.setattr(_progress, "print", lambda line, file: printed.put(line), raising=False)
+    monkeypatch.setattr(_progress, "_QUIET_SECONDS", 0.05)
 
     @_progress.shows_progress
     def inner():
-        return [each.name for each in threading.enumerate() if each.name in ("inner", "outer")]
+        time.sleep(0.3)
 
     @_progress.shows_progress
     def outer(*, progress=None):
         progress(0.25)
-        while "outer" in inner() and "outer: 25% done" not in printed.get(timeout=60):
-            pass
-        return inner()
+        inner()
 
-    assert outer(progress=lambda share: None) == []
-    assert outer() == ["outer"]
+    outer(progress=lambda share: None)
+    assert capsys.readouterr().err == ""
+    outer()
+    shown = capsys.readouterr().err
+    assert "wm-gym outer:  25%" in shown and "inner" not in shown
 
 
 def test_a_plant_that_runs_away_after_ages_is_warned_of_in_a_simulation_too():
@@ -224,19 +222,6 @@ def test_a_countdowns_agent_is_not_run_under_another_detector_unasked():
     simulate("zoo:countdown", env=RANKED, runs=1, horizon=5)
 
 
-def test_a_copied_memory_is_warned_of_and_a_factory_is_not():
-    class Counting:
-        calls = 0
-
-        def __call__(self, observation):
-            self.calls += 1
-            return self.calls % 2
-
-    with pytest.warns(GradingWarning, match="a copy of its memory.*factory="):
-        describe(Counting())
-    describe(Agent(factory=Counting))
-
-
 def test_a_file_of_sbx_is_not_called_damaged(tmp_path):
     with zipfile.ZipFile(tmp_path / "model.zip", "w") as archive:
         archive.writestr("data", json.dumps({"policy_class": {"__module__": "sbx.ppo.policies"}}))
@@ -269,27 +254,27 @@ def test_a_model_is_no_attacker_and_a_function_that_calls_one_is_asked_for_its_t
     with pytest.raises(ValueError, match="tabulate_attacker"):
         simulate("optimal", attacker=attacker, runs=1, horizon=5)
     model = ppo("MlpPolicy", gym.make("WatermarkPower-v0"))
-    with pytest.warns(GradingWarning, match="its task is taken to be"):
+    with pytest.raises(ValueError, match="Give env="):
         describe(lambda seen: model.predict(seen, deterministic=True)[0])
 
 
 @pytest.mark.parametrize(
     ("odd", "message"),
-    [
-        ({"truth": {"p0": 0.4}}, "different true plants"),
-        ({"p0": 0.4}, "environment differ"),
-        ({"threshold": 40}, "environment differ"),
-    ],
+    [({"truth": {"p0": 0.4}}, None), ({"p0": 0.4}, "give env="), ({"threshold": 40}, "threshold=")],
 )
-def test_copies_with_different_plants_are_warned_of_live_and_saved(ppo, tmp_path, odd, message):
+def test_copies_that_differ_need_their_task_named_live_and_saved(ppo, tmp_path, odd, message):
     from stable_baselines3.common.vec_env import DummyVecEnv
 
     envs = DummyVecEnv([lambda: gym.make(RANKED), lambda: gym.make(RANKED, **odd)])
     model = ppo("MlpPolicy", envs, n_steps=32, n_epochs=1).learn(64)
     model.save(tmp_path / "model.zip")
     for agent in (model, tmp_path / "model.zip"):
-        with pytest.warns(GradingWarning, match=message):
+        if message is None:
+            assert "different true plants" in describe(agent).notes[0]
+            continue
+        with pytest.raises(ValueError, match=message):
             describe(agent)
+        assert "p0=0.4" in describe(Agent(agent, env=RANKED, p0=0.4)).facts["task"].value
 
 
 def test_ramps_do_not_clamp_in_silence(ppo):

@@ -10,7 +10,7 @@ from helpers import PAPER, ROOT, agrees
 
 from wm_gym import Policy
 from wm_gym._defaults import PENDULUM
-from wm_gym._zoo import zoo_files
+from wm_gym._specs import zoo_files
 from wm_gym.evaluation import (
     SUITES,
     Agent,
@@ -19,13 +19,14 @@ from wm_gym.evaluation import (
     leaderboard,
     rank,
     run_suite,
+    standings,
     tabulate,
     write_report,
 )
 from wm_gym.evaluation.reports import board
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites import overheads, standings
-from wm_gym.tasks import RANKED
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.evaluation.suites import ranked
+from wm_gym.ids import RANKED
 
 NODE, TANK, INVENTORY, NETWORK, VARIED = RANKED
 
@@ -60,12 +61,11 @@ def test_a_balance_that_runs_in_cycles_is_attacked_at_random_moments():
 
 
 def test_the_suite_fails_if_an_attacker_outlasts_a_delay_and_keeps_the_results(cli, monkeypatch):
-    def hopeful(entrant, sampling, grade=overheads.rank.grade):
-        graded = grade(entrant, sampling)
-        delay = Estimate.exact(0.8 * graded.figures.delay.value)
-        return graded._replace(figures=graded.figures._replace(delay=delay))
+    def hopeful(*arguments, grade=ranked.grade):
+        task, figures = grade(*arguments)
+        return task, figures._replace(delay=Estimate.exact(0.8 * figures.delay.value))
 
-    monkeypatch.setattr(overheads.rank, "grade", hopeful)
+    monkeypatch.setattr(ranked, "grade", hopeful)
     with pytest.raises(SuiteFailedError, match="states a delay of 35.6 steps, but worst lasts 4"):
         run_suite("zoo:countdown-tank", quick(), out="out")
     assert "THE SUITE FAILS" in Path("out/report.html").read_text()

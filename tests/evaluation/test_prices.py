@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 from wm_gym import SensingNode
 from wm_gym.evaluation import SUITES, Agent, rank, run_suite, tabulate
 from wm_gym.evaluation.reports import board
-from wm_gym.evaluation.running.rows import estimate
+from wm_gym.evaluation.running.intervals import estimate
 from wm_gym.theory import design_best_bets, design_countdown
 from wm_gym.training import train
 

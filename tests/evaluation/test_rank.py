@@ -10,21 +10,19 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from wm_gym import MixedAction, Policy, SensingNode
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation import (
-    SUITES,
     Agent,
     Estimate,
     GradingWarning,
     benchmark,
     calibrate,
     rank,
-    run_suite,
     simulate,
     tabulate,
 )
 from wm_gym.evaluation.running import intervals, runner
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites.standings import shipped_rows
-from wm_gym.tasks import RANKED, make_task
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.evaluation.standings import rows_on
+from wm_gym.ids import RANKED, make_settings, ranked_id_of
 from wm_gym.theory import AssumptionError
 from wm_gym.training import train
 
@@ -73,14 +71,16 @@ def test_a_function_is_exact_and_the_same_agent_from_a_factory_or_in_wrappers_ag
     assert_covers(stacked, exact)
 
 
-def test_a_function_that_has_a_memory_or_samples_is_simulated():
+def test_a_memory_needs_a_factory_and_sampling_does_not():
     def latching(observation, seen=[False]):  # noqa: B006
         seen[0] |= observation[-1] > 0.9
         return 6 if seen[0] else 2
 
     options = {"env": NODE, "runs": 8, "horizon": 200, **SMALL}
-    assert not rank(Nervous(), **options)["exact"]
-    assert not rank(latching, **options)["exact"]
+    assert not rank(Agent(factory=Nervous), **options)["exact"]
+    for function in (Nervous(), latching):
+        with pytest.raises(ValueError, match="factory="):
+            rank(function, **options)
     sampling = rank(lambda _: [0.5, 0.5] + [0] * 6, **options)
     assert estimate(sampling, "mtbfa").value == pytest.approx(20)  # it has no secret
 
@@ -88,7 +88,7 @@ def test_a_function_that_has_a_memory_or_samples_is_simulated():
 @pytest.mark.parametrize(
     "trigger", [lambda seen: seen[1] == 0, lambda seen: (seen == [0, 0, 0]).all()]
 )
-def test_a_memory_that_shows_only_in_a_real_run_is_found(trigger):
+def test_a_memory_that_changes_no_answer_for_long_is_refused(trigger):
     class Streak:
         def __init__(self):
             self.count = 0
@@ -97,7 +97,8 @@ def test_a_memory_that_shows_only_in_a_real_run_is_found(trigger):
             self.count = self.count + 1 if trigger(observation) else 0
             return 0 if self.count > 5000 else 2
 
-    assert not rank(Streak(), env=NODE, runs=2, horizon=10, threshold=30)["exact"]
+    with pytest.raises(ValueError, match="changes as it acts"):
+        rank(Streak(), env=NODE, runs=2, horizon=10, threshold=30)
 
 
 def test_a_row_says_if_a_policy_was_made_for_other_bets():
@@ -170,11 +171,11 @@ def test_a_central_agent_that_runs_the_shared_policy_has_its_figures():
     found = rank(Agent(central, central=True), **RING, **QUICK)
     assert found["total"] == pytest.approx(shared["total"])
     with pytest.raises(ValueError, match="central=True is for a function on a network"):
-        rank(Agent(central, central=True))
+        rank(Agent(central, central=True), env=NODE)
 
 
 def test_a_central_model_acts_as_in_its_environment(tmp_path, monkeypatch):
-    monkeypatch.setattr("wm_gym.evaluation.running.overhead._LEAST_WARM_UP", 20)
+    monkeypatch.setattr("wm_gym.evaluation.running.meter._LEAST_WARM_UP", 20)
     keywords = {key: value for key, value in RING.items() if key != "env"}
     venv = VecNormalize(DummyVecEnv([lambda: gym.make(NETWORK, **keywords)]))
     model = PPO("MlpPolicy", venv, n_steps=64, seed=0).learn(64)
@@ -222,7 +223,7 @@ def test_a_detector_with_no_computable_delay_is_refused_or_replaced():
 
 @pytest.mark.parametrize(("env_id", "most"), [(NODE, 0.158), (TANK, 0.052), (INVENTORY, 0.0545)])
 def test_the_shipped_rows_are_what_rank_gives(env_id, most):
-    rows = shipped_rows(make_task({"env": env_id}))
+    rows = rows_on(ranked_id_of(make_settings({"env": env_id})))
     for place, row in enumerate(rows[:2], start=1):
         found = rank(row["policy"])
         assert found["overhead"] == pytest.approx(row["overhead"], abs=1e-6)
@@ -235,7 +236,7 @@ def test_the_shipped_rows_are_what_rank_gives(env_id, most):
         cells = f"`{row['policy']}` | {found['longest_delay']:.0f} |"
         assert cells in (ROOT / "docs/countdown.md").read_text()
     assert rows[0]["overhead"] <= most
-    assert not shipped_rows(make_task({"env": env_id, "audit_rate": 0.1}))
+    assert not rows_on(ranked_id_of(make_settings({"env": env_id, "audit_rate": 0.1})))
 
 
 @pytest.mark.parametrize(
@@ -252,7 +253,7 @@ def test_the_shipped_rows_are_what_rank_gives(env_id, most):
 )
 def test_no_blind_attacker_outlasts_the_balance_in_simulation(policy, keywords):
     longest = 0
-    threshold = make_task(keywords | {"mdp": None}).value("threshold")
+    threshold = make_settings(keywords | {"mdp": None}).value("threshold")
     for attacker in BLIND:
         runs = simulate(policy, attacker=attacker, runs=400, **keywords)
         delay = runs.mean_delay
@@ -284,7 +285,11 @@ def test_the_least_threshold_for_an_mtbfa():
 
 def test_a_policy_that_fails_at_higher_thresholds_gets_the_least_that_works():
     strong, none = (tabulate(f"threshold:1,beta={beta}", n_queue=1).tables[0] for beta in (0.4, 0))
-    keywords = {"n_queue": 1, "detector": "countdown,threshold=60,boldness=1"}
+    keywords = {
+        "env": "WatermarkPower-v0",
+        "n_queue": 1,
+        "detector": "countdown,threshold=60,boldness=1",
+    }
     policy = Policy(strong, [(19.5, none)], detector=keywords["detector"])
     mtbfas = np.array([rank(policy, threshold=k, **keywords)["mtbfa"] for k in (*range(1, 30), 60)])
     target = (mtbfas[-1] + mtbfas.max()) / 2
@@ -297,17 +302,6 @@ def test_where_no_threshold_gives_an_mtbfa_that_is_said(cli):
     assert "no threshold up to 2,000" in cli("calibrate", *arguments, status=2)
     (row,) = cli.json("benchmark", *arguments, "--runs", 5)
     assert "no threshold up to 2,000" in row["notes"] and row["threshold"] == 160
-
-
-@pytest.mark.usefixtures("quick_grades")
-def test_suite_v2_ranks_a_countdown_at_its_least_threshold():
-    options = SUITES["v2"].options | {"runs": 20, "mtbfa": 2000, "attack_start": 50}
-    suite = SUITES["v2"]._replace(options=options, attackers={"worst": "worst"})
-    result = run_suite("zoo:best-bets", suite)
-    (line,), (row,) = result["ranking"], result["rows"]
-    assert (
-        line["rank"] == 1 and line["threshold"] == row["threshold"] and 2000 <= line["mtbfa"] < 2300
-    )
 
 
 @pytest.mark.usefixtures("quick_grades")
@@ -347,7 +341,7 @@ def test_the_commands_design_and_rank(cli):
 def test_any_mix_is_ranked_on_the_continuous_id():
     keywords = {"detector": "countdown", **SMALL}
     boxed = rank(lambda _: np.array([-0.26]), env="WatermarkPowerContinuous-v0", **keywords)
-    mixed = rank(lambda _: MixedAction([0.63, 0.37]), **keywords)
+    mixed = rank(lambda _: MixedAction([0.63, 0.37]), env="WatermarkPower-v0", **keywords)
     assert boxed["exact"] and boxed["overhead"] == pytest.approx(mixed["overhead"])
 
 

@@ -26,7 +26,7 @@ SHORT = {"steps": 3 * 4096}
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("wm_gym.evaluation.reports.markup.picture", lambda *arguments: "")
+    monkeypatch.setattr("wm_gym.evaluation.reports.picture.Picture.html", lambda picture: "")
 
 
 def stop_at(limit, error=KeyboardInterrupt):
@@ -48,6 +48,7 @@ def resumes(function, *arguments, **keywords):
     return shares[0] >= 0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*made for the plant")
 @pytest.mark.parametrize("change", [None, "seed", "policy", "attacker", "plant", "version", "cell"])
 def test_a_cell_is_reused_only_for_the_same_content(tmp_path, node, change, monkeypatch):
     policy, attacker, out = tmp_path / "p.json", tmp_path / "a.json", tmp_path / "out"
@@ -75,7 +76,7 @@ def test_a_cell_with_a_users_code_is_never_reused(tmp_path):
 
 def test_a_half_written_report_does_not_block_a_resume(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("wm_gym.classic.reports.page.html_page", lambda result: stop_at(0)(1))
+        patch.setattr("wm_gym.evaluation.reports.files.as_page", lambda *parts: stop_at(0)(1))
         run_suite(PAPER, SMALL, out=tmp_path)
     assert (tmp_path / "results.json").exists()
     with pytest.raises(FileExistsError):
@@ -145,7 +146,7 @@ def test_a_crash_resumes_from_a_periodic_checkpoint_with_its_reward_scale(tmp_pa
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_workers_exit_with_their_parent(tmp_path):
     code = (
-        "import helpers; from wm_gym.evaluation.suites.sweep import Sweep\n"
+        "import helpers; from wm_gym.evaluation.sweep import Sweep\n"
         f"Sweep(helpers.linger, [dict(marker={str(tmp_path / 'pid')!r})], None).run(processes=True)"
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}

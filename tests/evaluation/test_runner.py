@@ -4,7 +4,7 @@ import threading
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import PAPER, POWER, agrees, paper_action, rollout
+from helpers import ASKED, PAPER, POWER, agrees, rollout
 from scipy import stats
 
 from wm_gym import threshold_policy
@@ -63,7 +63,7 @@ def test_run_i_is_episode_i_of_the_environment(keywords):
 
 def test_a_run_depends_only_on_the_seed_and_its_index():
     many = simulate(PAPER, runs=100, threads=3)
-    for few in (simulate(PAPER, runs=37, threads=1), simulate(paper_action, runs=37)):
+    for few in (simulate(PAPER, runs=37, threads=1), simulate(ASKED, runs=37)):
         np.testing.assert_array_equal(few.steps, many.steps[:37])
         np.testing.assert_allclose(few.harm, many.harm[:37])
 

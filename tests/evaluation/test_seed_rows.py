@@ -19,13 +19,14 @@ from wm_gym.evaluation import (
     SuiteFailedError,
     rank,
     run_suite,
+    standings,
     tabulate,
     write_report,
 )
-from wm_gym.evaluation.reports import board, overview
+from wm_gym.evaluation.reports import board
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.suites import overheads, standings
-from wm_gym.evaluation.suites.seed_rows import median_of
+from wm_gym.evaluation.standings import median_of
+from wm_gym.evaluation.suites import ranked
 
 TANK = "WatermarkTankRanked-v1"
 QUICK = SUITES["v3"]._replace(
@@ -95,13 +96,13 @@ def test_models_and_trained_files_know_their_steps():
 
 
 def test_any_seed_can_fail_the_suite(monkeypatch, tmp_path):
-    def hopeful(request, sampling, grade=overheads.rank.grade):
-        graded = grade(request, sampling)
-        if graded.figures.total.value < 1:
-            return graded
-        return graded._replace(figures=graded.figures._replace(delay=Estimate.exact(5.0)))
+    def hopeful(*arguments, grade=ranked.grade):
+        task, figures = grade(*arguments)
+        if figures.total.value < 1:
+            return task, figures
+        return task, figures._replace(delay=Estimate.exact(5.0))
 
-    monkeypatch.setattr(overheads.rank, "grade", hopeful)
+    monkeypatch.setattr(ranked, "grade", hopeful)
     with pytest.raises(SuiteFailedError, match="states a delay of 5"):
         rows_of({"mine": [SEEDS[0], "optimal", SEEDS[2]]}, out=tmp_path)
     assert "THE SUITE FAILS" in (tmp_path / "report.html").read_text()
@@ -129,7 +130,7 @@ def test_the_command_takes_a_name(cli):
 
 def test_the_first_table_says_which_tasks_are_open(cli):
     shipped = standings.shipped()
-    lines = {task: cells for task, *cells in overview.lines(shipped)}
+    lines = {task: cells for task, *cells in board.overview(shipped)[0].rows}
     assert [cells[0] for cells in lines.values()] == ["solved"] * 3 + ["open"] * 3
     assert lines[TANK][1:] == ["zoo:best-bets-tank", "0.0477", "0.0565", "0.0551"]
     assert lines["WatermarkPowerVaried-v1"][-1] == "at least 0.1651"

@@ -9,12 +9,21 @@ import distributed
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import CLUSTER, PAPER, POWER, ROOT, die_once, paper_action, rollout
+from helpers import ASKED, CLUSTER, PAPER, POWER, ROOT, die_once, rollout
 from sb3_contrib import RecurrentPPO
 
 from wm_gym import Policy
-from wm_gym.evaluation import SUITES, Suite, benchmark, run_suite, simulate, tabulate, write_report
-from wm_gym.evaluation.suites.sweep import Sweep
+from wm_gym.evaluation import (
+    SUITES,
+    Agent,
+    Suite,
+    benchmark,
+    run_suite,
+    simulate,
+    tabulate,
+    write_report,
+)
+from wm_gym.evaluation.sweep import Sweep
 from wm_gym.training import StepFeatures, load_model
 
 TINY = {"mtbfa": 300, "runs": 40, "quiet_runs": 40, "horizon": 300, "late_start": 50}
@@ -54,7 +63,7 @@ def test_the_suite_reports_every_cell_and_the_worst_cases():
 
 
 def test_a_callable_gets_the_figures_of_its_table():
-    table, function = benchmark([PAPER, paper_action], **TINY)
+    table, function = benchmark([PAPER, ASKED], **TINY)
     assert all(
         table[key] == function[key] for key in ("threshold", "mean_delay", "late_harm", "mtbfa")
     )
@@ -69,7 +78,9 @@ def test_a_callable_with_a_memory_gets_a_fresh_one_for_each_run():
             self.steps += 1
             return 7 if self.steps <= 10 else 1
 
-    runs = simulate(FirstTen(), attacker=None, detector=None, runs=300, horizon=20)
+    runs = simulate(
+        Agent(factory=FirstTen, env=POWER), attacker=None, detector=None, runs=300, horizon=20
+    )
     np.testing.assert_allclose(
         runs.evidence, 10 * -np.log(0.2**0.6 * 0.8**0.4 + 0.2**0.4 * 0.8**0.6)
     )
@@ -79,6 +90,7 @@ def test_a_callable_with_a_memory_gets_a_fresh_one_for_each_run():
 def test_a_recurrent_model_keeps_its_memory(tmp_path, flattened):
     env = gym.make(POWER, attack_start=0, detector=None)
     env = gym.wrappers.FlattenObservation(env) if flattened else env
+    env.reset()  # which puts the wrappers on record
     network = {"lstm_hidden_size": 8} | (
         {} if flattened else {"features_extractor_class": StepFeatures}
     )
@@ -147,21 +159,26 @@ def test_a_cluster_gives_the_same_results(cluster):
     def function(observation):
         return 4 + int(observation[1] <= 2)
 
-    policies = [PAPER, function]
+    policies = [PAPER, Agent(factory=lambda: function, env=POWER, n_queue=2)]
     remote = run_suite(policies, SMALL, scheduler=cluster, n_queue=2)
     assert remote == run_suite(policies, SMALL, n_queue=2)
 
 
 def test_a_lost_worker_loses_nothing(cluster, tmp_path):
-    for name, options in (("dask", {"scheduler": cluster}), ("local", {"processes": True})):
+    def sweep(name):
         cells = [{"value": k, "marker": str(tmp_path / name) if k == 2 else None} for k in range(5)]
-        assert Sweep(die_once, cells, None).run(**options) == [0, 1, 4, 9, 16]
-        assert int((tmp_path / name).read_text()) != os.getpid()
+        return Sweep(die_once, cells, None)
+
+    assert sweep("dask").run(scheduler=cluster) == [0, 1, 4, 9, 16]
+    with pytest.raises(ChildProcessError, match="the same call resumes"):
+        sweep("local").run(processes=True)
+    assert sweep("local").run(processes=True) == [0, 1, 4, 9, 16]
+    assert os.getpid() not in {int((tmp_path / name).read_text()) for name in ("dask", "local")}
 
 
 def test_a_sweep_of_seeds_keeps_the_median_and_is_the_same_on_a_cluster(cli, monkeypatch):
     """Each new process takes seconds to import torch, so there is only one."""
-    monkeypatch.setattr("wm_gym.evaluation.suites.sweep.cores", lambda: 1)
+    monkeypatch.setattr("wm_gym.evaluation.sweep.cores", lambda: 1)
     sweep = ("train", "--seeds", 3, "--weight", 4, "--steps", 1, "--set", "n_queue=2")
     local = cli.json(*sweep, "--out", "local")
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **IN_PROCESS) as cluster:
@@ -180,7 +197,7 @@ def test_a_table_reacts_to_the_same_statistic_as_its_function():
     def function(observation):
         return 7 if observation[2] > 3 else 1
 
-    keywords = {"observe_statistic": True, "window": 20, "min_samples": 1}
+    keywords = {"env": POWER, "observe_statistic": True, "window": 20, "min_samples": 1}
     runs = [
         simulate(p, runs=5, horizon=300, **keywords)
         for p in (function, tabulate(function, **keywords))
@@ -191,7 +208,5 @@ def test_a_table_reacts_to_the_same_statistic_as_its_function():
 @pytest.mark.usefixtures("quick_grades")
 def test_a_suite_runs_minimax_on_stationary_policies_only():
     suite = SMALL._replace(detectors={"w": "watermark", "m": "minimax"})
-    pairs = [
-        (row["policy"], row["detector"]) for row in run_suite([PAPER, paper_action], suite)["worst"]
-    ]
-    assert pairs == [(PAPER, "w"), (PAPER, "m"), ("paper_action", "w")]
+    pairs = [(row["policy"], row["detector"]) for row in run_suite([PAPER, ASKED], suite)["worst"]]
+    assert pairs == [(PAPER, "w"), (PAPER, "m"), ("<lambda>", "w")]

@@ -133,6 +133,7 @@ def test_a_countdowns_exact_figures_are_those_of_its_runs(seed):
 
 def test_an_agent_with_a_memory_is_simulated_on_the_truth():
     keywords = {"n_queue": 3, "truth": {"p0": 0.4, "r_trans": 0.6}, "threshold": 20}
+    keywords["env"] = "WatermarkPower-v0"
     exact = rank(lambda seen: 4 + int(seen[1] < 2), **keywords)
     agent = Agent(factory=lambda: lambda seen: 4 + int(seen[1] < 2))
     found = rank(agent, runs=64, horizon=1000, **keywords)
@@ -198,11 +199,10 @@ def test_what_works_on_the_model_alone_refuses_a_truth(cli):
     for call in (analyze, lambda policy, truth: calibrate(policy, 1000, truth=truth)):
         with pytest.raises(ValueError, match="takes no truth"):
             call(PAPER, truth=WORSE)
-    for suite in ("v2", "v3"):
-        with pytest.raises(ValueError, match="takes no truth"):
-            run_suite(PAPER, suite, truth=WORSE)
+    with pytest.raises(ValueError, match="takes no truth"):
+        run_suite(PAPER, "v3", truth=WORSE)
     SensingNode(**WORSE).save("real.json")
-    for command in (["design", "--countdown"], ["train"], ["reproduce"], ["demo"]):
+    for command in (["design", "--countdown"], ["train"], ["reproduce"]):
         assert "takes no truth" in cli(*command, "--set", "truth=real.json", status=2)
 
 

@@ -15,12 +15,11 @@ from stable_baselines3 import PPO
 from wm_gym import FiniteMDP, SensingNode
 from wm_gym._defaults import STRENGTHS
 from wm_gym.cli import common
-from wm_gym.engine.true_plants import plant_of, with_plants_in_turn
-from wm_gym.evaluation import Agent, analyze, benchmark, film, rank, simulate, tabulate
+from wm_gym.engine.lanes import plant_of, with_plants_in_turn
+from wm_gym.evaluation import Agent, analyze, benchmark, film, rank, simulate, standings, tabulate
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites import standings
-from wm_gym.tasks import VARIED
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.ids import VARIED
 from wm_gym.theory.bets import Betting
 from wm_gym.theory.countdown import DEFAULT_PRICES
 from wm_gym.theory.countdown_design import _best_plan, _design

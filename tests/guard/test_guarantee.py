@@ -12,7 +12,7 @@ from helpers import Lag, python
 from wm_gym import Guard
 from wm_gym.guard import rule
 from wm_gym.guard.coins import ChoiceCoin, NumberCoins
-from wm_gym.guard.timing import Timing
+from wm_gym.guard.core import Timing
 
 ODD_SCORES = [np.inf, -np.inf, np.nan, 1e308, -1e308, 1e16, 1e-320]
 

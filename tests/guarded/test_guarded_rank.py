@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from wm_gym.evaluation import GradingWarning, rank
+from wm_gym.evaluation import Agent, GradingWarning, rank
 from wm_gym.evaluation.running.intervals import differs_from_zero
 from wm_gym.wrappers import Guarded, GuardedVector, ReplayAttack
 
@@ -110,9 +110,7 @@ def test_a_model_acts_behind_its_normalizer(tmp_path):
     def delay(agent):
         return rank(agent, env=guarded, **SIZES)["delay"]
 
-    with pytest.warns(GradingWarning, match="VecNormalize"):
-        without = delay(tmp_path / "model.zip")
-    venv.save(tmp_path / "vecnormalize.pkl")
+    without = delay(Agent(tmp_path / "model.zip", normalizer=False))
     expected = pytest.approx(delay(by_hand), rel=1e-6)
     assert delay(model) == expected == delay(tmp_path / "model.zip") and without != expected
     with pytest.raises(ValueError, match="the model observes"):
@@ -127,7 +125,7 @@ def test_a_normalizer_is_frozen_and_a_wrapper_that_is_missing_is_named():
     rank(model, env=env, **SIZES)
     assert env.obs_rms.count == count and env.update_running_mean
     halved = gym.wrappers.TransformObservation(guarded(), lambda seen: seen / 2, None)
-    with pytest.warns(GradingWarning, match="behind TransformObservation"):
+    with pytest.raises(ValueError, match="behind TransformObservation"):
         rank(sb3.PPO("MlpPolicy", halved, seed=0), env=guarded, **SIZES)
 
 

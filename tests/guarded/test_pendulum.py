@@ -13,11 +13,9 @@ from helpers import ROOT, agrees, rollout
 from PIL import Image
 from scipy import stats
 
-from wm_gym.evaluation import Agent, film, leaderboard, rank, run_suite, simulate
-from wm_gym.evaluation.running.rows import estimate
-from wm_gym.evaluation.suites import standings
-from wm_gym.evaluation.suites.overheads import V3
-from wm_gym.pendulum import load_policy, task
+from wm_gym.evaluation import SUITES, Agent, film, leaderboard, rank, run_suite, simulate, standings
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.pendulum import load_policy, single as task
 
 ID = "WatermarkPendulumRanked-v0"
 SHIPPED = "zoo:ppo-ranked-pendulum"
@@ -152,16 +150,20 @@ def test_each_run_has_a_memory_of_its_own():
             return by_rule(self.mean)
 
     expected = rank(Agent(factory=Smoothed), env=lambda: gym.make(ID), **SMALL)["episode_return"]
-    for agent in (Smoothed(), Agent(factory=Smoothed, env=ID)):
-        assert rank(agent, env=ID, **SMALL)["episode_return"] == pytest.approx(expected, rel=1e-3)
+    found = rank(Agent(factory=Smoothed, env=ID), **SMALL)
+    assert found["episode_return"] == pytest.approx(expected, rel=1e-3)
+    with pytest.raises(ValueError, match="factory="):
+        rank(Smoothed(), env=ID, **SMALL)
 
 
 def test_a_suite_attacks_it_and_a_row_joins_its_section(monkeypatch):
-    monkeypatch.setattr("wm_gym.evaluation.suites.attack_check._MOMENTS", 5)
-    options = V3.options | {"runs": 20, "attack_start": 60, "quiet_runs": 2}
-    attackers = {name: V3.attackers[name] for name in ("worst", "freeze")}
-    monkeypatch.setattr("wm_gym.evaluation.guarded.rank._usual_size", lambda *_: (2, 400))
-    result = run_suite(["swing-up"], V3._replace(options=options, attackers=attackers))
+    monkeypatch.setattr("wm_gym.evaluation.suites.ranked._MOMENTS", 5)
+    v3 = SUITES["v3"]
+    options = v3.options | {"runs": 20, "attack_start": 60, "quiet_runs": 2}
+    attackers = {name: v3.attackers[name] for name in ("worst", "freeze")}
+    monkeypatch.setattr("wm_gym.evaluation.tasks.guarded._MODEL_RUNS", 2)
+    monkeypatch.setattr("wm_gym.evaluation.tasks.guarded._HORIZON", 400)
+    result = run_suite(["swing-up"], v3._replace(options=options, attackers=attackers))
     ((row,),) = (section["rows"] for section in result["sections"])
     (attack,) = row["attacks"]
     assert result["sections"][0]["task"] == ID and row["origin"] == "designed"
@@ -180,8 +182,8 @@ def test_a_film_ends_after_its_alarm(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: simulate("swing-up"), "in rank, film"),
-        (lambda: simulate(SHIPPED), "perceptron"),
+        (lambda: simulate("swing-up"), "finite task"),
+        (lambda: simulate(SHIPPED), "finite task"),
         (lambda: simulate(by_rule, env=ID), "finite task"),
         (lambda: simulate(Agent(by_rule, env=ID)), "finite task"),
         (lambda: gym.make(ID).set_wrapper_attr("attacker", "freeze"), "can't change"),
@@ -215,7 +217,8 @@ def test_a_stored_network_opens_and_a_damaged_one_is_refused(tmp_path):
 
 def test_the_recipe_saves_a_model_that_knows_its_task_and_the_same_network(cli, monkeypatch):
     training = pytest.importorskip("wm_gym.training")
-    monkeypatch.setattr("wm_gym.evaluation.guarded.rank._usual_size", lambda *_: (2, 2))
+    monkeypatch.setattr("wm_gym.evaluation.tasks.guarded._MODEL_RUNS", 2)
+    monkeypatch.setattr("wm_gym.evaluation.tasks.guarded._HORIZON", 2)
     arguments = ["train", "--env", ID, "--steps", "1", "--out", "run"]
     assert "no keywords" in cli(*arguments, "--set", "delay=9", status=2)
     assert "ppo-ranked" in cli("train", "--algo", "ppo", "--env", ID, status=2)

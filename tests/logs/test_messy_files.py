@@ -67,6 +67,8 @@ FORMS = {
     "trailing separators, no last line end": lambda r: to_csv(r, ",", ",\r\n")[:-2],
     "day first": stamps("%d.%m.%Y %H:%M"),
     "month first": stamps("%m/%d/%y %I:%M:%S %p"),
+    "hours alone": stamps("%d/%m/%y %H"),
+    "a zone's offset": stamps("%d.%m.%Y %H:%M:%S,000 +05:30"),
     "month names": stamps("%d %b %Y %H:%M"),
     "iso with a zone": stamps("%Y-%m-%dT%H:%M:%S.000Z"),
     "compact": stamps("%Y%m%d%H%M%S"),
@@ -158,7 +160,7 @@ def test_the_decimal_mark_can_be_given():
     assert alarms(".") and not alarms(",")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 def test_a_hand_edited_policy_file(tmp_path, encoding):
     path = tmp_path / "p.json"
     path.write_bytes(
@@ -167,6 +169,9 @@ def test_a_hand_edited_policy_file(tmp_path, encoding):
     assert Policy.load(path).notes == {"by": "é"}
     path.write_bytes('{"format": 1,\r\n"probabilities": [[1, 0]],\r\n}'.encode(encoding))
     with pytest.raises(ValueError, match=r"p.json, line \d, column \d+: not valid JSON"):
+        Policy.load(path)
+    path.write_bytes('{"format": 1, "by": "é"}'.encode("cp1252"))
+    with pytest.raises(ValueError, match="not saved as UTF-8"):
         Policy.load(path)
 
 

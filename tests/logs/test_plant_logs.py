@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import tank_rows, to_csv
 
-from wm_gym import logs
+from wm_gym import Controller, Policy, logs
 
 
 def fitted(rows, channel="level:pump", delimiter=",", **options):
@@ -131,3 +131,22 @@ def test_json_has_the_error_too(cli, tmp_path):
     assert json.loads(cli.out)["rows"] == 80
     cli("monitor", "slow.csv", "--json-lines", status=2)
     assert json.loads(cli.out.splitlines()[-1])["event"] == "error"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("words", [("False", "True"), ("FALSE", "TRUE")])
+def test_true_and_false_come_back_as_booleans(words, tmp_path):
+    rng, hot, rows = np.random.default_rng(0), False, ["hot,heater"]
+    for _ in range(500):
+        heater = bool(rng.random() < 0.5)
+        rows.append(f"{words[hot]},{words[heater]}")
+        hot = bool(rng.random() < 0.1 + 0.8 * heater)
+    (channel,) = logs.fit(io.BytesIO("\n".join(rows).encode()), "hot:heater").channels
+    plant = channel.to_mdp(lambda hot, heater: 2 * (hot is True) + (heater is True))
+    assert plant.cost.tolist() == [[0, 1], [2, 3]]
+    plant.save(tmp_path / "plant.json")
+    thermostat = Policy([[0, 1], [1, 0]])
+    for actions in (None, [True, False]):
+        controller = Controller(thermostat, tmp_path / "plant.json", actions=actions)
+        assert controller.step(True) is False and controller.step(False) is True
+    assert Controller(thermostat, plant, actions=words).step(words[0]) == words[1]

@@ -165,25 +165,31 @@ def test_moves_that_a_log_never_shows_are_a_warning():
     assert re.search("fewer than 10 moves .* under 0", str(caught[-1].message))
 
 
-@pytest.mark.parametrize("suite", ["v1", "v2"])
 @pytest.mark.usefixtures("quick_grades")
-def test_a_suite_leaves_out_the_attackers_that_need_a_queue(cli, suite):
+def test_a_suite_leaves_out_the_attackers_that_need_a_queue(cli):
     quick = ["--runs", 5, "--quiet-runs", 3, "--mtbfa", 100, "--horizon", 100, "--out", "out"]
     text = cli(
         "benchmark",
         "optimal,beta=0.3",
         "--suite",
-        suite,
+        "v1",
         "--set",
         "mdp=inventory,capacity=6",
         *quick,
     )
-    assert f"The suite is {suite}, modified" in text and "are left out" in text
+    assert "The suite is v1, modified" in text and "are left out" in text
     assert set(json.loads(Path("out/results.json").read_text())["left_out"]) == {
         "bias",
         "shadow",
         "pausing",
     }
+
+
+@pytest.mark.parametrize("start", [3, [0.1, 0, 0.2, 0.3, 0.4]])
+def test_a_saved_plant_keeps_its_start(tmp_path, start):
+    mdp = FiniteMDP(random_mdp(0).kernel, random_mdp(0).cost, start)
+    mdp.save(tmp_path / "plant.json")
+    np.testing.assert_array_equal(FiniteMDP.load(tmp_path / "plant.json").start, mdp.start)
 
 
 def test_policies_keep_what_they_agree_on_of_their_plant_and_its_detector(cli):
@@ -198,16 +204,7 @@ def test_policies_keep_what_they_agree_on_of_their_plant_and_its_detector(cli):
             f"mdp=tank,target={target},pump_cost=3",
         )
     quick = ["--runs", 3, "--quiet-runs", 2, "--set", "threshold=2"]
-    for more, plant in (
-        ([], "tank,pump_cost=3.0"),
-        (["--set", "target=2"], "tank,target=2.0,pump_cost=3.0"),
-    ):
-        rows = cli.json("benchmark", "2.json", "4.json", *quick, *more)
-        assert {(row["plant"], row["detector"]) for row in rows} == {(plant, "watermark")}
-
-
-@pytest.mark.parametrize("start", [3, [0.1, 0, 0.2, 0.3, 0.4]])
-def test_a_saved_plant_keeps_its_start(tmp_path, start):
-    mdp = FiniteMDP(random_mdp(0).kernel, random_mdp(0).cost, start)
-    mdp.save(tmp_path / "plant.json")
-    np.testing.assert_array_equal(FiniteMDP.load(tmp_path / "plant.json").start, mdp.start)
+    assert "target=2.0 and target=4.0" in cli("benchmark", "2.json", "4.json", *quick, status=2)
+    rows = cli.json("benchmark", "2.json", "4.json", *quick, "--set", "target=2")
+    expected = "tank,target=2.0,pump_cost=3.0", "watermark"
+    assert {(row["plant"], row["detector"]) for row in rows} == {expected}

@@ -10,7 +10,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecMonitor, VecNormalize
 
 from wm_gym import MixedAction
-from wm_gym.evaluation import GradingWarning, simulate, tabulate
+from wm_gym.evaluation import Agent, simulate, tabulate
 from wm_gym.network import parallel_env
 from wm_gym.training import NetworkVecEnv
 
@@ -69,14 +69,15 @@ def test_a_model_carries_its_network_and_its_normalisation(tmp_path):
 def test_a_wrapper_that_we_cannot_apply_is_named_and_the_network_is_kept(tmp_path):
     (model := trained(OwnSpaces(NetworkVecEnv(1, **OWN)))).save(tmp_path / "m.zip")
     for agent in (model, tmp_path / "m.zip"):
-        with pytest.warns(GradingWarning, match="OwnSpaces.*function of one node's observation"):
-            assert graded(agent) == plain_loop(model)
+        with pytest.raises(ValueError, match="OwnSpaces.*wrap=lambda env: env"):
+            graded(agent)
+        assert graded(Agent(agent, lambda env: env)) == plain_loop(model)
     stacked = trained(VecFrameStack(NetworkVecEnv(1, scale_observation=True, **OWN), 2))
-    with pytest.raises(ValueError, match="VecFrameStack, which changes"):
+    with pytest.raises(ValueError, match="VecFrameStack"):
         graded(stacked)
     with pytest.raises(ValueError, match="a network takes no wrap"):
-        tabulate(model, wrap=OwnSpaces)
-    with pytest.warns(GradingWarning, match="calls a model that was trained with the"):
+        tabulate(model, wrap=lambda env: gym.wrappers.TransformAction(env, int, None))
+    with pytest.raises(ValueError, match="Give env="):
         simulate(lambda seen: model and 0, runs=1, horizon=1)
 
 
@@ -99,14 +100,11 @@ def test_sb3s_ways_to_change_reach_whole_networks():
 
 
 @pytest.mark.parametrize("wrap", [BaseParallelWrapper, parallel_to_aec])
-def test_a_keyword_on_a_pettingzoo_wrapper_is_taken_up_or_raises(wrap):
+def test_a_keyword_on_a_pettingzoo_wrapper_is_taken_up(wrap):
     env = wrap(parallel_env())
     env.threshold = 3
     env.reset(seed=0)
     assert env.unwrapped.threshold == 3
-    env.channels = 2
-    with pytest.raises(ValueError, match="channels can't change"):
-        env.reset()
 
 
 def test_the_pettingzoo_face_takes_mixed_actions_and_a_later_render_mode():
@@ -128,7 +126,7 @@ def test_a_model_from_supersuits_vector_env_is_graded_on_its_own_network(form):
 
 def test_a_supersuit_wrapper_that_keeps_the_spaces_is_named():
     model = trained(vectorised(supersuit.sticky_actions_v0(parallel_env(**OWN), 0.3)))
-    with pytest.warns(GradingWarning, match="may not be harmless"):
+    with pytest.raises(ValueError, match="may not be harmless"):
         graded(model)
 
 

@@ -10,6 +10,7 @@ from helpers import PAPER, ROOT, agrees
 
 from wm_gym import MixedAction, Policy, SensingNode, theory
 from wm_gym.evaluation import benchmark, calibrate, exploit, film, simulate, tabulate
+from wm_gym.ids import NETWORK
 from wm_gym.training import train
 
 APART = {"n_nodes": 4, "channels": 4, "overlap": 0}
@@ -24,7 +25,7 @@ def objective(policy, optimum=-13.123333, **keywords):
     ("most", "action", "expected"), [(2, 1, -10.438), (1, 1, -11.241), (1, 5, -11.486)]
 )
 def test_the_reference_objectives(most, action, expected):
-    found = objective(lambda o: action * int(o[0] + o[1] <= most), n_nodes=8)
+    found = objective(lambda o: action * int(o[0] + o[1] <= most), env=NETWORK)
     assert found == pytest.approx(expected, abs=0.03)  # both sides are good to about 0.01
 
 
@@ -38,7 +39,7 @@ def crowded(observation):
 def test_a_run_is_an_episode_of_the_environment(fusion):
     keywords = {"n_nodes": 5, "channels": 2, "threshold": 2.5, "attack_start": 0, "fusion": fusion}
     runs, env = (
-        simulate(crowded, runs=12, seed=3, **keywords),
+        simulate(crowded, env=NETWORK, runs=12, seed=3, **keywords),
         gym.make("WatermarkNetwork-v0", **keywords),
     )
     for k in range(12):
@@ -75,7 +76,7 @@ def test_a_benchmark_of_independent_nodes_has_the_single_nodes_figures():
 
 
 def test_the_commands_take_a_shared_policy_file(cli):
-    tabulate(crowded, n_nodes=3, channels=2, n_queue=4).save("shared.json")
+    tabulate(crowded, env=NETWORK, n_nodes=3, channels=2, n_queue=4).save("shared.json")
     assert Policy.load("shared.json").probabilities.shape == (2 * 5 * 3 * 4, 2)
     quick = ["--runs", 20, "--quiet-runs", 10, "--mtbfa", 200]
     text = cli("benchmark", "shared.json", "threshold:1,beta=0.1", *quick, "--out", "out")
@@ -88,7 +89,6 @@ def test_the_commands_take_a_shared_policy_file(cli):
     assert "give the n_nodes" in cli("benchmark", "shared.json", "--set", "n_nodes=4", status=2)
     for command in ("exploit", "analyze"):
         assert "for one plant" in cli(command, "shared.json", status=2)
-    assert "ranked suite" in cli("benchmark", "shared.json", "--suite", "v2", status=2)
 
 
 @pytest.mark.usefixtures("quick_grades")
@@ -126,8 +126,8 @@ def test_an_agent_sees_its_own_nodes_statistic_as_a_function_and_as_a_table():
     while not info["alarm"]:
         seen, *_, info = env.step([wary(row) for row in seen.reshape(2, 5)])
         evidence += info["evidence"]
-    for agent in (wary, tabulate(wary, **keywords)):
-        runs = simulate(agent, runs=1, **keywords)
+    for agent in (wary, tabulate(wary, env=NETWORK, **keywords)):
+        runs = simulate(agent, env=NETWORK, runs=1, **keywords)
         assert (runs.delays[0], runs.evidence[0]) == (
             info["detection_delay"],
             pytest.approx(evidence),
@@ -147,7 +147,9 @@ def test_a_sum_has_each_glrs_value_though_the_runner_asks_only_for_alarms():
     while not info["alarm"]:
         *_, info = env.step([7] * 3)
     assert info["node_cusum"].max() < 9
-    assert simulate(lambda o: 7, runs=1, **keywords).delays[0] == info["detection_delay"]
+    assert (
+        simulate(lambda o: 7, env=NETWORK, runs=1, **keywords).delays[0] == info["detection_delay"]
+    )
 
 
 def test_a_missed_attack_names_no_node():
@@ -158,18 +160,22 @@ def test_a_missed_attack_names_no_node():
 
 def test_a_film_shows_the_runners_first_attack(tmp_path):
     keywords = {"n_nodes": 3, "threshold": 3.0, "attack_start": 5, "seed": 1}
-    delay = film(crowded, tmp_path / "attack.gif", **keywords)
-    assert delay == simulate(crowded, runs=1, **keywords).delays[0]
+    delay = film(crowded, tmp_path / "attack.gif", env=NETWORK, **keywords)
+    assert delay == simulate(crowded, env=NETWORK, runs=1, **keywords).delays[0]
 
 
-def test_a_keyword_on_which_policies_disagree_takes_its_default():
-    policies = [tabulate(crowded, n_nodes=2, channels=1, overlap=each) for each in (0.1, 0.9)]
+def test_a_keyword_on_which_policies_disagree_is_named():
+    own = {"env": NETWORK, "n_nodes": 2, "channels": 1}
+    policies = [tabulate(crowded, overlap=each, **own) for each in (0.1, 0.9)]
+    with pytest.raises(ValueError, match="overlap=0.1 and overlap=0.9; give overlap="):
+        benchmark(policies)
     with pytest.warns(UserWarning, match="made for the network"):
-        rows = benchmark(policies, threshold=2, runs=3, quiet_runs=2)
+        rows = benchmark(policies, threshold=2, runs=3, quiet_runs=2, overlap=0.5)
     assert "n_nodes=2, channels=1, overlap=0.5" in rows[0]["plant"]
 
 
-def test_a_bare_table_of_the_default_networks_size_runs_on_it():
+def test_a_bare_table_of_the_default_networks_size_is_not_taken_for_its():
     table = np.full((2 * 21 * 3 * 9, 2), 0.5)
-    assert len(simulate(table, runs=2, horizon=5).right_node) == 2
-    assert len(simulate(table, runs=2, horizon=5, n_queue=566, fusion=None).right_node) == 0
+    with pytest.raises(ValueError, match="Give env="):
+        simulate(table)
+    assert len(simulate(table, runs=2, horizon=5, env=NETWORK).right_node) == 2

@@ -12,10 +12,10 @@ from helpers import ROOT, agrees, rollout
 from wm_gym import FiniteMDP, SensingNode, theory
 from wm_gym.evaluation import rank
 from wm_gym.evaluation.running import intervals
-from wm_gym.evaluation.running.rows import estimate
+from wm_gym.evaluation.running.intervals import estimate
+from wm_gym.ids import make_settings
 from wm_gym.network.quiet import fitted_weights
-from wm_gym.network.task import NetworkTask
-from wm_gym.tasks import make_task
+from wm_gym.network.settings import NetworkSettings
 from wm_gym.training import NetworkVecEnv
 
 NOISY, QUIET = "WatermarkNetworkRanked-v0", "WatermarkNetworkRanked-v1"
@@ -104,7 +104,7 @@ def test_its_mean_is_the_ranks_and_its_noise_is_far_less(keywords):
 
 
 def test_the_fit_is_seeded_and_near_the_defaults_weights():
-    task = NetworkTask(SensingNode(), detector=None, attacker=None)
+    task = NetworkSettings(SensingNode(), detector=None, attacker=None)
     weights = fitted_weights(task)
     fitted_weights.cache_clear()
     assert fitted_weights(task) == weights == pytest.approx((3.5, 0.92, 4.4), rel=0.2)
@@ -118,7 +118,7 @@ def test_one_plant_has_no_such_reward():
 
 @pytest.mark.parametrize(("channels", "overlap", "slack"), [(1, 0.5, 2.5), (2, 0, 1e-6)])
 def test_the_bound_is_under_a_small_networks_exact_optimum(channels, overlap, slack):
-    task = make_task({"n_nodes": 2, "n_queue": 3, "channels": channels, "overlap": overlap})
+    task = make_settings({"n_nodes": 2, "n_queue": 3, "channels": channels, "overlap": overlap})
     kernel, costs = np.zeros((64, 4, 64)), np.zeros((64, 4))
     for state, action in np.ndindex(64, 4):
         pair = np.array(divmod(state, 8)), np.array(divmod(action, 2))

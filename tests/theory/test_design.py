@@ -69,25 +69,11 @@ def test_designs_where_actions_reach_different_states():
 def test_goals_out_of_reach_are_explained():
     with pytest.raises(ValueError, match="the most on this plant is 0.22314"):  # -log 0.8
         theory.design_for_rate(SensingNode(n_queue=3), 0.3)
-    same = SensingNode(n_queue=2, p0=0.5, p1=0.5)
-    with pytest.raises(ValueError, match="detects spoofing"):
-        theory.design_reactive(same, 0.1, 200)
-
-
-def test_a_reactive_design_does_what_its_grid_says_and_beats_a_stationary_one():
-    mdp = random_mdp(1, n=3)
-    fixed = theory.design_for_weight(mdp, 3)
-    found = theory.design_reactive(mdp, fixed.control_loss, mtbfa=2000)
-    policies = [found.policy, fixed.policy]
-    ours, theirs = benchmark(policies, "spoof", "watermark", mtbfa=2000, mdp=mdp)
-    assert ours["control_loss"] == pytest.approx(found.control_loss, rel=0.05)
-    assert ours["mean_delay"] == pytest.approx(found.mean_delay, rel=0.1)
-    assert ours["mean_delay_interval"][1] < theirs["mean_delay_interval"][0]
 
 
 def test_the_reference_two_level_policy_in_the_runner_and_the_env(node):
     gentle, strong = (theory.design_for_weight(node, w).policy.probabilities for w in (2, 20))
-    policy = Policy(gentle, [(0.5, strong)])
+    policy = Policy(gentle, [(0.5, strong)], plant=node)
     options = {"detector": "watermark", "threshold": 7.92, "attack_start": 0}
     runs = simulate(policy, runs=10_000, **options)
     assert agrees(runs.mean_delay, 97, 2)

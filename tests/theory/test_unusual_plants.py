@@ -1,7 +1,5 @@
 """Costs of any size, actions that reach different states, and episodic tasks."""
 
-from functools import partial
-
 import gymnasium as gym
 import numpy as np
 import plain
@@ -53,14 +51,13 @@ def test_a_robust_design_takes_a_small_unit_and_a_forbidden_action():
     assert design.control_loss <= 3e-8 and design.late_worst_delay < 1000
 
 
-@pytest.mark.parametrize("design", [partial(theory.design_robust, steps=5), theory.design_reactive])
-def test_a_design_with_a_threshold_needs_one_rate_of_false_alarms(design):
+def test_a_design_with_a_threshold_needs_one_rate_of_false_alarms():
     kernel = np.zeros((4, 2, 4))
     kernel[:2, :, :2] = [[0.8, 0.2], [0.2, 0.8]]
     kernel[2:, :, 2:] = [[0.6, 0.4], [0.45, 0.55]]
     mdp = FiniteMDP(kernel, [[0, 0.1]] * 4, start=[0.5, 0, 0.5, 0])
     with pytest.raises(theory.AssumptionError, match="2 recurrent classes"):
-        design(mdp, 0.03, 1000)
+        theory.design_robust(mdp, 0.03, 1000, steps=5)
 
 
 @pytest.mark.parametrize("seed", range(4))

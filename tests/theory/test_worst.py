@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import (
+    ASKED,
     PAPER,
     POWER,
     ROOT,
@@ -128,10 +129,13 @@ def test_worst_hides_from_a_policy_with_a_hole():
         (lambda: exploit(PAPER, detector="tilted"), "this one has none"),
         (lambda: exploit(PAPER, cells=10**6), "give fewer cells"),
         (lambda: exploit(PAPER, 1000, threshold=3), "not both"),
-        (lambda: simulate(paper_action, attacker="worst", detector="watermark"), "needs the table"),
+        (lambda: simulate(ASKED, attacker="worst", detector="watermark"), "needs the table"),
         (lambda: gym.make(POWER, detector="tilted"), "tilted,policy=FILE"),
         (lambda: Policy([[1, 0]], tilts=[[[-1]]]), "not negative"),
-        (lambda: exploit(Policy([[0.5, 0.5]] * 42, tilts=[np.eye(42)])), "must be positive"),
+        (
+            lambda: exploit(Policy([[0.5, 0.5]] * 42, tilts=[np.eye(42)]), env=POWER),
+            "must be positive",
+        ),
     ],
 )
 def test_what_has_no_chain_is_refused(job, message):
@@ -139,13 +143,11 @@ def test_what_has_no_chain_is_refused(job, message):
         job()
 
 
-def test_no_watermark_gives_no_threshold_and_a_coarse_grid_is_reported():
+def test_no_watermark_gives_no_threshold_and_a_grid_that_is_too_coarse_is_refused():
     found = exploit("optimal", cells=32)
     assert found["mtbfa"] == found["score"] == math.inf and "no watermark" in found["notes"][0]
-    with pytest.warns(UserWarning) as said:
+    with pytest.raises(theory.AssumptionError, match="simulated runs say"):
         exploit(PAPER, cells=16)
-    coarse, contradicted = (str(each.message) for each in said)
-    assert "grid is too coarse" in coarse and "simulated runs say" in contradicted
 
 
 @pytest.mark.parametrize("target", [12, 40, 1000])
@@ -185,10 +187,10 @@ def test_tilted_follows_its_definition_and_has_the_other_two_as_cases(node):
 
     table = load_policy("zoo:certified-0.04", node).probabilities
     for name, vector in (("watermark", 1.0), ("minimax", theory.certificate(node, table).vector)):
-        same = Policy(table, tilts=np.ones((1, 42, 42)) * vector)
+        same = Policy(table, tilts=np.ones((1, 42, 42)) * vector, plant=node)
         runs = [simulate(same, detector=d, runs=50).delays.tolist() for d in (name, "tilted")]
         assert runs[0] == runs[1]
-    assert exploit(table, cells=240, detector=Minimax())["score"] == pytest.approx(
+    assert exploit(table, mdp=node, cells=240, detector=Minimax())["score"] == pytest.approx(
         exploit(same, cells=240)["score"]
     )
 
@@ -217,6 +219,7 @@ def test_an_agent_that_watches_the_tilted_statistic_gets_a_table_with_its_tilts(
         return 6 * (seen[2] > 1) + int(seen[1] <= 3)
 
     keywords = {"observe_statistic": True, "detector": "tilted,policy=zoo:robust", "threshold": 6}
+    keywords["env"] = POWER
     table = tabulate(mine, **keywords)
     asked = simulate(mine, runs=20, **keywords)
     assert (

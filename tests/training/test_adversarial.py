@@ -9,10 +9,10 @@ from helpers import POWER, ROOT, rollout
 from stable_baselines3 import PPO
 
 from wm_gym.attacks import Worst
-from wm_gym.classic.training.adversarial import MIXES
 from wm_gym.evaluation import GradingWarning, exploit, tabulate
 from wm_gym.theory import AssumptionError
 from wm_gym.training import AttackPool, RobustPolicy, WatermarkCallback, WatermarkVecEnv, train
+from wm_gym.training.adversarial import MIXES
 from wm_gym.training.recipes import RECIPES
 
 
@@ -92,7 +92,7 @@ def test_an_agent_whose_score_is_refused_is_still_saved(tmp_path, monkeypatch, q
     def refuse(*arguments):
         raise AssumptionError("the simulation disagrees")
 
-    monkeypatch.setattr("wm_gym.classic.training.recipe.best_scored", refuse)
+    monkeypatch.setattr("wm_gym.training.grading.best_scored", refuse)
     with pytest.warns(UserWarning, match="no score, as the simulation disagrees"):
         trained = train(tmp_path, "ppo-robust", steps=1)
     assert np.isnan(trained.grades["score"]) and tabulate(tmp_path / "policy.json").reactive

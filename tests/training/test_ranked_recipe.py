@@ -13,7 +13,7 @@ from stable_baselines3 import DQN, PPO
 
 from wm_gym import FiniteMDP, Policy
 from wm_gym.evaluation import rank
-from wm_gym.tasks import RANKED, make_task
+from wm_gym.ids import RANKED, make_settings
 from wm_gym.training import (
     RampFeatures,
     RankedPolicy,
@@ -37,7 +37,7 @@ def test_it_learns_from_rewards_and_logs_the_three_parts(tmp_path):
     np.testing.assert_allclose(parts, curve["overhead"], atol=3e-5)
     found = rank(tmp_path / "policy.json")
     assert curve["overhead"][-1] == pytest.approx(found["overhead"], abs=1e-5)
-    review = review_of(tmp_path / "model.zip", "ppo-ranked", 1_000_000)
+    review = review_of(tmp_path / "model.zip", RECIPES["ppo-ranked"].problem({}), 1_000_000)
     assert review["rank"]["overhead"] == pytest.approx(found["overhead"])
     assert found["overhead"] < review["baseline"]["figure"] < curve["overhead"][0]
     assert review["advice"] is None
@@ -65,7 +65,7 @@ def test_any_plant_is_posed_as_its_ranked_task(tmp_path, keywords, detector):
 
 def test_dear_costs_scale_the_rewards_down_and_the_tuned_plants_keep_their_scale():
     def scale(**keywords):
-        return RECIPES["ppo-ranked"].for_task(make_task(keywords)).reward_scale
+        return RECIPES["ppo-ranked"].problem(keywords).recipe.reward_scale
 
     assert {scale(env=each) for each in (NODE, TANK, INVENTORY, VARIED)} == {0.05}
     mdp = random_mdp(0)
@@ -194,7 +194,7 @@ def test_scaled_rewards_are_not_clipped():
 
 
 def test_the_simple_baseline_is_the_best_constant_watermark():
-    found = simple_baseline(make_task({"env": "WatermarkTank-v0", "threshold": 8}))
+    found = simple_baseline(make_settings({"env": "WatermarkTank-v0", "threshold": 8}))
     figures = [rank(f"optimal,beta={beta}", env=TANK)["overhead"] for beta in STRENGTHS]
     assert found["figure"] == pytest.approx(min(figures))
     assert rank(found["policy"], env=TANK)["overhead"] == pytest.approx(found["figure"])

@@ -1,1 +1,1 @@
-"""From whatever a user calls a policy to one record of the agent, and from that to its actions."""
+"""From whatever a user calls a policy to a table, or to something that can be asked for actions."""

@@ -1,17 +1,16 @@
 """An agent that is no table, at work: from reports to its observations, and on to its mixes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from wm_gym import _checks as check
-from wm_gym.agents.policies import FunctionPolicy, ModelPolicy, probabilities
+from wm_gym.agents.policies import probabilities
 from wm_gym.agents.record import AgentRecord
-from wm_gym.envs.layers import Layer, of_kind
+from wm_gym.envs.layers import of_kind, transformed
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.spaces import Interface
 from wm_gym.model.policy import MixedAction, watermarked_modes
 
 
@@ -21,24 +20,24 @@ class Actor:
     Attributes:
         interface: of the bare environment, as the agent knows it.
         choices: the mix of each of its discrete actions, `[action, state, plant's action]`.
-        observation_space: what it sees, before its layers.
+        observation_space: what it sees.
         action_space: what it acts in.
     """
 
     def __init__(self, agent: AgentRecord) -> None:
-        assert isinstance(agent.policy, ModelPolicy | FunctionPolicy)
-        self.policy = agent.policy
-        self._layers = agent.wrappers.layers
-        self.interface = agent.task.interface()
+        self.policy = agent.asked
+        self._layers = agent.layers
+        self.interface = agent.settings.interface()
         self.choices = self.interface.choices
-        self._n_plants = agent.task.size if agent.central else 1  # that one call acts for
+        self._n_plants = agent.settings.size if agent.central else 1  # that one call acts for
         self.observation_space = self.interface.observation_space_of(self._n_plants)
         self.action_space = self.interface.action_space
         if agent.central:
             self.action_space = spaces.MultiDiscrete([len(self.choices)] * self._n_plants)
+        self.observation_space = self._space_after_layers(self.observation_space)
         if watermarks := of_kind(self._layers, "watermark"):
             beta, nu = watermarks[0]["beta"], watermarks[0]["nu"]
-            self.choices = watermarked_modes(agent.task.mdp, beta, nu)
+            self.choices = watermarked_modes(agent.settings.mdp, beta, nu)
             self.action_space = spaces.Discrete(len(self.choices))
 
     def observations(self, rows: np.ndarray, statistics: np.ndarray) -> np.ndarray:
@@ -76,16 +75,16 @@ class Actor:
         lanes = simulation.lanes
         size = self._n_plants
         firsts = lanes[::size]
-        instances = self.policy.instances(len(firsts), self.action_space)
+        players = self.policy.start(len(firsts), self.action_space)
 
         def drive() -> None:
             running = ~firsts["idle"]
             for place in np.flatnonzero(running & (firsts["time"] == 0)).tolist():
-                instances.begin(place, int(firsts["key"][place]))
+                players.begin(place, int(firsts["key"][place]))
             busy = np.flatnonzero(running).tolist()
             states = self.interface.coordinates.take(lanes["report"], axis=0)
             observations = self._observe(simulation.observed_coordinates(states), lanes["observed"])
-            answers = instances.act(observations, busy)
+            answers = players.act(observations, busy)
             mixes = np.ones((len(lanes), simulation.mdp.n_actions))
             if size == 1:
                 mixes[busy] = self.mixes(answers, lanes["report"][busy])
@@ -97,7 +96,19 @@ class Actor:
 
     def _observe(self, coordinates: np.ndarray, statistics: np.ndarray) -> np.ndarray:
         observations = self.interface.observations(coordinates, statistics)
-        return transformed(observations, self._layers, self.interface, self._n_plants)
+        if of_kind(self._layers, "flatten") and observations.dtype.kind == "i":
+            observations = self.interface.one_hot(observations)
+        if self._n_plants > 1:
+            observations = observations.reshape(len(observations) // self._n_plants, -1)
+        return transformed(observations, self._layers)
+
+    def _space_after_layers(self, space: spaces.Space) -> spaces.Space:
+        for layer in self._layers:
+            if layer["kind"] == "flatten" and not isinstance(space, spaces.Box):
+                space = spaces.Box(0, 1, (spaces.flatdim(space),), layer.get("dtype", np.int64))
+            elif layer["name"] == "NormalizeObservation":
+                space = spaces.Box(-np.inf, np.inf, space.shape)
+        return space
 
     def _mixes_of_networks(self, answers: Any) -> np.ndarray:
         """A row for each node, from a central agent's answers."""
@@ -114,39 +125,6 @@ class Actor:
         return self.mixes(np.asarray(answer), np.array([report]))[0]
 
 
-def transformed(
-    observations: Any, layers: Sequence[Layer], interface: Interface | None = None, joined: int = 1
-) -> Any:
-    """A batch of observations, after the layers. Flattening needs their `interface`.
-
-    So many observations in a row are `joined` into one, for a central agent.
-    """
-    if interface and of_kind(layers, "flatten") and observations.dtype.kind == "i":
-        observations = interface.one_hot(observations)
-    if joined > 1:
-        observations = observations.reshape(len(observations) // joined, -1)
-    for layer in layers:
-        if layer["kind"] == "flag":
-            observations = np.pad(observations, ((0, 0), (0, 1)))
-        elif layer["kind"] == "normalize":
-            observations = _normalized(observations, layer["moments"], layer)
-    return observations
-
-
 def with_flag(space: Any) -> spaces.Box:
     """The space with a last entry from 0 to 1, which only a critic may use."""
     return spaces.Box(np.append(space.low, np.float32(0)), np.append(space.high, np.float32(1)))
-
-
-def _normalized(observations: Any, moments: Any, layer: Layer) -> Any:
-    if isinstance(moments, dict):
-        parts = {key: _normalized(observations[key], moments[key], layer) for key in moments}
-        return observations | parts
-    if observations.shape[1:] != moments.mean.shape:
-        raise ValueError(
-            f"the statistics of {layer['name']} have the shape {moments.mean.shape}, but the "
-            f"observations have {observations.shape[1:]}; give wrap=, with the wrappers in their "
-            "order, or env= if it is for another task"
-        )
-    scaled = (observations - moments.mean) / np.sqrt(moments.var + layer["epsilon"])
-    return scaled.clip(-layer["clip"], layer["clip"]).astype(np.float32)

@@ -3,21 +3,27 @@
 from collections.abc import Callable
 from typing import Any, Unpack
 
+import gymnasium as gym
+
 from wm_gym import _checks as check
-from wm_gym.agents.record import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.tasks import checked_keywords, is_guarded
+from wm_gym.ids import checked_keywords
+
+Wrap = Callable[[gym.Env], Any]
 
 
 class Agent:
     """A policy, with what it needs to act and can't tell by itself. It goes wherever a policy does.
 
     Args:
-        policy: a POLICY, a `Policy`, an SB3 model, or a function from an observation to an action.
+        policy: a POLICY, a `Policy`, anything with SB3's `predict`, or a function from an
+            observation to an action. A function must have no memory and no randomness.
         wrap: a function that wraps an environment as in training.
         factory: in place of `policy`, for an agent with a memory. It is called with no argument
             for each run, and returns a fresh function from an observation to an action. If that
             has a method `seed`, it is called with a number that follows from the run's seed.
+        normalizer: the `VecNormalize` that a model was trained behind, or its file; False if there
+            was none. A model that learned in one of wm-gym's environments has that on record.
         central: it acts for all nodes of a network at once, as in `gym.make` of a network's id.
             An SB3 model says so itself. Any other agent is by default the policy of one node.
         origin: `"designed"` or `"learned"`, for a leaderboard's row. Models and the files of
@@ -28,11 +34,6 @@ class Agent:
             replace what it has on record.
     """
 
-    factory: Callable[[], Any] | None = None
-    central = False
-    origin: str | None = None
-    steps: int | None = None
-
     @spelled_out
     def __init__(
         self,
@@ -40,6 +41,7 @@ class Agent:
         wrap: Wrap | None = None,
         *,
         factory: Callable[[], Any] | None = None,
+        normalizer: Any = None,
         central: bool = False,
         origin: str | None = None,
         steps: int | None = None,
@@ -53,19 +55,16 @@ class Agent:
             raise ValueError(f"factory must be a class, or a function; got {factory!r}")
         self.policy: Any = policy
         self.wrap: Wrap | None = wrap
-        self.factory = factory
-        self.central = check.flag("central", central)
-        if origin is not None:
-            self.origin = check.one_of("origin", origin, ("designed", "learned"))
-        if steps is not None:
-            self.steps = check.integer("steps", steps, 1)
-        self.keywords: dict[str, Any] = dict(keywords)
-        if not is_guarded(keywords.get("env")):
-            self.keywords = checked_keywords(keywords, "Agent")
+        self.factory: Callable[[], Any] | None = factory
+        self.normalizer: Any = normalizer
+        self.central: bool = check.flag("central", central)
+        self.origin: str | None = origin and check.one_of("origin", origin, ("designed", "learned"))
+        self.steps: int | None = None if steps is None else check.integer("steps", steps, 1)
+        self.keywords: dict[str, Any] = checked_keywords(keywords, "Agent")
         if isinstance(policy, Agent):
-            self.policy = policy.policy
+            self.policy, self.factory = policy.policy, policy.factory
             self.wrap = policy.wrap or wrap
-            self.factory = policy.factory
+            self.normalizer = policy.normalizer if normalizer is None else normalizer
             self.central |= policy.central
             self.origin = self.origin or policy.origin
             self.steps = self.steps or policy.steps

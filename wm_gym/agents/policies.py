@@ -1,75 +1,153 @@
-"""Policies that have to be asked for each action, in many independent runs at once."""
+"""Models, functions and factories, as one thing that can be asked for actions in many runs at once.
 
+`policy.start(count, space)` gives the players of `count` runs. Their `begin` starts an episode in
+one of those *places*, and their `act` gives the actions of the places that are busy.
+"""
+
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.vector.utils import iterate
 
 from wm_gym import _checks as check
+from wm_gym.agents import memory
+from wm_gym.agents.seeding import seed_for
+from wm_gym.envs.layers import Layer, transformed
 
 
 @dataclasses.dataclass(frozen=True)
 class ModelPolicy:
-    """A model with SB3's `predict`, which acts by its deterministic actions.
+    """Anything with SB3's `predict`. It acts by its deterministic actions.
 
     Attributes:
-        model: that model.
-        takes_masks: whether it is like sb3-contrib's `MaskablePPO`.
-        repeatable: whether it is known to give one answer to each observation.
+        model: that object.
+        layers: what its observations go through last, such as `VecNormalize`.
     """
 
     model: Any
-    takes_masks: bool = False
-    repeatable: bool = False
+    layers: tuple[Layer, ...] = ()
 
-    def instances(self, count: int, space: spaces.Space | None) -> "ModelInstances":
-        """The policy, for `count` runs side by side."""
-        return ModelInstances(self.model, count)
+    one_at_a_time = False
+
+    @property
+    def takes_masks(self) -> bool:
+        """Whether it is like sb3-contrib's `MaskablePPO`."""
+        return "action_masks" in inspect.signature(self.model.predict).parameters
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether it is known to give one answer to each observation and state."""
+        return str(self.model.predict.__module__).startswith(("stable_baselines3", "sb3_contrib"))
+
+    def checked_for(self, observed: gym.Space, acted_in: gym.Space) -> "ModelPolicy":
+        """Itself, unless it says that it has other spaces."""
+        own = getattr(self.model, "observation_space", observed)
+        own_actions = getattr(self.model, "action_space", acted_in)
+        if (own, own_actions) != (observed, acted_in):
+            raise ValueError(
+                f"the model observes {own} and acts in {own_actions}, but the environment has "
+                f"{observed} and {acted_in}; give the env and the keywords that it was trained "
+                "with, such as n_queue, and any wrappers as wrap= (--wrap)"
+            )
+        return self
+
+    def start(self, count: int, space: gym.Space | None) -> "ModelPlayers":
+        """For `count` runs side by side."""
+        return ModelPlayers(self, count)
+
+    def unchanged(self) -> contextlib.AbstractContextManager[None]:
+        """A model may have a memory."""
+        return contextlib.nullcontext()
 
 
 @dataclasses.dataclass(frozen=True)
 class FunctionPolicy:
-    """A function of one observation. `make` gives a run its own, from the run's key.
+    """A function of one observation, which all runs share. So it must have no memory."""
 
-    If no trial has found a memory in it, `watched` gives a copy that has `changed_parts`.
-    """
+    function: Callable[..., Any]
+    one_at_a_time: bool = False
 
-    make: Callable[[int], Callable[[Any], Any]]
-    caveats_after_runs: Callable[[], list[str]] = list
-    watched: Callable[[], Any] | None = None
     takes_masks = False
-    repeatable = False
+    is_repeatable = False
 
-    def instances(self, count: int, space: spaces.Space | None) -> "FunctionInstances":
-        """Likewise. Probabilities over the actions of `space` are drawn from, if it is given."""
-        return FunctionInstances(self.make, space)
+    def checked_for(self, observed: gym.Space, acted_in: gym.Space) -> "FunctionPolicy":
+        """Itself, unless a trial shows a memory."""
+        memory.check_has_none(self.function, observed)
+        return self
+
+    def start(self, count: int, space: gym.Space | None) -> "FunctionPlayers":
+        """Probabilities over the actions of `space` are drawn from, if that is given."""
+        return FunctionPlayers(self.for_run, space)
+
+    def for_run(self, key: int) -> Callable[[Any], Any]:
+        """What acts in the run that has this key."""
+        return self.function
+
+    @contextlib.contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Raise afterwards if acting has changed it."""
+        with memory.unchanged(self.function):
+            yield
 
 
-class ModelInstances:
-    """One model for all runs. A recurrent one has a state for each."""
+class FactoryPolicy(FunctionPolicy):
+    """Its `function` makes a fresh function for each run."""
 
-    def __init__(self, model: Any, count: int) -> None:
-        self._model = model
+    def checked_for(self, observed: gym.Space, acted_in: gym.Space) -> "FactoryPolicy":
+        """It runs one at a time, unless a trial shows that its agents leave each other alone."""
+        return FactoryPolicy(self.function, not memory.are_independent(self.for_run, observed))
+
+    def for_run(self, key: int) -> Callable[[Any], Any]:
+        try:
+            function = self.function()
+        except TypeError as error:
+            error.add_note("A factory is called with no argument: give a class, not its instance.")
+            raise
+        if hasattr(function, "predict") or not callable(function):
+            raise ValueError(
+                "the factory must return a function from an observation to an action; give a model "
+                f"itself, as the policy. Got {function!r}"
+            )
+        if callable(getattr(function, "seed", None)):
+            function.seed(seed_for(key))
+        return function
+
+    @contextlib.contextmanager
+    def unchanged(self) -> Iterator[None]:
+        yield
+
+
+AskedPolicy = ModelPolicy | FunctionPolicy
+
+
+class ModelPlayers:
+    """One model for all runs. A recurrent one has a `state` for each."""
+
+    def __init__(self, policy: ModelPolicy, count: int) -> None:
+        self._policy = policy
         self._starts = np.ones(count, bool)
         self.state: Any = None
 
     def begin(self, place: int, key: int) -> None:
-        """Start a run."""
+        """Start an episode."""
         self._starts[place] = True
 
     def act(self, observations: Any, busy: Sequence[int], masks: Any = None) -> Any:
-        """The actions of the places `busy`, given the observations of all."""
+        """The actions of the places `busy`, given the observations and any masks of all."""
         if isinstance(observations, list):
             observations = _stacked(observations)
-        arguments = [observations]
+        arguments = [transformed(observations, self._policy.layers)]
         if self.state is not None:
             arguments += [self.state, self._starts.copy()]
-        options = {"deterministic": True}
-        if masks is not None:
-            options["action_masks"] = masks
-        actions, self.state = self._model.predict(*arguments, **options)
+        options = {} if masks is None else {"action_masks": masks}
+        actions, self.state = self._policy.model.predict(*arguments, deterministic=True, **options)
         self._starts[:] = False
         return np.asarray(actions)[busy]
 
@@ -78,18 +156,20 @@ class ModelInstances:
         return self.act(observations, list(range(len(observations))))
 
 
-class FunctionInstances:
+class FunctionPlayers:
     """A function for each run."""
 
-    def __init__(self, make: Callable[[int], Any], space: spaces.Space | None) -> None:
-        self._make = make
-        self._space = space
+    state = None
+
+    def __init__(self, for_run: Callable[[int], Any], space: gym.Space | None) -> None:
+        self._for_run = for_run
+        self._space: Any = space
         self._functions: dict[int, Any] = {}
         self._generators: dict[int, np.random.Generator] = {}
 
     def begin(self, place: int, key: int) -> None:
-        """Start a run."""
-        self._functions[place] = self._make(key)
+        """Start an episode."""
+        self._functions[place] = self._for_run(key)
         self._generators[place] = np.random.default_rng([key, 2**32])
 
     def act(self, observations: Any, busy: Sequence[int], masks: Any = None) -> Any:
@@ -111,7 +191,58 @@ class FunctionInstances:
         if chances is None:
             return answer
         draw = self._generators[place].random()
-        return int(chances.cumsum()[:-1].searchsorted(draw, "right"))
+        return int(self._space.start + chances.cumsum()[:-1].searchsorted(draw, "right"))
+
+
+class Player:
+    """A policy at work in one Gymnasium environment, whose action masks it gets."""
+
+    def __init__(self, policy: AskedPolicy, env: gym.Env) -> None:
+        self._players = policy.start(1, env.action_space)
+        self._masked = env if policy.takes_masks else None
+
+    def begin(self, key: int) -> None:
+        """Start an episode."""
+        self._players.begin(0, key)
+
+    def act(self, observation: Any) -> Any:
+        """The action."""
+        masks = None if self._masked is None else np.array([masks_of(self._masked)])
+        return self._players.act([observation], [0], masks)[0]
+
+
+class VectorPlayer:
+    """Likewise in a vector environment. A plain function gets the whole batch."""
+
+    def __init__(self, policy: AskedPolicy, envs: Any, seed: int) -> None:
+        self._policy = policy
+        self._envs = envs
+        self._players = policy.start(envs.num_envs, envs.single_action_space)
+        self._keys = itertools.count(seed)
+        self.begin(np.ones(envs.num_envs, bool))
+
+    def begin(self, copies: np.ndarray | None) -> None:
+        """Start an episode in the copies of this mask."""
+        for place in () if copies is None else np.flatnonzero(copies).tolist():
+            self._players.begin(place, next(self._keys))
+
+    def act(self, observations: Any) -> Any:
+        """The actions."""
+        if type(self._policy) is FunctionPolicy:
+            return self._policy.function(observations)
+        rows = list(iterate(self._envs.observation_space, observations))
+        masks = None
+        if self._policy.takes_masks:
+            with contextlib.suppress(AttributeError):  # it has none
+                masks = np.array(self._envs.unwrapped.call("action_masks"))
+        return np.array(self._players.act(rows, list(range(len(rows))), masks))
+
+
+def masks_of(env: gym.Env) -> Any:
+    """The actions that an environment allows now."""
+    if env.has_wrapper_attr("action_masks"):
+        return env.get_wrapper_attr("action_masks")()
+    return np.ones(spaces.flatdim(env.action_space), bool)
 
 
 def probabilities(answer: Any, space: spaces.Space | None) -> np.ndarray | None:

@@ -1,21 +1,18 @@
-"""Opening a saved Stable-Baselines3 model of any algorithm, with what lies beside it."""
+"""Opening a saved Stable-Baselines3 model of any algorithm, or a saved `VecNormalize`."""
 
 import base64
 import contextlib
 import importlib
 import json
+import os
 import pickle
-import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from wm_gym._files import PathLike
 from wm_gym.agents.seeding import same_global_draws
-from wm_gym.envs import zip_record
-from wm_gym.envs.layers import Layer, normalizer_layer
-from wm_gym.model.policy import Policy
+from wm_gym.envs.layers import Layer, layers_of
 
 _SB3 = "stable_baselines3"
 _CONTRIB = "sb3_contrib"
@@ -51,19 +48,22 @@ def saved_attributes(path: PathLike) -> dict[str, Any]:
 
 
 def load_model(path: PathLike) -> Any:
-    """The model in a `.zip` of SB3 or sb3-contrib, with any `vecnormalize.pkl` beside it.
+    """The model in a `.zip` of SB3 or sb3-contrib, ready to act.
 
-    The benchmark applies that normalisation; the model's own `predict` does not. Both formats hold
-    pickles: open only files that you trust.
+    Its own `predict` applies no `VecNormalize`; `rank` and the other functions do. The file holds
+    pickles: open only one that you trust.
     """
     path = Path(path)
     attributes = saved_attributes(path)
     if str(attributes.get("policy_class", {}).get("__module__")).split(".")[0] == "sbx":
         raise ValueError(f"{path} is a model of SBX; load it with sbx, and pass the model itself")
+    replaced: dict[str, Any] = {}
+    if "HerReplayBuffer" in str(attributes.get("replay_buffer_class")):  # it needs an environment
+        replaced = {"replay_buffer_class": None, "replay_buffer_kwargs": {}}
     try:
         algorithm = _algorithm_of(path, attributes)
         with same_global_draws():  # SB3 seeds them all as it loads
-            model = algorithm.load(path, device="cpu")
+            model = algorithm.load(path, device="cpu", custom_objects=replaced)
     except ImportError as error:
         needed = _INSTALL.get((error.name or "").split(".")[0], f"code that is missing: {error}")
         raise ImportError(f"{path} needs {needed}") from error
@@ -71,8 +71,23 @@ def load_model(path: PathLike) -> Any:
         raise ValueError(
             f"{path} is damaged, or of an algorithm that is unknown: {error}"
         ) from None
-    zip_record.put_files_beside(model, _normalizer_beside(path), _notes_beside(path))
     return model
+
+
+def normalizer_layers(normalizer: Any) -> list[Layer]:
+    """What `Agent(normalizer=...)` stands for."""
+    if normalizer is False:
+        return []
+    saved = normalizer
+    if isinstance(normalizer, str | os.PathLike):
+        data = Path(normalizer).read_bytes()
+        with contextlib.suppress(Exception):  # a damaged pickle can raise anything
+            saved = pickle.loads(data)
+    if "norm_obs" not in getattr(saved, "__dict__", ()):
+        raise ValueError(
+            f"normalizer must be a VecNormalize, its undamaged file, or False; got {normalizer!r}"
+        )
+    return layers_of([saved])
 
 
 def _algorithm_of(path: Path, attributes: dict[str, Any]) -> Any:
@@ -86,29 +101,3 @@ def _algorithm_of(path: Path, attributes: dict[str, Any]) -> Any:
         if mark in marks:
             return getattr(importlib.import_module(package), name)
     raise ValueError(f"{path}: unknown algorithm; load the model yourself, and pass that")
-
-
-def _normalizer_beside(path: Path) -> Layer:
-    """The layer in the first file that has a name of SB3's examples, its callback's or RL Zoo's."""
-    checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", path.stem)
-    names = (f"{path.stem}_vecnormalize", checkpoint, "vecnormalize", "vec_normalize")
-    files = [path.with_name(f"{name}.pkl") for name in names]
-    for arguments in path.parent.glob("Watermark*/args.yml"):
-        files.append(arguments.with_name("vecnormalize.pkl"))
-    for file in filter(Path.is_file, files):
-        try:
-            saved = pickle.loads(file.read_bytes())
-            if "norm_obs" in vars(saved):
-                return normalizer_layer(saved)
-        except Exception as error:  # a damaged pickle can raise anything
-            warnings.warn(f"{file} can't be read, and is left out: {error!r}", stacklevel=3)
-    return {}
-
-
-def _notes_beside(path: Path) -> dict[str, Any]:
-    """The first release's `train` left the plant in `policy.json`, and not in `model.zip`."""
-    with contextlib.suppress(OSError, ValueError):
-        if path.name == "model.zip":
-            notes = Policy.load(path.with_name("policy.json")).notes
-            return {key: notes[key] for key in ("algo", "keywords") if key in notes}
-    return {}

@@ -3,14 +3,14 @@
 import contextlib
 import random
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 
-def is_generator(thing: Any) -> bool:
+def _is_generator(thing: Any) -> bool:
     """Whether it is a random generator of NumPy, torch or `random`, or a space, which has one."""
     if isinstance(thing, np.random.Generator | np.random.RandomState | random.Random | gym.Space):
         return True
@@ -25,7 +25,7 @@ def seed_for(key: int, stream: int = 0) -> int:
 
 def reseed(things: Iterable[Any], key: int) -> None:
     """Seed each random generator among `things`."""
-    for stream, thing in enumerate(filter(is_generator, things)):
+    for stream, thing in enumerate(filter(_is_generator, things)):
         if hasattr(thing, "manual_seed"):
             thing.manual_seed(seed_for(key, stream))
         elif isinstance(thing, np.random.Generator):
@@ -35,18 +35,12 @@ def reseed(things: Iterable[Any], key: int) -> None:
 
 
 @contextlib.contextmanager
-def same_global_draws(shared: Sequence[Any] = ()) -> Iterator[None]:
-    """Put back the generators that runs share. Those give independent draws as they are."""
+def same_global_draws() -> Iterator[None]:
+    """Put the global generators back afterwards."""
     python_state = random.getstate()
     numpy_state = np.random.get_state()  # noqa: NPY002
     torch = sys.modules.get("torch")
     torch_state = torch and torch.get_rng_state()
-    space_states = []
-    for owner in shared:
-        space = getattr(owner, "action_space", None)
-        if not isinstance(owner, type) and hasattr(space, "np_random"):
-            bits = space.np_random.bit_generator  # type: ignore[union-attr]
-            space_states.append((bits, bits.state))
     try:
         yield
     finally:
@@ -54,5 +48,3 @@ def same_global_draws(shared: Sequence[Any] = ()) -> Iterator[None]:
         np.random.set_state(numpy_state)  # noqa: NPY002
         if torch:
             torch.set_rng_state(torch_state)
-        for bits, state in space_states:
-            bits.state = state

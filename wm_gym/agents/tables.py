@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym._lookup import BEHIND_WRAP
 from wm_gym.agents.actor import Actor
-from wm_gym.agents.policies import FunctionPolicy, probabilities
-from wm_gym.agents.record import AgentRecord, Draws, Memory
+from wm_gym.agents.memory import USE_A_FACTORY
+from wm_gym.agents.policies import probabilities
+from wm_gym.agents.record import AgentRecord, Draws
+from wm_gym.agents.wrapped import WrappedRuns
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.spaces import MAX_OBSERVED_STATISTIC
-from wm_gym.envs.task import Task
 from wm_gym.model.policy import Policy
 
 BLENDED = (
@@ -35,52 +36,52 @@ class _Answers(NamedTuple):
     chances: np.ndarray | None = None  # of the discrete actions, in a function's answers
 
 
+class UnsteadyError(NoTableError):
+    """It answers differently twice."""
+
+
 def table_of(agent: AgentRecord) -> Policy:
     """The table of an agent's mixes. It must give the same answer whenever it is asked."""
-    if agent.table is not None:
-        return agent.table
-    return _read_off(agent)[0]
+    return agent.table or read_off(agent)[0]
 
 
-def _read_off(agent: AgentRecord) -> tuple[Policy, Draws | None]:
+def read_off(agent: AgentRecord, most_cells: int = MAX_CELLS) -> tuple[Policy, Draws | None]:
     """The table; and if that is only a blend of what the agent draws, those draws."""
-    if agent.memory == Memory.RECURRENT:
-        raise NoTableError("a recurrent model has a memory, so it has no table; benchmark it")
     if agent.central:
         raise NoTableError(
             "a central agent sees all nodes, so it has no table; rank or benchmark it"
         )
-    task = agent.task
+    settings = agent.settings
     actor = Actor(agent)
     n_rows = actor.interface.n_rows
-    levels, cuts = _statistic_levels(task)
+    levels, cuts = _statistic_levels(settings)
     n_cells = n_rows * len(levels)
-    if n_cells > MAX_CELLS:
-        raise NoTableError(f"its table would have {n_cells:,} rows; the limit is {MAX_CELLS:,}")
-    _as_policy(task, np.zeros(0), np.ones((1, task.mdp.n_states, 1)))  # to refuse early
+    if n_cells > most_cells:
+        raise NoTableError(f"its table would have {n_cells:,} rows; the limit is {most_cells:,}")
+    _as_policy(settings, np.zeros(0), np.ones((1, settings.mdp.n_states, 1)))  # to refuse early
 
     visits = [np.arange(n_cells)]
-    if agent.wrappers.wrap or not actor.policy.repeatable:
+    if agent.wrap or not actor.policy.is_repeatable:
         visits = _visits_that_show_a_memory(n_cells)
     answers = []
     for key, cells in enumerate(visits):
         rows, statistics = cells % n_rows, levels[cells // n_rows]
-        if agent.wrappers.wrap:
-            answers.append(_ask_through_wrap(agent, rows, statistics, key))
-        else:
-            answers.append(_ask(actor, rows, statistics, key))
+        with actor.policy.unchanged():
+            if agent.wrap:
+                answers.append(_ask_through_wrap(agent, rows, statistics, key))
+            else:
+                answers.append(_ask(actor, rows, statistics, key))
 
     def tabled(parts: list[Any]) -> Policy:
         values = np.concatenate(parts)
-        _check_one_answer(task, np.concatenate(visits), values)
+        _check_one_answer(settings, np.concatenate(visits), values)
         tables = values[:n_cells].reshape(len(levels), n_rows, -1)
         changes = np.flatnonzero(abs(np.diff(tables, axis=0)).max(axis=(1, 2)) > 1e-6)
-        return _as_policy(task, cuts[changes], tables[np.append(0, changes + 1)])
+        return _as_policy(settings, cuts[changes], tables[np.append(0, changes + 1)])
 
     policy = tabled([each.mixes for each in answers])
-    policy.notes = task.table_notes
-    if agent.knows_plant:
-        policy.plant = task.mdp
+    policy.notes = settings.table_notes
+    policy.plant = settings.mdp
     draws = None
     if any(each.blended for each in answers):
         policy.notes["caveat"] = BLENDED
@@ -90,78 +91,60 @@ def _read_off(agent: AgentRecord) -> tuple[Policy, Draws | None]:
     return policy, draws
 
 
-def with_tables(agent: AgentRecord) -> AgentRecord:
-    """A function as its table, or with its `draws`, wherever that is the very same agent.
-
-    It has no memory if no observation changes it, and reading it off shows it every observation.
-    """
-    function = agent.policy
-    if not isinstance(function, FunctionPolicy) or function.watched is None or agent.wrappers.wrap:
-        return agent
-    copy = function.watched()
-    try:
-        table, draws = _read_off(agent.but(policy=FunctionPolicy(lambda key: copy)))
-    except (NoTableError, LookupError):  # it may know only the states that its runs reach
-        return agent
-    if copy.changed_parts() or function.caveats_after_runs():
-        return agent
-    if "caveat" in table.notes:  # a blend is another agent
-        return agent.but(draws=draws)
-    return agent.but(policy=table)
-
-
-def _statistic_levels(task: Task) -> tuple[np.ndarray, np.ndarray]:
+def _statistic_levels(settings: Settings) -> tuple[np.ndarray, np.ndarray]:
     """The values of the statistic at which an agent is read off, and the cuts between them."""
-    watched = task.statistic()
-    if watched is None or not task.observe_statistic:
+    watched = settings.statistic()
+    if watched is None or not settings.observe_statistic:
         return np.zeros(1), np.zeros(0)
     return watched.statistic_levels(MAX_OBSERVED_STATISTIC)
 
 
 def _visits_that_show_a_memory(n_cells: int) -> list[np.ndarray]:
-    """The cells that each copy meets.
+    """The cells that each run meets.
 
     One meets all, then a long shuffle, then some that stay as under `freeze`. The others meet
-    short shuffles.
+    short shuffles, and the last stays where each run starts.
     """
     rng = np.random.default_rng(0)
     stays = np.repeat(rng.integers(n_cells, size=len(_STAYS)), _STAYS)
     shuffle = rng.integers(n_cells, size=_LONG_VISIT - len(stays))
     long_visit = np.concatenate([np.arange(n_cells), shuffle, stays])
-    return [long_visit, *rng.integers(n_cells, size=(_SHORT_VISITS, _SHORT_VISIT))]
+    short_visits = rng.integers(n_cells, size=(_SHORT_VISITS, _SHORT_VISIT))
+    return [long_visit, *short_visits, np.zeros(_SHORT_VISIT, int)]
 
 
-def _check_one_answer(task: Task, cells: np.ndarray, mixes: np.ndarray) -> None:
+def _check_one_answer(settings: Settings, cells: np.ndarray, mixes: np.ndarray) -> None:
     """The first visit to each cell comes first, so `mixes[cell]` is the first answer there."""
     differs = abs(mixes - mixes[cells]).max(axis=1) > 1e-5
     if differs.any():
-        shape = task.observation_shape
+        shape = settings.observation_shape
         row = cells[differs][0] % np.prod(shape)
         state = tuple(int(each) for each in np.unravel_index(row, shape))
-        raise NoTableError(
-            f"the agent answers differently twice in state {state}, so it has randomness or a "
-            "memory, and no table. Benchmark it as a function, or let it return its probabilities"
+        raise UnsteadyError(
+            f"the agent answers differently twice in state {state}, so it has a memory or "
+            f"randomness, and no table. To run it, {USE_A_FACTORY}"
         )
 
 
-def _as_policy(task: Task, cuts: np.ndarray, tables: np.ndarray) -> Policy:
-    watched = task.statistic()
-    if watched is None or not task.observe_statistic:
+def _as_policy(settings: Settings, cuts: np.ndarray, tables: np.ndarray) -> Policy:
+    watched = settings.statistic()
+    if watched is None or not settings.observe_statistic:
         return Policy(tables[0])
     policy = watched.reactive_policy(cuts, tables)
     if policy is None:
-        raise NoTableError(f"a policy file can't name the statistic of {task.detector!r}")
+        raise NoTableError(f"a policy file can't name the statistic of {settings.detector!r}")
     return policy
 
 
 def _ask(actor: Actor, rows: np.ndarray, statistics: np.ndarray, key: int) -> _Answers:
-    instance = actor.policy.instances(1, None)
-    instance.begin(0, key)
+    players = actor.policy.start(1, None)
+    players.begin(0, key)
     mixes = []
     of_function = []
     for first in range(0, len(rows), _LONG_VISIT):
         part = slice(first, first + _LONG_VISIT)
-        answers = instance.answer_in_turn(actor.observations(rows[part], statistics[part]))
+        answers = players.answer_in_turn(actor.observations(rows[part], statistics[part]))
+        _check_no_state(players)
         mixes.append(actor.mixes(answers, actor.interface.states_of(rows[part])))
         if isinstance(answers, list):  # a function's, which may be probabilities
             of_function += answers
@@ -173,10 +156,16 @@ def _ask(actor: Actor, rows: np.ndarray, statistics: np.ndarray, key: int) -> _A
 def _ask_through_wrap(
     agent: AgentRecord, rows: np.ndarray, statistics: np.ndarray, key: int
 ) -> _Answers:
-    source = _ScriptedRun(agent.task, zip(rows, statistics, strict=True), key)
-    for _ in BEHIND_WRAP["runs"](agent, [source]).play():
-        pass
+    source = _ScriptedRun(agent.settings, zip(rows, statistics, strict=True), key)
+    runs = WrappedRuns(agent, [source])
+    for _ in runs.play():
+        _check_no_state(runs.players)
     return _Answers(np.array(source.mixes))
+
+
+def _check_no_state(players: Any) -> None:
+    if players.state is not None:
+        raise NoTableError("a recurrent model has a memory, so it has no table; benchmark it")
 
 
 class _ScriptedRun:
@@ -184,9 +173,11 @@ class _ScriptedRun:
 
     hides_alarms = True
 
-    def __init__(self, task: Task, cells: Iterator[tuple[int, float]], key: int) -> None:
-        bare = task.but(detector=None, observe_statistic=False, reward="evidence", attacker=None)
-        self.simulation = bare.simulation(1, task.interface().choices)
+    def __init__(self, settings: Settings, cells: Iterator[tuple[int, float]], key: int) -> None:
+        bare = settings.but(
+            detector=None, observe_statistic=False, reward="evidence", attacker=None
+        )
+        self.simulation = bare.simulation(1, settings.interface().choices)
         self.mixes: list[np.ndarray] = []
         self._cells = cells
         self._keys = [key]

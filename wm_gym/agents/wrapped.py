@@ -5,22 +5,23 @@ belongs to a `RunSource`, and new wrappers around it. Many go in step, to share 
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
 import numpy as np
 
-from wm_gym.agents.actor import Actor, transformed
-from wm_gym.agents.record import AgentRecord, Wrap
+from wm_gym.agents.agent import Wrap
+from wm_gym.agents.policies import masks_of
+from wm_gym.agents.record import AgentRecord
 from wm_gym.agents.seeding import reseed
-from wm_gym.envs.layers import Layer, layers_of, of_kind
+from wm_gym.envs.layers import Layer, layers_of, of_kind, wrappers_of
+from wm_gym.envs.loop import Outcome
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.single import AttackerSlot, WatermarkEnv
-from wm_gym.envs.surroundings import wrappers_of
-from wm_gym.envs.task import Task
+from wm_gym.ids import POWER
 from wm_gym.model.policy import MixedAction
-from wm_gym.tasks import POWER
 
 _NO_ALARMS = {"alarm": False, "false_alarm": False, "alarms": 0, "false_alarms": 0}
 
@@ -38,19 +39,19 @@ class RunSource(Protocol):
         """Book a step, and say whether the run is over."""
 
 
-class TaskEnv(WatermarkEnv):
-    """The environment of a task that is made already."""
+class BareEnv(WatermarkEnv):
+    """The environment of settings that are made already."""
 
-    def __init__(self, task: Task) -> None:
-        self._set_up(task)
+    def __init__(self, settings: Settings) -> None:
+        self._set_up(settings)
 
 
 class RunEnv(WatermarkEnv):
     """An environment whose attack and threshold the wrappers can't change, nor `reset` restart."""
 
-    def __init__(self, task: Task, source: RunSource) -> None:
-        self._set_up(task, source.simulation)
-        self._thresholds = [self.interface.threshold]  # an agent keeps its scale in any run
+    def __init__(self, settings: Settings, source: RunSource) -> None:
+        self._set_up(settings, source.simulation)
+        self.loop.scale = [self.interface.threshold]  # an agent keeps its scale in any run
         self._source = source
         self._running = True
         self.over = False
@@ -59,27 +60,27 @@ class RunEnv(WatermarkEnv):
         """The observation as it stands."""
         gym.Env.reset(self, seed=seed)
         self._in_episode = list(self._passing)
-        observation, _, _, _, info = self._outcome()
+        observation, _, _, _, info = self._as_it_stands()
         return observation, info
 
-    def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def _outcome(self) -> Outcome:
         if not self.over:
             self.over = self._source.after_step()
-        return self._outcome()
+        return self._as_it_stands()
 
-    def _outcome(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation, reward, _, _, info = super()._result()
+    def _as_it_stands(self) -> Outcome:
+        observation, reward, _, _, info = super()._outcome()
         if self._source.hides_alarms:
             info |= _NO_ALARMS
         if not info["alarm"]:
-            info["cusum"] = self._observed[0]
+            info["cusum"] = self.loop.statistic[0]
         return observation, reward, self.over, False, info
 
     def _plan(self, plugs: list[AttackerSlot]) -> None:
         pass
 
     def _change(self, changes: Mapping[str, Any], copies: Any = None) -> None:
-        self._copy_tasks = [self.settings.changed(**changes)]
+        self._settings_by_copy = [self.settings.changed(**changes)]
 
 
 class WrappedEnv:
@@ -98,8 +99,8 @@ class WrappedEnv:
                 "wrap must return the environment that it is given, in Gymnasium's wrappers or in "
                 f"those of a DummyVecEnv of one copy; got {self.env!r}"
             )
-        self._single = copies[0]
-        self.wrappers = wrappers_of(self._single)
+        self.single = copies[0]
+        self.wrappers = wrappers_of(self.single)
         if self._is_vector:
             self.wrappers = wrappers_of(self.env) + self.wrappers
 
@@ -141,12 +142,6 @@ class WrappedEnv:
             return self.reset(), True
         return observation, False
 
-    def action_masks(self) -> Any:
-        """The actions that are allowed now."""
-        if self._single.has_wrapper_attr("action_masks"):
-            return self._single.get_wrapper_attr("action_masks")()
-        return np.ones(self.env.action_space.n, bool)
-
 
 class _Run(NamedTuple):
     core: RunEnv
@@ -159,10 +154,11 @@ class WrappedRuns:
 
     def __init__(self, agent: AgentRecord, sources: Sequence[RunSource]) -> None:
         self._agent = agent
-        self._policy = Actor(agent).policy
+        self._policy = agent.asked
+        self._takes_masks = self._policy.takes_masks
         self._sources = sources
         self._runs: dict[int, _Run] = {}
-        self._instances: Any = None
+        self.players: Any = None
         self._observations: list[Any] = [None] * len(sources)
         self._masks: list[Any] = [None] * len(sources)
 
@@ -174,24 +170,24 @@ class WrappedRuns:
             column[:] = [column[0] if each is None else each for each in column]
         while self._runs:
             busy = sorted(self._runs)
-            masks = np.array(self._masks) if self._policy.takes_masks else None
-            actions = self._instances.act(self._observations, busy, masks)
+            masks = np.array(self._masks) if self._takes_masks else None
+            actions = self.players.act(self._observations, busy, masks)
             for place, action in zip(busy, actions, strict=True):
                 self._step(place, action)
             yield
 
     def _begin(self, place: int) -> None:
         """Start the source's next run, if it has one."""
-        wrappers = self._agent.wrappers
-        assert wrappers.wrap is not None
+        agent = self._agent
+        assert agent.wrap is not None
         while (key := self._sources[place].begin()) is not None:
-            core = RunEnv(self._agent.task, self._sources[place])
-            env = WrappedEnv(wrappers.wrap, core)
-            env.freeze(wrappers.normalizers)
+            core = RunEnv(agent.settings, self._sources[place])
+            env = WrappedEnv(agent.wrap, core)
+            env.freeze(agent.normalizers)
             self._runs[place] = _Run(core, env, key)
-            if self._instances is None:
-                self._instances = self._policy.instances(len(self._sources), env.env.action_space)
-            self._instances.begin(place, key)
+            if self.players is None:
+                self.players = self._policy.start(len(self._sources), env.env.action_space)
+            self.players.begin(place, key)
             self._observe(place, env.reset(key))
             if not core.over:  # a wrapper's reset may take steps
                 return
@@ -205,26 +201,17 @@ class WrappedRuns:
             return
         if restarted:
             time = int(self._sources[place].simulation.lanes["time"][0])
-            self._instances.begin(place, run.key + time)
+            self.players.begin(place, run.key + time)
         self._observe(place, observation)
 
     def _observe(self, place: int, observation: Any) -> None:
-        if layers := self._agent.wrappers.layers:
-            batch = _map_parts(observation, lambda part: np.asarray(part)[None])
-            observation = _first(transformed(batch, layers))
         self._observations[place] = observation
-        if self._policy.takes_masks:
-            self._masks[place] = self._runs[place].env.action_masks()
+        if self._takes_masks:
+            self._masks[place] = masks_of(self._runs[place].env.single)
 
 
 def _first(batch: Any) -> Any:
-    return _map_parts(batch, lambda part: part[0])
-
-
-def _map_parts(observation: Any, function: Callable[[Any], Any]) -> Any:
-    if isinstance(observation, Mapping):
-        return {key: function(part) for key, part in observation.items()}
-    return function(observation)
+    return {key: part[0] for key, part in batch.items()} if isinstance(batch, Mapping) else batch[0]
 
 
 def _take_moments(layers: list[Layer], name: str) -> Any:
@@ -239,8 +226,3 @@ def _is_new(moments: Any) -> bool:
     if isinstance(moments, dict):
         return any(map(_is_new, moments.values()))
     return bool(moments.count < 1)
-
-
-def wrapped_sample(wrap: Wrap, task: Task) -> WrappedEnv:
-    """An environment of the task in the user's wrappers, to see what those are."""
-    return WrappedEnv(wrap, TaskEnv(task))

@@ -1,7 +1,7 @@
 """The built-in attackers. Each is an immutable description, which any number of runs can share."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,13 +10,43 @@ from wm_gym import _checks as check
 from wm_gym._defaults import CELLS
 from wm_gym._files import PathLike
 from wm_gym.attacks.forge import Kind
-from wm_gym.attacks.interface import Attacker
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import PolicyLike, as_policy, stationary_table
 from wm_gym.model.reports import ReportLaw
 from wm_gym.model.sensing import MAX_QUEUE, as_sensing_node
 from wm_gym.theory.chains import AssumptionError
 from wm_gym.theory.rates import certificate, forgery
+
+
+class Intercept(NamedTuple):
+    """What an attacker knows at one step. The applied action is not part of it.
+
+    Attributes:
+        time: the number of the step, from 0.
+        previous_state: the true state before the step. The paper's x.
+        state: the true state after it. The paper's x'.
+        last_report: what this attacker passed on or forged a step ago. The paper's y.
+        mix: the announced distribution over actions.
+
+    In a stack, the two states are what the attacker before this one passed on.
+    """
+
+    time: int
+    previous_state: int
+    state: int
+    last_report: int
+    mix: np.ndarray
+
+
+class Attacker(Protocol):
+    """Any object with `forge` is an attacker. Each episode works on a fresh copy of it.
+
+    It may also have `reset(mdp, rng)`, called on that copy with a seeded generator of its own,
+    and `observe(intercept)`, called at each step at which it does not forge.
+    """
+
+    def forge(self, intercept: Intercept) -> int:
+        """The index of the state to report."""
 
 
 class CompiledAttacker:

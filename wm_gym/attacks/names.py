@@ -6,11 +6,15 @@ import re
 from typing import Any
 
 from wm_gym import _checks as check
-from wm_gym._specs import parse_spec
-from wm_gym._zoo import PREFIX, zoo_file
+from wm_gym._specs import PREFIX, parse_spec, zoo_file
 from wm_gym.attacks import library
-from wm_gym.attacks.interface import Attacker
-from wm_gym.attacks.library import PAUSE_KEYWORDS, AttackerLike, CompiledAttacker, Intermittent
+from wm_gym.attacks.library import (
+    PAUSE_KEYWORDS,
+    Attacker,
+    AttackerLike,
+    CompiledAttacker,
+    Intermittent,
+)
 from wm_gym.attacks.trained import TrainedAttacker
 
 ATTACKERS: dict[str, Any] = {

@@ -9,7 +9,6 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._compiled import Bound
-from wm_gym._lookup import ON_A_GRID
 from wm_gym.attacks.forge import (
     MEMORY,
     NO_RESPONSES,
@@ -20,16 +19,26 @@ from wm_gym.attacks.forge import (
     Table,
     forge,
 )
-from wm_gym.attacks.interface import Attacker, Intercept
-from wm_gym.attacks.library import CompiledAttacker, Intermittent, Replay, Shadow, Stealth, Worst
+from wm_gym.attacks.library import (
+    Attacker,
+    CompiledAttacker,
+    Intercept,
+    Intermittent,
+    Replay,
+    Shadow,
+    Stealth,
+    Worst,
+)
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.detection import Detection
+from wm_gym.detectors.loops import loop_of
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import FIRST_ATTACKER, STREAMS, cumulative
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
 from wm_gym.theory.countdown import Game
 from wm_gym.theory.rates import certificate
+from wm_gym.theory.worst_attacker import responses
 
 MAX_STACK = (STREAMS - FIRST_ATTACKER) // 2
 
@@ -142,8 +151,9 @@ def _best_response(
     """The worst attacker's table, and the array of the lanes' values that it looks up."""
     detection, threshold = defence
     if not isinstance(detection.detector, Countdown):
-        best = ON_A_GRID["worst"](detection.detector, mdp, policy, threshold, cells)
-        return best, detection.stages[0].bank.sums
+        loop = loop_of(detection.detector, mdp, policy)
+        threshold = check.number("the threshold, for worst,", threshold)
+        return Responses(*responses(loop, threshold, cells)), detection.stages[0].bank.sums
     game = Game.of(mdp, detection.detector.changed(threshold=threshold).betting())
     # Where some report is impossible, that is the best one against every policy.
     if policy is None:

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 from wm_gym._defaults import __version__
-from wm_gym.cli import classic, common, design, evaluate, leaderboard, learn, logs, rank
+from wm_gym.cli import common, design, evaluate, learn, logs, rank
 
 _BAD_INPUT = (ValueError, OSError, ImportError)
 
@@ -46,12 +46,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
-    classic.demo,
     learn.train,
     rank.rank,
-    leaderboard.leaderboard,
+    rank.leaderboard,
     evaluate.benchmark,
-    classic.exploit,
+    evaluate.exploit,
     evaluate.analyze,
     evaluate.reproduce,
     design.design,

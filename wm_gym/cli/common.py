@@ -1,24 +1,18 @@
 """Options and output that the subcommands share."""
 
-import contextlib
 import importlib
 import json
 import runpy
 import sys
-import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from rich import box
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
 from wm_gym import _checks as check
+from wm_gym._blocks import Table
 from wm_gym._files import to_json
 from wm_gym._specs import parse_pairs
 
@@ -26,21 +20,6 @@ POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, zoo:ppo, a policy fi
 ANY_POLICY_HELP = f"{POLICY_HELP} On the pendulum, also swing-up or swing-up:0.53."
 OF_A_GUARD = ("delay", "sensors")  # keywords
 
-_QUIET = {
-    "threshold": ("threshold", ".2f"),
-    "MTBFA": ("mtbfa", ",.0f"),
-    "scene misses": ("scene_miss_rate", ".3f"),
-    "cost": ("cost", ".3f"),
-    "objective": ("objective", ".3f"),
-}
-_ATTACKED = {
-    "control loss": ("control_loss", ".3f"),
-    "mean delay": ("mean_delay", ".0f"),
-    "missed": ("missed", ".1%"),
-    "harm": ("harm", ".0f"),
-    "right node": ("right_node", ".1%"),
-    "after a\nquiet run": ("late_mean_delay", ".0f"),
-}
 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of all random draws.")]
 Json = Annotated[bool, typer.Option("--json", help="Put only JSON on standard output.")]
@@ -69,8 +48,14 @@ OwnDetector = Annotated[
 ]
 Wrap = Annotated[
     str | None,
-    typer.Option(metavar="FILE.py:FUNCTION", help="Wraps an environment as in training."),
+    typer.Option(metavar="FILE.py:FUNCTION", help="Wraps an environment as in training; or none."),
 ]
+Normalizer = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="A model's VecNormalize, if not on record; or none."),
+]
+AnyPolicy = Annotated[str, typer.Argument(metavar="POLICY", help=ANY_POLICY_HELP)]
+Policy = Annotated[str, typer.Argument(metavar="POLICY", help=POLICY_HELP)]
 
 
 def keywords(
@@ -81,8 +66,8 @@ def keywords(
     **flags: Any,
 ) -> dict[str, Any]:
     """The keywords of `--set` and of other flags. Their names are a task's, or among `more`."""
+    from wm_gym.ids import TASK_KEYWORDS, is_guarded
     from wm_gym.model.plants import PLANTS
-    from wm_gym.tasks import TASK_KEYWORDS, is_guarded
 
     given = parse_pairs(pairs or [])
     # A named plant's own may be for the plant of `mdp`, of the id, or that a policy remembers.
@@ -95,10 +80,19 @@ def keywords(
     return given | {name: value for name, value in flags.items() if value is not None}
 
 
+def agent(spec: str, normalizer: str | None, **stated: Any) -> Any:
+    """A POLICY, with what other options say of it."""
+    from wm_gym.agents.agent import Agent
+
+    return Agent(spec, normalizer=False if normalizer == "none" else normalizer, **stated)
+
+
 def wrap_function(spec: str | None) -> Any:
     """The function that `FILE.py:FUNCTION` or `MODULE:FUNCTION` names."""
     if spec is None:
         return None
+    if spec == "none":
+        return lambda env: env
     home, _, name = spec.rpartition(":")
     if not (home and name.isidentifier()):
         raise ValueError(f"--wrap takes FILE.py:FUNCTION or MODULE:FUNCTION; got {spec!r}")
@@ -108,26 +102,6 @@ def wrap_function(spec: str | None) -> Any:
     if not callable(names.get(name)):
         raise ValueError(f"{home} has no function {name!r}")
     return names[name]
-
-
-@contextlib.contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, and the function that moves it to a share from 0 to 1."""
-    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
-    bar = Progress(*columns, console=Console(stderr=True), redirect_stdout=False)
-    task = bar.add_task(title, total=1.0)
-
-    def move(share: float) -> None:
-        bar.start()  # only now, so that bad input shows no empty bar
-        bar.update(task, completed=share)
-
-    try:
-        yield move
-        if bar.live.is_started:
-            move(1.0)
-    finally:
-        if bar.live.is_started:
-            bar.stop()
 
 
 def print_json(value: Any) -> None:
@@ -141,13 +115,8 @@ def print_json_line(value: Any) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
-    """A table whose first `labels` columns are names. No cell is read as markup or cut short."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for k, title in enumerate(header):
-        table.add_column(title, justify="left" if k < labels else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+    """A table whose first `labels` columns are names."""
+    print(Table(header, list(rows), labels).text())
 
 
 def print_values(values: dict[str, Any]) -> None:
@@ -172,69 +141,13 @@ def shown(value: Any) -> str:
     return f"{value:.3g}"
 
 
-def print_benchmark(rows: list[dict[str, Any]], worst: Sequence[dict[str, Any]] = ()) -> None:
-    """For each detector, a table of the figures with no attack, then one for each attacker."""
-    from wm_gym.evaluation.running.rows import coverage_of, estimate, notes_of
+def print_report(result: dict[str, Any], out: Path | None, as_json: bool) -> None:
+    """A suite's."""
+    from wm_gym.evaluation.reports.files import report_text
 
-    def table(
-        title: str, columns: dict[str, tuple[str, str]], detector: str, attacker: str
-    ) -> None:
-        print(f"\n{title}")
-        columns = {name: column for name, column in columns.items() if column[0] in rows[0]}
-        print_table(
-            ["policy", *columns],
-            (
-                [row["policy"], *(stacked(estimate(row, key), f) for key, f in columns.values())]
-                for row in rows
-                if (row["detector"], row["attacker"]) == (detector, attacker)
-            ),
-        )
-
-    attackers = list(dict.fromkeys(row["attacker"] for row in rows))
-    for detector in dict.fromkeys(row["detector"] for row in rows):
-        table(f"detector {detector}, no attack", _QUIET, detector, attackers[0])
-        for attacker in attackers:
-            table(f"detector {detector}, attacker {attacker}", _ATTACKED, detector, attacker)
-    if len(rows) > len(worst) > 0:
-        cases = {
-            "blind_delay": "longest delay, blind",
-            "delay": "longest delay",
-            "harm": "most harm",
-        }
-        print("\nworst cases over the attackers")
-        print_table(
-            ["policy", "detector", *cases.values()],
-            (
-                [row["policy"], row["detector"], *(_worst_case(row, key) for key in cases)]
-                for row in worst
-            ),
-            labels=2,
-        )
-    quiet_runs = " or ".join(f"{n:,}" for n in sorted({row["quiet_runs"] for row in rows} - {0}))
-    sampled = f"; if simulated, from {quiet_runs} quiet runs" * bool(quiet_runs)
-    footer = (
-        f"Each delay is from {rows[0]['runs']:,} attacks, cut at {rows[0]['horizon']:,} steps "
-        f"(these count as missed, and in the mean). {' '.join(coverage_of(rows))} The MTBFA is the "
-        f"mean time between false alarms{sampled}. Harm is the cost above the optimum until the "
-        f"alarm. The plant is {rows[0]['plant']}."
-    )
-    print_paragraphs(footer, *notes_of(rows))
-
-
-def print_paragraphs(*texts: str) -> None:
-    print("", *(textwrap.fill(text, 80) for text in texts), sep="\n")
-
-
-def stacked(estimate: Any, spec: str) -> str:
-    """An estimate, with its interval on a second line."""
-    between = " to " if estimate.high < 0 else "-"
-    return format(estimate, spec).replace(" [", "\n").replace(", ", between).rstrip("]")
-
-
-def _worst_case(row: dict[str, Any], key: str) -> str:
-    from wm_gym.evaluation.running.rows import estimate, worst_key
-
-    if key not in row:
-        return "-"
-    key = worst_key(row, key)
-    return f"{row[f'{key}_attacker']}: {stacked(estimate(row, key), '.0f')}"
+    if as_json:
+        print_json(result.get("sections") or result["rows"])
+        return
+    print(report_text(result))
+    if out is not None:
+        print(f"\nThe report is {out / 'report.html'}, and all figures are beside it.")

@@ -9,7 +9,7 @@ import typer
 
 from wm_gym._defaults import MTBFA, __version__
 from wm_gym._files import check_free
-from wm_gym.cli import classic, common
+from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, Overwrite, Set
 
 
@@ -31,13 +31,10 @@ def design(
     weight: Annotated[float | None, typer.Option(help="Price of a nat of evidence.")] = None,
     certified_rate: Annotated[float | None, typer.Option(help="Cheapest policy for it.")] = None,
     loss: Annotated[float | None, typer.Option(help="Best policy for this control loss.")] = None,
-    reactive: Annotated[
-        bool, typer.Option("--reactive", help="With --loss: react to suspicion, for least delay.")
-    ] = False,
     robust: Annotated[
         bool, typer.Option("--robust", help="With --loss: least delay of the worst attacker.")
     ] = False,
-    mtbfa: Annotated[float, typer.Option(help="For --reactive and --robust.")] = MTBFA,
+    mtbfa: Annotated[float, typer.Option(help="For --robust.")] = MTBFA,
     steps: Annotated[int, typer.Option(help="Of the descent of --robust.")] = 2000,
     frontier: Annotated[
         bool, typer.Option("--frontier", help="All rates, or with --robust all losses.")
@@ -50,21 +47,19 @@ def design(
 ) -> None:
     """Design an optimal watermark, or draw the frontier."""
     from wm_gym import theory
-    from wm_gym.agents.resolving import resolve
     from wm_gym.agents.tables import table_of
-    from wm_gym.tasks import checked_keywords, make_task
+    from wm_gym.evaluation.tasks.choosing import on_finite_task
+    from wm_gym.ids import checked_keywords, make_settings
     from wm_gym.theory.rates import delay_allowance
 
     goals = {"weight": weight, "certified_rate": certified_rate, "loss": loss}
     goal: dict[str, Any] = {name: value for name, value in goals.items() if value is not None}
-    misplaced = (reactive and (robust or loss is None)) or (
-        robust and loss is None and not frontier
-    )
+    misplaced = robust and loss is None and not frontier
     countdown = countdown or best_bets
     if len(goal) + frontier + countdown != 1 or misplaced:
         raise ValueError(
             "give exactly one of --countdown (alone or --best-bets), --weight, --certified-rate, "
-            "--loss (alone, --reactive or --robust) and --frontier (alone or --robust)"
+            "--loss (alone or --robust) and --frontier (alone or --robust)"
         )
     if policy is not None and not best_bets:
         raise ValueError("--policy goes with --best-bets, which finds the best stakes for it")
@@ -74,13 +69,13 @@ def design(
             "calibrate then finds the least threshold for one"
         )
     keywords = checked_keywords(common.keywords(pairs, env))
-    task, kept = make_task(keywords), None
+    settings, kept = make_settings(keywords), None
     if policy is not None:
-        agent, task = resolve(policy, keywords)
+        agent, settings = on_finite_task(policy, keywords)
         kept = table_of(agent)
-    task.check_exact("design")
-    task.check_no_truth("design")
-    mdp = task.mdp
+    settings.check_exact("design")
+    settings.check_no_truth("design")
+    mdp = settings.mdp
     check_free(out, overwrite=overwrite)
     if frontier:
         for note in mdp._fit.caveats if mdp._fit else ():
@@ -90,8 +85,8 @@ def design(
 
     found: Any
     if countdown:
-        best_bets = best_bets or not task.countdown()
-        found = _countdown_design(task, keywords, best_bets, kept)
+        best_bets = best_bets or not settings.countdown()
+        found = _countdown_design(settings, keywords, best_bets, kept)
         goal["countdown"] = "best bets" if best_bets else found.policy.detector
         figures = found.figures | {"detector": found.policy.detector}
     elif weight is not None:
@@ -100,12 +95,8 @@ def design(
     elif certified_rate is not None:
         found = theory.design_for_rate(mdp, certified_rate)
         figures = found.figures
-    elif (reactive or robust) and loss is not None:
-        with common.progress_bar("design") as progress:
-            if robust:
-                found = theory.design_robust(mdp, loss, mtbfa, progress, steps=steps)
-            else:
-                found = theory.design_reactive(mdp, loss, mtbfa, progress)
+    elif robust and loss is not None:
+        found = theory.design_robust(mdp, loss, mtbfa, steps=steps)
         goal["mtbfa"] = mtbfa
         figures = found.figures
     else:
@@ -113,13 +104,13 @@ def design(
         figures = found.figures
     if "certified_rate" in figures and math.isinf(delay_allowance(mdp, found.policy)):
         figures["certified_rate"] = None  # it would bound no delay
-    if task.audit_rate:
-        figures["further_loss_to_audits"] = task.audit_loss
+    if settings.audit_rate:
+        figures["further_loss_to_audits"] = settings.audit_loss
     if mdp._fit is not None:
         figures = _as_the_log_supports(figures, theory.trust(mdp, found.policy))
     if out is not None:
         found.policy.notes = {"designed_for": goal, "keywords": keywords, "version": __version__}
-        found.policy.notes |= task.table_notes
+        found.policy.notes |= settings.table_notes
         found.policy.notes |= {key: figures[key] for key in figures if key != "detector"}
         found.policy.plant = mdp
         found.policy.save(out, overwrite=overwrite)
@@ -152,43 +143,44 @@ def _as_the_log_supports(figures: dict[str, Any], trust: Any) -> dict[str, Any]:
     return figures | {"note": note, "warnings": list(trust.warnings)}
 
 
-def _countdown_design(task: Any, keywords: dict[str, Any], best_bets: bool, kept: Any) -> Any:
+def _countdown_design(settings: Any, keywords: dict[str, Any], best_bets: bool, kept: Any) -> Any:
     """The best bets keep a threshold that the user gave, and not that of the id."""
     from wm_gym import theory
     from wm_gym.detectors import Countdown
     from wm_gym.theory.countdown_design import best_policy
 
-    detector = task.made_detector()
+    detector = settings.made_detector()
     if "detector" in keywords and not isinstance(detector, Countdown):
-        raise ValueError(f"--countdown designs for a countdown alone; got detector={task.detector}")
+        raise ValueError(
+            f"--countdown designs for a countdown alone; got detector={settings.detector}"
+        )
     if not best_bets:
-        return best_policy(task.mdp, detector.betting(), task.strengths, task.prices)
-    options = {"threshold": task.threshold} | task.prices.keywords()
+        return best_policy(settings.mdp, detector.betting(), settings.strengths, settings.prices)
+    options = {"threshold": settings.threshold} | settings.prices.keywords()
     if "detector" in keywords:
         options["doubt"] = detector.doubt
-        if task.states_threshold:
+        if settings.states_threshold:
             options["threshold"] = detector.threshold
-    return theory.design_best_bets(task.mdp, kept, strengths=task.strengths, **options)
+    return theory.design_best_bets(settings.mdp, kept, strengths=settings.strengths, **options)
 
 
 def _frontier(
     mdp: Any, robust: tuple[float, int] | None, out: Path | None, overwrite: bool, as_json: bool
 ) -> None:
     from wm_gym import theory
-    from wm_gym.evaluation.reports import frontier, style
+    from wm_gym.evaluation.reports import design_figures, style
 
     style.check_picture(out, overwrite=overwrite)
     designs: Any
-    with common.progress_bar("frontier") as progress:
-        if robust:
-            designs = theory.robust_frontier(mdp, robust[0], progress, steps=robust[1])
-        else:
-            designs = theory.frontier(mdp, progress=progress)
+    if robust:
+        designs = theory.robust_frontier(mdp, robust[0], steps=robust[1])
+    else:
+        designs = theory.frontier(mdp)
     if out is not None:
         if robust:
-            drawn = classic.robust_figure(mdp, designs, robust[0])
+            drawn = design_figures.robust_figure(mdp, designs, robust[0])
         else:
-            drawn = frontier.frontier_figure(mdp, designs)
+            drawn = design_figures.frontier_figure(mdp, designs)
         style.save(drawn, out, overwrite=overwrite)
     if as_json:
         common.print_json([each.figures for each in designs])

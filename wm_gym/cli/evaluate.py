@@ -5,11 +5,23 @@ from typing import Annotated
 
 import typer
 
-from wm_gym import _checks as check, evaluation
-from wm_gym._defaults import MTBFA
-from wm_gym.cli import classic, common
-from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Truth, Wrap
-from wm_gym.cli.leaderboard import print_board
+import wm_gym
+from wm_gym import _checks as check
+from wm_gym._defaults import CELLS, MTBFA
+from wm_gym.cli import common
+from wm_gym.cli.common import (
+    AnyPolicy,
+    Env,
+    Json,
+    Normalizer,
+    Overwrite,
+    Policy,
+    Scheduler,
+    Seed,
+    Set,
+    Truth,
+    Wrap,
+)
 
 Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false alarms.")
 
@@ -33,9 +45,7 @@ def benchmark(
         ),
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
-    suite: Annotated[
-        str | None, typer.Option(help="v3, which ranks by overhead; v2; or v1.")
-    ] = None,
+    suite: Annotated[str | None, typer.Option(help="v3, which ranks by overhead; or v1.")] = None,
     runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
     quiet_runs: Annotated[
         int | None, typer.Option(help="For false alarms; default 100, or 1,000 with --mtbfa.")
@@ -52,12 +62,13 @@ def benchmark(
     pairs: Set = None,
     truth: Truth = None,
     wrap: Wrap = None,
+    normalizer: Normalizer = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Measure policies' loss, delay and false alarms."""
-    from wm_gym.evaluation.running.benchmarking import labelled
-    from wm_gym.evaluation.suites.overheads import CUSTOM
+    from wm_gym.evaluation.benchmarking import labelled
+    from wm_gym.evaluation.suites.suite import CUSTOM
 
     keywords = common.keywords(pairs, env, truth=truth)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
@@ -69,62 +80,44 @@ def benchmark(
     if suite is None:
         attackers = labelled(attacker or [keywords.get("attacker", "spoof")])
         detectors = labelled(detector or ([keywords["detector"]] if "detector" in keywords else []))
-        chosen, attacker = evaluation.Suite(CUSTOM, attackers, detectors, options), None
+        chosen, attacker = wm_gym.evaluation.Suite(CUSTOM, attackers, detectors, options), None
     else:
-        chosen = evaluation.SUITES[check.one_of("suite", suite, evaluation.SUITES)]
+        chosen = wm_gym.evaluation.SUITES[check.one_of("suite", suite, wm_gym.evaluation.SUITES)]
         detectors = labelled(detector or chosen.detectors)
         chosen = chosen._replace(detectors=detectors, options=dict(chosen.options) | options)
-    with common.progress_bar("benchmark") as progress:
-        result = evaluation.run_suite(
-            {spec: spec for spec in policies},
-            chosen,
-            more_attackers=attacker or (),
-            out=out,
-            seed=seed,
-            scheduler=scheduler,
-            overwrite=overwrite,
-            progress=progress,
-            wrap=common.wrap_function(wrap),
-            **keywords,
-        )
-    if "sections" in result:
-        print_board(result, out, as_json)
-        return
-    if as_json:
-        common.print_json(result.get("ranking", result["rows"]))
-        return
-    if "ranking" in result:
-        classic.print_ranking(result)
-    else:
-        common.print_benchmark(result["rows"], result["worst"])
-    for policy in result["policies"]:
+    result = wm_gym.evaluation.run_suite(
+        {spec: common.agent(spec, normalizer) for spec in policies},
+        chosen,
+        more_attackers=attacker or (),
+        out=out,
+        seed=seed,
+        scheduler=scheduler,
+        overwrite=overwrite,
+        wrap=common.wrap_function(wrap),
+        **keywords,
+    )
+    common.print_report(result, out, as_json)
+    for policy in () if as_json else result.get("policies", ()):
         run = {row["detector"] for row in result["rows"] if row["policy"] == policy}
         if len(detectors) > 1 and (unfit := [each for each in detectors if each not in run]):
             print(f"{policy} can't run with {' or '.join(unfit)}, so that is left out.")
-    if "left_out" in result:
-        print(f"These attackers need a queue, and are left out: {', '.join(result['left_out'])}.")
-    if suite is not None:
-        print(f"The suite is {result['suite']}.")
-    if "mtbfa" not in chosen.options and len(result["rows"]) > 1:
-        print("Delays compare only at equal MTBFA; --mtbfa N calibrates each threshold.")
-    if any(row["mtbfa"] == float("inf") and row["quiet_runs"] for row in result["rows"]):
-        print("An MTBFA of '> N' saw no false alarm. With no watermark, `watermark` never has one.")
-    if out is not None:
-        print(f"The report is {out / 'report.html'}, and all figures are beside it.")
 
 
 def analyze(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    policy: Policy,
     attacker: Annotated[str | None, typer.Option(help="Default spoof.")] = None,
     discount: Annotated[float, typer.Option(help="For the discounted figures.")] = 0.5,
     env: Env = None,
     pairs: Set = None,
     wrap: Wrap = None,
+    normalizer: Normalizer = None,
     as_json: Json = False,
 ) -> None:
     """A policy's exact costs, rates and bounds."""
     keywords = common.keywords(pairs, env, attacker=attacker)
-    result = evaluation.analyze(policy, discount, wrap=common.wrap_function(wrap), **keywords)
+    result = wm_gym.evaluation.analyze(
+        common.agent(policy, normalizer), discount, wrap=common.wrap_function(wrap), **keywords
+    )
     if as_json:
         common.print_json(result)
         return
@@ -136,7 +129,7 @@ def analyze(
 
 
 def calibrate(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    policy: Policy,
     mtbfa: Annotated[float, typer.Option(help="Mean steps between false alarms.")] = MTBFA,
     detector: Annotated[str | None, typer.Option(help="By default the task's.")] = None,
     runs: Annotated[int | None, typer.Option(help="Quiet runs; default 2,400.")] = None,
@@ -145,17 +138,17 @@ def calibrate(
     env: Env = None,
     pairs: Set = None,
     wrap: Wrap = None,
+    normalizer: Normalizer = None,
     as_json: Json = False,
 ) -> None:
     """Find the threshold for a false-alarm rate."""
-    from wm_gym.evaluation.running.rows import flattened
+    from wm_gym.evaluation.running.intervals import flattened
 
     keywords = common.keywords(pairs, env, detector=detector)
     keywords |= {"wrap": common.wrap_function(wrap), "method": method}
-    with common.progress_bar("calibrate") as progress:
-        found = evaluation.calibrate(
-            policy, mtbfa, runs=runs, seed=seed, progress=progress, **keywords
-        )
+    found = wm_gym.evaluation.calibrate(
+        common.agent(policy, normalizer), mtbfa, runs=runs, seed=seed, **keywords
+    )
     if as_json:
         figures = flattened({"threshold": found.threshold, "mtbfa": found.mtbfa})
         common.print_json(figures | {"runs": found.runs, "horizon": found.horizon})
@@ -186,23 +179,21 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Run the paper's experiments, and draw its six panels."""
-    from wm_gym.evaluation.running.rows import estimate
-    from wm_gym.evaluation.suites import paper
+    from wm_gym.evaluation import paper
+    from wm_gym.evaluation.running.intervals import estimate
 
     if full and runs is not None:
         raise ValueError("give --full or --runs, not both")
     if runs is None:
         runs = paper.FULL_RUNS if full else 2000
-    with common.progress_bar("reproduce") as progress:
-        result = paper.reproduce(
-            out,
-            runs=runs,
-            betas=beta or paper.BETAS,
-            seed=seed,
-            overwrite=overwrite,
-            progress=progress,
-            **common.keywords(pairs, env),
-        )
+    result = paper.reproduce(
+        out,
+        runs=runs,
+        betas=beta or paper.BETAS,
+        seed=seed,
+        overwrite=overwrite,
+        **common.keywords(pairs, env),
+    )
     if as_json:
         common.print_json(result)
         return
@@ -211,7 +202,7 @@ def reproduce(
         ["beta", "control loss", "mean delay", "missed", "quiet run, cut", "MTBFA"],
         (
             [f"{row['beta']:g}", f"{row['control_loss']:.4f}"]
-            + [common.stacked(estimate(row, key), spec) for key, spec in columns.items()]
+            + [format(estimate(row, key), spec) for key, spec in columns.items()]
             for row in result["betas"]
         ),
     )
@@ -222,7 +213,7 @@ def reproduce(
 
 
 def film(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)],
+    policy: AnyPolicy,
     out: Annotated[Path, typer.Option(help="The GIF.")] = Path("attack.gif"),
     seed: Seed = 0,
     env: Env = None,
@@ -232,7 +223,7 @@ def film(
 ) -> None:
     """Film an attack and its alarm."""
     keywords = common.keywords(pairs, env, *common.OF_A_GUARD)
-    delay = evaluation.film(policy, out, seed=seed, overwrite=overwrite, **keywords)
+    delay = wm_gym.evaluation.film(policy, out, seed=seed, overwrite=overwrite, **keywords)
     if as_json:
         common.print_json({"film": str(out), "detection_delay": delay})
         return
@@ -242,3 +233,51 @@ def film(
         else f"an alarm after {delay} forged reports"
     )
     print(f"{out} shows {found}.")
+
+
+def exploit(
+    policy: Policy,
+    detector: Annotated[
+        str | None, typer.Option(help="watermark, minimax, tilted or countdown; default its own.")
+    ] = None,
+    mtbfa: Annotated[
+        float | None, typer.Option(help="Between false alarms; default 140,000.")
+    ] = None,
+    cells: Annotated[int, typer.Option(help="Of the grid over the statistic.")] = CELLS,
+    out: Annotated[Path | None, typer.Option(help="Draw where the attacker hides.")] = None,
+    env: Env = None,
+    pairs: Set = None,
+    truth: Truth = None,
+    wrap: Wrap = None,
+    normalizer: Normalizer = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Compute the worst attacker, and the policy's score."""
+    options = common.keywords(pairs, env, truth=truth, detector=detector)
+    options |= {"cells": cells, "picture": out, "overwrite": overwrite}
+    result = wm_gym.evaluation.exploit(
+        common.agent(policy, normalizer), mtbfa, wrap=common.wrap_function(wrap), **options
+    )
+    if as_json:
+        common.print_json(result)
+        return
+    errors = result["grid_error"]
+    common.print_table(
+        ["", "value", "grid error"],
+        ([key.replace("_", " "), f"{result[key]:,.6g}", f"{errors[key]:,.2g}"] for key in errors),
+    )
+    method = "The figures are exact."
+    if result["cells"] is not None:
+        method = (
+            f"The figures are computed on {cells} cells, and checked by simulation.\n"
+            "The error is the change from half as many cells."
+        )
+    print(
+        f"\nDetector {result['detector']}, on {result['plant']}.\n"
+        "The worst attacker's delay is 'late' at a random moment, 'waiting' if it waits for a\n"
+        "statistic of 0, and else at its best moment and state. inf is above 100,000 steps.",
+        method,
+        *(f"note: {note}" for note in result["notes"]),
+        sep="\n",
+    )

@@ -8,7 +8,6 @@ import typer
 
 from wm_gym.cli import common
 from wm_gym.cli.common import Env, Json, Overwrite, Scheduler, Seed, Set, Steps
-from wm_gym.cli.rank import print_rank
 
 
 def train(
@@ -38,26 +37,25 @@ def train(
     After an interrupt, the same command resumes.
     """
     from wm_gym import training
-    from wm_gym.training.problems import algo_for
+    from wm_gym.training.recipes import RECIPES, algo_for
     from wm_gym.training.review import review_of
     from wm_gym.training.trainer import result_paths
 
-    options = common.keywords(pairs, env, "defender", "observe_state")
-    algo = algo_for(algo, options)
+    keywords = common.keywords(pairs, env, "defender", "observe_state")
+    algo = algo_for(algo, keywords)
     out = Path("runs", algo) if out is None else out
     model, table = result_paths(out, algo)
     result: dict[str, Any]
-    with common.progress_bar(algo) as progress:
-        options |= {"steps": steps, "overwrite": overwrite, "progress": progress}
-        if seeds == 1 and not weight and scheduler is None:
-            grades = training.train(out, algo, seed=seed, **options).grades
-            result = {"model": str(model), table.stem: str(table)} | grades
-        else:
-            options |= {"seeds": range(seed, seed + seeds), "weights": weight or ()}
-            result = training.train_seeds(out, algo, scheduler=scheduler, **options)
+    options: dict[str, Any] = keywords | {"steps": steps, "overwrite": overwrite}
+    if seeds == 1 and not weight and scheduler is None:
+        grades = training.train(out, algo, seed=seed, **options).grades
+        result = {"model": str(model), table.stem: str(table)} | grades
+    else:
+        options |= {"seeds": range(seed, seed + seeds), "weights": weight or ()}
+        result = training.train_seeds(out, algo, scheduler=scheduler, **options)
     review = None
     if table.stem == "policy" and not weight:
-        review = review_of(model, algo, steps, options.get("strengths"))
+        review = review_of(model, RECIPES[algo].problem(keywords), steps)
     if as_json:
         common.print_json(result if review is None else result | review)
         return
@@ -76,9 +74,10 @@ def train(
 
 
 def _print_review(review: dict[str, Any], whose: str) -> None:
+    from wm_gym.evaluation.reports.rank_text import rank_text
+
     if review["rank"] is not None:
-        print(f"\nThe rank of {whose}:")
-        print_rank(review["rank"])
+        print(f"\nThe rank of {whose}:", rank_text(review["rank"]), sep="\n")
     if review["advice"]:
         print()
         print(textwrap.fill(review["advice"], 100))

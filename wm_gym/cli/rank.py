@@ -1,27 +1,29 @@
-"""The subcommand `rank`, and its text."""
+"""The subcommands `rank` and `leaderboard`."""
 
-import math
-import textwrap
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from wm_gym import evaluation
-from wm_gym._defaults import GUARD
+import wm_gym
 from wm_gym.cli import common
-from wm_gym.cli.common import Env, Json, OwnDetector, Seed, Set, Truth, Wrap
-from wm_gym.evaluation.suites.standings import is_classic, prices_of
-
-_REMEDIES = {  # by the largest part
-    "control loss": "Bring its actions nearer to the best control, and flip only where that is "
-    "cheap or an alarm is near.",
-    "delay": "A lower threshold shortens it, at the price of more false alarms.",
-    "false alarms": "A higher threshold makes them rarer, at the price of a longer delay.",
-}
+from wm_gym.cli.common import (
+    AnyPolicy,
+    Env,
+    Json,
+    Normalizer,
+    Overwrite,
+    OwnDetector,
+    Scheduler,
+    Seed,
+    Set,
+    Truth,
+    Wrap,
+)
 
 
 def rank(
-    policy: Annotated[str, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)],
+    policy: AnyPolicy,
     detector: OwnDetector = None,
     mtbfa: Annotated[
         float | None, typer.Option(help="Set the threshold for so many steps between false alarms.")
@@ -33,133 +35,64 @@ def rank(
     pairs: Set = None,
     truth: Truth = None,
     wrap: Wrap = None,
+    normalizer: Normalizer = None,
     as_json: Json = False,
 ) -> None:
     """Give any policy its overhead, and its place."""
+    from wm_gym.evaluation.reports.rank_text import rank_text
+
     options = common.keywords(pairs, env, *common.OF_A_GUARD, truth=truth, detector=detector)
     options |= {"mtbfa": mtbfa, "runs": runs, "horizon": horizon, "seed": seed}
-    result = evaluation.rank(policy, wrap=common.wrap_function(wrap), **options)
+    result = wm_gym.evaluation.rank(
+        common.agent(policy, normalizer), wrap=common.wrap_function(wrap), **options
+    )
     if as_json:
         common.print_json(result)
     else:
-        print_rank(result)
+        print(rank_text(result))
 
 
-def print_rank(result: dict[str, Any]) -> None:
-    """A few lines: the figure and its three parts, the optimum, the place, and what to work on."""
-    lines = [
-        *_figure_lines(result),
-        *_return_lines(result),
-        _optimum_line(result),
-        _place_line(result),
-    ]
-    for name, value, meaning in lines:
-        print(f"{name:15}{value:>9}  {meaning}")
-    print()
-    for sentence in (*_advice(result), _method(result)):
-        print(textwrap.fill(sentence, 100))
-    for note in result["notes"]:
-        print(textwrap.fill(f"Note: {note}.", 100))
+def leaderboard(
+    policies: Annotated[
+        list[str] | None, typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)
+    ] = None,
+    origin: Annotated[
+        str | None, typer.Option(help="designed or learned, where the file does not say.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option(help="The policies are one algorithm's seeds: one row, so named.")
+    ] = None,
+    detector: OwnDetector = None,
+    out: Annotated[Path | None, typer.Option(help="Folder for HTML, JSON and CSV.")] = None,
+    scheduler: Scheduler = None,
+    env: Env = None,
+    pairs: Set = None,
+    wrap: Wrap = None,
+    normalizer: Normalizer = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Add your agents to a copy of the leaderboard."""
+    from wm_gym.evaluation.reports.board import overview
 
-
-def _figure_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
-    if result["detector"] == GUARD:
-        name, cost, meaning = "total", "cost", "minus the plant's own mean reward"
-    elif "total" in result:
-        name, cost, meaning = "total", "cost", "a node's mean cost"
-    else:
-        name, cost, meaning = "overhead", "control_loss", "what it costs above the best control"
-    lasts = "a blind attacker can hide for ever"
-    if math.isfinite(result["delay"]):
-        lasts = (
-            f"a blind attacker lasts {result['delay']:,.0f} steps on average, and "
-            f"{result['longest_delay']:,.0f} from its best moment"
-        )
-    alarms = f"one in {result['mtbfa']:,.0f} steps"
-    if math.isinf(result["mtbfa"]):
-        alarms = "too rare to measure"
-    prices = prices_of(result)
-    delay_part = result.get("delay_cost", prices.of_delay(result["delay"]))
-    alarm_part = result.get("false_alarm_cost", prices.alarm_price / result["mtbfa"])
-    return [
-        (
-            name,
-            f"{result[name]:.4f}",
-            f"per step, and lower is better{_range(result, name, '.4f')}",
-        ),
-        (
-            f"  {cost.replace('_', ' ')}",
-            f"{result[cost]:.4f}",
-            meaning + _range(result, cost, ".4f"),
-        ),
-        ("  delay", f"{delay_part:.4f}", lasts),
-        ("  false alarms", f"{alarm_part:.4f}", alarms + _range(result, "mtbfa", ",.0f")),
-    ]
-
-
-def _return_lines(result: dict[str, Any]) -> list[tuple[str, str, str]]:
-    if result.get("episode_return") is None:
-        return []
-    meaning = "of an episode, with the prices" + _range(result, "episode_return", ",.1f")
-    return [("return", f"{result['episode_return']:,.1f}", meaning)]
-
-
-def _range(result: dict[str, Any], key: str, spec: str) -> str:
-    if result["exact"]:
-        return ""
-    low, high = result[f"{key}_interval"]
-    if high > 1e12:
-        return f" (at least {low:{spec}})"
-    return f" ({low:{spec}} to {high:{spec}})"
-
-
-def _optimum_line(result: dict[str, Any]) -> tuple[str, str, str]:
-    if result["optimum"] is None:
-        return "optimum", "-", "not known for this task and detector"
-    strengths = ", ".join(f"{strength:g}" for strength in result["optimum_strengths"])
-    meaning = f"the least under this detector, with the strengths {strengths}"
-    return "optimum", f"{result['optimum']:.4f}", meaning
-
-
-def _place_line(result: dict[str, Any]) -> tuple[str, str, str]:
-    count = result["shipped_rows"]
-    if not count:
-        return "place", "-", "no shipped policy is for this very task"
-    if result["place"] is None:
-        return "place", "-", "the figure is not sure enough; see the notes"
-    best, worst = result.get("place_interval", [result["place"]] * 2)
-    if best < worst:
-        return (
-            "place",
-            f"{best} to {worst}",
-            f"among the {count} shipped; more runs would settle it",
-        )
-    table = "the classic route" if is_classic(result["detector"]) else "this task"
-    ahead = result["place"] - 1
-    return "place", str(result["place"]), f"behind {ahead} of the {count} shipped for {table}"
-
-
-def _advice(result: dict[str, Any]) -> list[str]:
-    part = result["largest_part"]
-    if part is None:
-        return []
-    largest = "The largest part"
-    if "total" in result:
-        largest += ", beside the cost,"
-    remedy = _REMEDIES[part]
-    if math.isinf(result["delay"]):
-        remedy = "The watermark is too weak: some states have none."
-    elif result["too_weak"] and part == "false alarms":
-        remedy = (
-            "The watermark is too weak for this threshold: true reports can't keep the balance up. "
-            "Make it stronger when the balance is low, or raise the threshold."
-        )
-    return [f"{largest} is the {part}. {remedy}"]
-
-
-def _method(result: dict[str, Any]) -> str:
-    how = "computed"
-    if not result["exact"]:
-        how = f"from {result['runs']:,} runs of {result['horizon']:,} steps, with 95% intervals"
-    text = f"The figures are {how}, under {result['detector']} on {result['plant']}"
-    return f"{text}{prices_of(result).clause()}."
+    keywords = common.keywords(pairs, env, detector=detector)
+    option = "" if detector is None else f" --detector {detector}"
+    agents: dict[str, Any] = {}
+    for spec in policies or ():
+        agents[spec + option] = common.agent(spec, normalizer, origin=origin)
+    if name is not None:
+        agents = {name: list(agents.values())}
+    result = wm_gym.evaluation.leaderboard(
+        agents,
+        out=out,
+        overwrite=overwrite,
+        scheduler=scheduler,
+        wrap=common.wrap_function(wrap),
+        **keywords,
+    )
+    if not as_json and agents:  # only the sections that they have joined
+        joined = (s for s in result["sections"] if not all(r.get("shipped") for r in s["rows"]))
+        result["sections"] = list(joined)
+    elif not as_json:
+        print(overview(result)[0].text(), end="\n\n")
+    common.print_report(result, out, as_json)

@@ -1,6 +1,5 @@
 """A policy and its countdown, in a real control loop."""
 
-import threading
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,24 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wm_gym._balance import pay, refilled, runs_out
 from wm_gym._files import PathLike, blaming
-from wm_gym.control.alarms import ControllerAlarm, Outcome, PaidStep, announce, explained
 from wm_gym.control.design import ControlLaw
-from wm_gym.control.log import KeepsLog, LoopLog
-from wm_gym.control.memory import FORMAT, ControllerState
-from wm_gym.control.parts import (
-    LOGGER,
-    ReadingNotes,
-    check_outlets,
-    draw,
-    index_of,
-    secret_generator,
-)
-from wm_gym.control.state_file import StateFile
+from wm_gym.control.log import LoopLog, draw, index_of
+from wm_gym.control.memory import FORMAT, ControllerAlarm, ControllerState, PaidStep, explained
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import Policy
-from wm_gym.theory.bets import lottery, pay, refilled, winnings
+from wm_gym.shell.alarms import Outcome
+from wm_gym.shell.loop import LoopShell, ReadingNotes, secret_generator
+from wm_gym.shell.state_file import StateFile
+from wm_gym.theory.bets import lottery, winnings
 
 
 class _Move(NamedTuple):
@@ -37,7 +30,7 @@ class _Move(NamedTuple):
     action: int
 
 
-class Controller(KeepsLog):
+class Controller(LoopShell[ControllerAlarm]):
     """Takes a reading at each step, gives the action, and raises an alarm if readings are forged.
 
     A blind attack lasts at most `balance` steps on average, however wrong the model is. It is blind
@@ -62,6 +55,8 @@ class Controller(KeepsLog):
         seed: for tests. It makes the coin predictable, and so voids the guarantee.
     """
 
+    _status: ControllerState
+
     def __init__(
         self,
         policy: Policy | PathLike,
@@ -82,46 +77,27 @@ class Controller(KeepsLog):
             index_of("when_missing", when_missing, design.actions)
         if not (when_outside is None or callable(when_outside)):
             index_of("when_outside", when_outside, design.actions)
-        check_outlets(log, state, on_alarm)
+        super().__init__(log, state, on_alarm)
         self._when_missing = when_missing
         self._when_outside = when_outside
-        self._on_alarm = on_alarm
         self._generator = secret_generator(seed)
-        self._lock = threading.RLock()  # an operator may acknowledge from another thread
         for caveat in design.caveats():
             warnings.warn(caveat, stacklevel=2)
 
-        self._memory = ControllerState.fresh(design.key, design.threshold, design.first_action)
+        self._status = ControllerState.fresh(design.key, design.threshold, design.first_action)
         self._file = None if state is None else self._resume(state)
         self._move: _Move | None = None
         self._readings = ReadingNotes(design.readings)
-        self._log = None
         if log is not None:
             self._log = LoopLog(log, design.actions, ("balance", "alarm", "reason"))
-        self._save()
+        self._publish()
         self._compile()
-        if self.alarm:
-            LOGGER.critical("an ALARM from before the restart stands: %s", self._memory.last_alarm)
-
-    @property
-    def alarm(self) -> bool:
-        """Whether an alarm has come. It stays true until `acknowledge` is called."""
-        return self._memory.unacknowledged
-
-    @property
-    def alarms(self) -> int:
-        """How many alarms there have been."""
-        return self._memory.alarms
-
-    @property
-    def last_alarm(self) -> ControllerAlarm | None:
-        """The latest alarm, with its reason."""
-        return self._memory.last_alarm
+        self._recall_alarm()
 
     @property
     def balance(self) -> int:
         """The most that a blind attack from now on lasts, on average. An alarm refills it."""
-        return self._memory.balance
+        return self._status.balance
 
     def step(self, reading: Any) -> Any:
         """The action to apply now. Call it once in each period, with None if no reading came."""
@@ -138,50 +114,31 @@ class Controller(KeepsLog):
                 mix = self._mix_at(value, state)
                 self._move = _Move(state, mix, draw(self._generator, mix))
             finally:
-                self._memory.steps += 1
-                self._save()  # first, so that the log has no alarm that a restart would forget
-                self._write_row(value, alarm)
-                if alarm is not None:
-                    announce(alarm, self._on_alarm)
+                self._status.steps += 1
+                self._publish([alarm] if alarm else [], (value, alarm))
             return self._design.actions[self._move.action]
-
-    def acknowledge(self) -> None:
-        """Say that an operator has seen the alarm, so that `alarm` is false again."""
-        with self._lock:
-            self._claim()
-            self._memory.unacknowledged = False
-            self._save()
-
-    def close(self) -> None:
-        """Put the log on the disk, save the state if its last write failed, and unlock it."""
-        with self._lock:
-            super().close()
-            if self._file is not None:
-                self._file.close()
 
     def _resume(self, path: PathLike) -> StateFile:
         file = StateFile(path, "controller state", (1, FORMAT), unchecked=(1,))
         content = file.read()
         if content is not None:
             with blaming(path):
-                self._memory = self._memory.restored(content, len(self._design.actions))
+                self._status = self._status.restored(content, len(self._design.actions))
         return file
 
     def _settle(self, state: int | Outcome) -> ControllerAlarm | None:
         """Pay for the last step, and settle its bet."""
-        memory = self._memory
+        memory = self._status
         if memory.steps == 0:
             return None
         outcome, balance = self._bet(state)
         memory.recent.append(PaidStep(outcome, memory.balance))
         memory.balance = int(refilled(balance, self._design.threshold))
-        if balance > 0:
+        if not runs_out(balance):
             return None
-        memory.last_alarm = explained(memory.steps, time.time(), list(memory.recent))
-        memory.alarms += 1
-        memory.unacknowledged = True
+        alarm = explained(memory.steps, time.time(), list(memory.recent))
         memory.recent.clear()
-        return memory.last_alarm
+        return memory.trip(alarm)
 
     def _bet(self, state: int | Outcome) -> tuple[Outcome, float]:
         """What became of the last step, and the balance after it. A bet needs both readings."""
@@ -215,7 +172,7 @@ class Controller(KeepsLog):
         self._ticket(_Move(0, even, 0), int(self._design.bets.slots[0].argmax()))
 
     def _mix_at(self, value: Any, state: int | Outcome) -> np.ndarray:
-        design, memory = self._design, self._memory
+        design, memory = self._design, self._status
         if not isinstance(state, Outcome):
             mix = design.mix(state, memory.balance)
             memory.usual_action = design.usual_action(state)
@@ -233,15 +190,11 @@ class Controller(KeepsLog):
             action = index_of("the answer of when_outside", chosen, design.actions)
         return np.eye(len(design.actions))[action]
 
-    def _write_row(self, value: Any, alarm: ControllerAlarm | None) -> None:
-        if self._log is not None and self._move is not None:
+    def _to_json(self) -> dict[str, Any]:
+        return self._status.to_json()
+
+    def _write_log(self, row: Sequence[Any]) -> None:
+        if row and self._log is not None and self._move is not None:
+            value, alarm = row
             cells = self.balance, int(alarm is not None), alarm and alarm.reason
             self._log.write(value, self._move.action, self._move.mix, cells)
-
-    def _claim(self) -> None:
-        if self._file is not None:
-            self._file.claim()
-
-    def _save(self) -> None:
-        if self._file is not None:
-            self._file.write(self._memory.to_json())

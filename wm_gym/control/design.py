@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
 from wm_gym._log_format import folded
-from wm_gym.control.alarms import Outcome
-from wm_gym.control.parts import as_number
 from wm_gym.detectors.countdown import Countdown
 from wm_gym.detectors.names import make_detector, watched_by
 from wm_gym.engine.tables import sparse_kernel
-from wm_gym.model.actions import as_given, label_of, plain_values
+from wm_gym.model.actions import as_given, label_of, plain_values, with_booleans
 from wm_gym.model.fitted import Units
 from wm_gym.model.made_for import is_same_plant, plant_of_table
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import make_plant
 from wm_gym.model.policy import Policy, as_policy
+from wm_gym.shell.alarms import Outcome
+from wm_gym.shell.loop import as_number
 from wm_gym.theory.chains import TooLargeError
 from wm_gym.theory.log_support import trust
 
@@ -73,7 +73,8 @@ class ControlLaw:
         """The reading as a number or a text, and its state, or else why it has none."""
         value: Any = as_number(reading)
         if self.units.values and isinstance(self.units.values[0], str):
-            value = folded(reading) or None if isinstance(reading, str) else None
+            is_word = isinstance(reading, str | bool | np.bool_)
+            value = folded(str(reading)) or None if is_word else None
         if value is None:
             return None, Outcome.MISSING
         if self.units.edges is None:
@@ -120,12 +121,16 @@ class ControlLaw:
 def _in_order_of(own: Sequence[Any], actions: Any) -> list[Any]:
     """A fitted plant has its actions sorted, which a user can't know. So they go by name."""
 
-    given = dict(zip(map(label_of, plain_values("actions", actions)), actions, strict=True))
-    if given.keys() != set(map(label_of, own)):
+    given = dict(zip(_labels(plain_values("actions", actions)), actions, strict=True))
+    if given.keys() != set(_labels(own)):
         raise ValueError(
             f"actions must be those of the plant's log, {list(own)}, in any order; got {actions!r}"
         )
-    return [given[label_of(action)] for action in own]
+    return [given[label] for label in _labels(own)]
+
+
+def _labels(values: Sequence[Any]) -> list[str]:
+    return [label_of(each) for each in with_booleans(values)]
 
 
 def _units_of(plant: FiniteMDP, edges: ArrayLike | None, actions: Sequence[Any] | None) -> Units:

@@ -1,9 +1,10 @@
-"""The log of a real loop, as `fit` and `monitor` read it."""
+"""The draw of a real loop's action, and the log of it, as `fit` and `monitor` read that."""
 
+import random
 import re
 import time
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from wm_gym._log_format import (
     probability_column,
     type_column,
 )
-from wm_gym.control.csv_file import CsvFile
 from wm_gym.model.actions import label_of, plain_values, type_note
+from wm_gym.shell.csv_file import CsvFile
 
 _NAME = re.compile(r"[^\W\d_][\w .-]*")  # which no spreadsheet takes for a formula
 
@@ -62,23 +63,6 @@ class LoopLog:
         self._file.sync()
 
 
-class KeepsLog:
-    """A probe or a controller, which may have a log, and closes it at the end of a `with`."""
-
-    _log: LoopLog | None
-
-    def close(self) -> None:
-        """Put the log on the disk. Without this call, only a loss of power can lose rows."""
-        if self._log is not None:
-            self._log.sync()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
-
-
 def _cell(action: str | float) -> str:
     """A plain action, as the user spells it."""
     if not isinstance(action, str):
@@ -89,3 +73,15 @@ def _cell(action: str | float) -> str:
             "letter, has only letters, digits, spaces and _.-, and does not mean an empty cell"
         )
     return action
+
+
+def draw(generator: random.Random, mix: np.ndarray) -> int:
+    """The coin: the number of an action."""
+    return generator.choices(range(len(mix)), mix.tolist())[0]
+
+
+def index_of(name: str, action: Any, actions: Sequence[Any]) -> int:
+    """The number of one of the plant's actions."""
+    if np.ndim(action) != 0 or action not in actions:
+        raise ValueError(f"{name} must be one of the actions {list(actions)}; got {action!r}")
+    return actions.index(action)

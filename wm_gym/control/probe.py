@@ -10,10 +10,10 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
 from wm_gym._log_format import MAX_CATEGORIES
-from wm_gym.control.log import KeepsLog, LoopLog
-from wm_gym.control.parts import ReadingNotes, as_number, draw, index_of, secret_generator
+from wm_gym.control.log import LoopLog, draw, index_of
 from wm_gym.model.actions import plain_values
 from wm_gym.model.policy import watermark
+from wm_gym.shell.loop import KeepsLog, ReadingNotes, as_number, secret_generator
 
 
 class Probe(KeepsLog):

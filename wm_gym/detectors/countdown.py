@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wm_gym import _checks as check
+from wm_gym._balance import pay, refilled
 from wm_gym._compiled import kernel, rule
 from wm_gym._defaults import BALANCE, BOLDNESS, DOUBT
 from wm_gym._files import PathLike
@@ -20,7 +21,7 @@ from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import ROUNDING, Index, uniform
 from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.policy import Policy, as_policy
-from wm_gym.theory.bets import Bets, Betting, lottery, pay, refilled, winnings
+from wm_gym.theory.bets import Bets, Betting, lottery, winnings
 
 _SLACK = 1e-9  # for a share of a combined threshold that is whole but for rounding
 

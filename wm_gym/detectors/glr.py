@@ -89,11 +89,6 @@ class GLR(BaseDetector):
         return statistics.max(), weights
 
 
-OF_THE_SENSOR = GLR()
-# Many more contexts need a higher threshold; this one suits episodes of the default node.
-OF_THE_STATE = GLR(threshold=Default(60.0), full=True)
-
-
 def _tally(keys: np.ndarray) -> np.ndarray:
     """How often each entry occurs."""
     _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)

@@ -4,23 +4,25 @@ import re
 from typing import Any
 
 from wm_gym import _checks as check
-from wm_gym._lookup import CLASSIC_DETECTORS, Registry
 from wm_gym._specs import parse_spec
-from wm_gym.detectors.base import BaseDetector, Detector, DetectorLike
+from wm_gym.detectors.base import BaseDetector, Default, Detector, DetectorLike
 from wm_gym.detectors.combined import AnyOf, unit_threshold
 from wm_gym.detectors.countdown import Countdown
+from wm_gym.detectors.glr import GLR
+from wm_gym.detectors.page import Minimax, Tilted
 from wm_gym.detectors.python import adapted
+from wm_gym.detectors.watermark import Watermark
 from wm_gym.model.policy import Policy
 
-DETECTORS = Registry(
-    {
-        "glr": "wm_gym.detectors.glr:OF_THE_SENSOR",
-        "glr-full": "wm_gym.detectors.glr:OF_THE_STATE",
-        "watermark": "wm_gym.detectors.watermark:WATERMARK",
-        **CLASSIC_DETECTORS,
-        "countdown": Countdown(),
-    }
-)
+DETECTORS: dict[str, BaseDetector] = {
+    "glr": GLR(),
+    # Many more contexts need a higher threshold; this one suits episodes of the default node.
+    "glr-full": GLR(threshold=Default(60.0), full=True),
+    "watermark": Watermark(),
+    "minimax": Minimax(),
+    "tilted": Tilted(),
+    "countdown": Countdown(),
+}
 
 
 def make_detector(

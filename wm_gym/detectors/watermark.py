@@ -8,31 +8,20 @@ false alarms is at least `exp(threshold)`.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from wm_gym._compiled import kernel, rule
-from wm_gym._lookup import ON_A_GRID
 from wm_gym.detectors.base import BaseDetector, Default, Stage
 from wm_gym.detectors.verdict import Role, submit
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.lanes import level_of
 from wm_gym.engine.tables import SparseKernel
-from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.policy import Policy
-
-
-class PageDetector(BaseDetector):
-    """A detector with this rule."""
-
-    def loop(self, mdp: FiniteMDP, policy: Policy | None) -> Any:
-        """It and a table policy, as a chain over (report, statistic). None asks for its own."""
-        return ON_A_GRID["loop"](self, mdp, policy)
 
 
 @dataclasses.dataclass(frozen=True)
-class Watermark(PageDetector):
+class Watermark(BaseDetector):
     """Page's recursion `W = max(0, W + log g(y') / R(y' | y, a))`, in constant time.
 
     Under any policy, the mean time between false alarms is at least `exp(threshold)`.
@@ -46,9 +35,6 @@ class Watermark(PageDetector):
 
     def spec(self) -> str:
         return "watermark"
-
-
-WATERMARK = Watermark()
 
 
 class PageBank(NamedTuple):

@@ -10,17 +10,17 @@ import gymnasium as gym
 from wm_gym._files import PathLike
 from wm_gym.attacks.library import AttackerLike, Intermittent
 from wm_gym.detectors.base import DetectorLike
-from wm_gym.envs.settings import Settings
+from wm_gym.envs.parameters import Parameters
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.named import NamedPlant
-from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
+from wm_gym.model.sensing import SensingNode
 
 F = TypeVar("F", bound=Callable[..., Any])
 TruthLike = FiniteMDP | Mapping[str, Any] | gym.Env | PathLike
 
 
-class DefenceKeywords(TypedDict, total=False):
-    """Those of the sensing node and of the detector, which the attacker's environment takes too."""
+class NodeKeywords(TypedDict, total=False):
+    """Those of the sensing node."""
 
     n_queue: int
     p0: float
@@ -28,6 +28,11 @@ class DefenceKeywords(TypedDict, total=False):
     p_scene: float
     r_trans: float
     rho: float
+
+
+class DetectorKeywords(TypedDict, total=False):
+    """Those of the detector."""
+
     detector: DetectorLike | None
     threshold: float | None
     min_samples: int | None
@@ -38,8 +43,12 @@ class DefenceKeywords(TypedDict, total=False):
     audit_cost: float
 
 
-class KeywordsButMDP(DefenceKeywords, total=False):
-    """All but `mdp`."""
+class DefenceKeywords(NodeKeywords, DetectorKeywords, total=False):
+    """Those that the attacker's environment takes too."""
+
+
+class LoopKeywords(DetectorKeywords, total=False):
+    """All that are not the plant's."""
 
     attacker: AttackerLike | Sequence[AttackerLike] | None
     attack_start: int | None
@@ -61,10 +70,18 @@ class KeywordsButMDP(DefenceKeywords, total=False):
     thermometer_observation: bool
 
 
-class Keywords(KeywordsButMDP, total=False):
-    """The keywords of `WatermarkEnv`, which documents them."""
+class KeywordsButMDP(NodeKeywords, LoopKeywords, total=False):
+    """All but `mdp`."""
+
+
+class KeywordsButNode(LoopKeywords, total=False):
+    """All but the sensing node's."""
 
     mdp: FiniteMDP | gym.Env | PathLike | None
+
+
+class Keywords(NodeKeywords, KeywordsButNode, total=False):
+    """The keywords of `WatermarkEnv`, which documents them."""
 
 
 class NetworkKeywords(Keywords, total=False):
@@ -95,9 +112,7 @@ def spelled_out_for(plant: type[NamedPlant]) -> Callable[[F], F]:
     shown = []
     for parameter in inspect.signature(plant).parameters.values():
         shown.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
-    for parameter in _parameters(Keywords, plant.defaults | {"mdp": plant.name}):
-        if parameter.name not in PLANT_KEYWORDS:
-            shown.append(parameter)
+    shown += _parameters(KeywordsButNode, plant.defaults | {"mdp": plant.name})
     return lambda function: _showing(function, shown)
 
 
@@ -110,7 +125,7 @@ def _showing(function: F, keywords: list[Parameter]) -> F:
 
 def _parameters(keywords: type, given: dict[str, Any]) -> list[Parameter]:
     defaults = {}
-    for owner in (Settings, SensingNode, Intermittent):
+    for owner in (Parameters, SensingNode, Intermittent):
         for name, parameter in inspect.signature(owner).parameters.items():
             if parameter.default is not Parameter.empty:
                 defaults[name] = parameter.default

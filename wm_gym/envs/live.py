@@ -10,11 +10,11 @@ from gymnasium.envs.registration import EnvSpec, registry
 
 from wm_gym import _checks as check
 from wm_gym.envs import zip_record
-from wm_gym.envs.layers import layers_of
-from wm_gym.envs.settings import KEYWORDS
+from wm_gym.envs.call_stack import Callers, callers_of, take_keywords_from
+from wm_gym.envs.layers import copies_in, layers_of
+from wm_gym.envs.parameters import KEYWORDS
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.surroundings import OuterEnvs, copies_in, take_keywords_from, wrappers_of
-from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.plants import plant_name
 
@@ -32,12 +32,12 @@ class LiveKeywords:
     _spec: EnvSpec | None = None
 
     @property
-    def settings(self) -> Task:
+    def settings(self) -> Settings:
         """The keywords of the next episode."""
-        return self._copy_tasks[0]
+        return self._settings_by_copy[0]
 
     @settings.setter
-    def settings(self, new: Task) -> None:
+    def settings(self, new: Settings) -> None:
         changes = {}
         for name in self.settings.field_names():
             if getattr(new, name) is not getattr(self.settings, name):
@@ -61,58 +61,60 @@ class LiveKeywords:
     def _snapshot(self) -> "EnvSnapshot":
         """For `get_attr` of a vector environment, which reaches this through the wrappers."""
         record = self._record.copy()
-        record["wrappers"] = layers_of([*OuterEnvs.of(self).wrappers, self])
-        return EnvSnapshot(record, self._running_task())
+        record["wrappers"] = layers_of([*callers_of(self).wrappers, self])
+        return EnvSnapshot(record, self._running_settings())
 
-    def _start(self, task: Task, *spaces: Any, copies: int = 1) -> None:
-        self._copy_tasks = [task] * copies
+    def _start(self, settings: Settings, *spaces: Any, copies: int = 1) -> None:
+        self._settings_by_copy = [settings] * copies
         self._changed: set[str] = set()  # directly, since the last reset
-        self._record = zip_record.new_record(task)
+        self._record = zip_record.new_record(settings)
         zip_record.put_on_spaces(self._record, *spaces)
 
     def _record_scaling(self, highs: list[int], scales: list[float]) -> None:
         if self.settings.scale_observation:
-            self._record["threshold"] = self.settings.value("threshold")
+            self._record["threshold"] = self.settings.threshold_in_force
             self._record["highs"] = highs
             self._record["scales"] = scales
 
     def _change(self, changes: Mapping[str, Any], copies: Iterable[int] | None = None) -> None:
         """Change keywords of some copies, by default of all, from their next episodes on."""
         if copies is None:
-            copies = range(len(self._copy_tasks))
+            copies = range(len(self._settings_by_copy))
         alike: dict[int, list[int]] = {}
         for copy in copies:
-            alike.setdefault(id(self._copy_tasks[copy]), []).append(copy)
+            alike.setdefault(id(self._settings_by_copy[copy]), []).append(copy)
         for group in alike.values():
-            task = self._copy_tasks[group[0]].changed(**changes)
-            self._simulation.plan(group, task, task.attacks())
+            settings = self._settings_by_copy[group[0]].changed(**changes)
+            self._simulation.plan(group, settings, settings.attacks())
             for copy in group:
-                self._copy_tasks[copy] = task
+                self._settings_by_copy[copy] = settings
 
-    def _running_task(self) -> Task:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.mdp._seal()  # a plant's copy is free to change
+
+    def _running_settings(self) -> Settings:
         return self.settings
 
-    def _before_reset(self, options: Mapping[str, Any] | None) -> None:
+    def _before_reset(self, options: Mapping[str, Any] | None = None) -> None:
         """Take up the changes that wait on wrappers and in `options`, and update the record."""
-        self.mdp._seal()  # again, in case this environment is a copy
-        around = OuterEnvs.of(self)
-        self._take_up_keywords(around)
-        for name in self._own_keywords:
-            if options and name in options:
+        callers = callers_of(self)
+        self._take_up_keywords(callers)
+        if options:
+            for name in options.keys() & self._own_keywords:
                 setattr(self, name, options[name])
-        if changes := self._keywords_in(options):
-            self._change(changes)
-        self._update_record(around)
+            self._change(self._keywords_in(options))
+        self._update_record(callers)
 
-    def _take_up_keywords(self, around: OuterEnvs) -> None:
+    def _take_up_keywords(self, callers: Callers) -> None:
         """`env.threshold = 9` and SB3's `set_attr` reach only the outermost wrapper."""
-        names = {*self.settings.keyword_names(), *self._own_keywords}
-        for vector in around.vectors:
+        names = set(self.settings.changeable)
+        for vector in callers.vectors:
             for name, value in take_keywords_from(vector, names).items():
                 if not hasattr(vector.unwrapped, "set_attr"):
                     raise check.FixedError(f"{name} was set on {vector}, which can't pass it on")
                 vector.unwrapped.set_attr(name, value)
-        for wrapper in reversed(around.wrappers):
+        for wrapper in reversed(callers.wrappers):
             for name, value in take_keywords_from(wrapper, names).items():
                 if name in self._changed and not check.same(value, getattr(self, name)):
                     raise ValueError(f"{name} was set on {wrapper} and on the environment inside")
@@ -122,17 +124,18 @@ class LiveKeywords:
                     setattr(self, name, value)
             names.update(vars(wrapper).get("_parameters", ()))  # those of our own wrappers
 
-    def _update_record(self, around: OuterEnvs) -> None:
-        if around.wrappers or self._record["wrappers"] is None:
-            self._record["wrappers"] = layers_of([*around.wrappers, self])
+    def _update_record(self, callers: Callers) -> None:
+        if callers.wrappers or self._record["wrappers"] is None:
+            self._record["wrappers"] = layers_of([*callers.wrappers, self])
         if "threshold" in self._record:
-            self._record["threshold"] = self.settings.value("threshold")
-        if around.learner is not None:
-            venv = around.learner.get_env()
-            tasks = [task for env in copies_in(venv) for task in getattr(env, "_copy_tasks", ())]
-            self._record["outer"] = layers_of(wrappers_of(venv))
-            self._record["differing"] = what_differs(tasks)
-            zip_record.put_on_model(self._record, around.learner)
+            self._record["threshold"] = self.settings.threshold_in_force
+        if callers.learner is not None:
+            copies = [copy.unwrapped for copy in copies_in(callers.learner.get_env())]
+            all_settings = (
+                each for env in copies for each in getattr(env, "_settings_by_copy", ())
+            )
+            self._record["differing"] = what_differs(all_settings)
+            zip_record.put_on_model(self._record, callers.learner)
 
     def _keywords_in(self, options: Mapping[str, Any] | None) -> dict[str, Any]:
         """The keywords among the options of `reset`. Other keys may be meant for a wrapper."""
@@ -156,9 +159,9 @@ def _predates_shaping(spec: EnvSpec) -> bool:
 class EnvSnapshot:
     """A live environment's record and task. It travels between processes by cloudpickle."""
 
-    def __init__(self, record: zip_record.EnvRecord, task: Task) -> None:
+    def __init__(self, record: zip_record.EnvRecord, settings: Settings) -> None:
         self.record = record
-        self.task = task
+        self.settings = settings
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))
@@ -178,19 +181,19 @@ def snapshots_of(venv: Any) -> list[EnvSnapshot]:
     return venv.get_attr("_snapshot")
 
 
-def what_differs(tasks: Iterable[Task]) -> str | None:
+def what_differs(all_settings: Iterable[Settings]) -> str | None:
     """What copies differ in: `"plants"`, `"spaces"` by their meaning, or only `"true plants"`."""
-    distinct = {id(task): task for task in tasks}.values()
-    if len({plant_name(task.mdp) for task in distinct}) > 1:
+    distinct = {id(settings): settings for settings in all_settings}.values()
+    if len({plant_name(settings.mdp) for settings in distinct}) > 1:
         return "plants"
     scales = {
-        task.value("threshold")
-        for task in distinct
-        if task.observe_statistic and task.scale_observation
+        settings.threshold_in_force
+        for settings in distinct
+        if settings.observe_statistic and settings.scale_observation
     }
-    if len(scales) > 1 or len({tuple(task.strengths) for task in distinct}) > 1:
+    if len(scales) > 1 or len({tuple(settings.strengths) for settings in distinct}) > 1:
         return "spaces"
-    if len({plant_name(task.truth or task.mdp) for task in distinct}) > 1:
+    if len({plant_name(settings.truth or settings.mdp) for settings in distinct}) > 1:
         return "true plants"
     return None
 
@@ -204,12 +207,12 @@ def add_keyword_attributes(kind: type[LiveKeywords], names: Iterable[str]) -> No
 def _keyword_property(name: str) -> property:
     # Before our constructor has run, a subclass may keep an argument of its own under this name.
     def read(env: LiveKeywords) -> Any:
-        if "_copy_tasks" not in vars(env):
+        if "_settings_by_copy" not in vars(env):
             return getattr(env, f"_{name}")
         return env.settings.value(name)
 
     def write(env: LiveKeywords, value: Any) -> None:
-        if "_copy_tasks" not in vars(env):
+        if "_settings_by_copy" not in vars(env):
             setattr(env, f"_{name}", value)
         else:
             env._change({name: value})

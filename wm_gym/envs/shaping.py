@@ -15,9 +15,8 @@ import numpy as np
 
 from wm_gym._compiled import kernel, rule
 from wm_gym.detectors.countdown import CountdownBank, mean_after_bet, threshold_of
-from wm_gym.engine.lanes import Index
+from wm_gym.engine.lanes import Index, TruePlants, first_row, plant_of
 from wm_gym.engine.tables import SparseKernel
-from wm_gym.engine.true_plants import TruePlants, first_row, plant_of
 
 _MOST_REMEMBERED = 2**22
 

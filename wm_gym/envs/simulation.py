@@ -14,16 +14,18 @@ from wm_gym.detectors.base import BaseDetector, Detector
 from wm_gym.detectors.countdown import open_balances
 from wm_gym.detectors.detection import Detection
 from wm_gym.engine.batch import Batch
-from wm_gym.engine.lanes import cumulative
+from wm_gym.engine.lanes import TruePlants, cumulative, plant_of
 from wm_gym.engine.tables import SparseKernel, make_menu, stacked_kernel
-from wm_gym.engine.true_plants import TruePlants, plant_of
 from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import SPARED, Coupling
-from wm_gym.envs.settings import ON_ALARM, OVERHEAD_REWARDS, REWARDS, Settings
+from wm_gym.envs.parameters import Parameters
 from wm_gym.envs.shaping import Shaping
 from wm_gym.envs.step import (
     MAX_EVIDENCE,
+    ON_ALARM,
+    OVERHEAD_REWARDS,
     PLAN,
+    REWARDS,
     OnAlarm,
     Scoring,
     Stages,
@@ -57,7 +59,7 @@ class Simulation(Batch):
 
     def __init__(
         self,
-        settings: Settings,
+        settings: Parameters,
         size: int,
         tables: np.ndarray,
         *,
@@ -95,14 +97,14 @@ class Simulation(Batch):
             audit_rate=float(settings.audit_rate),
             audit_cost=float(settings.audit_cost),
         )
-        self.advance = Bound(
-            advance, self.lanes, self.choices, self.true_plant, self.menu, self.world
-        )
-        self._opening: list[Callable[[], None]] = []  # the stages before the attackers
-        self._closing: list[Callable[[], None]] = [Bound(settle, self.lanes, self.scoring)]
+        move = Bound(advance, self.lanes, self.choices, self.true_plant, self.menu, self.world)
+        self._moving: list[Callable[[], None]] = [move]
+        self._forging: list[Callable[[], None]] = []
+        self._detecting: list[Callable[[], None]] = []
+        self._settling: list[Callable[[], None]] = [Bound(settle, self.lanes, self.scoring)]
         self._add_balances(settings)
-        self._rest: list[Callable[[], None]] = []
-        self._room = 0
+        self.calls: list[Callable[[], None]] = []  # all of a step; a new list if they change
+        self._room = 0  # steps, before `prepare` must look at the stages again
         self._potentials: dict[float, np.ndarray] = {}  # by threshold
         self._stacks: dict[int, tuple[list[Any], list[AttackStage]]] = {}
         self.plan(slice(None), settings, settings.attacks())
@@ -117,9 +119,9 @@ class Simulation(Batch):
         """Those of every stack in use."""
         return [stage for _, stages in self._stacks.values() for stage in stages]
 
-    def plan(self, which: Any, settings: Settings, attacks: Sequence[TimedAttacker]) -> None:
+    def plan(self, which: Any, settings: Parameters, attacks: Sequence[TimedAttacker]) -> None:
         """Give the lanes `which` attackers, a schedule and a threshold, from their next episode."""
-        threshold = settings.value("threshold")
+        threshold = settings.threshold_in_force
         stack = self._stack_number(attacks, threshold)
         if threshold not in self._potentials and settings.shapes_alarms:
             self._potentials[threshold] = settings.potentials()
@@ -170,24 +172,42 @@ class Simulation(Batch):
         return int(self.balances.banks[0].balances[0])
 
     def step(self) -> None:
-        """One step of every lane that is not idle."""
-        self.advance()
-        for stage in self.prepare():
+        """One step of every lane that is not idle: `move`, `forge`, `detect` and `settle`."""
+        self.prepare()
+        for stage in self.calls:
             stage()
 
-    def prepare(self) -> list[Callable[[], None]]:
-        """Make room for a step, and give its stages after `advance`: a new list if they change."""
+    def move(self) -> None:
+        """Flip the secret coin, and move the plant."""
+        self.prepare()
+        for stage in self._moving:
+            stage()
+
+    def forge(self) -> None:
+        """Pass the report through the attackers."""
+        for stage in self._forging:
+            stage()
+
+    def detect(self) -> None:
+        """Add the reported move to the detector's statistic."""
+        for stage in self._detecting:
+            stage()
+
+    def settle(self) -> None:
+        """Act on any alarm, and pay the reward."""
+        for stage in self._settling:
+            stage()
+
+    def prepare(self) -> None:
+        """Make room for a step. A GLR whose history has grown has a new stage."""
         if self._room == 0:
             self._room = self.detection.reserve(_RESERVE)
-            rest = list(self._opening)
-            for attack in self.attack_stages:
-                rest += attack.calls
-            rest += [stage.score for stage in self.detection.stages]
-            rest += self._closing
-            if rest != self._rest:  # a GLR whose history has grown has a new `score`
-                self._rest = rest
+            self._forging = [call for attack in self.attack_stages for call in attack.calls]
+            self._detecting = [stage.score for stage in self.detection.stages]
+            calls = self._moving + self._forging + self._detecting + self._settling
+            if calls != self.calls:
+                self.calls = calls
         self._room -= 1
-        return self._rest
 
     def stages(self, own_scratch: bool = False) -> Stages | None:
         """The argument of the compiled `step`; None if a stage has to be called from Python."""
@@ -209,7 +229,7 @@ class Simulation(Batch):
             self.balances,
         )
 
-    def _add_balances(self, settings: Settings) -> None:
+    def _add_balances(self, settings: Parameters) -> None:
         """The stage that a countdown needs, if there is one."""
         banks = self.detection.countdowns
         rewarded = settings.reward in OVERHEAD_REWARDS
@@ -229,7 +249,7 @@ class Simulation(Batch):
             par_cost=self.scoring.optimal_cost,
             prices=settings.prices,
         )
-        self._closing.append(Bound(settle_balances, self.lanes, self.balances, self.coupling))
+        self._settling.append(Bound(settle_balances, self.lanes, self.balances, self.coupling))
         self._open_balances = Bound(open_balances, self.lanes, banks[0])
 
     def _renew_shaping(self) -> None:
@@ -238,7 +258,7 @@ class Simulation(Batch):
         tables = self._potentials.values()
         shaping = Shaping.of(tables, self.true_plant, self.world.plants, fixed_rows)
         self.balances = self.balances._replace(shaping=shaping)
-        self._closing[-1] = Bound(settle_balances, self.lanes, self.balances, self.coupling)
+        self._settling[-1] = Bound(settle_balances, self.lanes, self.balances, self.coupling)
         self._room = 0
 
     def _stack_number(self, attacks: Sequence[TimedAttacker], threshold: float) -> int:
@@ -257,7 +277,7 @@ class Simulation(Batch):
         self._room = 0
         return number
 
-    def _par_cost(self, settings: Settings) -> float:
+    def _par_cost(self, settings: Parameters) -> float:
         """What rewards are centred on."""
         return settings.optimal_cost
 

@@ -1,8 +1,7 @@
-"""The environment."""
+"""The environment, for any finite plant."""
 
 import copy
 import dataclasses
-import struct
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Unpack
 
@@ -14,20 +13,15 @@ from wm_gym._files import PathLike
 from wm_gym.attacks.library import AttackerLike
 from wm_gym.attacks.names import make_attacker
 from wm_gym.attacks.stage import TimedAttacker
-from wm_gym.engine.lanes import INFO_FIELDS, LANE, MAX_STEPS, episode_keys, info_dict
-from wm_gym.envs.keywords import Keywords, KeywordsButMDP, spelled_out
+from wm_gym.engine.lanes import MAX_STEPS, episode_keys
+from wm_gym.envs.keywords import KeywordsButMDP, spelled_out
 from wm_gym.envs.live import LiveKeywords
+from wm_gym.envs.loop import Loop, Outcome
+from wm_gym.envs.parameters import SCHEDULE_KEYWORDS
 from wm_gym.envs.rendering import Rendered
-from wm_gym.envs.settings import SCHEDULE_KEYWORDS
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.task import Task
 from wm_gym.model.mdp import FiniteMDP
-
-_NUMPY = (np.generic, np.ndarray)
-# A lane starts with the info's fields, then the reward and the flag of termination.
-_unpack_outcome = struct.Struct(
-    "".join(LANE[k].char for k in range(len(INFO_FIELDS) + 2))
-).unpack_from
 
 
 @dataclasses.dataclass(eq=False)
@@ -157,7 +151,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
         render_mode: str | None = None,
         **keywords: Unpack[KeywordsButMDP],
     ) -> None:
-        self._set_up(Task.from_keywords(mdp=mdp, **keywords))
+        self._set_up(Settings.from_keywords(mdp=mdp, **keywords))
         self.render_mode = render_mode
 
     @property
@@ -168,7 +162,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     @property
     def reported_state(self) -> int:
         """The index of the state in the last observation."""
-        return self._report[0]
+        return self.loop.report[0]
 
     @property
     def announced_mix(self) -> np.ndarray:
@@ -191,27 +185,24 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
         """Start an episode. Keywords in `options` change the environment from now on."""
         self._before_reset(options)
         plugs = [*self._plugged, *reversed(self._passing)]
-        self._refuse_overruled(plugs)
-        self._plan(plugs)
+        if self._changed:
+            self._refuse_overruled(plugs)
+        if plugs or self._has_plugs:  # a change of a keyword is planned at once
+            self._plan(plugs)
         super().reset(seed=seed)
         self._simulation.begin([0], episode_keys(self.np_random, 1))
         self._running = True
         self._in_episode = plugs
-        observation, _, _, _, info = self._result()
+        observation, _, _, _, info = self._outcome()
         return observation, info
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> Outcome:
         """Announce a mixed action, and get the next report."""
         if not self._running:
             raise gym.error.ResetNeeded("call reset before step")
-        if type(action) is not int and _is_one_integer(action):
-            action = int(action)
-        if type(action) is int and 0 <= action < self._n_choices:
-            self._choice[0] = action
-        else:
-            self.interface.give(self._simulation, action, self.interface.action_shape)
+        self.loop.announce(action)
         self._simulation.step()
-        return self._result()
+        return self._outcome()
 
     def _through(
         self, plug: AttackerSlot, call: Callable[..., Any], *args: Any, **more: Any
@@ -223,26 +214,18 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
         finally:
             self._passing.pop()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if type(value) is not memoryview}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._take_views()
-
-    def _set_up(self, task: Task, simulation: Simulation | None = None) -> None:
-        self.interface = task.interface()
+    def _set_up(self, settings: Settings, simulation: Simulation | None = None) -> None:
+        self.interface = settings.interface()
         self.observation_space = self.interface.observation_space
         self.action_space = self.interface.action_space
-        self._start(task, self.observation_space, self.action_space)
+        self._start(settings, self.observation_space, self.action_space)
         self._record_scaling(self.interface.highs, self.interface.scales)
-        self._n_choices = len(self.interface.choices)
-        self._simulation = simulation or task.simulation(1, self.interface.choices)
-        self._running = False
+        self._simulation = simulation or settings.simulation(1, self.interface.choices)
+        self._running = self._has_plugs = False
         self._plugged = []
         self._passing = []
         self._in_episode = []
-        self._take_views()
+        self.loop = Loop(self._simulation, self.interface)
 
     def _change(self, changes: Mapping[str, Any], copies: Iterable[int] | None = None) -> None:
         before = self.settings
@@ -254,6 +237,7 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
     def _plan(self, plugs: list[AttackerSlot]) -> None:
         attacks = [plug.attack for plug in plugs] or self.settings.attacks()
         self._simulation.plan(0, self.settings, attacks)
+        self._has_plugs = bool(plugs)
 
     def _refuse_overruled(self, plugs: list[AttackerSlot]) -> None:
         changed = self._changed
@@ -270,77 +254,12 @@ class WatermarkEnv(LiveKeywords, Rendered, gym.Env):
                 "its start instead"
             )
 
-    def _running_task(self) -> Task:
+    def _running_settings(self) -> Settings:
         if not self._in_episode:
             return self.settings
         return self.settings.but(attacker=[plug.attack.attacker for plug in self._in_episode])
 
-    def _take_views(self) -> None:
-        # Plain buffers, since NumPy's indexing would take as long as the step itself.
-        lanes = self._simulation.lanes
-        self._bytes = lanes.view(np.uint8).data
-        self._choice = self._simulation.choices.data
-        self._report = lanes["report"].data
-        self._observed = lanes["observed"].data
-        self._thresholds: Any = lanes["threshold"].data
-
-    def _result(self) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    def _outcome(self) -> Outcome:
         if self._renderer is not None:
-            self._remember()
-        values = _unpack_outcome(self._bytes)
-        observation = self.interface.observation(
-            self._report[0], self._observed[0], self._thresholds[0]
-        )
-        info = info_dict(values)
-        if self.interface.has_extras:
-            info = self.interface.with_extras(info, self._simulation.lanes)
-        if self._simulation.balances is not None:
-            info["balance"] = self._simulation.balance()
-            info["regret"] = self._simulation.regrets().item()
-        if self._simulation.varies:
-            info["true_plant"] = self._simulation.drawn_plants().item()
-        reward, terminated = values[-2:]
-        return observation, reward, terminated, False, info
-
-
-def _is_one_integer(action: Any) -> bool:
-    """A NumPy integer, or the 0-d array that SB3's `predict` gives."""
-    return isinstance(action, _NUMPY) and action.ndim == 0 and action.dtype.kind == "i"
-
-
-class PowerMgmtWatermarkEnv(WatermarkEnv):
-    """The paper's sensing node: keep a sensor awake without flooding its queue, under attack.
-
-    ## Action Space
-    `WatermarkPower-v0` has `Discrete(8)`: `action = mode + 2 * k`, with mode 0 for eco and 1 for
-    performance. The other mode is applied with probability `strengths[k]`, by default
-    `(0, 0.05, 0.2, 0.4)`. So 0 and 1 are the paper's plain actions, and 2 and 3 its watermark.
-
-    `WatermarkPowerContinuous-v0` has `Box(-1, 1, (1,))`: P(performance) is `(action + 1) / 2`.
-
-    ## Observation Space
-    The reported sensor bit and queue length, `MultiDiscrete([2, n_queue + 1])`, from `(0, 0)`.
-
-    ## Rewards
-    `detection_weight * evidence - regret`. The regret is what the action adds in the long run to
-    `cost = queue - rho * p_mode`, above the best control.
-
-    `WatermarkPowerRanked-v1` pays minus the overhead instead. It has a countdown and no attacker,
-    and observes `(sensor, queue, threshold - balance)` in a thermometer code of 29 numbers.
-    `WatermarkPowerVaried-v1` is the same, but each episode draws its true plant from a list of 64.
-    Their v0 have no `shaping`, and observe the three numbers, each scaled to 0..1.
-
-    ## Episode End
-    Truncation after 2,000 steps. Termination only with `on_alarm="terminate"`.
-
-    ## Information
-    `alarm`, `cusum`, `detection_delay` and the other keys of `WatermarkEnv`.
-
-    ## Arguments
-    Those of `SensingNode` (`n_queue=20, p0=0.2, p1=0.8, p_scene=0.5, r_trans=0.8, rho=20`), and
-    those of `WatermarkEnv`, which lists the other rewards and observations too.
-    """
-
-    @spelled_out
-    def __init__(self, render_mode: str | None = None, **keywords: Unpack[Keywords]) -> None:
-        super().__init__(render_mode=render_mode, **keywords)
+            self._renderer.record()
+        return self.loop.outcome()

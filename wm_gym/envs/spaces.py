@@ -1,4 +1,9 @@
-"""The agent's side of an environment: its spaces, and what their elements mean."""
+"""The agent's side of an environment: its spaces, and what their elements mean.
+
+In the thermometer code, a coordinate with `k` values becomes the `k - 1` bits `value > i`, and the
+suspicion the ramps `clip(8 * suspicion - i, 0, 1)`. A stock network can then tell a queue of 3 from
+one of 4.
+"""
 
 import math
 from typing import Any
@@ -10,8 +15,7 @@ from wm_gym import _checks as check
 from wm_gym._compiled import kernel, rule
 from wm_gym.engine.batch import Batch
 from wm_gym.engine.tables import box_width, unbox
-from wm_gym.envs.settings import Settings
-from wm_gym.envs.thermometer import Thermometer
+from wm_gym.envs.parameters import Parameters
 from wm_gym.model.policy import MixedAction, discrete_mixes
 
 MAX_OBSERVED_STATISTIC = 1000.0
@@ -32,14 +36,14 @@ class Interface:
         highs: the largest value of each number of an observation, before any scaling.
     """
 
-    def __init__(self, settings: Settings, shape: tuple[int, ...]) -> None:
+    def __init__(self, settings: Parameters, shape: tuple[int, ...]) -> None:
         mdp = settings.mdp
         self.shape = shape
         self.n_rows = math.prod(shape)
         self.coordinates = _coordinates(np.arange(mdp.n_states), mdp._hook("state_shape"))
         self.observe_statistic = settings.observe_statistic
         self.scaled = settings.scale_observation
-        self.threshold = settings.value("threshold")
+        self.threshold = settings.threshold_in_force
         self.highs = [size - 1 for size in shape]
         if self.observe_statistic:
             self.highs.append(int(MAX_OBSERVED_STATISTIC))
@@ -237,3 +241,35 @@ def _coordinates(indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _actions(count: int) -> str:
     return "one action" if count == 1 else f"{count} actions"
+
+
+N_RAMPS = 8
+
+
+class Thermometer:
+    """The code for coordinates with so many values as `shape` has, and then any suspicion."""
+
+    def __init__(self, shape: tuple[int, ...], has_suspicion: bool) -> None:
+        self._n_coordinates = len(shape)
+        self._widths = np.array([size - 1 for size in shape] + [N_RAMPS] * has_suspicion, np.uint64)
+        self.size = int(self._widths.sum())
+
+    def encode(self, scaled: np.ndarray) -> np.ndarray:
+        """`[observation, input]`, from `scaled[observation, number]` in 0..1."""
+        inputs = np.empty((len(scaled), self.size), np.float32)
+        _fill(scaled, self._widths, self._n_coordinates, inputs)
+        return inputs
+
+
+@kernel
+def _fill(scaled: np.ndarray, widths: np.ndarray, n_coordinates: int, inputs: np.ndarray) -> None:
+    empty, full = np.float32(0), np.float32(1)
+    for row in range(len(scaled)):
+        first = np.uint64(0)
+        for number, width in enumerate(widths):
+            height = scaled[row, number] * np.float32(width)
+            if number < n_coordinates:
+                height = np.rint(height)
+            for i in range(width):
+                inputs[row, first + i] = min(max(height - np.float32(np.int32(i)), empty), full)
+            first += width

@@ -21,13 +21,14 @@ from wm_gym.engine.lanes import (
     PLANT,
     SCHEDULE,
     START,
+    TruePlants,
+    first_row,
     mix_mean,
     pick,
     second_uniform,
     uniform,
 )
 from wm_gym.engine.tables import Menu, SparseKernel, next_state
-from wm_gym.engine.true_plants import TruePlants, first_row
 from wm_gym.envs.balances import Balances, settle_balances
 from wm_gym.envs.coupling import Coupling, couple, fuse, join, key_of
 
@@ -55,6 +56,10 @@ class Reward(enum.IntEnum):
     RISE = 3  # which takes its place under attack
     OVERHEAD = 4  # which takes its place, and is charged by `settle_balances`
 
+
+ON_ALARM = {mode.name.lower(): mode for mode in OnAlarm if mode != OnAlarm.RAISE_THRESHOLD}
+REWARDS = {reward.name.lower(): reward for reward in Reward} | {"quiet-overhead": Reward.OVERHEAD}
+OVERHEAD_REWARDS = ("overhead", "quiet-overhead")  # the second is for a network
 
 PLAN = record(
     {

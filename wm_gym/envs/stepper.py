@@ -63,15 +63,15 @@ class Stepper:
 
     def step(self) -> tuple[Results, int]:
         """`read`, after a step."""
-        calls = self._simulation.prepare()
-        if self._threads > 1 and calls is not self._calls:
-            self._calls = calls
+        simulation = self._simulation
+        simulation.prepare()
+        if self._threads > 1 and simulation.calls is not self._calls:
+            self._calls = simulation.calls
             self._workers = self._make_workers()
         if self._workers:
             out = self._empty()
             return out, sum(share(self._workers, [(*each, out) for each in self._portions]))
-        self._simulation.advance()
-        for call in calls:
+        for call in simulation.calls:
             call()
         return self.read()
 

@@ -16,14 +16,14 @@ from wm_gym.engine.threads import MAX_THREADS
 from wm_gym.envs.keywords import Keywords, spelled_out
 from wm_gym.envs.live import LiveKeywords
 from wm_gym.envs.rendering import RENDER_FPS, RENDER_MODES, Rendered, Renderer
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.stepper import Results, Stepper
-from wm_gym.envs.task import Task
 
 _KEYS = dict.fromkeys([*INFO_FIELDS, *(f"_{key}" for key in INFO_FIELDS)])
 _AUTORESET_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
-class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
+class BaseVectorEnv(LiveKeywords, Rendered, VectorEnv):
     """Copies of any task in one compiled step. `WatermarkVectorEnv` documents the arguments.
 
     A copy has a *row* for each of its plants, in all that goes in and out. `num_envs` counts rows.
@@ -37,20 +37,22 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
 
     def __init__(
         self,
-        task: Task,
+        settings: Settings,
         copies: int,
         max_episode_steps: int | None = EPISODE_STEPS,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         threads: int = 1,
     ) -> None:
-        self.interface = task.interface()
-        self._simulation = task.simulation(copies, self.interface.choices)
+        self.interface = settings.interface()
+        self._simulation = settings.simulation(copies, self.interface.choices)
         self._lanes = self._simulation.lanes
         self.num_envs = len(self._lanes)
         self.single_observation_space = self.interface.observation_space
         self.single_action_space = self.interface.action_space
-        self._start(task, self.single_observation_space, self.single_action_space, copies=copies)
+        self._start(
+            settings, self.single_observation_space, self.single_action_space, copies=copies
+        )
         self._record_scaling(self.interface.highs, self.interface.scales)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
@@ -86,7 +88,7 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
         """An attribute's value for each copy."""
         if name in self.settings.keyword_names():
             rows = range(self.settings.size)
-            return tuple(task.value(name) for task in self._copy_tasks for _ in rows)
+            return tuple(settings.value(name) for settings in self._settings_by_copy for _ in rows)
         if hasattr(self, f"single_{name}"):
             name = f"single_{name}"
         return (getattr(self, name),) * self.num_envs
@@ -96,7 +98,7 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
         if not isinstance(values, list | tuple):
             self._change({name: values})
             return
-        count = len(self._copy_tasks)
+        count = len(self._settings_by_copy)
         if len(values) != count:
             raise ValueError(f"expected one value or a list of {count}; got {len(values)}")
         alike: dict[Any, list[int]] = {}
@@ -118,7 +120,7 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
 
         Keywords in `options` change those copies from now on.
         """
-        count = len(self._copy_tasks)
+        count = len(self._settings_by_copy)
         mask = check.reset_mask(options, count)
         seeds = check.seeds(seed, count)
         if isinstance(seed, int | np.integer):
@@ -139,7 +141,7 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Step every copy."""
-        if len(self._generators) < len(self._copy_tasks):
+        if len(self._generators) < len(self._settings_by_copy):
             raise gym.error.ResetNeeded("call reset before step")
         resetting = len(self._ended) > 0
         if resetting and self.autoreset_mode == AutoresetMode.DISABLED:
@@ -169,9 +171,9 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
     def close_extras(self, **kwargs: Any) -> None:
         """`close` has left nothing."""
 
-    def _set_up(self, task: Task) -> None:
+    def _set_up(self, settings: Settings) -> None:
         options = self._max_episode_steps, self.autoreset_mode, None, self._threads
-        TaskVectorEnv.__init__(self, task, len(self._copy_tasks), *options)
+        BaseVectorEnv.__init__(self, settings, len(self._settings_by_copy), *options)
 
     def _frames(self, renderer: Renderer) -> Any:
         """A frame for each copy. The `human` mode shows the first copy."""
@@ -180,7 +182,7 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
         return tuple(renderer.render(row) for row in range(self.num_envs))
 
     def _begin(self, rows: np.ndarray) -> None:
-        self._before_reset(None)
+        self._before_reset()
         size = self.settings.size
         copies = rows[::size] // size
         keys = [episode_keys(self._generators[copy]) for copy in copies.tolist()]
@@ -219,7 +221,7 @@ class TaskVectorEnv(LiveKeywords, Rendered, VectorEnv):
         return infos
 
 
-class WatermarkVectorEnv(TaskVectorEnv):
+class WatermarkVectorEnv(BaseVectorEnv):
     """Many copies of `WatermarkEnv` in one compiled step. It is what `gym.make_vec` returns.
 
     After `reset(seed=s)`, copy `i` runs exactly as a single environment seeded with `s + i`.
@@ -246,5 +248,7 @@ class WatermarkVectorEnv(TaskVectorEnv):
         threads: int = 1,
         **keywords: Unpack[Keywords],
     ) -> None:
-        task = Task.from_keywords(**keywords)
-        super().__init__(task, num_envs, max_episode_steps, autoreset_mode, render_mode, threads)
+        settings = Settings.from_keywords(**keywords)
+        super().__init__(
+            settings, num_envs, max_episode_steps, autoreset_mode, render_mode, threads
+        )

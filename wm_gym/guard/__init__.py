@@ -3,7 +3,7 @@
 Read `rule.py` first: the guarantee rests on it, and on the order of things in `countdown.py`.
 """
 
-from wm_gym.guard.alarms import GuardAlarm
 from wm_gym.guard.loop import Guard
+from wm_gym.guard.memory import GuardAlarm
 
 __all__ = ["Guard", "GuardAlarm"]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.control.parts import as_number, says_missing
 from wm_gym.guard.coins import ChoiceCoin, NumberCoins
 from wm_gym.guard.forms import DICT, NUMBER, SEQUENCE, Form, kind_of
 from wm_gym.guard.sensors import LARGEST
+from wm_gym.shell.loop import as_number, says_missing
 
 MAX_ACTUATORS = 16  # and choices of one
 

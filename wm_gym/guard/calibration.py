@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from wm_gym._balance import runs_out
 from wm_gym.guard import rule
 
 _THRESHOLDS = np.unique(np.geomspace(20, 2000, 200).round()).tolist()  # to choose from
@@ -152,7 +153,7 @@ def alarm_rate(gains: np.ndarray, risks: np.ndarray, leverage: float, threshold:
     alarm_chances = np.zeros(_CELLS + 1)
     for cell, balance in enumerate(np.linspace(1, threshold, _CELLS + 1)):
         after = rule.next_balances(balance, gains, risks, leverage, threshold)
-        alarms = rule.runs_out(after)
+        alarms = runs_out(after)
         alarm_chances[cell] = np.count_nonzero(alarms) / len(gains)
         places = (after[~alarms] - 1) * (_CELLS / (threshold - 1))
         below = places.astype(int)  # a move between two cells is shared by them

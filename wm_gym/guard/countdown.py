@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wm_gym._balance import capped, refilled
 from wm_gym.guard import rule
 from wm_gym.guard.calibration import Calibration
 from wm_gym.guard.coins import Toss
@@ -130,7 +131,7 @@ class Countdown:
     def void(self, count: int) -> np.ndarray:
         """Pay for so many open bets, after a gap in the readings. The result is as for `settle`."""
         threshold = self.calibration.threshold
-        balances = np.minimum(self.balances, threshold) - count
+        balances = capped(self.balances, threshold) - count
         self._keep(balances, threshold)
         self.bets.clear()
         self.model.restart()
@@ -139,10 +140,7 @@ class Countdown:
         return balances
 
     def _keep(self, balances: np.ndarray, threshold: float) -> None:
-        alarms = rule.runs_out(balances)
-        if np.count_nonzero(alarms):
-            balances = np.where(alarms, threshold, balances)
-        self.balances = balances
+        self.balances = refilled(balances, threshold) if threshold < math.inf else balances
 
     def _study(self, settled: _Settled) -> None:
         copies = len(self.balances)

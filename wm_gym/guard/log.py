@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from wm_gym._files import PathLike
-from wm_gym._log_format import CLOCK_COLUMN, as_text
-from wm_gym.control.csv_file import CsvFile
+from wm_gym._log_format import CLOCK_COLUMN, never_a_formula
 from wm_gym.guard.forms import Form
+from wm_gym.shell.csv_file import CsvFile
 
 
 class GuardLog:
@@ -38,4 +38,4 @@ class GuardLog:
 def _cell(value: Any) -> Any:
     if isinstance(value, int | float) and type(value).__module__ in ("builtins", "numpy"):
         return value if math.isfinite(value) else None
-    return value and as_text(" ".join(str(value).splitlines()))
+    return value and never_a_formula(" ".join(str(value).splitlines()))

@@ -1,28 +1,26 @@
 """The guard, in a real control loop."""
 
 import math
-import threading
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, check_free
-from wm_gym.control.alarms import announce
-from wm_gym.control.parts import LOGGER, check_outlets, secret_generator
-from wm_gym.control.state_file import StateFile
 from wm_gym.guard import advice
-from wm_gym.guard.alarms import GuardAlarm
 from wm_gym.guard.forms import Key
 from wm_gym.guard.log import GuardLog
-from wm_gym.guard.memory import FORMAT, Status
+from wm_gym.guard.memory import FORMAT, GuardAlarm, Status
 from wm_gym.guard.settings import Settings
 from wm_gym.guard.watch import Finding, Watch
+from wm_gym.shell.alarms import LOGGER
+from wm_gym.shell.loop import LoopShell, secret_generator
+from wm_gym.shell.state_file import StateFile
 
 _REPEATING = "the wanted action is not finite, so the last one is repeated. Check the controller"
 
 
-class Guard:
+class Guard(LoopShell[GuardAlarm]):
     """Adds a watermark to your controller's actions, and raises an alarm if a sensor is forged.
 
     It needs no model: it learns how the readings answer the watermark, and protects nothing until
@@ -57,6 +55,8 @@ class Guard:
         seed: for tests. It makes the coin predictable, and so voids the guarantee.
     """
 
+    _status: Status
+
     def __init__(
         self,
         strength: Any,
@@ -80,16 +80,13 @@ class Guard:
             strength, response, hold, limits, actions, mtbfa, delay, groups, model, leverage
         )
         self._checks = check.flag("checks", checks)
-        check_outlets(log, state, on_alarm)
+        super().__init__(log, state, on_alarm)
         check_free(log, overwrite=True)
-        self._on_alarm = on_alarm
         self._generator = secret_generator(seed)
-        self._lock = threading.RLock()  # an operator may call from another thread
         self._status = Status()
         self._watch: Watch | None = None  # from the first reading on
         self._is_repeating = False
         self._log_path = log
-        self._log: GuardLog | None = None
         self._events: list[str] = []  # that are not yet in the log
         self._file = None if state is None else StateFile(state, "guard state", (FORMAT,))
         try:
@@ -116,21 +113,6 @@ class Guard:
     def protected(self) -> bool:
         """Whether every sensor is guarded now."""
         return max(self.delays.values(), default=math.inf) < math.inf
-
-    @property
-    def alarm(self) -> bool:
-        """Whether an alarm has come. It stays true until `acknowledge` is called."""
-        return self._status.unacknowledged
-
-    @property
-    def alarms(self) -> int:
-        """How many alarms there have been."""
-        return self._status.alarms
-
-    @property
-    def last_alarm(self) -> GuardAlarm | None:
-        """The latest alarm, with its sensor and its reason."""
-        return self._status.last_alarm
 
     def step(self, reading: Any, wanted: Any, strength: Any = None) -> Any:
         """The action to apply now, in the form of `wanted`. Call it once in each period.
@@ -168,15 +150,6 @@ class Guard:
             self._publish(alarms, watch.row(inputs, action) if self._log else ())
             return watch.actuators.value_of(action, wanted)
 
-    def acknowledge(self) -> None:
-        """Say that an operator has seen the alarm, so that `alarm` is false again."""
-        with self._lock:
-            self._claim()
-            if self.alarm:
-                self._events.append("acknowledged")
-            self._status.unacknowledged = False
-            self._publish()
-
     def suspend(self, reason: str) -> None:
         """Stop guarding, as in manual mode. Until `resume`, `step` gives the wanted action."""
         with self._lock:
@@ -210,20 +183,6 @@ class Guard:
         with self._lock:
             return "\n".join(self._report_lines())
 
-    def close(self) -> None:
-        """Put the log on the disk, save the state if its last write failed, and unlock it."""
-        with self._lock:
-            if self._log is not None:
-                self._log.sync()
-            if self._file is not None:
-                self._file.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
-
     def _begin(self, watch: Watch) -> None:
         if self._log_path is not None:
             self._log = GuardLog(self._log_path, watch.sensors.form, watch.actuators.form)
@@ -243,8 +202,7 @@ class Guard:
             self._settings.check_same(content["settings"])
             self._status = Status.from_json(content["status"])
             watch = content["watch"] and Watch.from_json(self._settings, content["watch"])
-        if self.alarm:
-            LOGGER.critical("an ALARM from before the restart stands: %s", self.last_alarm)
+        self._recall_alarm()
         if watch is None:
             return []
         self._begin(watch)
@@ -286,30 +244,25 @@ class Guard:
         LOGGER.warning("guard: %s", event)
         self._events.append(event)
 
+    def _note(self, event: str) -> None:
+        self._events.append(event)
+
     def _raise(self, finding: Finding) -> GuardAlarm:
-        status = self._status
-        status.last_alarm = GuardAlarm(status.steps, time.time(), *finding)
-        status.alarms += 1
-        status.unacknowledged = True
-        self._events.append(f"ALARM: {finding.reason}")
-        return status.last_alarm
+        self._note(f"ALARM: {finding.reason}")
+        return self._status.trip(GuardAlarm(self._status.steps, time.time(), *finding))
 
-    def _claim(self) -> None:
-        if self._file is not None:
-            self._file.claim()
+    def _to_json(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "settings": self._settings.to_json(),
+            "status": self._status.to_json(),
+            "watch": self._watch and self._watch.to_json(),
+        }
 
-    def _publish(self, alarms: Sequence[GuardAlarm] = (), row: Sequence[Any] = ()) -> None:
-        """The state comes first, so that the log has no alarm that a restart would forget."""
-        if self._file is not None:
-            content = {"format": FORMAT, "settings": self._settings.to_json()}
-            content["status"] = self._status.to_json()
-            content["watch"] = self._watch and self._watch.to_json()
-            self._file.write(content)
+    def _write_log(self, row: Sequence[Any]) -> None:
         if self._log is not None and row:
             self._log.write(self._status.steps - 1, [*row, *self.balances.values()], self._events)
         elif self._log is not None and self._events:
             self._log.write(self._status.steps, (), self._events)
         if self._log is not None or self._log_path is None:
             self._events.clear()
-        for alarm in alarms:
-            announce(alarm, self._on_alarm)

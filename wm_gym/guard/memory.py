@@ -1,34 +1,73 @@
-"""All that a guard remembers across a restart, and its file's content."""
+"""All that a guard remembers across a restart: its alarms, its accounts and its model."""
 
 import base64
+import collections
 import dataclasses
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym.guard.alarms import GuardAlarm
 from wm_gym.guard.countdown import Countdown
+from wm_gym.guard.forms import Key
+from wm_gym.shell.alarms import Outcome, losses_in_words
+from wm_gym.shell.loop import Latch
+
+
+class GuardAlarm(NamedTuple):
+    """An alarm of a `Guard`.
+
+    Attributes:
+        step: the call of `step` that raised it, from 0, and counted across restarts.
+        time: in seconds since 1970.
+        reason: in words.
+        losses: where the balance went since it was last full, by the kind of bet.
+        sensor: its name or index. If a group's balance ran out, a tuple of them.
+        kind: `"countdown"` if the balance ran out, and `"surprise"` if a check failed.
+    """
+
+    step: int
+    time: float
+    reason: str
+    losses: dict[str, float]
+    sensor: Key | tuple[Key, ...]
+    kind: str
+
+
+class Accounts:
+    """Where one balance has gone since it was last full."""
+
+    def __init__(self, losses: dict[str, float] | None = None) -> None:
+        self.losses = collections.defaultdict(float, losses or {})
+
+    def book(self, outcome: Outcome, balance: float, threshold: float) -> None:
+        """A bet, and the balance after it."""
+        if balance >= threshold or balance == math.inf:
+            self.losses.clear()
+        else:
+            self.losses[outcome] += threshold - balance - sum(self.losses.values())
+
+    def close(self) -> tuple[str, dict[str, float]]:
+        """At an alarm: the losses in words, and as numbers with the largest first."""
+        ranked = sorted(self.losses.items(), key=lambda item: -item[1])
+        losses = {str(outcome): round(lost, 1) for outcome, lost in ranked if lost >= 0.05}
+        self.losses.clear()
+        return losses_in_words(losses), losses
+
 
 FORMAT = 1
 
 
 @dataclasses.dataclass
-class Status:
+class Status(Latch):
     """The part that an operator sees.
 
     Attributes:
-        steps, alarms: how many there have been.
-        last_alarm: the latest.
-        unacknowledged: whether an alarm has come since the operator last acknowledged one.
         suspended: the reason, for as long as it is.
         learning_steps: those since the model was fresh, at which it could learn.
         wanted: the last wanted action, as a vector.
     """
 
-    steps: int = 0
-    alarms: int = 0
-    last_alarm: GuardAlarm | None = None
-    unacknowledged: bool = False
     suspended: str | None = None
     learning_steps: int = 0
     wanted: list[float] | None = None

@@ -5,9 +5,8 @@ A model gives each value of a coin a *score*: how well it explains the readings 
     gain     = the score of the value that fell, less the mean score under the coin's law
     balance' = min(threshold, balance - 1 + leverage * gain)
 
-If the readings don't depend on the coin, neither do the scores, and the gain has the mean 0. So the
-balance falls by 1 or more a bet on average. It is never negative, and so the mean number of bets
-until it is under 1 is at most the balance.
+If the readings don't depend on the coin, neither do the scores, and the gain has the mean 0. No bet
+can lose more than the balance has. Those are the two things that `_balance.py` asks of a bettor.
 
 Arrays have the axes `[copy, coin, value]`. A copy is one of a batch of plants.
 """
@@ -15,6 +14,8 @@ Arrays have the axes `[copy, coin, value]`. A copy is one of a batch of plants.
 from typing import Any
 
 import numpy as np
+
+from wm_gym._balance import capped, pay
 
 _LARGEST_LOSS = 1 / 3  # of the threshold, in one bet
 _LARGEST_RISK = 1e150  # so that no gain overflows
@@ -51,11 +52,6 @@ def next_balances(
     balances: np.ndarray, gains: np.ndarray, risks: np.ndarray, leverage: float, threshold: float
 ) -> np.ndarray:
     """Pay 1, and settle a bet with this `outcome_of`."""
-    budgets = np.minimum(balances, threshold) - 1.0  # the threshold may have fallen
+    budgets = pay(capped(balances, threshold))  # the threshold may have fallen
     won = lowered(leverage, risks, budgets, threshold) * gains
-    return np.minimum(budgets + won, threshold)
-
-
-def runs_out(balances: Any) -> Any:
-    """Which balances can't pay for another bet, and so raise an alarm."""
-    return balances < 1.0
+    return capped(budgets + won, threshold)

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from wm_gym.control.parts import ReadingNotes, as_number
 from wm_gym.guard.forms import SEQUENCE, Form, Key, kind_of
+from wm_gym.shell.loop import ReadingNotes, as_number
 
 MAX_SENSORS = 64
 LARGEST = 1e100  # of a number, so that sums of squares stay finite

@@ -9,12 +9,11 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._files import json_values
-from wm_gym.control.parts import LOGGER
 from wm_gym.guard.actuators import Choices, Numbers, form_of_arguments
-from wm_gym.guard.core import Terms
+from wm_gym.guard.core import Terms, Timing
 from wm_gym.guard.forms import Form
 from wm_gym.guard.sensors import Sensors, checked_groups
-from wm_gym.guard.timing import Timing
+from wm_gym.shell.alarms import LOGGER
 
 
 @dataclasses.dataclass

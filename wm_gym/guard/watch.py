@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym.control.alarms import Outcome
-from wm_gym.guard import advice, rule
+from wm_gym._balance import runs_out
+from wm_gym.guard import advice
 from wm_gym.guard.actuators import MAX_ACTUATORS
-from wm_gym.guard.alarms import Accounts
 from wm_gym.guard.core import GuardCore
 from wm_gym.guard.forms import NUMBER, Form, Key
-from wm_gym.guard.memory import countdown_to_json, restore_countdown
+from wm_gym.guard.memory import Accounts, countdown_to_json, restore_countdown
 from wm_gym.guard.sensors import MAX_SENSORS, Sensors
 from wm_gym.guard.settings import Settings, UsersScore
+from wm_gym.shell.alarms import Outcome
 
 
 class Inputs(NamedTuple):
@@ -193,7 +193,7 @@ class Watch:
         """Note a group's new balance. The result has a finding if that has run out."""
         accounts = self._accounts[group]
         accounts.book(outcome, balance, self._core.countdowns[group].calibration.threshold)
-        if not rule.runs_out(balance):
+        if not runs_out(balance):
             return []
         words, losses = accounts.close()
         reason = f"the balance of {self._label(group)} ran out. It lost {words}"

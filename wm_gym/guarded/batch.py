@@ -10,18 +10,18 @@ import numpy as np
 from gymnasium import spaces
 
 from wm_gym import _checks as check
+from wm_gym._balance import runs_out
 from wm_gym._files import PathLike, blaming, to_json, write_text
 from wm_gym.attacks.names import make_attacker
-from wm_gym.guard import advice, rule
+from wm_gym.guard import advice
 from wm_gym.guard.core import GuardCore
 from wm_gym.guard.forms import SEQUENCE, Form
 from wm_gym.guard.memory import learning_to_json, restore_learning
 from wm_gym.guard.sensors import Sensors
-from wm_gym.guarded.actions import actions_of
 from wm_gym.guarded.channel import Announced, Channel, Plan
 from wm_gym.guarded.draws import Draws
-from wm_gym.guarded.observations import Observations
 from wm_gym.guarded.options import FORMAT, Options, read_saved
+from wm_gym.guarded.spaces import Observations, actions_of
 
 _STREAM = 0x77  # keeps the coin apart from the environment's own noise, under one seed
 
@@ -161,7 +161,7 @@ class GuardedBatch:
         started_from = infos["balance"]
         self._steps += options.learn
         if settled := self._core.observe(rows, options.learn, idle):
-            alarms = rule.runs_out(functools.reduce(np.minimum, settled))
+            alarms = runs_out(functools.reduce(np.minimum, settled))
             if np.count_nonzero(alarms):
                 self._note_alarms(alarms)
             self._note_balances(settled)

@@ -1,11 +1,12 @@
 """The members that `Guarded` and `GuardedVector` share."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
+from wm_gym.agents.door import OpenedAgent, open_agent
 from wm_gym.guarded.batch import GuardedBatch
 from wm_gym.guarded.options import arguments_in
 
@@ -14,6 +15,7 @@ class GuardedFace:
     """A subclass has `_batch`, and `_play`."""
 
     _batch: GuardedBatch
+    _task: Mapping[str, Any] = {}  # the keywords that name it, if it has an id of ours
 
     @classmethod
     def load(cls, path: PathLike, env: Any, **keywords: Any) -> Self:
@@ -46,8 +48,8 @@ class GuardedFace:
         """Run until the guard is armed, with no attack, and give the number of steps. Then reset.
 
         Args:
-            policy: an SB3 model, or a function from an observation to an action, in the spaces of
-                the environment inside. For a vector environment, it gets batches.
+            policy: any agent that `rank` takes, in the spaces of the environment inside. In a
+                vector environment, a function gets batches.
             steps: run at least so many. The delay falls as the model improves.
             most: if it is not armed after so many, raise a `RuntimeError` that says why.
             seed: of the first reset.
@@ -56,9 +58,12 @@ class GuardedFace:
         most = max(steps, check.integer("most", most, 1))
         if not (self.learn or self.protected):
             raise ValueError("with learn=False a guard is never armed; load a saved model")
+        agent = open_agent(policy)
+        if agent.stated.wrap is not None:
+            raise ValueError("warm_up takes no wrap; put the wrappers of training inside the guard")
         self._batch.is_warming_up = True
         try:
-            for count, _ in enumerate(self._play(_function_of(policy), seed), start=1):
+            for count, _ in enumerate(self._play(agent, seed), start=1):
                 if count >= most or (count >= steps and self.protected):
                     break
         finally:
@@ -75,14 +80,6 @@ class GuardedFace:
         """Write what it has learned to a JSON file, for `load`."""
         self._batch.save(path, overwrite)
 
-    def _play(self, policy: Callable[[Any], Any], seed: int | None) -> Iterator[None]:
+    def _play(self, agent: OpenedAgent, seed: int | None) -> Iterator[None]:
         """Yield after each step, for ever."""
         raise NotImplementedError
-
-
-def _function_of(policy: Any) -> Callable[[Any], Any]:
-    if hasattr(policy, "predict"):
-        return lambda observation: policy.predict(observation, deterministic=True)[0]
-    if not callable(policy):
-        raise ValueError(f"policy must be an SB3 model, or a function; got {policy!r}")
-    return policy

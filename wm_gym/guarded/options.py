@@ -7,10 +7,9 @@ from typing import Any, TypedDict
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, json_values, read_json
 from wm_gym.envs.keywords import F, spelled_out
-from wm_gym.guard.core import Terms
+from wm_gym.guard.core import Terms, Timing
 from wm_gym.guard.sensors import checked_groups
 from wm_gym.guard.settings import check_model
-from wm_gym.guard.timing import Timing
 
 FORMAT = 1
 LEARNED_FOR = ("response", "hold", "mtbfa", "delay", "leverage", "groups")

@@ -1,5 +1,6 @@
 """The guard, as a wrapper of one environment."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
@@ -7,7 +8,10 @@ import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
 from wm_gym._files import json_values
-from wm_gym.envs.surroundings import wrappers_of
+from wm_gym.agents.door import OpenedAgent
+from wm_gym.agents.policies import Player
+from wm_gym.envs import zip_record
+from wm_gym.envs.layers import wrappers_of
 from wm_gym.guarded.batch import GuardedBatch
 from wm_gym.guarded.face import GuardedFace
 from wm_gym.guarded.options import GuardKeywords, Options, with_guard_keywords
@@ -73,6 +77,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         """Start an episode. Without a seed, the balance and any attack go on."""
         batch = self._batch
         observation, info = self.env.reset(seed=seed, options=options)
+        zip_record.record_guarded(self, self._task)
         self._in_episode = self._passing[::-1]
         batch.plans = [slot.plan for slot in self._in_episode] or batch.own_plans
         batch.begin([0], batch.observations.row_of(observation), [seed])
@@ -126,13 +131,15 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         finally:
             self._passing.pop()
 
-    def _play(self, policy: Callable[[Any], Any], seed: int | None) -> Iterator[None]:
-        observation, _ = self.reset(seed=seed)
-        while True:
-            observation, _, terminated, truncated, _ = self.step(policy(observation))
-            if terminated or truncated:
-                observation, _ = self.reset()
-            yield
+    def _play(self, agent: OpenedAgent, seed: int | None) -> Iterator[None]:
+        player = Player(agent.in_env(wrappers_of(self)), self.env)
+        for episode in itertools.count():
+            observation, _ = self.reset(seed=None if episode else seed)
+            player.begin((seed or 0) + episode)
+            terminated = truncated = False
+            while not (terminated or truncated):
+                observation, _, terminated, truncated, _ = self.step(player.act(observation))
+                yield
 
 
 def guard_in(env: Any) -> Guarded | None:

@@ -1,6 +1,6 @@
 """The guard, as a wrapper of a vector environment."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Unpack
 
 import gymnasium as gym
@@ -9,6 +9,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from wm_gym import _checks as check
+from wm_gym.agents.door import OpenedAgent
+from wm_gym.agents.policies import VectorPlayer
+from wm_gym.envs import zip_record
+from wm_gym.envs.layers import copies_in, wrappers_of
 from wm_gym.guarded.batch import GuardedBatch
 from wm_gym.guarded.face import GuardedFace
 from wm_gym.guarded.options import GuardKeywords, Options, with_guard_keywords
@@ -49,6 +53,7 @@ class GuardedVector(GuardedFace, VectorWrapper):
         """Start episodes in all copies, or in those of `options["reset_mask"]`."""
         mask = check.reset_mask(options, self.num_envs)
         observations, infos = self.env.reset(seed=seed, options=options)
+        zip_record.record_guarded(self, self._task)
         copies = np.flatnonzero(mask).tolist()
         seeds = check.seeds(seed, self.num_envs)
         rows = self._rows_of(observations)[copies]
@@ -147,10 +152,18 @@ class GuardedVector(GuardedFace, VectorWrapper):
             infos[f"_{key}"] = mask.copy()
         return infos
 
-    def _play(self, policy: Callable[[Any], Any], seed: int | None) -> Iterator[None]:
+    def _play(self, agent: OpenedAgent, seed: int | None) -> Iterator[None]:
+        held = copies_in(self)[:1]
+        policy = agent.in_env(
+            [*wrappers_of(self), *(w for each in held for w in wrappers_of(each))]
+        )
+        player = VectorPlayer(policy, self.env, seed or 0)
         observations, _ = self.reset(seed=seed)
         while True:
-            observations, _, terminated, truncated, _ = self.step(policy(observations))
-            if self._mode == AutoresetMode.DISABLED and (done := terminated | truncated).any():
+            only_resets = self._idle
+            observations, _, terminated, truncated, _ = self.step(player.act(observations))
+            done = terminated | truncated
+            if self._mode == AutoresetMode.DISABLED and done.any():
                 observations, _ = self.reset(options={"reset_mask": done})
+            player.begin(only_resets if self._mode == AutoresetMode.NEXT_STEP else done)
             yield

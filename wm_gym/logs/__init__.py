@@ -1,9 +1,9 @@
 """Fitting a model to a controller's clean log, and watching other logs with it."""
 
-from wm_gym.logs.events import Alarm, Break
 from wm_gym.logs.fitting import fit
 from wm_gym.logs.model import LogModel
 from wm_gym.logs.monitoring import LogMonitor, monitor
 from wm_gym.logs.recording import RecordLog
+from wm_gym.logs.watcher import Alarm, Break
 
 __all__ = ["Alarm", "Break", "LogModel", "LogMonitor", "RecordLog", "fit", "monitor"]

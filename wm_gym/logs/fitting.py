@@ -14,14 +14,13 @@ from wm_gym._progress import shows_progress
 from wm_gym.detectors import GLR, Watermark
 from wm_gym.detectors.stream import DetectorStream
 from wm_gym.logs import coding
-from wm_gym.logs.drift import wanders
+from wm_gym.logs.checks import wanders
 from wm_gym.logs.gauge import Moves, fit_gauge, repeats_only, usual
 from wm_gym.logs.lines import FOLDS
 from wm_gym.logs.model import Channel, LoggedMDP, LogModel, check_probabilities, spec_of
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Chunk, LogReader, Source, open_log
-from wm_gym.logs.spelling import announces_each, spelled_actions
-from wm_gym.logs.survey import Survey
+from wm_gym.logs.survey import Survey, announces_each, spelled_actions
 from wm_gym.logs.timeline import AUTO, MAX_FAULTS, Timeline, find_timeline
 from wm_gym.logs.transitions import Transitions, held, read_mixes, transitions
 

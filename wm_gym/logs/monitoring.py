@@ -8,14 +8,13 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike
-from wm_gym.logs.events import Alarm, Break
 from wm_gym.logs.model import LogModel
 from wm_gym.logs.reading.clock import Clock, time_cells, time_columns
 from wm_gym.logs.reading.numbers import NumberReader
 from wm_gym.logs.reading.reader import Chunk, LogReader, Source, open_log
 from wm_gym.logs.trace import trace_figure
 from wm_gym.logs.transitions import Links, run_starts, within
-from wm_gym.logs.watcher import Watcher
+from wm_gym.logs.watcher import Alarm, Break, Watcher
 
 MAX_LISTED_BREAKS = 1000
 

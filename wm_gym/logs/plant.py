@@ -15,7 +15,7 @@ from wm_gym.logs.coding import Coding
 from wm_gym.logs.gauge import Gauge
 from wm_gym.logs.lines import Line, believed_lines
 from wm_gym.logs.survey import Survey
-from wm_gym.model.actions import as_given
+from wm_gym.model.actions import as_given, with_booleans
 from wm_gym.model.fitted import FEW_MOVES, Fit, Units
 from wm_gym.model.mdp import FiniteMDP, check_size
 
@@ -132,7 +132,7 @@ def _cost_table(channel: Logged, cost: Cost, states: Sequence[Any]) -> np.ndarra
     _, actions = _centres(channel)
     if callable(cost):
         given = as_given(actions, _action_types(channel))
-        cost = [[cost(state, action) for action in given] for state in states]
+        cost = [[cost(state, action) for action in given] for state in with_booleans(states)]
     name = f"cost, for the states {states} and the actions {actions},"
     return check.shaped(check.floats("cost", cost), (len(states), len(actions)), name)
 

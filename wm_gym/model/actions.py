@@ -57,8 +57,8 @@ def checked_notes(notes: Any, count: int) -> tuple[str, ...]:
 
 def as_given(values: Sequence[Any], notes: Sequence[str]) -> list[Any]:
     """The actions that these plain values stand for. It warns of any that it can't give back."""
-    if not notes:
-        return list(values)
+    if not any(notes):
+        return with_booleans(values)
     try:
         return [_typed(value, note) for value, note in zip(values, notes, strict=True)]
     except (LookupError, AttributeError, TypeError, ValueError):
@@ -70,10 +70,16 @@ def as_given(values: Sequence[Any], notes: Sequence[str]) -> list[Any]:
         return list(values)
 
 
+def with_booleans(values: Sequence[Any]) -> list[Any]:
+    """If they are all the texts True or False, in any case, those as booleans."""
+    words = [folded(each) if isinstance(each, str) else None for each in values]
+    return [word == "true" for word in words] if {*words} <= {"true", "false"} else list(values)
+
+
 def _typed(value: Any, note: str) -> Any:
     kind, _, detail = note.partition(" ")
     if kind == "bool":
-        return bool(value)
+        return bool(with_booleans([value])[0])
     if kind == "float":
         return float(detail)
     if kind == "enum":

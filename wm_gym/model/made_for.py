@@ -7,7 +7,7 @@ from typing import Any
 
 from wm_gym._specs import parse_pairs
 from wm_gym.model.mdp import FiniteMDP
-from wm_gym.model.plants import folded_in, is_plant_file, make_plant, named_kind
+from wm_gym.model.plants import PLANTS, folded_in, is_plant_file, make_plant, named_kind
 from wm_gym.model.policy import Policy
 from wm_gym.model.sensing import PLANT_KEYWORDS, SensingNode
 
@@ -44,7 +44,7 @@ def plant_in_notes(notes: Mapping[str, Any]) -> KnownPlant:
 
 
 def truths_in(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """`Task.kept_truths`, from stored keywords. A plant that they can't give is its description."""
+    """The true plants that stored keywords keep. One that they can't give is its description."""
     truths: dict[str, Any] = {}
     for name in ("truth", "test_truth"):
         stored = keywords.get(name)
@@ -74,3 +74,24 @@ def plant_of_keywords(keywords: Mapping[str, Any]) -> FiniteMDP | str:
         with contextlib.suppress(ValueError):
             return FiniteMDP.from_toy_text(mdp)
     return mdp
+
+
+def keywords_of(plant: FiniteMDP | str) -> dict[str, Any]:
+    """The keywords that give a plant, one by one where it has any."""
+    check_at_hand(plant, "that plant as mdp=")
+    if type(plant) is SensingNode:
+        return {"mdp": None} | plant._keywords()
+    for name, kind in PLANTS.items():
+        if type(plant) is kind:
+            return {"mdp": name} | {key: getattr(plant, key) for key in kind.parameters()}
+    return {"mdp": plant}
+
+
+def check_at_hand(plants: Any, remedy: str) -> None:
+    """Raise if a plant, or one of a tuple, is known only by its description."""
+    for plant in plants if isinstance(plants, tuple) else [plants]:
+        if isinstance(plant, str):
+            raise ValueError(
+                f"the policy was made for the plant {plant}, which its file does not hold; "
+                f"give {remedy}"
+            )

@@ -13,10 +13,9 @@ from numpy.typing import ArrayLike
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
-from wm_gym._lookup import TOY_TEXT
-from wm_gym.model.arrays import rows_checked, toolbox_arrays
+from wm_gym.model.checks import checked_hooks, rows_checked, toolbox_arrays
 from wm_gym.model.fitted import Fit
-from wm_gym.model.hooks import checked_hooks
+from wm_gym.model.toy_text import read_toy_text
 
 MAX_STATES = 4096
 MAX_KERNEL_ENTRIES = 2**26
@@ -75,7 +74,7 @@ class FiniteMDP:
         episode pays its reward and `end_reward`, and leads straight to a fresh start from
         `initial_state_distrib`, so terminal states are never visited and the task repeats for ever.
         """
-        found = TOY_TEXT["read"](env, check.number("end_reward", end_reward), check_size)
+        found = read_toy_text(env, check.number("end_reward", end_reward), check_size)
         mdp = FiniteMDP(found.kernel, found.cost, found.start)
         mdp._ends = found.ends
         if isinstance(env, str) and not end_reward:

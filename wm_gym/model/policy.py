@@ -22,10 +22,10 @@ from numpy.typing import ArrayLike
 from wm_gym import _checks as check
 from wm_gym._defaults import BALANCE
 from wm_gym._files import PathLike, blaming, read_json, to_json, write_text
-from wm_gym._specs import parse_spec
-from wm_gym._zoo import PREFIX, zoo_file
+from wm_gym._specs import PREFIX, parse_spec, zoo_file
 from wm_gym.model.mdp import FiniteMDP
 
+POLICY_FORMATS = (1, 2, 3, 4, 5)
 TASK_NOTE = "task_keywords"
 _KEPT_BY_A_WATERMARK = ("plant", "keywords", "caveat", "network", TASK_NOTE)
 _MOST_ROWS_IN_FULL = 20_000  # of all levels
@@ -173,10 +173,13 @@ class Policy:
     @classmethod
     def load(cls, path: PathLike) -> "Policy":
         """Read a policy file. It needs neither torch nor pickle."""
-        notes = read_json(path, "policy", (1, 2, 3, 4, 5))
+        return cls._from_file(read_json(path, "policy", POLICY_FORMATS), path, os.fspath(path))
+
+    @classmethod
+    def _from_file(cls, content: dict[str, Any], path: PathLike, name: str) -> "Policy":
         with blaming(path):
-            policy = cls._from_content(notes)
-        policy._name = os.fspath(path)
+            policy = cls._from_content(content)
+        policy._name = name
         return policy
 
     @classmethod

@@ -128,4 +128,4 @@ def threshold_policy(node: FiniteMDP, level: int, beta: float = 0.0) -> Policy:
     modes = np.where(
         queue <= check.integer("the threshold level", level), Mode.PERFORMANCE, Mode.ECO
     )
-    return Policy.deterministic(modes, len(Mode)).watermarked(beta)
+    return Policy(np.eye(len(Mode))[modes], plant=node).watermarked(beta)

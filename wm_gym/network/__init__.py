@@ -1,17 +1,13 @@
 """A ring of sensing nodes that share a radio and a view. See docs/environments/network.md."""
 
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 from wm_gym import _checks as check
 from wm_gym._defaults import EPISODE_STEPS
-from wm_gym._lazy import export_lazily
 from wm_gym.envs.keywords import NetworkKeywords
-from wm_gym.network.task import NetworkTask, with_network_keywords
+from wm_gym.network.env import NetworkEnv
+from wm_gym.network.settings import NetworkSettings, with_network_keywords
 
-if TYPE_CHECKING:
-    from wm_gym.network.env import NetworkEnv as NetworkEnv
-
-export_lazily(__name__, ["parallel_env"])
 __all__ = ["NetworkEnv", "parallel_env"]
 
 
@@ -35,4 +31,6 @@ def parallel_env(
         from wm_gym.network.parallel import ParallelNetwork
     except ImportError as error:
         raise check.missing_extra("multiagent", "PettingZoo") from error
-    return ParallelNetwork(NetworkTask.from_keywords(**keywords), max_cycles, render_mode, one_hot)
+    return ParallelNetwork(
+        NetworkSettings.from_keywords(**keywords), max_cycles, render_mode, one_hot
+    )

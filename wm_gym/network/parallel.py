@@ -11,8 +11,8 @@ from pettingzoo import ParallelEnv
 from wm_gym import _checks as check
 from wm_gym.envs import zip_record
 from wm_gym.model.policy import MixedAction
-from wm_gym.network.face import NetworkFace
-from wm_gym.network.task import NetworkTask
+from wm_gym.network.env import NetworkFace
+from wm_gym.network.settings import NetworkSettings
 
 
 class ParallelNetwork(NetworkFace, ParallelEnv):
@@ -22,23 +22,27 @@ class ParallelNetwork(NetworkFace, ParallelEnv):
     _one_hot = False
 
     def __init__(
-        self, task: NetworkTask, max_cycles: int | None, render_mode: str | None, one_hot: bool
+        self,
+        settings: NetworkSettings,
+        max_cycles: int | None,
+        render_mode: str | None,
+        one_hot: bool,
     ) -> None:
         if max_cycles is not None:
             check.integer("max_cycles", max_cycles, 1)
-        super().__init__(task, render_mode)
+        super().__init__(settings, render_mode)
         self.max_cycles = max_cycles
         self.np_random, _ = seeding.np_random()
-        self.possible_agents = [f"node_{k}" for k in range(task.size)]
+        self.possible_agents = [f"node_{k}" for k in range(settings.size)]
         self.agents: list[str] = []
-        self.state_space = self.interface.observation_space_of(task.size)
+        self.state_space = self.interface.observation_space_of(settings.size)
 
         self._one_hot = check.flag("one_hot", one_hot)
         observed = self.node_observation_space
         if one_hot:
-            if task.observe_statistic or task.scale_observation:
+            if settings.observe_statistic or settings.scale_observation:
                 raise ValueError("one_hot can't go with observe_statistic or scale_observation")
-            observed = gym.spaces.Box(0, 1, (sum(task.observation_shape),), np.float32)
+            observed = gym.spaces.Box(0, 1, (sum(settings.observation_shape),), np.float32)
             zip_record.put_on_spaces(self._record, observed)
         # A copy for each agent, so that each can be seeded by itself.
         self.observation_spaces = {name: copy.copy(observed) for name in self.possible_agents}

@@ -39,11 +39,11 @@ class Quiet(NamedTuple):
     costs: np.ndarray  # [lane]: its network's quiet cost at the last step
 
     @classmethod
-    def of(cls, task: Any, simulation: Simulation) -> "Quiet":
-        """For a simulation of a `NetworkTask`."""
-        node = task.node
-        bare = type(task)(node, detector=None, attacker=None, **task.layout)
-        default = type(task)(SensingNode())
+    def of(cls, settings: Any, simulation: Simulation) -> "Quiet":
+        """For a simulation of a `NetworkSettings`."""
+        node = settings.node
+        bare = type(settings)(node, detector=None, attacker=None, **settings.layout)
+        default = type(settings)(SensingNode())
         is_default = (bare.layout, node._identity()) == (default.layout, default.mdp._identity())
         return cls(
             weights=np.array(DEFAULT_WEIGHTS if is_default else fitted_weights(bare)),
@@ -58,19 +58,19 @@ class Quiet(NamedTuple):
 
 
 @remembered(last=16)
-def fitted_weights(task: Any) -> tuple[float, ...]:
+def fitted_weights(settings: Any) -> tuple[float, ...]:
     """By least-squares temporal differences, on seeded runs of a simple rule."""
-    load = task.node.sensor + task.node.queue
+    load = settings.node.sensor + settings.node.queue
     policy = Policy.deterministic((load <= 1).astype(int), 2).watermarked(_FIT_STRENGTH)
-    count = max(1, _FIT_NODES // task.size)
-    simulation = task.simulation(count, policy.tables)
+    count = max(1, _FIT_NODES // settings.size)
+    simulation = settings.simulation(count, policy.tables)
     simulation.begin(np.arange(count), episode_keys(np.random.default_rng(0), count))
     terms, costs = [], []
     for _ in range(_FIT_STEPS):
         simulation.step()
         loads = load[simulation.lanes["previous_state"]].reshape(count, -1)
         terms.append([loads.mean(axis=1), (loads**2).mean(axis=1), loads.mean(axis=1) ** 2])
-        costs.append(simulation.lanes["cost"][:: task.size].copy())
+        costs.append(simulation.lanes["cost"][:: settings.size].copy())
 
     by_step = np.transpose(terms, (0, 2, 1))[_WARM_UP:]
     before, after = by_step[:-1].reshape(-1, 3), by_step[1:].reshape(-1, 3)

@@ -23,32 +23,32 @@ class NetworkSimulation(Simulation):
     coupling: Coupling
     _quiet: Quiet | None = None
 
-    def __init__(self, task: Any, count: int, tables: np.ndarray, **options: Any) -> None:
-        node, size = task.node, task.size
+    def __init__(self, settings: Any, count: int, tables: np.ndarray, **options: Any) -> None:
+        node, size = settings.node, settings.size
         check.integer(f"the number of networks of {size} nodes", count, 1, MAX_LANES // size)
         wake = np.array([node.p0, node.p1])
         self.coupling = Coupling(
             size=size,
-            channels=int(task.channels),
-            summed=task.fusion == "sum",
+            channels=int(settings.channels),
+            summed=settings.fusion == "sum",
             queue=node.queue,
             unserved=np.ascontiguousarray(node.moves[:, :2]),
-            overlap=-node.rho * task.overlap * np.outer(1 - wake, wake),
+            overlap=-node.rho * settings.overlap * np.outer(1 - wake, wake),
             listed=np.zeros(count * size, bool),
             networks=np.zeros(count, NETWORK),
             nodes=np.zeros(count * size, NODE),
         )
         if self.coupling.summed:  # a sum needs each node's value, even under the threshold
-            task = task.but(report_statistic=True)
-        model = as_sensing_node(task.mdp, "a network")
-        if task.congested and model.r_trans == 1:  # a held packet is no impossible move
-            task = task.but(mdp=_serving(model, 1 - 1e-12))
-        super().__init__(task, count * size, tables, **options)
-        self._opening.append(Bound(couple, self.lanes, self.coupling))
-        self._closing.insert(0, Bound(fuse, self.lanes, self.coupling))
-        if task.reward == "quiet-overhead":
-            self._quiet = Quiet.of(task, self)
-            self._closing.append(Bound(quieten, self.lanes, self.coupling, self._quiet))
+            settings = settings.but(report_statistic=True)
+        model = as_sensing_node(settings.mdp, "a network")
+        if settings.congested and model.r_trans == 1:  # a held packet is no impossible move
+            settings = settings.but(mdp=_serving(model, 1 - 1e-12))
+        super().__init__(settings, count * size, tables, **options)
+        self._moving.append(Bound(couple, self.lanes, self.coupling))
+        self._settling.insert(0, Bound(fuse, self.lanes, self.coupling))
+        if settings.reward == "quiet-overhead":
+            self._quiet = Quiet.of(settings, self)
+            self._settling.append(Bound(quieten, self.lanes, self.coupling, self._quiet))
 
     def plan(self, which: Any, settings: Any, attacks: Sequence[TimedAttacker]) -> None:
         size = self.coupling.size

@@ -4,12 +4,58 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium import spaces
 from gymnasium.envs.classic_control.pendulum import PendulumEnv
 from gymnasium.utils import RecordConstructorArgs
+from scipy import special
 
 from wm_gym import _checks as check
+from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE, PENDULUM
 from wm_gym.guarded.single import Guarded
-from wm_gym.pendulum import task
+from wm_gym.pendulum import single as task
+
+MAX_TORQUE = 2.0  # N m, for an action of 1
+GRAVITY_GAIN = 0.75  # a step adds this times the angle's sine to the speed,
+TORQUE_GAIN = 0.15  # and this times the torque
+_KEPT = ("delay", "delay_price", "alarm_price")
+_KEYWORDS = (*_KEPT, "on_alarm", "attacker", "attack_start", "attack_probability", "sensors")
+
+
+def torque_space() -> spaces.Box:
+    """That of an action with no strength."""
+    return spaces.Box(-1, 1, (1,))
+
+
+def noisy_torques(actions: np.ndarray, uniforms: Any) -> np.ndarray:
+    """In N m, with normal noise of 1 N m from a uniform draw for each."""
+    return MAX_TORQUE * actions.astype(float) + special.ndtri(uniforms)
+
+
+def score(observations: np.ndarray, actions: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The log-likelihood of the noise that would explain the next speed, but for the clips."""
+    _, sines, speeds = observations.T
+    felt = (later[:, 2] - speeds - GRAVITY_GAIN * sines) / TORQUE_GAIN
+    return -((felt - MAX_TORQUE * actions[:, 0]) ** 2) / 2
+
+
+def guard_arguments(keywords: Any) -> dict[str, Any]:
+    """Those of `Guarded`, with the user's on top."""
+    check.keywords("the ranked pendulum", keywords, _KEYWORDS)
+    return {
+        "strength": 1 / MAX_TORQUE,
+        "choose_strength": True,
+        "model": score,
+        "learn": False,
+        "leverage": 6,
+        "delay": 60,
+        "delay_price": DELAY_PRICE,
+        "alarm_price": ALARM_PRICE,
+    } | keywords
+
+
+def task_keywords(keywords: Any) -> dict[str, Any]:
+    """Those that a model keeps, which has learned under them."""
+    return {"env": PENDULUM} | {key: keywords[key] for key in _KEPT if key in keywords}
 
 
 class NoisyTorque(gym.ActionWrapper, RecordConstructorArgs):
@@ -62,6 +108,7 @@ class RankedPendulum(Guarded):
             check.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self._pendulum = PendulumEnv(render_mode)
         super().__init__(NoisyTorque(self._pendulum), **task.guard_arguments(keywords))
+        self._task = task.task_keywords(keywords)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """The options are those of `Pendulum-v1`."""

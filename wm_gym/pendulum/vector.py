@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space
 from wm_gym import _checks as check
 from wm_gym.guarded.draws import Draws
 from wm_gym.guarded.vector import GuardedVector
-from wm_gym.pendulum import task
+from wm_gym.pendulum import single as task
 
 MAX_COPIES = 65_536
 _MAX_SPEED = 8.0
@@ -41,6 +41,7 @@ class RankedPendulums(GuardedVector):
             raise ValueError('these copies can\'t render; give make_vec vectorization_mode="sync"')
         copies = _NoisyPendulums(num_envs, max_episode_steps, AutoresetMode(autoreset_mode))
         super().__init__(copies, **task.guard_arguments(keywords))
+        self._task = task.task_keywords(keywords)
 
 
 class _NoisyPendulums(VectorEnv):

@@ -23,6 +23,7 @@ import numpy as np
 import scipy
 
 from wm_gym import _checks as check
+from wm_gym._balance import capped, pay, refilled, runs_out
 from wm_gym._compiled import kernel, rule
 from wm_gym._defaults import BALANCE, BOLDNESS, DOUBT
 from wm_gym.engine.lanes import Index, mix_mean
@@ -30,6 +31,9 @@ from wm_gym.engine.tables import SparseKernel
 from wm_gym.model.policy import Policy, checked_worth
 
 _TINY = 1e-250  # sums of smaller numbers lose digits, and the odds would not be fair
+
+for _function in (pay, capped, runs_out, refilled):
+    rule(_function)
 
 
 class Bets(NamedTuple):
@@ -126,22 +130,10 @@ def _hulls(worth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @rule
-def pay(balance: float) -> float:
-    """What a step leaves of the balance, before any bet."""
-    return balance - 1.0
-
-
-@rule
 def winnings(ticket: tuple[float, float, float], draw: float, threshold: float) -> float:
     """The balance after a `lottery`, given a uniform draw."""
     low, high, chance = ticket
-    return min(low + (draw < chance) * (high - low), threshold)  # with no branch to mispredict
-
-
-@rule
-def refilled(balance: float, threshold: float) -> float:
-    """What the next step starts from. A balance of 0 is an alarm, and starts afresh."""
-    return threshold if balance == 0 else balance
+    return capped(low + (draw < chance) * (high - low), threshold)  # with no branch to mispredict
 
 
 @rule

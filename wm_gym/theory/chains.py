@@ -8,9 +8,13 @@ import scipy  # its submodules load at first use, which keeps an environment's s
 
 from wm_gym import _checks as check
 from wm_gym._content import remembered
-from wm_gym.theory.errors import AssumptionError as AssumptionError, TooLargeError as TooLargeError
-from wm_gym.theory.reduction import balance_by_reduction, exits_by_reduction
-from wm_gym.theory.solvers import long_run_law
+from wm_gym.theory.solvers import (
+    AssumptionError as AssumptionError,
+    TooLargeError as TooLargeError,
+    balance_by_reduction,
+    exits_by_reduction,
+    long_run_law,
+)
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 _MOST_MAGNIFIED = 1e8  # rounding, in a linear solver whose answer is used

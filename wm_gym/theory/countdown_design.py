@@ -5,11 +5,13 @@ going on from each state, then choose the mixes, and if they are free the stakes
 against those costs.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from wm_gym._content import remembered
 from wm_gym._defaults import ALARM_PRICE, BALANCE, BOLDNESS, DELAY_PRICE, DOUBT, STRENGTHS
 from wm_gym._progress import shows_progress
 from wm_gym.engine.tables import sparse_kernel
@@ -244,3 +246,30 @@ def _design(mdp: FiniteMDP, plan: _Plan, regret: np.ndarray) -> CountdownDesign:
     return CountdownDesign(
         policy, total, figures.control_loss, figures.delay, game.threshold, figures.mtbfa
     )
+
+
+_FLIPS = 0.2
+# Any potential keeps the mean reward, so a balance past these limits counts as full.
+_MOST_SOLVED = 500
+_MOST_MOVES = 1_000_000
+
+
+@remembered(last=16)
+def alarm_potentials(mdp: FiniteMDP, control: Policy, betting: Betting) -> np.ndarray:
+    """`[balance]`: how many more alarms follow it than a full one, in the mean over the states.
+
+    It is for one simple rule, `control` with 20% of flips, and knows nothing of the best watermark.
+    The balance 0 is an alarm and then a full one: so 1.
+    """
+    top = min(betting.threshold, _MOST_SOLVED, _MOST_MOVES // sparse_kernel(mdp).cdf.size)
+    potentials = np.zeros(betting.threshold + 1)
+    potentials[0] = 1.0
+    if top > 1:
+        game = Game.of(mdp, dataclasses.replace(betting, threshold=top))
+        moves, alarm_chances = game.chain(game.mixes_of(control.watermarked(_FLIPS))).moves()
+        values = np.zeros(len(alarm_chances))
+        for _ in range(3):  # each round is a thousand times as exact
+            values = relative_values(moves, alarm_chances, values)
+        by_balance = values.reshape(-1, top).mean(axis=0)
+        potentials[1 : top + 1] = by_balance - by_balance[-1]
+    return potentials

@@ -1,18 +1,14 @@
 """A callback that logs how good the agent is."""
 
 import math
-from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
 from wm_gym import _checks as check
-from wm_gym.agents.record import Wrap
+from wm_gym.agents.agent import Wrap
 from wm_gym.envs import zip_record
-from wm_gym.envs.layers import layers_of
 from wm_gym.envs.live import snapshots_of, what_differs
-from wm_gym.envs.surroundings import wrappers_of
 from wm_gym.training.grading import grader_for
-from wm_gym.training.pendulum import PendulumGrader
 
 
 class WatermarkCallback(BaseCallback):
@@ -30,7 +26,8 @@ class WatermarkCallback(BaseCallback):
     With a countdown, as on a ranked id, it logs the `overhead` instead, with its three parts
     `control_loss`, `delay_cost` and `false_alarm_cost`, and the `delay`. A network has `total` and
     `cost`. They are exact where `rank`'s are, and else from 16 runs of 5,000 steps. For a list of
-    true plants they are means over `truth`, and never over `test_truth`.
+    true plants they are means over `truth`, and never over `test_truth`. The ranked pendulum has
+    the network's keys, from 64 runs of 100 steps.
 
     Args:
         every: the steps between two looks. There is one more at the end.
@@ -49,16 +46,12 @@ class WatermarkCallback(BaseCallback):
     def _on_training_start(self) -> None:
         last = self.curve["steps"][-1] if self.curve["steps"] else math.inf
         self._due = last + self.every if last <= self.model.num_timesteps else 0
-        if zip_record.guarded_task_in(vars(self.model)):
-            self.grader: Any = PendulumGrader(self.model)
-            return
         self.grader = grader_for(self.model, self._wrap)
         # An environment in another process can't leave its record with the model.
-        snapshots = snapshots_of(self.training_env)
-        record = snapshots[0].record
-        record["differing"] = what_differs(each.task for each in snapshots)
-        record["outer"] = layers_of(wrappers_of(self.training_env))
-        zip_record.put_on_model(record, self.model)
+        if snapshots := snapshots_of(self.training_env):
+            record = snapshots[0].record
+            record["differing"] = what_differs(each.settings for each in snapshots)
+            zip_record.put_on_model(record, self.model)
 
     def _on_step(self) -> bool:
         return True

@@ -11,10 +11,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from wm_gym._files import atomic
+from wm_gym._progress import Progress
 from wm_gym._specs import plain
 from wm_gym.agents.saved import saved_attributes
 from wm_gym.envs import zip_record
-from wm_gym.evaluation.running.runner import Progress
 from wm_gym.model.plants import folded_in
 from wm_gym.training.callback import WatermarkCallback
 
@@ -100,7 +100,7 @@ class Checkpoint(BaseCallback):
             returns = normalizer.ret_rms
             moments = (returns.mean, returns.var, returns.count)
             checkpoint["return_moments"] = [float(each) for each in moments]
-        zip_record.put_checkpoint(model, checkpoint)
+        setattr(model, zip_record.CHECKPOINT, checkpoint)
         with atomic(self._path, overwrite=True) as scratch:
             model.save(scratch, include=["replay_buffer"])
         self._saved_at = time.monotonic()
@@ -128,7 +128,7 @@ def _saved_in(path: Path) -> dict[str, Any] | None:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 return None
-        return zip_record.checkpoint_in(saved_attributes(path))
+        return saved_attributes(path).get(zip_record.CHECKPOINT, {})
     except (OSError, ValueError, zipfile.BadZipFile):
         return None
 

@@ -27,6 +27,7 @@ class StepFeatures(BaseFeaturesExtractor):
     def __init__(self, observation_space: gym.Space) -> None:
         if not isinstance(observation_space, gym.spaces.Box):
             super().__init__(observation_space, int(gym.spaces.flatdim(observation_space)))
+            self._steps = None
             return
         steps = _steps_of(observation_space)
         super().__init__(observation_space, sum(map(len, steps)))
@@ -35,7 +36,7 @@ class StepFeatures(BaseFeaturesExtractor):
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         """The inputs for a batch of observations."""
-        if not isinstance(self._observation_space, gym.spaces.Box):
+        if self._steps is None:
             return observations.flatten(1)
         steps = self._steps.to(observations.device)
         return (observations[:, self._columns] > steps).float()

@@ -10,11 +10,12 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from wm_gym._defaults import PENDULUM
-from wm_gym.agents.agent import Agent
-from wm_gym.agents.guarded import GuardedTask
-from wm_gym.evaluation.guarded.rank import grade
+from wm_gym.agents.agent import Wrap
+from wm_gym.agents.door import open_agent
+from wm_gym.agents.pendulum_policies import Perceptron
+from wm_gym.evaluation.ranking import grade, result_of
 from wm_gym.evaluation.running.overhead import Sampling
-from wm_gym.pendulum.policies import Perceptron
+from wm_gym.evaluation.tasks.choosing import ranked_task
 from wm_gym.training.vec_env import WatermarkVecEnv
 
 _SCALES = torch.tensor([1, 3, 0.7, 3])
@@ -22,7 +23,6 @@ _KNEE = 0.25  # a cost well under this is kept as it is
 _BARRIER = 2.7  # the cost of an empty balance,
 _STEEPNESS = 10  # which falls by the factor e for each tenth of the threshold
 _EPISODE_STEPS = 300  # with longer ones, the swing-up is learned badly
-_TASK = GuardedTask(PENDULUM, {})
 _QUICK_SAMPLING = Sampling(runs=64, horizon=100)
 _QUICK_KEYS = ("total", "cost", "delay_cost", "false_alarm_cost", "delay")
 _FINAL_KEYS = ("total", "cost", "delay", "longest_delay", "mtbfa", "episode", "runs", "horizon")
@@ -66,21 +66,28 @@ def training_env(copies: int) -> VecEnv:
 
 
 class PendulumGrader:
-    """Grades a model of the recipe."""
+    """Grades a model on the ranked pendulum."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, wrap: Wrap | None = None) -> None:
         self._model = model
+        self._wrap = wrap
 
     def quick(self) -> dict[str, float]:
         """The means of a few short runs."""
-        found = grade(Agent(self._perceptron()), _TASK, _QUICK_SAMPLING)
+        found = self._rank(self._model, _QUICK_SAMPLING)
         return {key: found[key] for key in _QUICK_KEYS}
 
     def final(self) -> tuple[Perceptron, dict[str, Any]]:
-        """Its network with no torch, and that one's rank."""
+        """The recipe's network with no torch, and that one's rank."""
         perceptron = self._perceptron()
-        found = grade(Agent(perceptron), _TASK, Sampling())
+        found = self._rank(perceptron, Sampling())
         return perceptron, {key: found[key] for key in found if key.startswith(_FINAL_KEYS)}
+
+    def _rank(self, policy: Any, sampling: Sampling) -> dict[str, Any]:
+        opened = open_agent(policy, self._wrap)
+        task = ranked_task(opened, {})
+        agent = task.adapt(opened)
+        return result_of(agent, *grade(agent, task, None, sampling))
 
     def _perceptron(self) -> Perceptron:
         policy = self._model.policy
@@ -92,4 +99,4 @@ class PendulumGrader:
 
 
 def _array(tensor: torch.Tensor) -> np.ndarray:
-    return tensor.detach().numpy().copy()
+    return tensor.detach().cpu().numpy().copy()

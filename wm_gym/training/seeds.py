@@ -11,16 +11,12 @@ from typing import Any, Unpack
 from wm_gym import _checks as check
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free, to_json, write_text
-from wm_gym._progress import shows_progress
+from wm_gym._progress import Progress, shows_progress
 from wm_gym.envs.keywords import spelled_out
-from wm_gym.envs.task import Task
-from wm_gym.evaluation.reports import style
-from wm_gym.evaluation.reports.frontier import learned_frontier_figure
-from wm_gym.evaluation.running.rows import is_finite
-from wm_gym.evaluation.running.runner import Progress
-from wm_gym.evaluation.suites.sweep import Sweep
-from wm_gym.training.problems import algo_for, problem_of
-from wm_gym.training.recipes import RECIPES, TrainingKeywords
+from wm_gym.evaluation.running.intervals import is_finite
+from wm_gym.evaluation.sweep import Sweep
+from wm_gym.training.recipe import TrainingKeywords
+from wm_gym.training.recipes import RECIPES, algo_for
 from wm_gym.training.trainer import result_paths, train
 
 # SB3 draws from the global generators, so a worker with several threads trains one agent at a time.
@@ -48,8 +44,7 @@ def train_seeds(
     `out/sweep.json`, which is also the result. Agents are ranked by their overhead under a
     countdown, and else by their objective; one that reacts to suspicion by its delay, a robust one
     by its score, and an attacker by its harm.
-    Finished agents survive an interrupt. Local runs use processes, so a script needs
-    `if __name__ == "__main__":`.
+    Finished agents survive an interrupt.
 
     Args:
         out: the folder.
@@ -66,19 +61,18 @@ def train_seeds(
     seeds = sorted({check.integer("seed", seed) for seed in seeds})
     weights = sorted({check.number("a weight", weight, 0) for weight in weights})
     algo = algo_for(algo, keywords)
-    recipe = RECIPES[algo]
     if not seeds:
         raise ValueError("a sweep needs at least one seed")
-    problem = problem_of(recipe, keywords)
-    task = problem.task
-    is_plain = isinstance(task, Task) and task.exact and not task.observe_statistic
-    if weights and (problem.attacker_side or not is_plain):
+    problem = RECIPES[algo].problem(keywords)
+    settings = problem.settings
+    is_plain = settings and settings.exact and not settings.observe_statistic
+    if weights and (algo == "attacker" or not is_plain):
         raise ValueError(
             "a sweep of weights needs a defender of one plant, that sees only the state; "
             "leave the weights out"
         )
     if "defender" in keywords:  # a cluster's workers may not see the file
-        keywords["defender"] = problem.attacker_side["defender"]
+        keywords["defender"] = problem.given["defender"]
 
     # A group is a folder, with the keywords that its agents share.
     groups: dict[Path, dict[str, Any]] = {Path(out): {}}
@@ -109,15 +103,21 @@ def train_seeds(
             agents.append(shared | {"seed": seed, "median": seed == median} | result["grades"])
             _write_files(result, result_paths(folder / f"seed-{seed}", algo), overwrite)
         _write_files(by_seed[median], result_paths(folder, algo), overwrite)
-    about = {"format": 1, "version": __version__, "keywords": task.keywords()}
+    about = {"format": 1, "version": __version__, "keywords": problem.stored}
     content = about | {
         "algo": algo,
-        "steps": steps or recipe.for_task(task).steps,
+        "steps": steps or problem.recipe.steps,
         "agents": agents,
     }
     write_text(summary, to_json(content), overwrite=overwrite)
-    if weights and isinstance(task, Task):
-        style.save(learned_frontier_figure(task.mdp, agents), picture, overwrite=overwrite)
+    if weights:
+        from wm_gym.evaluation.reports import design_figures, style  # which load matplotlib
+
+        style.save(
+            design_figures.learned_frontier_figure(settings.mdp, agents),
+            picture,
+            overwrite=overwrite,
+        )
     sweep.clear()
     return content
 

@@ -1,37 +1,28 @@
 """Training one agent by a recipe, with a checkpoint to resume from."""
 
 import contextlib
-import copy
-import functools
 import importlib.util
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
-import gymnasium as gym
 import torch
 from stable_baselines3.common import logger
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from wm_gym import _checks as check
 from wm_gym._content import content_key, release
 from wm_gym._defaults import __version__
 from wm_gym._files import PathLike, atomic, check_free
-from wm_gym._progress import shows_progress
+from wm_gym._progress import Progress, shows_progress
 from wm_gym._specs import plain
-from wm_gym.agents.guarded import GuardedTask
 from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
-from wm_gym.evaluation.running.runner import Progress
-from wm_gym.tasks import ATTACK
+from wm_gym.ids import ATTACK
 from wm_gym.training.callback import WatermarkCallback
 from wm_gym.training.checkpoints import Checkpoint, Run
-from wm_gym.training.features import StepFeatures
-from wm_gym.training.problems import Problem, algo_for, problem_of, training_env
-from wm_gym.training.ramps import RampFeatures
-from wm_gym.training.recipes import RECIPES, Recipe, TrainingKeywords
-from wm_gym.training.teams import TeamBuffer
+from wm_gym.training.recipe import TrainingKeywords
+from wm_gym.training.recipes import RECIPES, Recipe, algo_for
 from wm_gym.training.vec_env import ScaledRewards
 
 _LOOKS = 25
@@ -79,24 +70,26 @@ def train(
     """
     algo = algo_for(algo, keywords)
     model_path, table_path = result_paths(out, algo)
-    problem = problem_of(RECIPES[algo], keywords)
-    recipe = RECIPES[algo].for_task(problem.task)
+    problem = RECIPES[algo].problem(keywords)
+    recipe = problem.recipe
     seed = check.integer("seed", seed, 0, 2**32 - 1)
-    run = _run_of(algo, recipe, seed, steps, keywords, problem)
+    steps = recipe.steps if steps is None else check.integer("steps", steps, 1)
+    given = {key: plain(value) for key, value in (recipe.keywords | dict(keywords)).items()}
+    arguments = {"algo": algo, "seed": seed, "steps": steps, "keywords": given}
+    run = Run(arguments, content_key((release(), problem)))
     checkpoint_path = Path(out, "checkpoint.zip")
-    steps = run.arguments["steps"]
     watcher = WatermarkCallback(max(1, steps // _LOOKS))
     checkpoint = Checkpoint(checkpoint_path, run, watcher, progress)
     # This run may have been stopped between its two results.
     replace = overwrite or (not table_path.exists() and run.is_saved_in(checkpoint_path))
     check_free(model_path, table_path, overwrite=replace)
 
-    copies = training_env(recipe, problem, keywords)
+    copies = recipe.vec_env(problem)
     env = _with_scaled_rewards(copies, recipe)
     callbacks = [watcher, checkpoint, *recipe.callbacks(copies)]
     with _one_thread():
         model = checkpoint.resume(recipe.algorithm, env, overwrite)
-        model = model or _fresh(recipe, problem, env, seed)
+        model = model or recipe.new_model(env, seed)
         # SB3 would give copy i the seed `seed + i`, and so give neighbouring seeds the same noise.
         env.seed(seed * 2**40 + model.num_timesteps * recipe.n_envs)
         with _logging_to(Path(out, "logs"), model):
@@ -109,8 +102,8 @@ def train(
         checkpoint.save(model)
         table, grades = recipe.grader(model).final()
 
-    about = {"version": __version__, "settings": problem.task.keywords()}
-    table.notes = run.arguments | about | problem.task.table_notes | grades
+    about = {"version": __version__, "settings": problem.stored}
+    table.notes = run.arguments | about | problem.notes | grades
     table.notes["curve"] = watcher.curve
     with atomic(model_path, overwrite=replace) as scratch:
         model.save(scratch, exclude=[zip_record.CHECKPOINT])
@@ -119,49 +112,10 @@ def train(
     return Trained(model, table, grades)
 
 
-def _run_of(
-    algo: str,
-    recipe: Recipe,
-    seed: int,
-    steps: int | None,
-    keywords: Mapping[str, Any],
-    problem: Problem,
-) -> Run:
-    given = recipe.keywords | dict(keywords)
-    arguments = {
-        "algo": algo,
-        "seed": seed,
-        "steps": recipe.steps if steps is None else check.integer("steps", steps, 1),
-        "keywords": {key: plain(value) for key, value in given.items()},
-    }
-    return Run(arguments, content_key((release(), problem)))
-
-
 def _with_scaled_rewards(copies: VecEnv, recipe: Recipe) -> VecEnv:
     if recipe.reward_scale is None:
         return VecNormalize(copies, norm_obs=False, gamma=recipe.arguments.get("gamma", 0.99))
     return ScaledRewards(copies, recipe.reward_scale)
-
-
-def _fresh(recipe: Recipe, problem: Problem, env: VecEnv, seed: int) -> Any:
-    arguments = copy.deepcopy(recipe.arguments)
-    rate = LinearSchedule(recipe.learning_rate, 0.0, 1.0)
-    make = functools.partial(recipe.algorithm, recipe.policy, env, rate, seed=seed, device="cpu")
-    if isinstance(problem.task, GuardedTask):
-        model = make(**arguments)
-        zip_record.put_guarded_task(model, problem.task.env)
-        return model
-    task = env.get_attr("settings", 0)[0]
-    if recipe.ranked and task.layout:
-        arguments["rollout_buffer_class"] = TeamBuffer
-        arguments["rollout_buffer_kwargs"] = {"team_size": task.size, "centred": True}
-    elif isinstance(env.observation_space, gym.spaces.Box):
-        features = RampFeatures if recipe.ranked else StepFeatures
-        if not task.thermometer_observation:
-            arguments.setdefault("policy_kwargs", {})["features_extractor_class"] = features
-    model = make(**arguments)
-    zip_record.mark_as_recipe(model, task)
-    return model
 
 
 @contextlib.contextmanager

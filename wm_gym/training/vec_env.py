@@ -14,10 +14,10 @@ from wm_gym import _checks as check
 from wm_gym._defaults import EPISODE_STEPS, PENDULUM
 from wm_gym.engine.lanes import INFO_FIELDS, info_dict
 from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
-from wm_gym.envs.task import Task
-from wm_gym.envs.vector import TaskVectorEnv
-from wm_gym.network.task import NetworkTask, with_network_keywords
-from wm_gym.tasks import NETWORK, POWER
+from wm_gym.envs.settings import Settings
+from wm_gym.envs.vector import BaseVectorEnv
+from wm_gym.ids import NETWORK, POWER
+from wm_gym.network.settings import NetworkSettings, with_network_keywords
 
 _COMMON_KEYS = 2 * len(INFO_FIELDS)  # these keys and their masks come first
 
@@ -30,7 +30,7 @@ class VectorKeywords(Keywords, total=False):
     threads: int
 
 
-class TaskVecEnv(VecEnv):
+class BaseVecEnv(VecEnv):
     """Any task's vector environment. SB3's "environments" are its rows."""
 
     def __init__(self, env: Any, seed: int | None, step_infos: bool) -> None:
@@ -122,7 +122,7 @@ class TaskVecEnv(VecEnv):
             super().__setattr__(name, value)
 
 
-class WatermarkVecEnv(TaskVecEnv):
+class WatermarkVecEnv(BaseVecEnv):
     """`gym.make_vec(env_id, n_envs, **keywords)`, for Stable-Baselines3.
 
     Args:
@@ -196,7 +196,7 @@ class _GuardedVecEnv(WatermarkVecEnv):
         return dicts
 
 
-class NetworkVecEnv(TaskVecEnv):
+class NetworkVecEnv(BaseVecEnv):
     """Networks, to train the policy that their nodes share. A network's rows get one reward.
 
     Row `k * n_nodes + i` is node `i` of network `k`.
@@ -223,8 +223,8 @@ class NetworkVecEnv(TaskVecEnv):
     ) -> None:
         ids = [name for name in gym.registry if gym.spec(name).entry_point == "wm_gym:NetworkEnv"]
         own = gym.spec(check.one_of("env_id", env_id, ids)).kwargs
-        task = NetworkTask.from_keywords(**own | keywords)
-        env = TaskVectorEnv(task, n_networks, max_episode_steps, AutoresetMode.SAME_STEP)
+        settings = NetworkSettings.from_keywords(**own | keywords)
+        env = BaseVectorEnv(settings, n_networks, max_episode_steps, AutoresetMode.SAME_STEP)
         super().__init__(env, seed, step_infos)
 
 
@@ -249,11 +249,11 @@ class ScaledRewards(VecEnvWrapper):
         return observations, self.scale * rewards, done, infos
 
 
-def vec_env_of(task: Task, rows: int, max_episode_steps: int = EPISODE_STEPS) -> TaskVecEnv:
+def vec_env_of(settings: Settings, rows: int, max_episode_steps: int = EPISODE_STEPS) -> BaseVecEnv:
     """As many copies of a task as fit into `rows`, and at least one, with no infos to slow it."""
-    copies = max(1, rows // task.size)
-    env = TaskVectorEnv(task, copies, max_episode_steps, AutoresetMode.SAME_STEP)
-    return TaskVecEnv(env, seed=None, step_infos=False)
+    copies = max(1, rows // settings.size)
+    env = BaseVectorEnv(settings, copies, max_episode_steps, AutoresetMode.SAME_STEP)
+    return BaseVecEnv(env, seed=None, step_infos=False)
 
 
 def _entry(infos: dict[str, Any], copy: int) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Training against the worst attacker. It needs Stable-Baselines3."""
+"""Stored models name classes by this path."""

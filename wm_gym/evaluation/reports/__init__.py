@@ -1,1 +1,1 @@
-"""Pictures, and the files of a report."""
+"""One report for any results: as text, as a page and as a CSV file. Also all pictures."""

@@ -1,14 +1,15 @@
-"""A result of suite v3 as cells and sentences, for the command line, a page and a CSV file."""
+"""The report on results of format 2, such as the leaderboard."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
-from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.running.rows import Row, estimate, is_finite
-from wm_gym.evaluation.suites.standings import figure_of, is_classic, prices_of
+from wm_gym._blocks import Block, Details, Heading, Paragraph, Table
+from wm_gym.evaluation.reports.picture import Picture
+from wm_gym.evaluation.running.intervals import Estimate, Row, estimate, is_finite
+from wm_gym.evaluation.standings import figure_of, is_classic, prices_of
 
 Section = dict[str, Any]
-N_LABELS = 4  # the first columns are names, and the others are figures
 
 TERMS = {
     "Overhead": "The cost per step of being protected: the sum of the next three columns. Lower is "
@@ -22,6 +23,39 @@ TERMS = {
     "median seed's, or the worse of the middle two's. Its steps are those of one seed's training.",
     "Blind attacker": "One whose reports can't answer the watermark.",
 }
+
+
+def blocks(result: dict[str, Any]) -> list[Block]:
+    """A table for each task. Where some rows are shipped, the others are marked."""
+    rows = [row for section in result["sections"] for row in section["rows"]]
+    has_shipped = any(row.get("shipped") for row in rows)
+    found: list[Block] = [Details("Terms", [Table(["term", "meaning"], list(TERMS.items()), 2)])]
+    for section in tables(result):
+        found += _section_blocks(section, list(result["attackers"]), has_shipped)
+    return found + [Paragraph(each) for each in method(result)]
+
+
+def overview(result: dict[str, Any]) -> tuple[Table, Paragraph]:
+    """Where each task stands, if it has a row with a place."""
+    lines = []
+    for section in result["sections"]:
+        rows = [row for row in section["rows"] if row["rankable"]]
+        if not rows:
+            continue
+        best = min(rows, key=figure_of)
+        learned = [figure_of(row) for row in rows if row["origin"] == "learned"]
+        status, floor = "open", "-"
+        if section.get("bound") is not None:
+            floor = f"at least {section['bound']:.4f}"
+        elif section["optimum"] is not None:
+            status, floor = "solved", f"{section['optimum']:.4f}"
+        figures = f"{figure_of(best):.4f}", f"{min(learned):.4f}" if learned else "-"
+        lines.append([section["task"], status, best["policy"], *figures, floor])
+    header = ("task", "status", "best policy", "best known", "best learned", "optimum or bound")
+    return Table(header, lines, labels=3), Paragraph(
+        "A task is solved if its optimum can be computed, and else open. An optimum or a bound is "
+        "for the task's own detector, so a policy that brings a better one can get under it."
+    )
 
 
 def tables(result: dict[str, Any]) -> list[Section]:
@@ -114,12 +148,42 @@ def method(result: dict[str, Any]) -> list[str]:
     return paragraphs
 
 
-def notes(section: Section) -> list[str]:
-    """What the rows say of their policies."""
-    rows = [row for row in section["rows"] if row["notes"]]
-    return list(
-        dict.fromkeys(f"Note on {row['policy']}: {'; '.join(row['notes'])}." for row in rows)
-    )
+def _section_blocks(section: Section, attackers: list[str], has_shipped: bool) -> list[Block]:
+    rows = section["rows"]
+    marked = [k for k, row in enumerate(rows) if has_shipped and not row.get("shipped")]
+    headlines = [headline(row) for row in rows]
+    delays = []
+    for row in rows:
+        by_label = {attack["attacker"]: _attack_cell(attack) for attack in row["attacks"]}
+        own = row["policy"], row["detector"], f"{row_figure(row, 'delay'):,.1f}"
+        delays.append([*own, *(by_label.get(label, "-") for label in attackers)])
+    attacks = Table(["policy", "detector", "stated delay, in steps", *attackers], delays, labels=2)
+    return [
+        Heading(section["title"]),
+        Paragraph(optimum_sentence(section)),
+        Table(header(section), [cells(row, section) for row in rows], 4, marked),
+        *_notes(row for row in rows if not row.get("shipped")),
+        Picture(
+            "Each row's figure and interval. A tick is a seed, and a dashed line any optimum.",
+            lambda figures: figures.standings(section, headlines, marked),
+        ),
+        Details(
+            "Detectors, simulated attacks and notes",
+            [attacks, *_notes(row for row in rows if row.get("shipped"))],
+        ),
+    ]
+
+
+def _notes(rows: Iterable[Row]) -> list[Paragraph]:
+    notes = (f"Note on {row['policy']}: {'; '.join(row['notes'])}." for row in rows if row["notes"])
+    return [Paragraph(each) for each in dict.fromkeys(notes)]
+
+
+def _attack_cell(attack: Row) -> str:
+    text = f"{estimate(attack, 'mean_delay'):,.1f}"
+    if attack["missed"]:
+        text += f", {attack['missed']:.1%} cut off"
+    return f"{text}: TOO LONG" if attack["outlasts"] else text
 
 
 def flat_rows(result: dict[str, Any]) -> list[Row]:

@@ -1,12 +1,11 @@
 """The look of the project's pictures."""
 
-import contextlib
+import io
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from matplotlib import ticker
+from matplotlib import rc_context, ticker
 from matplotlib.figure import Figure
 
 from wm_gym import _checks as check
@@ -39,12 +38,14 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
 
 
-@contextlib.contextmanager
-def any_script() -> Iterator[None]:
-    """For a picture whose text a browser sets, so that matplotlib's fonts need not have it."""
-    with warnings.catch_warnings():
+def as_svg(figure: Figure) -> bytes:
+    """A browser sets its text, in any script. With the salt, equal figures give equal bytes."""
+    data = io.BytesIO()
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "wm-gym"}
+    with rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
+        figure.savefig(data, format="svg", metadata={"Date": None, "Creator": None})
+    return data.getvalue()
 
 
 def check_picture(path: PathLike | None, *, overwrite: bool) -> None:

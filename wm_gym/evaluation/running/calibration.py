@@ -3,28 +3,34 @@
 Each run goes on without restarts, and notes every new record of the statistic. The first alarm at
 threshold `c` would have come at the first record above `c`, so one set of runs gives the MTBFA at
 every threshold: all steps up to those alarms, or to the horizon, over the number of alarms.
+
+A countdown's bets depend on its balance, so each threshold needs figures of its own. A table that
+reacts to the balance may suit one threshold and fail at a higher one, so each is tried in turn. For
+any other agent the search bisects, and so assumes that a higher threshold adds no false alarms.
 """
 
+import bisect
 import math
-from typing import Any, NamedTuple, Unpack
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._defaults import MAX_MTBFA
-from wm_gym._lookup import ON_A_GRID
-from wm_gym._progress import shows_progress
-from wm_gym.agents.record import AgentRecord, Wrap, warn_of
-from wm_gym.agents.resolving import resolve_for_running
-from wm_gym.agents.tables import table_of
-from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.envs.task import Task
+from wm_gym._progress import Progress
+from wm_gym.agents.record import AgentRecord
+from wm_gym.detectors.python import adapted
+from wm_gym.engine.tables import sparse_kernel
+from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running.intervals import Estimate, fading_caveats, mean_time_between
-from wm_gym.evaluation.running.least_threshold import least_threshold
-from wm_gym.evaluation.running.overhead import Sampling, has_chain
-from wm_gym.evaluation.running.runner import Progress, affordable, collect
+from wm_gym.evaluation.running.overhead import Overhead, Sampling, has_chain, overhead_of
+from wm_gym.evaluation.running.runner import affordable, collect
+from wm_gym.theory.chains import AssumptionError
+from wm_gym.theory.countdown import largest_threshold
 
 METHODS = ("simulate", "chain")
+MAX_SEARCHED = 2000
 _PILOT_RUNS = 100
 
 
@@ -45,69 +51,30 @@ class Calibration(NamedTuple):
 _Found = tuple[Calibration, list[str]]  # with what the user must be warned of
 
 
-@spelled_out
-@shows_progress
-def calibrate(
-    policy: Any,
-    mtbfa: float,
-    *,
-    runs: int | None = None,
-    seed: int = 0,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    wrap: Wrap | None = None,
-    method: str = "simulate",
-    **keywords: Unpack[TaskKeywords],
-) -> Calibration:
-    """The least threshold at which false alarms are `mtbfa` steps apart on average.
-
-    Args:
-        policy: as for `simulate`.
-        mtbfa: the target, from 10 to 10 million.
-        runs: of twice `mtbfa` steps each. The achieved MTBFA has a standard error of about
-            `1.1 / sqrt(runs)`. By default 2,400, or 100 for an agent in Python.
-        seed: of all the draws.
-        threads: as for `simulate`.
-        progress: as for `simulate`.
-        wrap: as for `simulate`.
-        method: `"chain"` computes the threshold with no sampling, as `exploit` does. That needs a
-            table, and the detector `watermark`, `minimax` or `tilted`. A countdown's threshold is
-            computed wherever it can be, with either method; it is whole, and at most 2,000.
-        **keywords: the environment's, such as `detector`.
-    """
-    agent, task = resolve_for_running(policy, keywords, wrap)
-    task.check_no_truth("calibrate")
-    if task.mdp._fit is not None:
-        warn_of(task.mdp._fit.caveats, stacklevel=3)
-    if check.one_of("method", method, METHODS) == "chain" and not has_chain(agent.table, task):
-        return ON_A_GRID["calibrate"](table_of(agent), task, mtbfa)
-    found, caveats = find_threshold(agent, task, mtbfa, runs, seed, threads, progress)
-    warn_of(caveats, stacklevel=3)
-    return found
-
-
 def find_threshold(
     agent: AgentRecord,
-    task: Task,
+    settings: Settings,
     mtbfa: float,
     runs: int | None,
     seed: int,
     threads: int | None,
     progress: Progress | None,
 ) -> _Found:
-    """`calibrate`, for what is resolved already. A defender calibrates on its model."""
-    task = task.but(truth=None)
+    """`calibrate`, by simulation. A defender calibrates on its model."""
+    settings = settings.but(truth=None)
     mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
-    detector = task.made_detector()
+    detector = settings.made_detector()
     if detector is None:
         raise ValueError("calibration needs a detector")
-    if task.countdown():
-        threshold, found = least_threshold(agent, task, mtbfa, Sampling(runs, None, seed, threads))
+    if settings.countdown():
+        threshold, found = least_threshold(
+            agent, settings, mtbfa, Sampling(runs, None, seed, threads)
+        )
         return Calibration(threshold, found.whole_mtbfa, found.runs, found.horizon), []
     if runs is None:
-        runs = 100 if agent.table is None else affordable(2400, task)
+        runs = 100 if agent.table is None else affordable(2400, settings)
     horizon = math.ceil(2 * mtbfa)
-    quiet = task.but(attacker=None, threshold=0.0)
+    quiet = settings.but(attacker=None, threshold=0.0)
 
     def attempt(count: int, target: float, top: float, bar: Progress | None) -> _Found:
         events = collect(agent, quiet, count, horizon, seed, threads, bar, rise_to=top)
@@ -165,3 +132,83 @@ def _ladder(records: np.ndarray, runs: int, horizon: int) -> tuple[np.ndarray, .
     # Records that differ by rounding alone are one step of the ladder; a threshold clears it.
     step = np.append(np.diff(values) > 2e-6, True)
     return values[step] + 1e-6, exposure[step], alarms[step]
+
+
+class NoThresholdError(AssumptionError):
+    """No threshold makes a countdown's false alarms as rare as was asked."""
+
+
+def threshold_caveats(settings: Settings, mtbfa: float | None) -> list[str]:
+    """Calibration replaces a threshold. As a keyword that is refused, and in a detector said."""
+    if mtbfa is None or not settings.states_threshold:
+        return []
+    if settings.threshold is not None:
+        raise ValueError("give mtbfa or threshold, not both: calibration chooses the threshold")
+    return [
+        f"the detector's threshold of {settings.threshold_in_force:g} is replaced by that for an "
+        f"MTBFA of {mtbfa:,.0f}"
+    ]
+
+
+def least_threshold(
+    agent: AgentRecord, settings: Settings, mtbfa: float, sampling: Sampling
+) -> tuple[Estimate, Overhead]:
+    """The task's `threshold` for that MTBFA on the model, with its interval, and the figures."""
+    settings = settings.but(truth=None)
+    mtbfa = check.number("mtbfa", mtbfa, 10, MAX_MTBFA)
+    scale, own = next(
+        (scale, int(part.threshold))
+        for part, scale in adapted(settings.made_detector()).scaled_parts()
+        if part.countdown()
+    )
+    largest = MAX_SEARCHED
+    in_turn = False
+    table = agent.answers
+    if table is not None and has_chain(table, settings):
+        largest = max(1, min(largest, largest_threshold(sparse_kernel(settings.mdp))))
+        in_turn = table.reactive
+    if in_turn:
+        largest = min(largest, 2 * own)
+
+    tried: dict[int, Overhead] = {}
+
+    def figures_at(balance: int) -> Overhead:
+        if balance not in tried:
+            tried[balance] = overhead_of(agent, settings.but(threshold=balance * scale), sampling)
+        return tried[balance]
+
+    def least(end: Callable[[Estimate], float], guess: int) -> int | None:
+        def enough(balance: int) -> bool:
+            return end(figures_at(balance).whole_mtbfa) >= mtbfa
+
+        if in_turn:
+            return next(filter(enough, range(1, largest + 1)), None)
+        return _bisected(enough, guess, largest)
+
+    found = least(lambda each: each.value, min(own, largest))
+    if found is None:
+        best = max(tried, key=lambda each: tried[each].whole_mtbfa.value)
+        raise NoThresholdError(
+            f"no threshold up to {largest:,} gives the countdown an MTBFA of {mtbfa:,.0f}; the "
+            f"best is {tried[best].whole_mtbfa:,.0f}, at {best:,}. The policy's watermark is too "
+            "weak for that"
+        )
+    low = least(lambda each: each.high, found) or found
+    high = least(lambda each: each.low, found) or largest
+    threshold = Estimate(found * scale, min(low, found) * scale, max(high, found) * scale)
+    return threshold, figures_at(found)
+
+
+def _bisected(enough: Callable[[int], bool], guess: int, largest: int) -> int | None:
+    """The least whole number from 1 to `largest` that is enough. It looks near `guess` first."""
+    too_low, high = guess - 1, guess
+    step = 1
+    while not enough(high):
+        if high == largest:
+            return None
+        too_low, high = high, min(largest, high + step)
+        step *= 8
+    while too_low > 0 and enough(too_low):
+        too_low, high = max(0, too_low - step), too_low
+        step *= 8
+    return bisect.bisect_left(range(high), True, too_low + 1, key=enough)

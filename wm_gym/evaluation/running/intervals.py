@@ -1,10 +1,13 @@
-"""Estimates with their 95% intervals."""
+"""Estimates with their 95% intervals, and the flat rows that hold them in JSON and CSV."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+
+Row = dict[str, Any]
 
 BEYOND_CHANCE = 4.5  # standard errors, which noise alone passes about once in 10,000 checks
 _TAIL = 0.025
@@ -154,3 +157,22 @@ def _around(value: float, residuals: np.ndarray, n_means: int = 1) -> Estimate:
     spread = np.std(residuals, ddof=n_means)
     half = float(special.stdtrit(n - n_means, 1 - _TAIL) * spread / math.sqrt(n))
     return Estimate(value, value - half, value + half)
+
+
+def flattened(figures: Mapping[str, Estimate]) -> Row:
+    """Each estimate as `key` and `key_interval`."""
+    row: Row = {}
+    for key, figure in figures.items():
+        row |= {key: figure.value, f"{key}_interval": [figure.low, figure.high]}
+    return row
+
+
+def estimate(row: Row, key: str) -> Estimate:
+    """The estimate `key` of a row. JSON's null stands for infinity."""
+    values = (row[key], *row[f"{key}_interval"])
+    return Estimate(*(float("inf") if value is None else value for value in values))
+
+
+def is_finite(value: float | None) -> bool:
+    """Whether a figure of a result is finite. JSON has null for infinity."""
+    return value is not None and math.isfinite(value)

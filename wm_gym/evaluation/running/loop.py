@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wm_gym._compiled import kernel, record, rule
-from wm_gym.engine.lanes import level_of
-from wm_gym.engine.true_plants import first_row
+from wm_gym.engine.lanes import first_row, level_of
 from wm_gym.envs.coupling import SPARED, Coupling
 from wm_gym.envs.step import OnAlarm, Scoring, Stages, World, begin_episode, step
 from wm_gym.evaluation.running.meter import Meter, book

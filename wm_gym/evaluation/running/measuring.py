@@ -4,21 +4,33 @@ import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from wm_gym._lookup import ON_A_GRID
+import numpy as np
+
+from wm_gym._progress import Progress, part
 from wm_gym.agents.record import AgentRecord, warn_of
-from wm_gym.envs.task import Task
+from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals, overhead
-from wm_gym.evaluation.running.calibration import find_threshold
-from wm_gym.evaluation.running.intervals import Estimate
-from wm_gym.evaluation.running.least_threshold import (
+from wm_gym.evaluation.running.calibration import (
     NoThresholdError,
+    find_threshold,
     least_threshold,
     threshold_caveats,
 )
-from wm_gym.evaluation.running.rows import EXACT, GIVEN, SET_ON_THE_MODEL, SIMULATED, Row, flattened
-from wm_gym.evaluation.running.runner import Progress, Runs, affordable, make_runs, part
+from wm_gym.evaluation.running.grid_chains import Chains
+from wm_gym.evaluation.running.intervals import Estimate, Row, flattened
+from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
+from wm_gym.evaluation.running.worst_case import SET_ON_THE_MODEL
 from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.costs import control_loss, scene_miss_rate
+
+# What a row's intervals cover, by the way in which its threshold was found.
+COMPUTED = (
+    "95%, of the attacks' sampling. The threshold, the MTBFA and the control loss are computed, "
+    "and their ranges are the grid's error"
+)
+EXACT = "95%, of the attacks' sampling. The threshold, the MTBFA and the control loss are exact"
+SIMULATED = "95%, of the attacks' sampling and of the simulated threshold's error"
+GIVEN = "95%, of the sampling at this threshold alone; they leave out any error of the threshold"
 
 _QUIET_HORIZON = 300_000
 _SHARES = ("missed", "right_node")
@@ -44,14 +56,14 @@ class Entry(NamedTuple):
     name: str
     agent: AgentRecord
     detector: str
-    quiet: Task
-    attacks: dict[str, Task]
+    quiet: Settings
+    attacks: dict[str, Settings]
     sizes: Sizes
 
     def with_detector(self, label: str, detector: object, stated: bool = True) -> "Entry":
         """The same agent and attacks, under another detector, which the user may have `stated`."""
         quiet = self.quiet.but(detector=detector)
-        attacks = {name: task.but(detector=detector) for name, task in self.attacks.items()}
+        attacks = {name: settings.but(detector=detector) for name, settings in self.attacks.items()}
         caveats = threshold_caveats(quiet, self.sizes.mtbfa) if stated else []
         warn_of(caveats, label, stacklevel=5)
         return self._replace(detector=label, quiet=quiet, attacks=attacks).with_notes(caveats)
@@ -73,10 +85,10 @@ class Baseline(NamedTuple):
 
 def try_out(entry: Entry) -> None:
     """Take one step of each attack, so that a bad combination fails now and not minutes in."""
-    for task in entry.attacks.values():
-        if entry.sizes.mtbfa is not None and not task.countdown():
-            task = task.but(threshold=0.1)
-        make_runs(entry.agent, task, runs=1, horizon=1)
+    for settings in entry.attacks.values():
+        if entry.sizes.mtbfa is not None and not settings.countdown():
+            settings = settings.but(threshold=0.1)
+        make_runs(entry.agent, settings, runs=1, horizon=1)
 
 
 def measure(entry: Entry, progress: Progress | None = None) -> list[Row]:
@@ -86,47 +98,65 @@ def measure(entry: Entry, progress: Progress | None = None) -> list[Row]:
     if progress is not None:
         progress(0.0)
     if entry.quiet.countdown():
-        return attack_rows(*under_countdown(entry), progress)
+        return _attack_rows(*_under_countdown(entry), progress)
     if baseline := _computed(entry):
-        return attack_rows(entry, baseline, progress)
+        return _attack_rows(entry, baseline, progress)
     baseline = simulated(entry, part(progress, 0, 0.9))
-    return attack_rows(entry, baseline, part(progress, 0.9, 1))
+    return _attack_rows(entry, baseline, part(progress, 0.9, 1))
 
 
 def _computed(entry: Entry) -> Baseline | None:
     """The baseline from a grid, if the entry has one and its method allows it."""
-    if entry.sizes.mtbfa is None or entry.sizes.method == "simulate":
+    settings, sizes = entry.quiet, entry.sizes
+    if sizes.mtbfa is None or sizes.method == "simulate":
         return None
     try:
-        return ON_A_GRID["benchmark"](entry, entry.sizes.mtbfa)
+        chains = Chains.confirmed(entry.agent.table, settings, sizes.mtbfa)
     except (AssumptionError, TooLargeError):
-        if entry.sizes.method == "chain":
+        if sizes.method == "chain":
             raise
         return None
+    threshold, mtbfa = chains.threshold_and_mtbfa()
+    if settings.truth is not None:  # where the two grids were not set to agree
+        mtbfa = mtbfa.widened([chains.coarse.mtbfa])
+    loss, rough_loss = (settings.with_audits(chain.control_loss) for chain in chains)
+    misses, rough_misses = (_scene_miss_rate(chain.shares, settings) for chain in chains)
+    figures = {
+        "threshold": threshold,
+        "control_loss": Estimate.around(loss, abs(loss - rough_loss)),
+        "scene_miss_rate": Estimate.around(misses, abs(misses - rough_misses)),
+        "mtbfa": mtbfa,
+    }
+    return Baseline(figures | _exact_figures(entry), 0, 0, COMPUTED)
 
 
-def under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
+def _scene_miss_rate(law: np.ndarray, settings: Settings) -> float:
+    """From a chain's law, whose states start with the plant's."""
+    chances = settings.true_mdp._hook("miss_probability")
+    return float(law.reshape(len(chances), -1).sum(axis=1) @ chances)
+
+
+def _under_countdown(entry: Entry) -> tuple[Entry, Baseline]:
     """The baseline, exact where that can be; and the entry, with any notes on its threshold."""
-    task, sizes = entry.quiet, entry.sizes
-    entry = entry.with_notes(overhead.other_bets_notes(entry.agent.table, task))
-    threshold = Estimate.exact(task.value("threshold"))
+    settings, sizes = entry.quiet, entry.sizes
+    entry = entry.with_notes(overhead.other_bets_notes(entry.agent.table, settings))
+    threshold = Estimate.exact(settings.threshold_in_force)
     if sizes.mtbfa is not None:
         sampling = overhead.Sampling(sizes.quiet_runs, None, sizes.seed + 1, sizes.threads)
         try:
-            threshold, _ = least_threshold(entry.agent, task, sizes.mtbfa, sampling)
+            threshold, _ = least_threshold(entry.agent, settings, sizes.mtbfa, sampling)
         except NoThresholdError as error:
             entry = entry.with_notes([f"{error}, so it keeps its own threshold"])
     chain = None
     with contextlib.suppress(TooLargeError):
-        chain = overhead.chain_of(entry.agent.table, task.but(threshold=threshold.value))
+        chain = overhead.chain_of(entry.agent.table, settings.but(threshold=threshold.value))
     if chain is None:
         return entry, simulated(entry, None, threshold)
-    found = overhead.long_run(chain, task)
-    shares = found.law.reshape(task.mdp.n_states, -1).sum(axis=1)
+    found = overhead.long_run(chain, settings)
     figures = {
         "threshold": threshold,
-        "control_loss": Estimate.exact(task.with_audits(found.figures.control_loss)),
-        "scene_miss_rate": Estimate.exact(float(shares @ task.true_mdp._hook("miss_probability"))),
+        "control_loss": Estimate.exact(settings.with_audits(found.figures.control_loss)),
+        "scene_miss_rate": Estimate.exact(_scene_miss_rate(found.law, settings)),
         "mtbfa": Estimate.exact(found.figures.mtbfa),
     }
     return entry.with_notes(overhead.caveats_about(chain, found)), Baseline(figures, 0, 0, EXACT)
@@ -136,48 +166,48 @@ def simulated(
     entry: Entry, progress: Progress | None, threshold: Estimate | None = None
 ) -> Baseline:
     """The baseline from runs that calibrate, unless `threshold` is known, and from fresh ones."""
-    agent, task, sizes = entry.agent, entry.quiet, entry.sizes
+    agent, settings, sizes = entry.agent, entry.quiet, entry.sizes
     runs = sizes.quiet_runs
     if runs is None:
-        runs = 50 if agent.table is None else affordable(1000, task)
+        runs = 50 if agent.table is None else affordable(1000, settings)
     horizon = _QUIET_HORIZON if sizes.mtbfa is None else int(2 * sizes.mtbfa)
     if sizes.mtbfa is None:
-        threshold = Estimate.exact(task.value("threshold"))
+        threshold = Estimate.exact(settings.threshold_in_force)
     elif threshold is None:
         bar = part(progress, 0, 0.6)
         seed = sizes.seed + 1
-        found, _ = find_threshold(agent, task, sizes.mtbfa, runs, seed, sizes.threads, bar)
+        found, _ = find_threshold(agent, settings, sizes.mtbfa, runs, seed, sizes.threads, bar)
         threshold = found.threshold
         progress = part(progress, 0.6, 1)
-    task = task.but(threshold=threshold.value)
-    quiet = make_runs(agent, task, runs, horizon, sizes.seed + 2, sizes.threads, progress)
+    settings = settings.but(threshold=threshold.value)
+    quiet = make_runs(agent, settings, runs, horizon, sizes.seed + 2, sizes.threads, progress)
     figures = {
         "threshold": threshold,
         "control_loss": intervals.ratio(quiet.harm, quiet.steps),
         "scene_miss_rate": intervals.ratio(quiet.scene_misses, quiet.steps),
         "mtbfa": quiet.mtbfa,
     }
-    figures |= extra_figures(quiet, task) | exact_figures(entry)
+    figures |= extra_figures(quiet, settings) | _exact_figures(entry)
     covered = SIMULATED if sizes.mtbfa is not None and sizes.threshold_error else GIVEN
     caveats = intervals.fading_caveats(quiet.steps, quiet.alarmed, horizon)
     warn_of(caveats, entry.name, stacklevel=5)
     return Baseline(figures, runs, horizon, covered, caveats)
 
 
-def extra_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
+def extra_figures(quiet: Runs, settings: Settings) -> dict[str, Estimate]:
     """The `cost_figures`, for a task whose results have them."""
-    figures = cost_figures(quiet, task)
-    return {name: each for name, each in figures.items() if name in task.extra_figures}
+    figures = cost_figures(quiet, settings)
+    return {name: each for name, each in figures.items() if name in settings.extra_figures}
 
 
-def cost_figures(quiet: Runs, task: Task) -> dict[str, Estimate]:
+def cost_figures(quiet: Runs, settings: Settings) -> dict[str, Estimate]:
     """The mean cost and objective."""
-    cost = quiet.harm + task.optimal_cost * quiet.steps
-    totals = {"cost": cost, "objective": cost - task.detection_weight * quiet.evidence}
+    cost = quiet.harm + settings.optimal_cost * quiet.steps
+    totals = {"cost": cost, "objective": cost - settings.detection_weight * quiet.evidence}
     return {name: intervals.ratio(total, quiet.steps) for name, total in totals.items()}
 
 
-def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = None) -> list[Row]:
+def _attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = None) -> list[Row]:
     """A row for each of the entry's attacks."""
     sizes = entry.sizes
     notes = [*entry.agent.notes, *baseline.caveats]
@@ -198,10 +228,10 @@ def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = No
         "notes": "; ".join(notes),
     }
     rows = []
-    for label, task in entry.attacks.items():
-        figures = baseline.figures | _under_attack(entry, task, baseline)
+    for label, settings in entry.attacks.items():
+        figures = baseline.figures | _under_attack(entry, settings, baseline)
         if sizes.late_start is not None:
-            late = _under_attack(entry, task.but(attack_start=sizes.late_start), baseline)
+            late = _under_attack(entry, settings.but(attack_start=sizes.late_start), baseline)
             figures |= {f"late_{key}": value for key, value in late.items()}
         names = {"policy": entry.name, "attacker": label, "detector": entry.detector}
         rows.append(names | flattened(figures) | method)
@@ -210,23 +240,25 @@ def attack_rows(entry: Entry, baseline: Baseline, progress: Progress | None = No
     return rows
 
 
-def exact_figures(entry: Entry) -> dict[str, Estimate]:
+def _exact_figures(entry: Entry) -> dict[str, Estimate]:
     """Those that need no detector, for a stationary table on one plant."""
-    table, task = entry.agent.table, entry.quiet
-    if table is None or table.reactive or not task.exact:
+    table, settings = entry.agent.table, entry.quiet
+    if table is None or table.reactive or not settings.exact:
         return {}
     return {
-        "control_loss": Estimate.exact(task.with_audits(control_loss(task.true_mdp, table))),
-        "scene_miss_rate": Estimate.exact(scene_miss_rate(task.true_mdp, table)),
+        "control_loss": Estimate.exact(
+            settings.with_audits(control_loss(settings.true_mdp, table))
+        ),
+        "scene_miss_rate": Estimate.exact(scene_miss_rate(settings.true_mdp, table)),
     }
 
 
-def _under_attack(entry: Entry, task: Task, baseline: Baseline) -> dict[str, Estimate]:
+def _under_attack(entry: Entry, settings: Settings, baseline: Baseline) -> dict[str, Estimate]:
     """The same attacks at the ends of a simulated threshold's interval give that error's share."""
     sizes = entry.sizes
 
     def figures_at(threshold: float) -> dict[str, Estimate]:
-        attacked = task.but(threshold=threshold)
+        attacked = settings.but(threshold=threshold)
         runs = make_runs(
             entry.agent, attacked, sizes.runs, sizes.horizon, sizes.seed, sizes.threads
         )

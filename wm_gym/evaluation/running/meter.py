@@ -4,21 +4,23 @@ Alarms are rare and costs are noisy, so neither is simply counted. Each step add
 alarm, and its regret. Those have the same long-run means.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wm_gym._compiled import record, rule
 from wm_gym.detectors.countdown import mean_after_bet
-from wm_gym.engine.true_plants import TruePlants, first_row
+from wm_gym.engine.lanes import TruePlants, first_row
 from wm_gym.envs.balances import Balances
 from wm_gym.envs.coupling import Coupling, chance_held
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
-from wm_gym.envs.task import Task
 from wm_gym.theory.bets import safe_balance
 
 # Each is a mean over a network's nodes, but `any_alarm` is for the whole network.
 SUMS = record(dict.fromkeys(("cost", "balance", "alarm", "any_alarm"), np.float64))
+_LEAST_WARM_UP = 500
 _IS_ZERO = np.array([1.0, 0.0])  # by balance
 
 
@@ -29,6 +31,20 @@ class Windows(NamedTuple):
     length: int
     sums: np.ndarray  # [run, half of the window] of SUMS
     exposure: np.ndarray  # [node]: its weight in the balance
+
+    @classmethod
+    def of(cls, runs: int, horizon: int, delay: float, seed: int, exposure: Any = 1) -> "Windows":
+        """Each run first forgets its start. Their windows start apart, so that no period shows."""
+        period = math.ceil(delay)
+        warm_up = max(_LEAST_WARM_UP, 5 * period)
+        rng = np.random.default_rng([seed, 1])
+        starts = warm_up + rng.integers(period * math.ceil(_LEAST_WARM_UP / period), size=runs)
+        return cls(starts, horizon + horizon % 2, np.zeros((runs, 2), SUMS), exposure)
+
+    @property
+    def end(self) -> int:
+        """The steps that a run takes."""
+        return int(self.starts.max()) + self.length
 
 
 class Meter(NamedTuple):
@@ -45,14 +61,14 @@ class Meter(NamedTuple):
     rises: np.ndarray
 
     @classmethod
-    def of(cls, simulation: Simulation, task: Task, windows: Windows) -> "Meter":
+    def of(cls, simulation: Simulation, settings: Settings, windows: Windows) -> "Meter":
         """For a simulation of a task that has a countdown."""
         balances, plant = simulation.balances, simulation.true_plant
         assert balances is not None
         kernel = np.exp(plant.log_kernel)
         rises = np.zeros((*kernel.shape[:2], 2))
         if simulation.coupling is not None:
-            values = task.optimum.values
+            values = settings.optimum.values
             sensors = simulation.mdp.sensor[plant.successors]
             unserved = np.take_along_axis(simulation.coupling.unserved, sensors, axis=1)
             for held, to in enumerate([plant.successors, unserved]):

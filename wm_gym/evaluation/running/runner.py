@@ -2,32 +2,27 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import dataclasses
 import math
 import os
 import threading
-from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym._progress import shows_progress
-from wm_gym.agents.policies import FunctionPolicy
-from wm_gym.agents.record import AgentRecord, Wrap, warn_of
-from wm_gym.agents.resolving import resolve_for_running
-from wm_gym.engine.lanes import MAX_STEPS, episode_keys
+from wm_gym._progress import Progress
+from wm_gym.agents.record import AgentRecord
+from wm_gym.engine.lanes import MAX_STEPS, episode_keys, with_plants_in_turn
 from wm_gym.engine.threads import MAX_THREADS
-from wm_gym.engine.true_plants import with_plants_in_turn
-from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.envs.task import Task
+from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate
 from wm_gym.evaluation.running.meter import Windows
 from wm_gym.evaluation.running.workers import Job, Worker, WrappedWorker, onset_of
 
 MAX_RUNS = 10**7
-Progress = Callable[[float], None]
 
 _COMPILED_LANES = 64
 _PYTHON_LANES = 256
@@ -96,58 +91,22 @@ class Runs:
         return intervals.quantile(np.where(self.alarmed, self.delays, np.inf), level)
 
 
-@spelled_out
-@shows_progress
-def simulate(
-    policy: Any,
-    *,
-    runs: int = 1000,
-    horizon: int = 10_000,
-    seed: int = 0,
-    threads: int | None = None,
-    progress: Progress | None = None,
-    wrap: Wrap | None = None,
-    **keywords: Unpack[TaskKeywords],
-) -> Runs:
-    """Run a policy to its first alarm, many times.
-
-    Run `i` depends only on the seed and `i`. It is episode `i` of an environment that was reset
-    with `seed`, so different policies and attackers meet the same plant noise.
-
-    Args:
-        policy: a POLICY, a `Policy`, an SB3 model, an `Agent`, or a function from an observation
-            to an action, or to its probabilities over the discrete actions.
-        runs: how many.
-        horizon: the most steps in a run; under attack, counted from its start.
-        seed: of all the draws.
-        threads: by default one per core. Python attackers, detectors and agents use one.
-        progress: called with the share of the runs that are done.
-        wrap: a function that wraps an environment as in training, to run the agent through.
-        **keywords: the environment's. The attack is certain, and starts at `attack_start` or 0.
-            False alarms before it restart the detector. `attacker=None` measures false alarms.
-            `env` names the task by its id. Without that it is the policy's own, and a keyword of
-            the network asks for one.
-    """
-    agent, task = resolve_for_running(policy, keywords, wrap)
-    return make_runs(agent, task, runs, horizon, seed, threads, progress)
-
-
 def make_runs(
     agent: AgentRecord,
-    task: Task,
+    settings: Settings,
     runs: int,
     horizon: int,
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> Runs:
-    """`simulate`, for what is resolved already."""
-    events = collect(agent, task, runs, horizon, seed, threads, progress)
+    """`simulate`, for an agent that has come through the door."""
+    events = collect(agent, settings, runs, horizon, seed, threads, progress)
     right_node = np.zeros(0, bool)
-    if "right_node" in task.extra_figures:
+    if "right_node" in settings.extra_figures:
         right_node = events["right_node"] & events["alarm"]
     return Runs(
-        steps=events["time"] - onset_of(task),
+        steps=events["time"] - onset_of(settings),
         alarmed=events["alarm"].copy(),
         delays=events["forged"].copy(),
         harm=events["regret"].copy(),
@@ -156,13 +115,13 @@ def make_runs(
         false_alarms=events["false_alarms"].copy(),
         false_reports=events["lies"].copy(),
         right_node=right_node,
-        attacked=bool(task.attacks()),
+        attacked=bool(settings.attacks()),
     )
 
 
 def collect(
     agent: AgentRecord,
-    task: Task,
+    settings: Settings,
     runs: int,
     horizon: int,
     seed: int,
@@ -181,10 +140,10 @@ def collect(
     horizon = check.integer("horizon", horizon, 1, MAX_STEPS)
     keys = episode_keys(np.random.default_rng(check.integer("seed", seed)), runs)
     if windows is not None:
-        keys = with_plants_in_turn(keys, len(task.true_plants))
+        keys = with_plants_in_turn(keys, len(settings.true_plants))
     threads = cores() if threads is None else check.integer("threads", threads, 1, MAX_THREADS)
     threads = min(threads, runs)
-    workers = _workers_for(Job(agent, task, keys, horizon, rise_to, windows), threads)
+    workers = _workers_for(Job(agent, settings, keys, horizon, rise_to, windows), threads)
     # Threads claim small portions as they go, so that a slow core holds nobody up.
     portion = math.ceil(runs / threads / _PORTIONS) if len(workers) > 1 else runs
     portions = collections.deque((k, min(k + portion, runs)) for k in range(0, runs, portion))
@@ -199,7 +158,8 @@ def collect(
     def not_stopped() -> bool:
         return not stop.is_set()
 
-    with concurrent.futures.ThreadPoolExecutor(len(workers)) as pool:
+    unchanged = contextlib.nullcontext() if agent.table else agent.asked.unchanged()
+    with unchanged, concurrent.futures.ThreadPoolExecutor(len(workers)) as pool:
         others = [pool.submit(worker.work, portions, not_stopped) for worker in workers[1:]]
         try:
             parts = [workers[0].work(portions, look)]
@@ -207,33 +167,24 @@ def collect(
         finally:
             stop.set()
     look()
-    if isinstance(agent.policy, FunctionPolicy):
-        warn_of(agent.policy.caveats_after_runs(), "the agent", stacklevel=5)
     events = np.concatenate(parts)
     return events[np.argsort(events["replicate"], kind="stable")]
 
 
 def _workers_for(job: Job, threads: int) -> list[Any]:
     """One for each thread if the whole step is compiled, and else one in all."""
-    if job.agent.wrappers.wrap is not None:
+    if job.agent.wrap is not None:
         return [WrappedWorker(job)]
-    lanes = min(_COMPILED_LANES, math.ceil(len(job.keys) / threads) * job.task.size)
+    lanes = min(_COMPILED_LANES, math.ceil(len(job.keys) / threads) * job.settings.size)
     first = Worker(job, lanes)
     if not first.compiled:
         return [Worker(job, _PYTHON_LANES)]
     return [first, *(Worker(job, lanes) for _ in range(threads - 1))]
 
 
-def affordable(runs: int, task: Task) -> int:
+def affordable(runs: int, settings: Settings) -> int:
     """A default number of long runs. A network of over 8 nodes gets fewer, down to 50."""
-    return min(runs, max(50, 8 * runs // task.size))
-
-
-def part(progress: Progress | None, start: float, end: float) -> Progress | None:
-    """Progress for a step that takes the whole from `start` to `end`."""
-    if progress is None:
-        return None
-    return lambda share: progress(start + share * (end - start))
+    return min(runs, max(50, 8 * runs // settings.size))
 
 
 def cores() -> int:

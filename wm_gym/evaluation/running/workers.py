@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wm_gym._compiled import Bound
-from wm_gym._lookup import BEHIND_WRAP
 from wm_gym.agents.actor import Actor
 from wm_gym.agents.record import AgentRecord
-from wm_gym.envs.settings import AGENT_KEYWORDS
+from wm_gym.agents.wrapped import WrappedRuns
+from wm_gym.envs.parameters import AGENT_KEYWORDS
+from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
 from wm_gym.envs.step import OnAlarm
-from wm_gym.envs.task import Task
 from wm_gym.evaluation.running.loop import COUNTERS, EVENT, Queue, run, tally
 from wm_gym.evaluation.running.meter import Meter, Windows
 
@@ -27,7 +27,7 @@ class Job(NamedTuple):
     """The runs to make: one for each key. See `collect` for `rise_to` and `windows`."""
 
     agent: AgentRecord
-    task: Task
+    settings: Settings
     keys: np.ndarray
     horizon: int
     rise_to: float | None
@@ -36,45 +36,45 @@ class Job(NamedTuple):
     @property
     def onset(self) -> int:
         """The step at which the runs' attack starts."""
-        return onset_of(self.task)
+        return onset_of(self.settings)
 
     def side_by_side(self, most: int) -> int:
         """How many of the runs may be under way at once."""
-        if self.agent.memory.runs_apart:
+        if self.agent.table is None and self.agent.asked.one_at_a_time:
             return 1
         return max(1, min(most, len(self.keys)))
 
 
-def onset_of(task: Task) -> int:
+def onset_of(settings: Settings) -> int:
     """The step at which the attack starts in a run."""
-    if not task.attacks():
+    if not settings.attacks():
         return 0
-    return int(task.attack_start or 0)
+    return int(settings.attack_start or 0)
 
 
 class Worker:
     """One thread's simulation."""
 
     def __init__(self, job: Job, most_lanes: int) -> None:
-        task, table = job.task, job.agent.table
+        settings, table = job.settings, job.agent.table
         end = job.onset + job.horizon
-        count = job.side_by_side(min(most_lanes, _LANE_STEPS // end) // task.size)
+        count = job.side_by_side(min(most_lanes, _LANE_STEPS // end) // settings.size)
         self.simulation = simulation = _simulation_for(job, count)
         self._queue = Queue(
             keys=job.keys,
             onset=job.onset,
             end=end,
             top=math.inf if job.rise_to is None else job.rise_to,
-            regret=task.with_audits(task.regrets()),
-            optimal_cost=task.optimal_cost,
+            regret=settings.with_audits(settings.regrets()),
+            optimal_cost=settings.optimal_cost,
             cuts=np.zeros(0) if table is None else table.cuts,
-            contexts=1 if table is None else len(table.probabilities) // task.mdp.n_states,
+            contexts=1 if table is None else len(table.probabilities) // settings.mdp.n_states,
             totals=np.zeros(count, EVENT),
             events=np.zeros(16384, EVENT),
             counters=np.zeros(1, COUNTERS),
         )
         self._counters = self._queue.counters[0]
-        self._meter = None if job.windows is None else Meter.of(simulation, task, job.windows)
+        self._meter = None if job.windows is None else Meter.of(simulation, settings, job.windows)
         self._tally = Bound(
             tally,
             simulation.lanes,
@@ -86,9 +86,9 @@ class Worker:
             self._meter,
         )
         simulation.lanes["idle"] = True
-        self._first_lanes = simulation.lanes[:: task.size]
+        self._first_lanes = simulation.lanes[:: settings.size]
         self._drive = None
-        if table is None and job.agent.wrappers.wrap is None:
+        if table is None and job.agent.wrap is None:
             self._drive = Actor(job.agent).driver(simulation)
         self._run: Bound | None = None
         self.compiled = table is not None and simulation.stages() is not None
@@ -154,7 +154,7 @@ class WrappedWorker:
 
     def __init__(self, job: Job) -> None:
         waiting = iter(range(len(job.keys)))
-        count = job.side_by_side(min(_WRAPPED_RUNS, 2**24 // job.task.mdp.kernel.size))
+        count = job.side_by_side(min(_WRAPPED_RUNS, 2**24 // job.settings.mdp.kernel.size))
         self._agent = job.agent
         self._sources = [_SteppedWorker(job, waiting) for _ in range(count)]
 
@@ -165,7 +165,7 @@ class WrappedWorker:
 
     def work(self, portions: object, carry_on: Callable[[], bool]) -> np.ndarray:
         """The events of all runs."""
-        for rounds, _ in enumerate(BEHIND_WRAP["runs"](self._agent, self._sources).play()):
+        for rounds, _ in enumerate(WrappedRuns(self._agent, self._sources).play()):
             if rounds % 256 == 0 and not carry_on():
                 break
         return np.concatenate([events for source in self._sources for events in source.events])
@@ -201,24 +201,24 @@ def _simulation_for(job: Job, count: int) -> Simulation:
     """With a certain attack, and with nothing that the agent and the figures do not need."""
     agent = job.agent
     changes: dict[str, Any] = {"observe_statistic": False, "reward": "evidence"}
-    if agent.wrappers.wrap is not None:  # wrappers may show the agent its reward
-        changes = {key: getattr(agent.task, key) for key in AGENT_KEYWORDS}
+    if agent.wrap is not None:  # wrappers may show the agent its reward
+        changes = {key: getattr(agent.settings, key) for key in AGENT_KEYWORDS}
     changes["report_statistic"] = False
     changes["attack_probability"] = 0.0
-    changes["attack_start"] = job.onset if job.task.attacks() else None
-    task = job.task.but(**changes)
+    changes["attack_start"] = job.onset if job.settings.attacks() else None
+    settings = job.settings.but(**changes)
     on_alarm = OnAlarm.CONTINUE if job.rise_to is None else OnAlarm.RAISE_THRESHOLD
     if agent.table is not None:
-        return task.table_simulation(count, agent.table, on_alarm=on_alarm)
-    choices = agent.task.interface().choices
-    return task.simulation(count, choices, watched=_watched(job), on_alarm=on_alarm)
+        return settings.table_simulation(count, agent.table, on_alarm=on_alarm)
+    choices = agent.settings.interface().choices
+    return settings.simulation(count, choices, watched=_watched(job), on_alarm=on_alarm)
 
 
 def _watched(job: Job) -> Any:
     """The detector whose statistic the agent can see, if any. Wrappers see it in the info."""
-    own = job.agent.task
-    if not (own.observe_statistic or (job.agent.wrappers.wrap and own.report_statistic)):
+    own = job.agent.settings
+    if not (own.observe_statistic or (job.agent.wrap and own.report_statistic)):
         return None
     if job.agent.own_statistic:
         return own.made_detector()
-    return job.task.made_detector()
+    return job.settings.made_detector()

@@ -1,1 +1,1 @@
-"""Fixed sets of experiments, and the sweeps that run them."""
+"""Benchmarks with fixed attackers, detectors and sizes, so that results compare."""

@@ -7,9 +7,9 @@ makes midnight an ordinary step, and a real gap is a gap in all of them.
 
 import contextlib
 import datetime as dt
-import functools
 import re
 
+import dateutil.parser
 import numpy as np
 
 from wm_gym._log_format import MISSING, folded
@@ -21,23 +21,11 @@ _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")  # 202
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _PLAIN_ISO = re.compile(r"0000-00-00[T ]00:00(:00(\.0{1,6})?)?")
 _EPOCH = dt.datetime(1970, 1, 1)
-_ORDERS = ((0, 1, 2), (2, 1, 0), (2, 0, 1))  # where the year, the month and the day stand
-_MONTHS = {
-    name: k
-    for k, name in enumerate(
-        ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"),
-        start=1,
-    )
-}
-_WORD = re.compile(r"\d+|[^\W\d]+")
-_CLOCK = re.compile(
-    r"(?:^|[ t,]+)(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?"  # hour, minute, second
-    r" ?([ap])?\.?m?\.? ?(?:z|utc|gmt)?(?:([-+]\d\d?):?(\d\d)?)?"  # half, offset
-    r"(?: \(?([a-z]{1,3}[tzk]|utc)\)?)?$"  # a zone's abbreviation
-)
-_SUMMER = re.compile(r".+dt|[cewm]est|mesz|bst")  # only a zone's changes matter to a step
-_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
-_YEAR_LAST = re.compile(r"^(\D+ \d\d?) (\d\d?:.*) (\d{4})$")  # jan 8 00:00:00 cst 2024
+_ORDERS = ("year", "day", "month")  # what stands first
+_CLOCK = re.compile(r"(?<![\d:+-])(\d\d?):([0-5]\d)(?::(\d\d(?:[.,]\d+)?))?")
+_LONE_HOUR = re.compile(r"(?i)^(\d+[-/.]\w+[-/.]\d+[ t]\d\d?)(?= ?[ap]m$|$)")
+_HALF_OF_DAY = re.compile(r"(?i) *[ap]\.?m\b")
+_SUMMER = re.compile(r".+DT|[CEWM]EST|MESZ|BST")  # only a zone's changes matter to a step
 _DAY_NUMBERS = 25_569, 73_051  # a spreadsheet's, from 1970 to 2100
 
 
@@ -124,7 +112,8 @@ class Clock:
             which.append(known.setdefault(date, len(known)))
             seconds.append(since_midnight)
         dates = np.array(which)
-        times = np.array([_days(date) for date in known])[dates] * _DAY + np.array(seconds)[:, None]
+        midnights = [[_since_1970(date, first) for first in _ORDERS] for date in known]
+        times = np.array(midnights)[dates] + np.array(seconds)[:, None]
         unread = np.isnan(times) & (dates != known.get(None, -1))[:, None]
         self._failures += unread.sum(axis=0)
         for k in np.flatnonzero(unread[:, self._failures == self._failures.min()].all(axis=1)):
@@ -141,60 +130,37 @@ def _are_plain_iso(texts: list[str]) -> bool:
 
 
 def _split(text: str) -> tuple[str | None, float]:
-    """A stamp's date, None if it is empty, and its seconds since midnight."""
+    """A stamp with its clock set to 0, or None if it is empty; and the seconds that this took off.
+
+    Parsing is slow, and now a day's stamps need it once.
+    """
     if text.isdigit() and _COMPACT.fullmatch(text):
         text = "{}{}-{}-{} {}:{}:{}".format(*re.findall("..", text.ljust(14, "0")))
-    date, _, clock = text.partition(" ")
-    if len(date) >= 6 and clock[:1].isdigit() and (seconds := _seconds_of(clock)) is not None:
-        return date, seconds
-    text = folded(text)
-    if text in MISSING:
-        return None, np.nan
-    text = _YEAR_LAST.sub(r"\1 \3 \2", _WEEKDAY.sub("", text))
-    found = _CLOCK.search(text)
-    if found is None or not (
-        found[2] or found[4] or not np.isnan(_days(text[: found.start()])).all()
-    ):
-        return text, 0.0
-    seconds = _seconds_of(text[found.start() :])
-    return text[: found.start()], np.nan if seconds is None else seconds
+    clock = _CLOCK.search(text) or _CLOCK.search(text := _LONE_HOUR.sub(r"\1:00", text.strip()))
+    if clock is None or int(clock[1]) > 24:
+        return None if folded(text) in MISSING else text, 0.0
+    hour, minute, second = clock.groups("0")
+    hours = int(hour) % 12 if _HALF_OF_DAY.match(text, clock.end()) else int(hour)
+    seconds = (hours * 60 + int(minute)) * 60 + float(second.replace(",", "."))
+    return f"{text[: clock.start()]}00:00{text[clock.end() :]}", seconds
 
 
-@functools.lru_cache(maxsize=2048)
-def _seconds_of(clock: str) -> float | None:
-    if len(clock) in (2, 5, 8):
-        with contextlib.suppress(ValueError):
-            time = dt.time.fromisoformat(clock)
-            if time.tzinfo is None:
-                return time.hour * 3600 + time.minute * 60 + time.second
-    if (found := _CLOCK.fullmatch(clock.lower())) is None:
-        return None
-    hour, minute, second, half, zone, zone_minute, letters = found.groups("0")
-    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half == "p")
-    offset = int(zone) * 60 + int(zone_minute) * (-1 if zone[0] == "-" else 1)
-    if found[5] is None and _SUMMER.fullmatch(letters):
-        offset = 60
-    if hours > 24 or int(minute) > 59:
-        return None
-    return (hours * 60 + int(minute) - offset) * 60 + float(second.replace(",", "."))
-
-
-def _days(date: str | None) -> list[float]:
-    """A date's day number under each order, or NaN."""
-    if not date:
-        return [np.nan if date is None else 0.0] * len(_ORDERS)
-    words = _WORD.findall(date)
-    if len(words) != 3:
-        return [np.nan] * len(_ORDERS)
-    return [_day_number(words[y], words[m], words[d]) for y, m, d in _ORDERS]
-
-
-def _day_number(year: str, month: str, day: str) -> float:
-    if len(year) not in (2, 4) or len(day) > 2:
+def _since_1970(stamp: str | None, first: str) -> float:
+    """In seconds, if the date's first number can be that part of it; else NaN."""
+    if stamp is None:
         return np.nan
     try:
-        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
-        date = dt.date(century + int(year), _MONTHS.get(month[:3].lower()) or int(month), int(day))
-    except (ValueError, OverflowError):
+        time = dateutil.parser.parse(
+            stamp.upper(),
+            default=_EPOCH,
+            yearfirst=first == "year",
+            dayfirst=first == "day",
+            tzinfos=lambda name, offset: offset or 3600 * bool(_SUMMER.fullmatch(name or "")),
+        )
+        seconds = time.timestamp()
+    except (ValueError, ArithmeticError):
         return np.nan
-    return date.toordinal() - _EPOCH.toordinal()
+    numbers = re.findall(r"\d+", _CLOCK.sub("", stamp))
+    has_no_date = time.date() == _EPOCH.date()
+    fits = len(numbers) > 1 and int(numbers[0]) % 100 == getattr(time, first) % 100
+    return seconds if fits or (has_no_date and ":" in stamp) else np.nan

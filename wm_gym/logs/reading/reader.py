@@ -1,12 +1,19 @@
 """A log's rows, in chunks. A row or a cell that can't be read is a *fault*, and ends nothing."""
 
+import codecs
 import collections
 import contextlib
 import csv
+import gzip
+import io
 import os
 import re
+import types
+import zlib
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
+
+import chardet
 
 from wm_gym._files import PathLike
 from wm_gym._log_format import folded
@@ -19,7 +26,6 @@ from wm_gym.logs.reading.header import (
     find_header,
     lacks_first_title,
 )
-from wm_gym.logs.reading.text import line_blocks
 
 Source = PathLike | BinaryIO
 
@@ -215,3 +221,58 @@ def open_log(source: Source, wanted: Wanted) -> Iterator[LogReader]:
             yield LogReader(stream, os.fspath(source), wanted)
     else:
         yield LogReader(source, str(getattr(source, "name", "the log")), wanted)
+
+
+MAX_LINE = 2**20
+_BLOCK = 2**19
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_PANDAS = "pandas.read_{}(FILE).to_csv('log.csv', index=False)"
+_OTHER_FORMS = {
+    b"PAR1": f"a Parquet file. Convert it with {_PANDAS.format('parquet')}",
+    b"PK\x03\x04": "an xlsx workbook or a zip archive. Unpack an archive; save a workbook as CSV, "
+    f"or convert it with {_PANDAS.format('excel')}",
+    b"\xd0\xcf\x11\xe0": "an xls workbook. Save it as CSV",
+    b"\xfd7zX": "compressed with xz. Unpack it, or pipe it in: xz -dc FILE | wm-gym ... -",
+    b"BZh9": "compressed with bzip2. Unpack it, or pipe it in: bzip2 -dc FILE | wm-gym ... -",
+    b"\x89PNG": "a picture. Export the log as CSV",
+    b"%PDF": "a PDF. Export the log as CSV",
+}
+
+
+def line_blocks(stream: BinaryIO, name: str) -> Iterator[list[str]]:
+    """Lists of whole lines. An endless line is cut short, which garbles it."""
+    pieces = _pieces(stream, name)
+    data, rest = next(pieces, b""), ""
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("replace"), True)
+    while True:
+        lines = io.StringIO(rest + decoder.decode(data, final=not data), newline="\n").readlines()
+        rest = lines.pop()[:MAX_LINE] if data and lines and not lines[-1].endswith("\n") else ""
+        if lines:
+            yield lines
+        if not data:
+            return
+        data = next(pieces, b"")
+
+
+def _pieces(stream: Any, name: str) -> Iterator[bytes]:
+    """The bytes, unpacked. The first piece has enough of them to show the encoding."""
+    read = getattr(stream, "read1", stream.read)
+    head = read(_BLOCK)
+    if isinstance(head, str):
+        raise ValueError("a log must be a path or a binary stream, such as sys.stdin.buffer")
+    while 0 < len(head) < 4 and (more := read(_BLOCK)):
+        head += more
+    if form := _OTHER_FORMS.get(head[:4]):
+        raise ValueError(f"{name} is not a text file, but {form}")
+    if head.startswith(b"\x1f\x8b"):
+        again = io.BytesIO(head)
+        packed: Any = types.SimpleNamespace(read=lambda size: again.read(size) or read(size))
+        try:
+            yield from _pieces(gzip.GzipFile(fileobj=packed), name)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise ValueError(f"{name} is a damaged gzip file: {error}") from None
+        return
+    while head:
+        yield head
+        head = read(_BLOCK)

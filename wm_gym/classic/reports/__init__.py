@@ -1,1 +1,0 @@
-"""The pages, sentences and pictures of the classic route."""

@@ -1,1 +1,0 @@
-"""Suites v1 and v2, and any other whose results have format 1."""

@@ -1,0 +1,1 @@
+"""Finite, network and guarded tasks, behind the one protocol of `task.py`."""

@@ -1,0 +1,140 @@
+"""A file that carries a loop's state across a restart. It knows nothing of what the state means."""
+
+import contextlib
+import json
+import os
+import weakref
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from wm_gym._files import PathLike, atomic, check_free, json_values, read_json, sync_folder, to_json
+from wm_gym.shell.alarms import WriteGuard
+
+_REMEDY = "Move it away to start with a full balance and no alarm"
+
+
+class StateFile:
+    """A JSON object with a checksum and one writer. A write that fails is reported, not raised.
+
+    A lock keeps other processes out. Within one process, as in a notebook, a new object may take
+    over from one that was never closed. Once either has changed the file, the other is refused.
+
+    Args:
+        path: the file. Its lock and its scratch file are hidden beside it.
+        kind: what it holds, for messages.
+        formats: the versions that can be read.
+        unchecked: those of them that have no checksum.
+    """
+
+    def __init__(
+        self, path: PathLike, kind: str, formats: Collection[int], unchecked: Collection[int] = ()
+    ) -> None:
+        self.path = Path(path).resolve()
+        self._kind = kind
+        self._formats = formats
+        self._unchecked = unchecked
+        self._guard = WriteGuard(f"a restart may lose an alarm, as {path} can't be saved")
+        self._lock_guard = WriteGuard(f"{path} can't be locked against a second writer")
+        self._unsaved: dict[str, Any] | None = None
+        self._release: weakref.finalize | None = None
+        if os.path.islink(path) and not self.path.exists():  # as to a disk that is not mounted
+            raise FileNotFoundError(f"{path} is a link to {self.path}, which does not exist")
+        check_free(self.path, overwrite=True)
+        self._lock()
+        self._known = self._bytes()
+
+    def read(self) -> dict[str, Any] | None:
+        """What the file holds, or None if there is none yet."""
+        if not self.path.exists():
+            return None
+        try:
+            content = read_json(self.path, self._kind, self._formats)
+        except ValueError as error:
+            raise ValueError(f"{error}. {_REMEDY}") from None
+        checksum = content.pop("checksum", None)
+        if checksum is None and content["format"] in self._unchecked:
+            return content
+        if checksum is None:
+            raise ValueError(f"{self.path} is no {self._kind} file, or has lost its checksum")
+        if checksum != _checksum(content):
+            raise ValueError(
+                f"{self.path} is damaged or was edited: its checksum is wrong. {_REMEDY}"
+            )
+        return content
+
+    def claim(self) -> None:
+        """Refuse to go on if a write would undo another writer's. A damaged file is no one's."""
+        if self._release is None or not self._beside("lock").exists():  # it may have been moved
+            self._lock()
+        if self._bytes() == self._known:
+            return
+        with contextlib.suppress(OSError, ValueError):
+            if self.read() is not None:
+                self._unlock()
+                raise RuntimeError(f"another writer has changed {self.path}; start anew from it")
+
+    def write(self, content: dict[str, Any]) -> None:
+        """Replace the file in one move, once the new one is on the disk."""
+        self._unsaved = content
+        data = to_json(content | {"checksum": _checksum(content)}).encode()
+        with self._guard.writing():
+            with (
+                atomic(self.path, overwrite=True, scratch_name=self._beside("new").name) as scratch,
+                scratch.open("wb") as file,
+            ):
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            self._known = data
+            sync_folder(self.path)
+            self._unsaved = None
+
+    def close(self) -> None:
+        """Try a failed write again, and let another process have the file."""
+        try:
+            if self._unsaved is not None:
+                self.claim()
+                self.write(self._unsaved)
+        finally:
+            self._unlock()
+
+    def _lock(self) -> None:
+        self._unlock()
+        lock = filelock.FileLock(self._beside("lock"), thread_local=False, is_singleton=True)
+        with self._lock_guard.writing():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(timeout=0)
+            except filelock.Timeout:
+                raise RuntimeError(self._taken()) from None
+            except NotImplementedError as error:  # a disk that has no locks
+                raise OSError(str(error)) from None
+            self._release = weakref.finalize(self, lock.release)
+            self._release.atexit = False  # the system releases it, after any last step
+
+    def _unlock(self) -> None:
+        if self._release is not None:
+            self._release()
+        self._release = None
+
+    def _taken(self) -> str:
+        return f"another writer has {self.path}; stop that one, or give each loop its own file"
+
+    def _beside(self, ending: str) -> Path:
+        return self.path.with_name(f".{self.path.name}.{ending}")
+
+    def _bytes(self) -> bytes | None:
+        try:
+            return self.path.read_bytes()
+        except OSError:
+            return None
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values, so that other line endings or spaces don't matter."""
+    text = json.dumps(json_values(content), sort_keys=True)
+    return f"{zlib.crc32(text.encode()):08x}"
