@@ -12,7 +12,6 @@ from scipy import special
 from wm_gym import _checks as check
 from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE, PENDULUM
 from wm_gym.guarded.single import Guarded
-from wm_gym.pendulum import single as task
 
 MAX_TORQUE = 2.0  # N m, for an action of 1
 GRAVITY_GAIN = 0.75  # a step adds this times the angle's sine to the speed,
@@ -64,11 +63,11 @@ class NoisyTorque(gym.ActionWrapper, RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        self.action_space = task.torque_space()
+        self.action_space = torque_space()
 
     def action(self, action: np.ndarray) -> np.ndarray:
         """The pendulum clips it afterwards."""
-        return task.noisy_torques(action, self.np_random.random())
+        return noisy_torques(action, self.np_random.random())
 
 
 class RankedPendulum(Guarded):
@@ -107,8 +106,8 @@ class RankedPendulum(Guarded):
         if render_mode is not None:
             check.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self._pendulum = PendulumEnv(render_mode)
-        super().__init__(NoisyTorque(self._pendulum), **task.guard_arguments(keywords))
-        self._task = task.task_keywords(keywords)
+        super().__init__(NoisyTorque(self._pendulum), **guard_arguments(keywords))
+        self._task = task_keywords(keywords)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """The options are those of `Pendulum-v1`."""
@@ -125,5 +124,5 @@ class RankedPendulum(Guarded):
         batch = self._batch
         cosine, sine, _ = batch.reports[0]
         angles = self._pendulum.state[0], np.arctan2(sine, cosine)
-        strength = task.MAX_TORQUE * batch.strength.sum()
+        strength = MAX_TORQUE * batch.strength.sum()
         return frame.draw(*angles, strength, self.delay, self._with_keys({}))
