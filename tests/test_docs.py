@@ -67,7 +67,7 @@ def short_training(monkeypatch):
         learn = PPO.learn
 
         def learn_briefly(model, total_timesteps, *rest, **options):
-            return learn(model, min(total_timesteps, 10_000), *rest, **options)
+            return learn(model, min(total_timesteps, 2048), *rest, **options)
 
         monkeypatch.setattr(PPO, "learn", learn_briefly)
 

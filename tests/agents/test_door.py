@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from wm_gym import pendulum
-from wm_gym.evaluation import Agent, rank
+from wm_gym.evaluation import Agent, rank, simulate
 from wm_gym.evaluation.tasks.choosing import make_task
 from wm_gym.training import WatermarkCallback, WatermarkVecEnv
 from wm_gym.wrappers import Guarded, GuardedVector
@@ -168,3 +168,33 @@ def test_runs_that_have_not_settled_give_no_rank(monkeypatch):
         rank(agent)
     with pytest.warns(UserWarning, match="not settled"):
         assert rank(agent, horizon=600)["place"] is None
+
+
+def test_masks_that_are_missing_are_refused():
+    agent = Agent(Witness(), normalizer=False)
+    for guard in (Guarded(Goal(), 0.2), GuardedVector(gym.vector.SyncVectorEnv([Goal]), 0.2)):
+        with pytest.raises(ValueError, match="action_masks"):
+            guard.warm_up(agent)
+
+
+def test_a_network_alone_and_a_new_normalizer_are_refused():
+    def make():
+        return gym.wrappers.NormalizeObservation(gym.make("CartPole-v1"))
+
+    model = PPO("MlpPolicy", make(), n_steps=64, seed=0).learn(64)
+    with pytest.raises(ValueError, match="NormalizeObservation is new"):
+        Guarded(make(), 0.1).warm_up(model)
+    with pytest.raises(ValueError, match="normalizer="):
+        Guarded(make(), 0.1).warm_up(model.policy)
+
+
+def test_an_agent_brings_the_detector_of_its_id():
+    task = {"env": "WatermarkMDP-v0", "mdp": "tank"}
+    sizes = {"runs": 20, "horizon": 500}
+
+    def rule(level):
+        return 4 + int(level <= 31)
+
+    delays = simulate(rule, detector="watermark", **task, **sizes).delays.tolist()
+    assert simulate(Agent(rule, **task), **sizes).delays.tolist() == delays
+    assert simulate(rule, detector="glr", **task, **sizes).delays.tolist() != delays

@@ -264,5 +264,5 @@ def test_a_model_keeps_its_own_observations_on_either_version(env_id, tmp_path):
     for found in (rank(model), rank(path, env=V0), rank(path, env=V1), rank(stated)):
         assert found["overhead"] == expected["overhead"]
     if env_id == V1:
-        with pytest.raises(ValueError, match="keywords that it was trained with"):
+        with pytest.raises(ValueError, match="env that it was trained in"):
             tabulate(model, n_queue=30)

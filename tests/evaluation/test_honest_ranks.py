@@ -214,12 +214,13 @@ def test_a_keyword_with_no_effect_is_warned_of():
 
 
 def test_a_countdowns_agent_is_not_run_under_another_detector_unasked():
-    with pytest.warns(GradingWarning, match="those of glr"):
-        simulate("zoo:countdown", runs=1, horizon=5)
-    with pytest.warns(GradingWarning, match="those of glr"):
+    own, named, glr = (
+        simulate("zoo:countdown", runs=9, horizon=500, **detector).delays.tolist()
+        for detector in ({}, {"detector": "countdown"}, {"detector": "glr"})
+    )
+    assert own == named != glr
+    with pytest.warns(GradingWarning, match="made for a countdown"):
         gym.make("WatermarkPowerAttack-v0", defender="zoo:countdown")
-    simulate("zoo:countdown", detector="glr", runs=1, horizon=5)
-    simulate("zoo:countdown", env=RANKED, runs=1, horizon=5)
 
 
 def test_a_file_of_sbx_is_not_called_damaged(tmp_path):

@@ -266,3 +266,8 @@ def test_mangled_files_give_results_or_clear_errors(tmp_path, name, load):
             assert str(error).startswith((str(path), "the log")), error
             errors += 1
     assert 100 < errors < 1490
+
+
+def test_stamps_of_an_unknown_form_are_not_passed_over_in_silence():
+    log = stamps("%Y-%m-%d (%H|%M)")(rows_of(300)).replace(b"time", b"Zeit")
+    assert "times can't be read" in logs.fit(io.BytesIO(log), CHANNEL).notes["warnings"][0]

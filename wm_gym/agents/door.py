@@ -16,7 +16,7 @@ from wm_gym.agents.agent import Agent, Wrap
 from wm_gym.agents.origin import NO_TASK, Origin
 from wm_gym.agents.policies import AskedPolicy, FactoryPolicy, FunctionPolicy, ModelPolicy
 from wm_gym.agents.saved import load_model, normalizer_layers
-from wm_gym.envs.layers import UNKNOWN, Layer, layers_of, names_of, of_kind
+from wm_gym.envs.layers import UNKNOWN, Layer, is_new, layers_of, names_of, of_kind
 from wm_gym.model.mdp import FiniteMDP
 from wm_gym.model.policy import POLICY_FORMATS, Policy, as_policy
 from wm_gym.model.sensing import threshold_policy
@@ -84,6 +84,11 @@ class OpenedAgent(NamedTuple):
             raise ValueError(
                 f"the model was trained behind {names_of(missing)}, which the environment lacks; "
                 f"add that, or {GIVE_WRAP}"
+            )
+        if of_kind(self.origin.inner or (), "normalize") and any(map(is_new, present)):
+            raise ValueError(
+                "the environment's NormalizeObservation is new, so it lacks the statistics of "
+                "training; give the one that the model was trained behind, or copy its obs_rms"
             )
         return self.behind(present)
 

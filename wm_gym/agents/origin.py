@@ -106,6 +106,7 @@ class Origin:
         if "env" in stated:  # the call's id must not lend it other spaces
             unsaid = dict.fromkeys((*OBSERVATION_KEYWORDS, "continuous"), False)
             self.interface = unsaid | self.interface
+            self.trained_under = self.trained_under or _only(stated, ["detector"])
         self.interface |= _only(stated, AGENT_KEYWORDS)
         if stated.keys() & {"detector", "min_samples", "window"}:
             self.interface["detector"] = make_settings(keywords).made_detector()
@@ -152,7 +153,8 @@ def of_model(model: Any) -> Origin:
     record = zip_record.record_of(model, *spaces)
     origin = _of_record(record) if record else _without_record(model)
     venv = model.get_env() if hasattr(model, "get_env") else None
-    has_learned = getattr(model, "num_timesteps", 0) > 0
+    is_network = hasattr(model, "obs_to_tensor")  # as `model.policy`, which counts no steps
+    has_learned = is_network or getattr(model, "num_timesteps", 0) > 0
     # SB3 forgets its last observation when `load` or `set_env` gives it another environment.
     is_new_env = has_learned and getattr(model, "_last_obs", None) is None
     if venv is not None and not (is_new_env and origin.inner is not None and origin.source):

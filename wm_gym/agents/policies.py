@@ -21,6 +21,8 @@ from wm_gym.agents import memory
 from wm_gym.agents.seeding import seed_for
 from wm_gym.envs.layers import Layer, transformed
 
+_NO_MASKS = "the model takes action masks, but the environment has no method action_masks"
+
 
 @dataclasses.dataclass(frozen=True)
 class ModelPolicy:
@@ -53,8 +55,8 @@ class ModelPolicy:
         if (own, own_actions) != (observed, acted_in):
             raise ValueError(
                 f"the model observes {own} and acts in {own_actions}, but the environment has "
-                f"{observed} and {acted_in}; give the env and the keywords that it was trained "
-                "with, such as n_queue, and any wrappers as wrap= (--wrap)"
+                f"{observed} and {acted_in}; give the env that it was trained in, with "
+                "its keywords, and any wrappers as wrap= (--wrap)"
             )
         return self
 
@@ -200,6 +202,8 @@ class Player:
     def __init__(self, policy: AskedPolicy, env: gym.Env) -> None:
         self._players = policy.start(1, env.action_space)
         self._masked = env if policy.takes_masks else None
+        if policy.takes_masks and not env.has_wrapper_attr("action_masks"):
+            raise ValueError(_NO_MASKS)
 
     def begin(self, key: int) -> None:
         """Start an episode."""
@@ -233,8 +237,10 @@ class VectorPlayer:
         rows = list(iterate(self._envs.observation_space, observations))
         masks = None
         if self._policy.takes_masks:
-            with contextlib.suppress(AttributeError):  # it has none
+            try:
                 masks = np.array(self._envs.unwrapped.call("action_masks"))
+            except AttributeError:
+                raise ValueError(_NO_MASKS) from None
         return np.array(self._players.act(rows, list(range(len(rows))), masks))
 
 

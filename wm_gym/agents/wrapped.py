@@ -15,7 +15,7 @@ from wm_gym.agents.agent import Wrap
 from wm_gym.agents.policies import masks_of
 from wm_gym.agents.record import AgentRecord
 from wm_gym.agents.seeding import reseed
-from wm_gym.envs.layers import Layer, layers_of, of_kind, wrappers_of
+from wm_gym.envs.layers import Layer, is_new, layers_of, of_kind, wrappers_of
 from wm_gym.envs.loop import Outcome
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.simulation import Simulation
@@ -110,7 +110,7 @@ class WrappedEnv:
         for wrapper in reversed(self.wrappers):
             for layer in of_kind(layers_of([wrapper]), "normalize"):
                 moments = _take_moments(unused, layer["name"])
-                if _is_new(layer["moments"]):
+                if is_new(layer):
                     if moments is None:
                         raise ValueError(
                             f"the {layer['name']} in wrap is new, and the statistics that the "
@@ -220,9 +220,3 @@ def _take_moments(layers: list[Layer], name: str) -> Any:
         if layer["name"] == name:
             return layers.pop(k)["moments"]
     return None
-
-
-def _is_new(moments: Any) -> bool:
-    if isinstance(moments, dict):
-        return any(map(_is_new, moments.values()))
-    return bool(moments.count < 1)

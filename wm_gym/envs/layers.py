@@ -150,3 +150,10 @@ def _normalized(observations: Any, moments: Any, layer: Layer) -> Any:
         )
     scaled = (observations - moments.mean) / np.sqrt(moments.var + layer["epsilon"])
     return scaled.clip(-layer["clip"], layer["clip"]).astype(np.float32)
+
+
+def is_new(layer: Layer) -> bool:
+    """Whether it is a normaliser that has seen no observation."""
+    moments = layer.get("moments", {})
+    parts = moments.values() if isinstance(moments, dict) else [moments]
+    return any(each.count < 1 for each in parts)

@@ -9,7 +9,10 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym._defaults import PAPER_POLICY
 from wm_gym.agents.door import open_agent
+from wm_gym.agents.record import warn_of
 from wm_gym.agents.tables import table_of
+from wm_gym.detectors.names import make_detector
+from wm_gym.detectors.python import adapted
 from wm_gym.engine.lanes import episode_keys, info_dict
 from wm_gym.envs.keywords import DefenceKeywords, spelled_out
 from wm_gym.envs.live import LiveKeywords
@@ -77,7 +80,11 @@ class PowerAttackEnv(LiveKeywords, Rendered, gym.Env):
         opened = open_agent(defender)
         if opened.origin.no_task:  # such as a bare table, whose task this very environment is
             own["env"] = POWER
-        agent, settings = on_finite_task(opened, keywords | own, alarms=True)
+        agent, settings = on_finite_task(opened, keywords | own)
+        made_for = opened.own_detector() if "detector" not in keywords else None
+        if made_for and adapted(make_detector(made_for)).countdown():
+            caveat = "it was made for a countdown, and meets the task's detector; give detector="
+            warn_of([caveat], opened.name, stacklevel=3)
         settings.check_exact("the attack environment")
         self._set_up(settings.but(scale_observation=scaled), table_of(agent), observe_state)
         self.render_mode = render_mode

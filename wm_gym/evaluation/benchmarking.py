@@ -7,11 +7,10 @@ from typing import Any, Unpack
 from wm_gym import _checks as check
 from wm_gym._progress import Progress, part, shows_progress
 from wm_gym.agents.agent import Agent, Wrap
-from wm_gym.agents.door import OpenedAgent, open_agent
+from wm_gym.agents.door import open_agent
 from wm_gym.agents.record import warn_of
 from wm_gym.agents.tables import table_of
 from wm_gym.detectors.names import make_detector, short_name
-from wm_gym.detectors.python import adapted
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.evaluation.reports.benchmark import Rows
 from wm_gym.evaluation.running.calibration import METHODS, Calibration, find_threshold
@@ -21,12 +20,12 @@ from wm_gym.evaluation.running.overhead import has_chain
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.evaluation.tasks.choosing import (
     check_wrap,
+    default_detector,
     make_task,
-    on_finite_task,
     task_keywords,
+    under_own_detector,
 )
 
-_NAMING_A_DETECTOR = ("detector", "min_samples", "window")
 _QUIET_RUNS = 100  # with no threshold to set. They give an MTBFA to about 20%
 
 
@@ -62,7 +61,7 @@ def simulate(
             `env` names the task by its id. Without that it is the policy's own; a function has
             none. A keyword of the network asks for one.
     """
-    agent, settings = on_finite_task(policy, keywords, wrap, alarms=True)
+    agent, settings = under_own_detector(policy, keywords, wrap)
     return make_runs(agent, settings, runs, horizon, seed, threads, progress)
 
 
@@ -96,7 +95,7 @@ def calibrate(
             computed wherever it can be, with either method; it is whole, and at most 2,000.
         **keywords: the environment's, such as `detector`.
     """
-    agent, settings = on_finite_task(policy, keywords, wrap, alarms=True)
+    agent, settings = under_own_detector(policy, keywords, wrap)
     settings.check_no_truth("calibrate")
     if settings.mdp._fit is not None:
         warn_of(settings.mdp._fit.caveats, stacklevel=3)
@@ -187,7 +186,7 @@ def make_entries(
     if attackers is None:  # a ranked id has none
         attackers = [keywords.get("attacker", settings.attacker or "spoof")]
     attackers = labelled(attackers)
-    is_named = detectors is not None or not keywords.keys().isdisjoint(_NAMING_A_DETECTOR)
+    is_named = detectors is not None
     detectors = labelled([settings.detector] if detectors is None else detectors)
     attacks = {label: settings.but(attacker=attacker) for label, attacker in attackers.items()}
     if None in detectors.values() or not all(attack.attacks() for attack in attacks.values()):
@@ -206,7 +205,7 @@ def make_entries(
             entry = entry._replace(
                 sizes=sizes._replace(quiet_runs=affordable(_QUIET_RUNS, settings))
             )
-        if (own := _detector_of(opened, bool(keywords.get("env")))) and not is_named:
+        if (own := default_detector(opened, keywords)) and not is_named:
             made = make_detector(own)
             entries.append(
                 entry.with_detector(short_name(made), made, settings.threshold is not None)
@@ -214,16 +213,6 @@ def make_entries(
         else:
             entries += [entry.with_detector(label, each) for label, each in detectors.items()]
     return entries
-
-
-def _detector_of(agent: OpenedAgent, has_env: bool) -> Any:
-    """One that the agent only trained under gives way to that of the call's `env`."""
-    own, trained_under = agent.own_detector(), agent.origin.training_detector()
-    if own is None:
-        return None if has_env else trained_under
-    if "detector" in agent.stated.keywords or adapted(make_detector(own)).countdown():
-        return own
-    return trained_under or own  # the same statistic, with its threshold
 
 
 def labelled(things: Any) -> dict[str, Any]:

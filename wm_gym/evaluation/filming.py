@@ -8,9 +8,10 @@ from PIL import Image
 
 from wm_gym import _checks as check
 from wm_gym._files import PathLike, atomic, check_free
+from wm_gym.agents.door import open_agent
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
 from wm_gym.envs.rendering import RENDER_FPS
-from wm_gym.evaluation.tasks.choosing import resolve, warn_of_other_detector
+from wm_gym.evaluation.tasks.choosing import resolve, with_default_detector
 
 MAX_FRAMES = 1000
 _BEFORE = 50  # steps before the attack, by default
@@ -49,8 +50,8 @@ def film(
         raise ValueError(
             "a film is of a certain attack: give an attacker, and no attack_probability"
         )
-    agent, task = resolve(policy, keywords)
-    warn_of_other_detector(agent, task, keywords)
+    agent = open_agent(policy)
+    _, task = resolve(agent, with_default_detector(agent, keywords))
     frames = []
     last = MAX_FRAMES
     for time, (frame, delay) in enumerate(task.scenes(task.adapt(agent), start, seed)):

@@ -59,8 +59,12 @@ class GuardedFace:
         if not (self.learn or self.protected):
             raise ValueError("with learn=False a guard is never armed; load a saved model")
         agent = open_agent(policy)
-        if agent.stated.wrap is not None:
-            raise ValueError("warm_up takes no wrap; put the wrappers of training inside the guard")
+        face: Any = self
+        if agent.stated.wrap is not None and agent.stated.wrap(face) is not self:
+            raise ValueError(
+                "warm_up runs no wrap; put the wrappers of training inside the guard, and give "
+                "Agent(model, wrap=lambda env: env)"
+            )
         self._batch.is_warming_up = True
         try:
             for count, _ in enumerate(self._play(agent, seed), start=1):

@@ -1,6 +1,5 @@
 """What orders a clean log's rows: its runs, its time column, and the step between rows."""
 
-import contextlib
 import itertools
 import math
 import re
@@ -23,6 +22,7 @@ _JITTER = 0.2  # of the period
 _UNSTEADY = 0.1  # the share of the steps that may be off by more
 _STAMP_NAMES = ("timestamp", "time stamp", "datetime", "date time", "time", "date")
 _DOUBTFUL_NAMES = ("step", "t")  # these may as well be a sequence step or a temperature
+_DATE = re.compile(r"'\d{1,4}[-./]\w{1,3}[-./]\d{2,4}")  # as a message quotes its cell
 _TIME_OF_DAY = r" *\d\d?:"
 _INSTANT = r" *(1\d{9}(\d{3}){0,3}([.,]\d+)?|([3-6]|7\d)\d{4}[.,]\d+) *$"
 
@@ -82,8 +82,14 @@ def find_timeline(
     if is_loops and _ran_in_real_time(reader, whole, numbers):
         candidates = itertools.chain([(CLOCK_COLUMN, False)], candidates)
     for name, certain in candidates:
-        with contextlib.suppress(*(() if certain else (ValueError,))):
+        try:
             return ordered_by(name)
+        except ValueError as error:
+            if certain:
+                raise
+            if _DATE.search(str(error)):
+                doubt = f"no gap can be seen, as the times can't be read: {error}"
+                unordered = unordered._replace(warnings=(*warnings, doubt))
     return unordered
 
 

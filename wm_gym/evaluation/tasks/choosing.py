@@ -11,7 +11,7 @@ from wm_gym._defaults import PENDULUM
 from wm_gym._specs import plain
 from wm_gym.agents.agent import Wrap
 from wm_gym.agents.door import OpenedAgent, Rule, open_agent
-from wm_gym.agents.record import AgentRecord, warn_of
+from wm_gym.agents.record import AgentRecord
 from wm_gym.detectors.names import make_detector
 from wm_gym.detectors.python import adapted
 from wm_gym.envs.parameters import DETECTOR_OPTIONS, TRUTH_KEYWORDS
@@ -51,27 +51,41 @@ def resolve(
 
 
 def on_finite_task(
-    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None, alarms: bool = False
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
 ) -> tuple[AgentRecord, Settings]:
-    """For a call that needs a plant's table. With `alarms`, those of the task's detector count."""
+    """For a call that needs a plant's table."""
     agent, task = resolve(policy, keywords, wrap)
     settings = task.settings
-    if alarms:
-        warn_of_other_detector(agent, task, keywords)
     return task.adapt(agent), settings
 
 
-def warn_of_other_detector(agent: OpenedAgent, task: Task, given: Mapping[str, Any]) -> None:
-    """If an agent that was made for a countdown meets none, unasked."""
-    own = agent.own_detector()
-    if "detector" in given or not (own and adapted(make_detector(own)).countdown()):
-        return
-    if task.settings.detector is not None and not task.settings.countdown():
-        caveat = (
-            "it was made for a countdown, but its alarms here are those of "
-            f"{task.settings.detector}, with no guarantee; give detector= to choose"
-        )
-        warn_of([caveat], agent.name, stacklevel=5)
+def under_own_detector(
+    policy: Any, keywords: Mapping[str, Any], wrap: Wrap | None = None
+) -> tuple[AgentRecord, Settings]:
+    """Likewise, for a call in which alarms count."""
+    agent = open_agent(policy, wrap)
+    return on_finite_task(agent, with_default_detector(agent, keywords), wrap)
+
+
+def with_default_detector(agent: OpenedAgent, given: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The call's keywords, with any `default_detector`."""
+    own = default_detector(agent, given)
+    return given if own is None else {"detector": own, **given}
+
+
+def default_detector(agent: OpenedAgent, given: Mapping[str, Any]) -> Any:
+    """The one that it was made for, unless the call names one; else None.
+
+    One that the agent only trained under gives way to that of the call's `env`.
+    """
+    if given.keys() & {"detector", "min_samples", "window"} or is_guarded(given.get("env")):
+        return None
+    own, trained_under = agent.own_detector(), agent.origin.training_detector()
+    if own is None:
+        return None if given.get("env") else trained_under
+    if "detector" in agent.stated.keywords or adapted(make_detector(own)).countdown():
+        return own
+    return trained_under or own  # the same statistic, with its threshold
 
 
 def ranked_task(agent: OpenedAgent, given: Mapping[str, Any]) -> Task:

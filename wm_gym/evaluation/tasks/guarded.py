@@ -45,7 +45,9 @@ class GuardedTask:
 
     def __init__(self, env: Any, given: Mapping[str, Any]) -> None:
         if given and not isinstance(env, str):
-            raise ValueError(f"only an id takes keywords, such as {next(iter(given))}")
+            raise ValueError(
+                f"only an id takes keywords; give {next(iter(given))} to Guarded, or to Agent"
+            )
         self._source = env
         self._given = dict(given)
 
