@@ -93,6 +93,8 @@ def short_runs(monkeypatch):
     monkeypatch.setattr(sweep, "_in_processes", in_turn)
     monkeypatch.setattr("wm_gym.evaluation.simulate", with_few_runs)
     monkeypatch.setattr("wm_gym.evaluation.running.grid_chains._ATTACKS", 40)
+    monkeypatch.setattr("wm_gym.evaluation.running.measuring.affordable", lambda *_: 10)
+    monkeypatch.setattr("wm_gym.evaluation.suites.ranked._MOMENTS", 5)
 
 
 @pytest.mark.usefixtures("quick_grades", "short_training", "short_runs", "no_delay_bound")
