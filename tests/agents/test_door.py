@@ -9,7 +9,7 @@ from stable_baselines3 import PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from wm_gym import pendulum
-from wm_gym.evaluation import Agent, rank, simulate
+from wm_gym.evaluation import Agent, benchmark, rank, simulate
 from wm_gym.evaluation.tasks.choosing import make_task
 from wm_gym.training import WatermarkCallback, WatermarkVecEnv
 from wm_gym.wrappers import Guarded, GuardedVector
@@ -198,3 +198,9 @@ def test_an_agent_brings_the_detector_of_its_id():
     delays = simulate(rule, detector="watermark", **task, **sizes).delays.tolist()
     assert simulate(Agent(rule, **task), **sizes).delays.tolist() == delays
     assert simulate(rule, detector="glr", **task, **sizes).delays.tolist() != delays
+
+
+def test_agents_for_different_plants_share_no_benchmark_unasked():
+    agents = [Agent("optimal", env="WatermarkPower-v0", p0=p0) for p0 in (0.1, 0.3)]
+    with pytest.raises(ValueError, match=r"p0=0.1 and p0=0.3; give p0="):
+        benchmark(agents, runs=1, quiet_runs=1, horizon=1)

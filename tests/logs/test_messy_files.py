@@ -1,5 +1,6 @@
 """Logs, policies and models as people save them."""
 
+import dataclasses
 import datetime
 import functools
 import gzip
@@ -271,3 +272,12 @@ def test_mangled_files_give_results_or_clear_errors(tmp_path, name, load):
 def test_stamps_of_an_unknown_form_are_not_passed_over_in_silence():
     log = stamps("%Y-%m-%d (%H|%M)")(rows_of(300)).replace(b"time", b"Zeit")
     assert "times can't be read" in logs.fit(io.BytesIO(log), CHANNEL).notes["warnings"][0]
+
+
+def test_a_gap_is_seen_though_another_order_of_the_date_would_hide_it():
+    """Read day first, 01/02 to 02/02 would be one day. But 12/31 has shown the order."""
+    dates = ["12/30/23", "12/31/23", "01/01/24", "01/02/24", "02/02/24"]
+    log = to_csv([["t", "level", "pump"], *([date, 1, "off"] for date in dates)])
+    model = logs.LogModel.load(ROOT / "tests/data/model-format-1.json")
+    result = logs.monitor(io.BytesIO(log), dataclasses.replace(model, steps=(43_200, 129_600)))
+    assert [(each["row"], each["reason"]) for each in result["breaks"]] == [(4, "gap in time")]
