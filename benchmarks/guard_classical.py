@@ -1,13 +1,18 @@
-"""The guard beside the classical detectors: python benchmarks/guard_classical.py
+"""The guard beside the best known detectors: python benchmarks/guard_classical.py
 
-The plant is `x' = 0.9 x + u + N(0, 1)`, and the action `u` is only the watermark. Each detector is
-set for 10,000 steps between false alarms, on other seeds than those that measure it. It prints the
-table of docs/guard-results.md, and takes about five minutes.
+The plant is `x' = 0.9 x + u + N(0, 1)`, and the action `u` is only the watermark. Each detector's
+strength and threshold are set for equal false alarms and an equal delay of a replay, on other seeds
+than those that measure it. It prints a table of docs/guard-results.md, in about five minutes.
 """
 
+import copy
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 
@@ -16,187 +21,155 @@ from wm_gym.evaluation.running import intervals
 from wm_gym.guard.coins import NumberCoins
 from wm_gym.guard.core import GuardCore, Terms, Timing
 
-MTBFA = 10_000
-COPIES = 2000
-HORIZON = 100_000
-MODELS = 5  # that are learned, each by one loop
-LEARNING_STEPS = 20_000
+MTBFA, DELAY = 100_000, 96
+COPIES, STEPS = 2000, 20_000
+HORIZON = 20_000
+MODELS = 4  # that are learned, each by one loop
+LEARNING_STEPS = 10_000
+Step = tuple[np.ndarray, np.ndarray]  # the alarms, and the actions
 
 
-class Classical:
-    """It knows the plant. A subclass has `statistics`."""
+class JointCusum:
+    """It knows the plant. A replayed residual is independent of the watermark."""
 
-    def __init__(self, strength: float, threshold: float, rng: np.random.Generator) -> None:
-        self.strength = strength
-        self.threshold = threshold
-        self.rng = rng
-        self.last = np.zeros(COPIES)
-        self.marks = np.zeros(COPIES)
-        self.memory = np.zeros((20, COPIES))
+    marked_share = 1.0  # of the steps, and so of a replay's
 
-    def step(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The alarms, and the actions."""
-        alarms = self.statistics(readings - 0.9 * self.last) > self.threshold
-        self.memory[:, alarms] = 0
-        self.last = readings
-        self.marks = self.strength * self.rng.choice([-1, 1], COPIES)
+    def __init__(self, strength: float, threshold: float) -> None:
+        self.strength, self.threshold = strength, threshold
+        self.last, self.marks, self.statistics = np.zeros((3, COPIES))
+
+    def step(self, readings: np.ndarray, rng: np.random.Generator) -> Step:
+        residuals, self.last = readings - 0.9 * self.last, readings
+        variance = 1 + self.marked_share * self.strength**2
+        ratios = ((residuals - self.marks) ** 2 - residuals**2 / variance - math.log(variance)) / 2
+        self.statistics = self.updated(ratios)
+        alarms = self.statistics > self.threshold
+        self.statistics[alarms] = 0
+        self.marks = self.strength * rng.choice([-1, 1], COPIES) * (self.statistics >= 0)
         return alarms, self.marks
 
-    def statistics(self, residuals: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    def updated(self, ratios: np.ndarray) -> np.ndarray:
+        return np.maximum(0, self.statistics + ratios)
 
 
-class ChiSquare(Classical):
-    def statistics(self, residuals: np.ndarray) -> np.ndarray:
-        self.memory = np.vstack([self.memory[1:], (residuals - self.marks) ** 2])
-        return self.memory.sum(axis=0)
+class DeCusum(JointCusum):
+    """It sleeps off an undershoot of 0, at 0.02 a step, with no watermark."""
+
+    marked_share = 0.13
+
+    def updated(self, ratios: np.ndarray) -> np.ndarray:
+        rested = np.minimum(0, self.statistics + 0.02)
+        return np.where(self.statistics >= 0, self.statistics + ratios, rested)
 
 
-class JointCusum(Classical):
-    """A replayed residual has the watermark's variance, and is independent of it."""
-
-    def statistics(self, residuals: np.ndarray) -> np.ndarray:
-        variance = 1 + self.strength**2
-        replayed = -(residuals**2) / variance / 2 - math.log(variance) / 2
-        true = -((residuals - self.marks) ** 2) / 2
-        self.memory[0] = np.maximum(0, self.memory[0] + replayed - true)
-        return self.memory[0]
+def known(last: np.ndarray, action: np.ndarray, reading: np.ndarray) -> np.ndarray:
+    return -((reading - 0.9 * last - action) ** 2) / 2
 
 
-class Batch:
-    """Copies of a guard's core."""
+class Guards:
+    """The core of `Guard(strength, delay=threshold)`. A loop learns, and its copies then don't."""
 
-    def __init__(
-        self, terms: Terms, copies: int, strength: float, rng: np.random.Generator
-    ) -> None:
-        coins = NumberCoins(np.array([-np.inf]), np.array([np.inf]))
-        self.core = GuardCore(coins, [[0]], terms, copies)
-        (self.countdown,) = self.core.countdowns
-        self.strength = np.full((copies, 1), strength)
-        self.rng = rng
-        self.learn = False
+    score: Any = None
 
-    def step(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        settled = self.core.observe(readings[:, None], self.learn)
-        alarms = runs_out(settled[0] if settled else self.countdown.balances)
-        shape = self.strength.shape
-        actions = self.core.act(np.zeros(shape), self.strength, lambda: self.rng.random(shape))
-        return alarms, actions[:, 0]
+    def __init__(self, strength: float, threshold: float) -> None:
+        self.strength = strength
+        coins = NumberCoins(np.array([-np.inf]), np.array([np.inf]), np.array([strength]))
+        terms = Terms.of(Timing(1, 1), None, threshold, None)._replace(score=type(self).score)
+        self.cores = [GuardCore(coins, [[0]], terms, COPIES // MODELS) for _ in range(MODELS)]
+        for seed, core in enumerate(self.cores):
+            loop, rng = GuardCore(coins, [[0]], terms), np.random.default_rng([seed, 99])
+            readings = np.zeros(1)
+            for _ in range(LEARNING_STEPS):
+                _, action = self.core_step(loop, readings, rng, learn=True)
+                readings = 0.9 * readings + action + rng.normal()
+            core.countdowns[0].model = loop.countdowns[0].model
+            core.countdowns[0].calibration = loop.countdowns[0].calibration
 
+    def step(self, readings: np.ndarray, rng: np.random.Generator) -> Step:
+        parts = zip(self.cores, np.split(readings, MODELS), strict=True)
+        alarms, actions = zip(*(self.core_step(*part, rng) for part in parts), strict=True)
+        return np.concatenate(alarms), np.concatenate(actions)
 
-def known_model(strength: float, threshold: float, rng: np.random.Generator) -> Batch:
-    def score(last: np.ndarray, action: np.ndarray, reading: np.ndarray) -> np.ndarray:
-        return -((reading - 0.9 * last - action) ** 2) / 2
-
-    terms = Terms(Timing(1, 1), MTBFA, 2 / strength**2, threshold, score)
-    return Batch(terms, COPIES, strength, rng)
-
-
-class LearnedModels:
-    """Each model is learned by one loop, as in a `Guard`, and then serves some of the copies."""
-
-    learned: dict[float, list[Batch]] = {}  # noqa: RUF012
-
-    def __init__(self, strength: float, threshold: float, rng: np.random.Generator) -> None:
-        if strength not in self.learned:
-            self.learned[strength] = [self._learn(strength, seed) for seed in range(MODELS)]
-        self.batches = []
-        for loop in self.learned[strength]:
-            batch = Batch(loop.core.terms, COPIES // MODELS, strength, rng)
-            batch.countdown.model.restore(loop.countdown.model.state())
-            batch.countdown.calibration.leverage = loop.countdown.calibration.leverage
-            batch.countdown.calibration.threshold = threshold
-            self.batches.append(batch)
-
-    def step(self, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        parts = map(Batch.step, self.batches, np.split(readings, MODELS))
-        alarms, actions = map(np.concatenate, zip(*parts, strict=True))
-        return alarms, actions
-
-    @staticmethod
-    def _learn(strength: float, seed: int) -> Batch:
-        rng = np.random.default_rng([seed, 99])
-        loop = Batch(Terms(Timing(1, 1), MTBFA), 1, strength, rng)
-        loop.learn = True
-        quiet_run(loop, np.zeros(1), LEARNING_STEPS, rng)
-        return loop
+    def core_step(self, core: GuardCore, readings: Any, rng: Any, learn: bool = False) -> Step:
+        readings = readings[:, None]
+        (balances,) = core.observe(readings, learn) or [core.countdowns[0].balances]
+        most = np.full(readings.shape, self.strength)
+        actions = core.act(0 * most, most, True, lambda: rng.random(most.shape))
+        return runs_out(balances), actions[:, 0]
 
 
-Maker = Callable[[float, float, np.random.Generator], Any]
-DETECTORS: dict[str, tuple[Maker, Callable[[float], float]]] = {  # with a first threshold to try
-    "Chi-square over 20 residuals": (ChiSquare, lambda strength: 50),
-    "CUSUM on the joint law, tuned to a replay": (JointCusum, lambda strength: 6),
-    "The guard, with the known model": (known_model, lambda strength: 13 / strength**2),
-    "The guard, with its learned model": (LearnedModels, lambda strength: 15 / strength**2),
+class KnownGuards(Guards):
+    score = known
+
+
+DETECTORS: dict[str, tuple[Callable[[float, float], Any], float, float]] = {  # with first guesses
+    "CUSUM on the joint law": (JointCusum, 0.38, 8.3),
+    "DE-CuSum on that law": (DeCusum, 0.55, 7.0),
+    "The guard, with the known model": (KnownGuards, 0.52, 121),
+    "The guard, with its learned model": (Guards, 0.56, 121),
 }
 
 
-def quiet_run(
-    detector: Any, readings: np.ndarray, steps: int, rng: np.random.Generator
-) -> tuple[int, np.ndarray]:
-    """The false alarms, and the next readings."""
-    count = 0
+def run(detector: Any, readings: np.ndarray, steps: int, rng: np.random.Generator) -> Any:
+    """The false alarms, each copy's energy, and the next readings."""
+    count, energies = 0, np.zeros(COPIES)
     for _ in range(steps):
-        alarms, actions = detector.step(readings)
+        alarms, actions = detector.step(readings, rng)
         count += int(alarms.sum())
-        readings = 0.9 * readings + actions + rng.normal(size=len(readings))
-    return count, readings
+        energies += actions**2 / steps
+        readings = 0.9 * readings + actions + rng.normal(size=COPIES)
+    return count, energies, readings
 
 
-def mtbfa_of(make: Maker, strength: float, threshold: float, seed: int) -> intervals.Estimate:
-    """From 20 million steps, after the start has been forgotten."""
+def measure(detector: Any, seed: int, steps: int = STEPS) -> dict[str, Any]:
+    """A replay has the residuals of a twin loop. The quiet forgery has none."""
     rng = np.random.default_rng(seed)
-    detector = make(strength, threshold, rng)
-    _, readings = quiet_run(detector, np.zeros(COPIES), 1000, rng)
-    count, _ = quiet_run(detector, readings, MTBFA, rng)
-    return intervals.mean_time_between(COPIES * MTBFA, count)
+    *_, readings = run(detector, np.zeros(COPIES), 1000, rng)
+    count, energies, readings = run(detector, readings, steps, rng)
+    found = {"mtbfa": intervals.mean_time_between(COPIES * steps, count)}
+    found["energy"] = intervals.mean(energies)
+    for name, share in (("replay", 1), ("quiet", 0)):
+        victim, twin = copy.deepcopy(detector), copy.deepcopy(detector)
+        victim.step(readings, rng)
+        forged = recorded = readings
+        delays = np.full(COPIES, HORIZON)
+        for step in range(1, HORIZON + 1):
+            residuals = twin.step(recorded, rng)[1] + rng.normal(size=COPIES)
+            recorded = 0.9 * recorded + residuals
+            forged = 0.9 * forged + share * np.roll(residuals, 1)
+            delays[victim.step(forged, rng)[0] & (delays == HORIZON)] = step
+            if delays.max() < HORIZON:
+                break
+        found[name] = intervals.mean(delays)
+        found[f"{name} cut off"] = (delays == HORIZON).sum()
+    return found
 
 
-def calibrated(make: Maker, strength: float, guess: float) -> float:
-    """The logarithm of the MTBFA is nearly a line in the threshold."""
-    tried = [0.85 * guess, guess]
-    logs = [math.log(mtbfa_of(make, strength, each, k).value) for k, each in enumerate(tried)]
-    slope = (logs[1] - logs[0]) / (tried[1] - tried[0])
-    threshold = guess + (math.log(MTBFA) - logs[1]) / slope
-    logs = [math.log(mtbfa_of(make, strength, threshold, seed).value) for seed in (2, 3)]
-    return threshold + (math.log(MTBFA) - sum(logs) / 2) / slope
+def row(name: str) -> str:
+    """The logarithms of the two figures are fitted by a plane in those of the two settings."""
+    make, *guess = DETECTORS[name]
 
+    def misses(point: np.ndarray, seed: int) -> np.ndarray:
+        found = measure(make(*np.exp(point)), seed)
+        return np.log([found["mtbfa"].value / MTBFA, found["replay"].value / DELAY])
 
-def delays_of(make: Maker, strength: float, threshold: float, is_quiet: bool) -> str:
-    """A replay has the law of a twin's readings. The quiet forgery is the noiseless prediction."""
-    rng = np.random.default_rng(5)
-    detector = make(strength, threshold, rng)
-    _, readings = quiet_run(detector, np.zeros(COPIES), 1000, rng)
-    detector.step(readings)
-    delays = np.full(COPIES, HORIZON)
-    is_found = np.zeros(COPIES, bool)
-    for step in range(1, HORIZON + 1):
-        twin = strength * rng.choice([-1, 1], COPIES) + rng.normal(size=COPIES)
-        readings = 0.9 * readings + (0 if is_quiet else twin)
-        alarms, _ = detector.step(readings)
-        delays[alarms & ~is_found] = step
-        is_found |= alarms
-        if is_found.all():
-            break
-    if is_found.mean() < 0.01:
-        return f"{is_found.sum()} of {COPIES:,} found"
-    mean = intervals.mean(delays)
-    cut_off = f", {(~is_found).sum()} cut off" * (not is_found.all())
-    return f"{mean.value:,.1f} ± {mean.high - mean.value:.1f}{cut_off}"
-
-
-def main() -> None:
-    """Print a row for each strength and detector."""
-    print("| Strength | Detector | Threshold | MTBFA | A replay lasts | The quiet forgery lasts |")
-    print("|---|---|---|---|---|---|")
-    for strength in (0.25, 0.5):
-        for name, (make, guess) in DETECTORS.items():
-            threshold = calibrated(make, strength, guess(strength))
-            mtbfa = mtbfa_of(make, strength, threshold, seed=4)
-            cells = [f"{strength}", name, f"{threshold:.3g}", f"{mtbfa:,.0f}"]
-            cells += [delays_of(make, strength, threshold, quiet) for quiet in (False, True)]
-            print(f"| {' | '.join(cells)} |", flush=True)
+    points = list(np.log(guess) + np.array([[0.08, 0], [-0.08, 0], [0, 0.08], [0, -0.08]]))
+    found_misses: list[np.ndarray] = []
+    for _ in range(3):
+        while len(found_misses) < len(points):
+            found_misses.append(misses(points[len(found_misses)], seed=10 + len(found_misses)))
+        plane, *_ = np.linalg.lstsq(np.c_[points, np.ones(len(points))], found_misses)
+        points.append(np.linalg.solve(plane[:2].T, -plane[2]))
+    strength, threshold = np.exp(points[-1])
+    found = measure(make(strength, threshold), seed=3, steps=2 * STEPS)
+    cells = [name, f"{strength:.2f}", f"{found['mtbfa']:,.0f}", f"{found['replay']:.0f}"]
+    cells += [f"{found['energy']:.4f}", f"{found['quiet']:,.0f}"]
+    for column, key in ((3, "replay cut off"), (5, "quiet cut off")):
+        cells[column] += f"; {found[key]:,} cut off" * bool(found[key])
+    return f"| {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":
-    main()
+    print("| Detector | Strength | MTBFA | A replay lasts | Energy | The quiet forgery lasts |")
+    with ProcessPoolExecutor() as pool:
+        print(*pool.map(row, DETECTORS), sep="\n")

@@ -10,16 +10,15 @@ import io
 import logging
 import math
 import random
-import statistics
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from cells import mean, row, span
 from guard_plants import PLANTS, Heater
 
 import wm_gym
-from wm_gym.evaluation.running import intervals
 
 SEEDS = range(5)
 ATTACKS = 20  # for each seed and sensor
@@ -78,21 +77,6 @@ class Loop:
         return forge
 
 
-def mean(values: Sequence[Any], spec: str = ".1f") -> str:
-    found = intervals.mean(np.array(values))
-    return f"{found.value:{spec}} ± {found.high - found.value:{spec}}"
-
-
-def span(values: Sequence[float]) -> str:
-    """The median, and the range."""
-    low, middle, high = (f"{each(values):,.0f}" for each in (min, statistics.median, max))
-    return middle if low == high else f"{middle} ({low} to {high})"
-
-
-def row(*cells: Any) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def delays_of(kind: Any, seed: int) -> dict[Any, tuple[float, float, list[int]]]:
     """With no checks. For each sensor: when it was armed, its delay at the end, and its replays."""
     loop = Loop(kind, seed, checks=False)
@@ -106,7 +90,13 @@ def delays_of(kind: Any, seed: int) -> dict[Any, tuple[float, float, list[int]]]
         for _ in range(ATTACKS * (sensor in getattr(kind, "attacked", [0]))):
             loop.run(random.Random(len(loop.errors)).randrange(3, 6) * int(delay) + 101)
             forge = loop.replay(sensor, 3 * int(delay))
-            replays.append(loop.attack(forge, LONGEST * int(delay), sensor))
+            before = len(loop.errors)
+            try:
+                replays.append(loop.attack(forge, LONGEST * int(delay), sensor))
+            except RuntimeError as error:  # it counts as it stood, and the next meets a new plant
+                replays.append(len(loop.errors) - before + 1)
+                print(f"A replay of {sensor} was not found in {replays[-1]} steps: {error}")
+                loop = Loop(kind, seed, checks=False).run(kind.steps)
             assert replays[-1] < LONGEST * int(delay), "say in the table that one was cut off"
         found[sensor] = armed.get(sensor, math.inf), delay, replays
     return found

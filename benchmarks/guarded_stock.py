@@ -1,13 +1,12 @@
 """`Guarded` on Gymnasium's stock environments: python benchmarks/guarded_stock.py [ID ... | speed]
 
-It prints the tables of docs/guarded.md. It needs the extras `train` and `peers`. The first run
-trains the agents, which takes about ten minutes, and so does the rest.
+It prints the tables of docs/guarded.md. It needs the extra `peers`, and takes about five minutes.
 """
 
 import os
-import statistics
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -15,21 +14,14 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import gymnasium as gym
 import numpy as np
 import timing
-from stock_agents import agent_for
+from cells import mean, row, span
+from stock_rules import RULES
 
 from wm_gym import wrappers
-from wm_gym.evaluation.running import intervals
 from wm_gym.wrappers import Guarded, GuardedVector
 
-STRENGTHS = {
-    "CartPole-v1": 0.1,
-    "Acrobot-v1": 0.1,
-    "Pendulum-v1": 0.2,
-    "HalfCheetah-v5": 0.1,
-    "LunarLander-v3": 0.1,
-}
 SEEDS = range(5)
-QUIET_STEPS = 20_000
+QUIET_STEPS = 100_000
 ATTACKS = 15  # for each seed and attacker
 
 
@@ -38,8 +30,7 @@ def steps_of(env: gym.Env, agent: Any, seed: int) -> Iterator[dict[str, Any]]:
     observation, _ = env.reset(seed=seed)
     total = 0.0
     while True:
-        action, _ = agent.predict(observation, deterministic=True)
-        observation, reward, terminated, truncated, info = env.step(action)
+        observation, reward, terminated, truncated, info = env.step(agent(observation))
         total += float(reward)
         if terminated or truncated:
             info["return"], total = total, 0.0
@@ -47,17 +38,18 @@ def steps_of(env: gym.Env, agent: Any, seed: int) -> Iterator[dict[str, Any]]:
         yield info
 
 
-def quiet_run(env: gym.Env, agent: Any, seed: int) -> tuple[int, list[float]]:
-    """The false alarms in `QUIET_STEPS`, and the returns of the episodes that start in them."""
-    false_alarms = 0
-    returns = []
+def quiet_run(env: Any, agent: Any, seed: int) -> dict[str, Any]:
+    """The figures of `QUIET_STEPS`, and the returns of the episodes that start in them."""
+    found: dict[str, Any] = {"alarms": 0, "marked": 0, "returns": []}
     for step, info in enumerate(steps_of(env, agent, seed), start=1):
-        false_alarms += info.get("false_alarm", 0) * (step <= QUIET_STEPS)
+        if isinstance(env, Guarded) and step <= QUIET_STEPS:
+            found["alarms"] += info["false_alarm"]
+            found["marked"] += env._batch.strength.any() / QUIET_STEPS
         if "return" in info:
-            returns.append(info["return"])
+            found["returns"].append(info["return"])
             if step >= QUIET_STEPS:
                 break
-    return false_alarms, returns
+    return found
 
 
 def delays_of(env: gym.Env, agent: Any, seed: int) -> list[int]:
@@ -71,36 +63,27 @@ def delays_of(env: gym.Env, agent: Any, seed: int) -> list[int]:
     return delays
 
 
-def mean(values: list[Any]) -> str:
-    found = intervals.mean(np.array(values))
-    return f"{found.value:,.1f} ± {found.high - found.value:,.1f}"
+def one_seed(env_id: str, seed: int) -> dict[str, Any]:
+    """A guard learns as it runs, and then meets attacks."""
+    rule, strength = RULES[env_id]
+    env = Guarded(gym.make(env_id), strength)
+    env.warm_up(rule, seed=seed)
+    found = quiet_run(env, rule, 10 + seed) | {"delay": env.delay}
+    env.learn = False
+    for name, attack in (("replay", wrappers.ReplayAttack), ("freeze", wrappers.FreezeAttack)):
+        found[name] = delays_of(EndAtAlarm(attack(env, start=60)), rule, 20 + seed)
+    return found | {"bare": quiet_run(gym.make(env_id), rule, 10 + seed)["returns"]}
 
 
 def stock(env_id: str) -> None:
     """Print one row."""
-    agent = agent_for(env_id)
-    attackers = [wrappers.ReplayAttack, wrappers.FreezeAttack]
-    if "Lunar" not in env_id:  # Box2D can't be copied
-        attackers += [wrappers.SpoofingAttack, wrappers.LikelyAttack]
-    armed, promised, false_alarms = [], [], 0
-    bare, marked = [], []
-    delays: list[list[int]] = [[] for _ in attackers]
-    for seed in SEEDS:
-        env = Guarded(gym.make(env_id), STRENGTHS[env_id])
-        armed.append(env.warm_up(agent, seed=seed))
-        count, returns = quiet_run(env, agent, 10 + seed)
-        false_alarms += count
-        marked += returns
-        bare += quiet_run(gym.make(env_id), agent, 10 + seed)[1]
-        promised.append(env.delay)
-        env.learn = False
-        for found, attack in zip(delays, attackers, strict=True):
-            found += delays_of(EndAtAlarm(attack(env, start=60)), agent, 20 + seed)
-    span = f"{statistics.median(promised):.0f} ({min(promised):.0f} to {max(promised):.0f})"
-    lasts = [mean(each) for each in delays] + ["-"] * (4 - len(delays))
-    cells = [f"`{env_id}`", STRENGTHS[env_id], f"{max(armed):,}", span, false_alarms, *lasts]
-    cells += [f"{mean(bare)} ({len(bare)})", f"{mean(marked)} ({len(marked)})"]
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+    with ProcessPoolExecutor() as pool:
+        seeds = list(pool.map(one_seed, [env_id] * len(SEEDS), SEEDS))
+    found = {key: np.hstack([each[key] for each in seeds]).tolist() for key in seeds[0]}
+    cells = [RULES[env_id][1], sum(found["alarms"]), span(found["delay"])]
+    cells += [mean(found["marked"], ".2f"), mean(found["replay"]), mean(found["freeze"])]
+    returns = (f"{mean(found[key])} ({len(found[key]):,})" for key in ("bare", "returns"))
+    row(f"`{env_id}`", *cells, *returns)
 
 
 class EndAtAlarm(gym.Wrapper):
@@ -152,9 +135,12 @@ def speed() -> None:
     for env in (single, many):
         env.warm_up(upright, 5000, seed=0)
     one, bare = stepping(single, 2048), stepping(gym.make("CartPole-v1"), 2048)
+    resting = Guarded(gym.make("CartPole-v1"), 0.1, delay=1e9)
+    resting.warm_up(upright, seed=0)
     pendulums = swinging("Pendulum-v1", 40), swinging("WatermarkPendulumRanked-v0", 1002)
     for found in (
         timing.ratio("`Guarded` / bare", one, bare, (2048, 2048), 15),
+        timing.ratio("At rest / bare", stepping(resting, 2048), bare, (2048, 2048), 15),
         timing.ratio("`Guarded` / a copy of 1,024", one, stepping(many, 512), (2048, 2**19), 9),
         timing.ratio("`Pendulum-v1` / the ranked one, 512 copies", *pendulums, (40, 1002), 9),
     ):
@@ -163,7 +149,7 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or [*STRENGTHS, "speed"]:
+    for part in sys.argv[1:] or [*RULES, "speed"]:
         if part == "speed":
             speed()
         else:

@@ -23,10 +23,10 @@ def by_table(rng, mix, balance, threshold):
 
 def by_scores(rng, mix, balance, threshold):
     gains = rule.gains_of(rng.normal(size=(1, 1, len(mix))), mix[None, None])
-    leverage = 10 ** rng.uniform(-1, 3)
+    stakes = rule.Stakes(threshold, 10 ** rng.uniform(-1, 3), rng.uniform(0, 9), boldness=4)
     for chance, fell in zip(mix, np.eye(len(mix)), strict=True):
         outcome = rule.outcome_of(gains, fell[None, None])
-        yield chance, rule.next_balances(np.array([balance]), *outcome, leverage, threshold).item()
+        yield chance, rule.next_balances(np.array([balance]), *outcome, stakes).item()
 
 
 @pytest.mark.parametrize("bettor", [by_table, by_scores])

@@ -174,3 +174,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"the key {key!r} appears twice")
         content[key] = value
     return content
+
+
+def for_owner_only(path: str, flags: int) -> int:
+    """An `opener` for `open`. No other user can read a file that it creates."""
+    return os.open(path, flags, 0o600)

@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -27,6 +28,7 @@ def test_the_mean_next_balance_is_at_most_the_balance_less_1(seed):
     odd = rng.random(scores.shape) < 0.03
     scores[odd] = rng.choice(ODD_SCORES, odd.sum())
     threshold, leverage = rng.uniform(3, 200), 10 ** rng.uniform(-2, 9)
+    stakes = rule.Stakes(threshold, leverage, threshold / 6, boldness=4)
     balances = rng.uniform(1, threshold, copies)
     balances[::7] = 1
 
@@ -35,7 +37,7 @@ def test_the_mean_next_balance_is_at_most_the_balance_less_1(seed):
         fell = np.broadcast_to(np.eye(values)[list(fallen)], chances.shape)
         with np.errstate(all="ignore"):
             outcome = rule.outcome_of(rule.gains_of(scores, chances), fell)
-            after = rule.next_balances(balances, *outcome, leverage, threshold)
+            after = rule.next_balances(balances, *outcome, stakes)
         assert (after >= np.maximum(0, balances - 1 - threshold / 3) - 1e-9).all()
         assert (after <= threshold).all()
         no_bet = ~np.isfinite(scores).all(axis=(1, 2))
@@ -48,16 +50,19 @@ def test_the_mean_next_balance_is_at_most_the_balance_less_1(seed):
 def test_a_bet_by_hand():
     gains = rule.gains_of(np.array([[[5.0, 1.0]]]), np.array([[[0.75, 0.25]]]))
     won, lost = (rule.outcome_of(gains, np.array([[fell]])) for fell in ([1, 0], [0, 1]))
-    assert rule.next_balances(30, *won, 2, 60) == 30 - 1 + 2 * 1
-    assert rule.next_balances(30, *lost, 2, 60) == 30 - 1 - 2 * 3
-    assert rule.next_balances(4, *won, 2, 60) == 4 - 1 + 1  # it can afford a leverage of 1
+    even = rule.Stakes(60, leverage=2, largest_loss=20, boldness=0)
+    assert rule.next_balances(30, *won, even) == 30 - 1 + 2 * 1
+    assert rule.next_balances(30, *lost, even) == 30 - 1 - 2 * 3
+    assert rule.next_balances(4, *won, even) == 4 - 1 + 1  # it can afford a leverage of 1
+    half_full = 1 + 30 * rule.REST  # where a boldness of 4 doubles the stakes
+    assert rule.next_balances(half_full, *lost, even._replace(boldness=4)) == half_full - 1 - 4 * 3
 
 
 @pytest.mark.parametrize(
     ("coins", "wanted", "strength"),
     [
-        (NumberCoins(np.zeros(2), np.array([10, np.inf])), [12, 0.5], [3, 1]),
-        (ChoiceCoin(3), [0, 1, 0], [0.3]),
+        (NumberCoins(np.zeros(2), np.array([10, np.inf]), np.ones(2)), [12, 0.5], [3, 1]),
+        (ChoiceCoin(3, np.ones(1)), [0, 1, 0], [0.3]),
     ],
 )
 def test_a_coin_follows_the_law_that_the_odds_come_from(coins, wanted, strength):
@@ -79,57 +84,65 @@ def test_the_delay_follows_from_the_threshold():
 
 
 @pytest.mark.parametrize("actions", [None, (0, 1)])
-def test_nothing_that_a_bet_uses_depends_on_its_coin_but_its_own_sensors_readings(
-    actions, monkeypatch
-):
-    """Sensor 1 shows the coin to the controller, and stops the learning if the coin is high."""
+@pytest.mark.parametrize("interlock", [False, True])
+def test_over_all_coins_a_blind_sensor_loses_exactly_what_it_pays(actions, interlock, monkeypatch):
+    """Sensor 1 shows the coin to the controller, and an interlock may trip on it."""
     noise = np.random.default_rng(0).normal(0, 0.3, (5000, 2)).tolist()
-    guard = Guard(0.4, response=6, hold=2, actions=actions, seed=0)
-    levels, step = [0.0, 0.0], 0
-    while not guard.protected or step % 2:
-        action = guard.step(levels, int(levels[1] < 0.5))
-        levels = [
-            0.5 * level + action + each for level, each in zip(levels, noise[step], strict=True)
-        ]
-        step += 1
+    guard = Guard(0.5, response=3, actions=actions, delay=100, checks=False, seed=0)
+    levels = [0.0, 0.0]
+    for k in range(1500):
+        action = guard.step(levels, int(levels[1] < 1))
+        levels = [0.5 * level + action + each for level, each in zip(levels, noise[k], strict=True)]
+    while guard.balances[0] > 65:  # it rests, and then begins to mark
+        guard.step([0.0, levels[1]], 0, strength=0)
+    for _ in range(3):
+        guard.step([0.0, levels[1]], 0, strength=0)
+    guard.suspend("to settle the open bets")
+    for _ in range(3):
+        guard.step([0.0, levels[1]], 0)
+    guard._status.grace = 0
+    guard.resume()
+    lesson = guard._watch.core.countdowns[0].lesson
+    lesson += lesson[-1:] * (126 - len(lesson))  # so that the model changes on the way
 
-    settled = []
-    next_balances, outcome_of = rule.next_balances, rule.outcome_of
+    for module in ("rule", "countdown"):  # the cap only takes away
+        monkeypatch.setattr(f"wm_gym.guard.{module}.capped", lambda balance, threshold: balance)
+    monkeypatch.setattr("wm_gym.guard.countdown.refilled", lambda balance, threshold: balance)
+    start, ends = guard._watch.balances()[0], []
+    for coins in itertools.product([0.0, 0.999], repeat=7):
+        twin, level, paid = copy.deepcopy(guard), levels[1], 0
+        twin._generator = SimpleNamespace(random=iter([*coins, 0, 0, 0]).__next__)
+        for k in range(10):
+            if k == 7:
+                twin.suspend("to settle the open bets")
+            action = twin.step([noise[k][0], level], int(level < 1))
+            paid += not twin._watch.core.is_paused
+            if k < 7 and interlock:
+                twin.suspend("too high") if action > 0.6 else twin.resume()
+            level = 0.5 * level + action + noise[k][1]
+        ends.append(twin._watch.core.countdowns[0].balances.item() + paid)
+    assert np.ptp(ends) > 5 and np.mean(ends) == pytest.approx(start, abs=1e-9)
 
-    def note_gains(gains, fell):
-        settled.append([gains.tolist()])
-        return outcome_of(gains, fell)
 
-    def note_terms(balances, gain, risk, leverage, threshold):
-        if len(gain) == 1:
-            settled[-1] += [balances.item(), risk.item(), leverage, threshold]
-        return next_balances(balances, gain, risk, leverage, threshold)
+@pytest.mark.parametrize("response", [1, 4])
+def test_an_interlock_that_trips_on_the_coin_keeps_no_forger_alive(response):
+    guard = Guard(0.5, response, checks=False, seed=0)
+    Lag(guard).run(1500)
+    promised, steps, delays = guard.delays[0], itertools.count(), []
+    for _ in range(30):
+        alarms, guarded_steps = guard.alarms, 0
+        while guard.alarms == alarms:
+            guarded_steps += guard.protected
+            is_high = guard.step(-0.3 * (next(steps) % 25), 0.0) > 0
+            guard.suspend("the interlock") if is_high else guard.resume()
+        delays.append(guarded_steps)
+    assert_within(delays, promised)
 
-    monkeypatch.setattr(rule, "outcome_of", note_gains)
-    monkeypatch.setattr(rule, "next_balances", note_terms)
 
-    def hold(watch, level, step, coin, learn=True):
-        """Sensor 0 is blind. It gives the next level, and what each sensor's settled bet used."""
-        settled.clear()
-        for k in (step, step + 1):
-            inputs = watch.inputs([noise[k][0], level], int(level < 0.5), None, None)
-            watch.observe(inputs, learn=learn, checks=True)
-            level = 0.5 * level + watch.act(inputs, lambda: coin)[-1] + noise[k][1]
-        return level, [each for each in settled if len(each) > 1]
-
-    watch, level, coins = guard._watch, levels[1], random.Random(1)
-    for first in range(step, step + 2 * 140, 2):  # longer than a lesson
-        used = []
-        for coin in (0.0, 0.999):
-            twin = copy.deepcopy(watch)
-            later, _ = hold(twin, level, first, coin)
-            for k in (2, 4, 6):
-                later, bets = hold(twin, later, first + k, 0.3, learn=coin < 0.5)
-            used.append(bets)
-        if first > step + 6:
-            assert used[0][0] == used[1][0]
-            assert used[0][1] != used[1][1]
-        level, _ = hold(watch, level, first, coins.random())
+def test_each_coin_is_secret_and_its_own():
+    runs = [[guard.step(0, [0, 0]) for _ in range(200)] for guard in (Guard(1), Guard(1))]
+    correlations = np.corrcoef(np.hstack(runs).T)
+    assert (abs(correlations - np.eye(4)) < 0.45).all()  # which chance passes once in a billion
 
 
 def replay(plant):

@@ -1,18 +1,23 @@
 """A guard in an operator's hands: its inputs, its voice, its log and its restarts."""
 
 import collections
+import copy
 import csv
 import enum
 import json
 import math
+import os
 import pickle
+import random
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import ROOT, Lag
 
-from wm_gym import Guard
+from wm_gym import Guard, logs
+from wm_gym._files import to_json
 
 Mode = enum.Enum("Mode", "OFF ON")
 Pair = collections.namedtuple("Pair", "left right")
@@ -179,15 +184,16 @@ def test_it_is_loud_while_it_does_not_protect_and_says_what_to_try(caplog):
     assert "arrives and changes" in dead and not guard.protected
 
 
-def test_a_suspension_pays_for_its_open_bets_and_relearning_starts_anew(tmp_path):
+def test_a_suspension_is_followed_by_a_start_up_and_relearning_starts_anew(tmp_path):
     guard = Guard(0.5, response=4, seed=0, log=tmp_path / "log.csv")
     plant = Lag(guard).arm().run(50)
-    delay, balance = guard.delays[0], guard.balances[0]
+    delay = guard.delays[0]
     guard.suspend("=by hand\nagain")
     assert plant.run(100, lambda true: 5.0).step(lambda true: 5.0) == -0.5
     assert not guard.protected and guard.delays == {0: math.inf} and "by hand" in guard.report()
     guard.resume()
-    assert guard.delays[0] == delay and guard.balances[0] == balance - 4
+    assert not plant.run(8 * 4).guard.protected and "start up" in guard.report()
+    assert plant.run(1).guard.delays[0] == delay
     assert not plant.run(200).guard.alarms
     guard.relearn()
     assert not plant.run(100).guard.protected and plant.arm()
@@ -218,20 +224,17 @@ def test_the_log_is_a_plain_table_and_a_users_text_stays_text(tmp_path):
         Guard(1, log=log).step(0, 0)
 
 
-def test_a_restart_keeps_the_model_the_balance_and_the_alarm_and_pays_its_bets(tmp_path):
+def test_a_restart_keeps_the_alarm_and_the_log_and_has_one_writer(tmp_path):
     def start():
-        return Guard(0.5, response=4, state=tmp_path / "s.json", log=tmp_path / "l.csv", seed=0)
+        return armed(state=tmp_path / "s.json", log=tmp_path / "l.csv")
 
-    plant = Lag(start()).arm().run(20)
-    plant.step(lambda true: true + 50)
+    plant = Lag(start()).run(20)
+    plant.until_alarm(lambda true: 0.0)
     first = plant.run(3).guard
     plant.guard = second = start()
     assert second.alarm and second.last_alarm == first.last_alarm and second.alarms == 1
-    assert second.delays == first.delays and second.balances[0] == first.balances[0] - 4
-    fits = (each._watch._core.countdowns[0].model.fit for each in (first, second))
-    for before, after in zip(*fits, strict=True):
-        np.testing.assert_allclose(before, after)
-    assert plant.run(200).guard.alarms == 1
+    assert second.delays == first.delays and second.balances == first.balances
+    plant.run(5)
     with pytest.raises(RuntimeError, match="another writer"):
         first.step(0.0, 0.0)
     steps = [int(row["step"]) for row in rows_of(tmp_path / "l.csv") if row["action"]]
@@ -240,12 +243,103 @@ def test_a_restart_keeps_the_model_the_balance_and_the_alarm_and_pays_its_bets(t
     assert not start().protected
 
 
+@pytest.mark.parametrize("actions", [None, (0, 1)])
+def test_a_guard_that_is_restarted_acts_as_one_that_never_was(actions):
+    """From its first step, through its first lesson and into its rest, and in mid-hold."""
+
+    def start():
+        return Guard(0.4, response=4, hold=2, actions=actions, checks=False, seed=0)
+
+    def run(every):
+        guard, rng, level, trace = start(), random.Random("plant"), 0.0, []
+        for step in range(1, 5000):
+            action = guard.step(level, int(level < 1))
+            level = 0.5 * level + action + rng.gauss(0, 0.1)
+            trace.append((action, guard.balances[0]))
+            if step % every == 0:
+                content, coins = json.loads(to_json(guard._to_json())), guard._generator
+                guard = start()
+                guard._file = SimpleNamespace(read=lambda content=content: content, path="")
+                guard._restore()
+                guard._file, guard._generator = None, coins
+        return trace
+
+    unbroken = run(math.inf)
+    assert unbroken[-1][1] < math.inf
+    np.testing.assert_allclose(run(37), unbroken)
+
+
+def test_the_delay_can_change_live_and_at_a_restart_and_the_model_stays(tmp_path):
+    def start(**options):
+        return Guard(0.5, model=known, state=tmp_path / "s.json", seed=0, **options)
+
+    with start() as guard:
+        own = Lag(guard).arm().guard.delays[0]
+        guard.set_delay(200)
+        assert Lag(guard).run(140).guard.delays == {0: 200}
+    for options, delay in (({}, 200), ({"delay": 90}, 90), ({}, own)):
+        with start(**options) as guard:
+            assert Lag(guard).run(1).guard.delays[0] == pytest.approx(delay, rel=0.2)
+            assert not guard.alarms
+
+
+def test_a_guard_can_be_copied_unless_it_has_files(tmp_path):
+    plant = Lag(armed()).run(10)
+    twin = pickle.loads(pickle.dumps(plant))
+    assert twin.run(50).readings == plant.run(50).readings
+    unseeded = Guard(1)
+    marks = [[each.step(0, 0) for _ in range(64)] for each in (copy.deepcopy(unseeded), unseeded)]
+    assert marks[0] != marks[1]
+    with pytest.raises(TypeError, match="one writer"):
+        copy.deepcopy(Guard(1, log=tmp_path / "log.csv"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="file modes")
+def test_files_that_show_the_coin_are_private_and_a_name_can_not_split_the_header(tmp_path):
+    log, state = tmp_path / "log.csv", tmp_path / "s.json"
+    with Guard(1, log=log, state=state) as guard:
+        guard.step({"flow\r=1+1": 0}, 0)
+        log.rename(tmp_path / "old.csv")
+        guard.step({"flow\r=1+1": 0}, 0)
+    assert {path.stat().st_mode & 0o77 for path in (log, state, tmp_path / "old.csv")} == {0}
+    assert "reading_flow =1+1" in rows_of(log)[0]
+
+
+def test_a_missing_reading_repeats_the_last():
+    shown = []
+    guard = Guard(1, model=lambda last, action, seen: shown.append(seen[0]) or 0 * action)
+    for reading in (5.0, 7.0, None, math.nan, 8.0):
+        guard.step(reading, 0)
+    assert shown == [7, 7, 7, 8]
+
+
+def test_choices_in_another_order_are_refused(tmp_path):
+    with Guard(0.1, actions=("off", "on"), state=tmp_path / "s.json") as guard:
+        guard.step(0, "off")
+    with pytest.raises(ValueError, match="list of actions"):
+        Guard(0.1, actions=("on", "off"), state=tmp_path / "s.json")
+
+
+def test_one_call_draws_a_log(tmp_path):
+    with armed(log=tmp_path / "log.csv") as guard:
+        plant = Lag(guard).run(20)
+        plant.until_alarm(lambda true: None)
+    figure = logs.draw_guard_log(tmp_path / "log.csv", tmp_path / "log.png")
+    readings, marks, balances = (axis.lines[0].get_ydata() for axis in figure.axes)
+    np.testing.assert_allclose(readings[:20], plant.readings[:20])
+    assert np.allclose(np.abs(marks), 0.5) and balances[0] == 30 and (tmp_path / "log.png").exists()
+    ((bottom, _),) = figure.axes[2].collections[0].get_segments()
+    assert bottom[0] == guard.last_alarm.step
+    with pytest.raises(ValueError, match="not the log of a Guard"):
+        logs.draw_guard_log(ROOT / "README.md")
+
+
 def test_restarts_at_every_step_cannot_keep_a_forger_alive(tmp_path):
     alarms = []
     for _ in range(31):
         with armed(state=tmp_path / "s.json", on_alarm=alarms.append) as guard:
             guard.step(0.0, 0.0)
-    assert [(alarm.step, alarm.losses) for alarm in alarms] == [(30, {"restart": 30})]
+    assert [(alarm.step, alarm.losses) for alarm in alarms] == [(30, {"bet": 30})]
 
 
 def test_an_alarm_is_in_the_state_before_anyone_hears_of_it(tmp_path):
@@ -280,22 +374,11 @@ def test_a_stored_state_of_format_1_opens(tmp_path):
 
 
 def test_the_memory_does_not_grow_with_the_run():
-    guard = Guard(0.5, seed=0)
-    plant = Lag(guard).run(4500)
+    guard = Guard(0.5, thrifty=False, seed=0)
+    plant = Lag(guard).run(2560)
     before = len(pickle.dumps(guard._watch))
     plant.run(128 * 20)
     assert len(pickle.dumps(guard._watch)) < 1.01 * before and not guard._events
-
-
-def test_one_suspension_is_no_alarm_however_many_bets_are_open():
-    guard = Guard(0.5, response=24, hold=1, seed=0)
-    plant = Lag(guard, noise=0.1).arm().run(500)
-    guard.suspend("manual")
-    assert not guard.alarm
-    while not guard.alarm:
-        guard.resume()
-        plant.run(24).guard.suspend("again")
-    assert next(iter(guard.last_alarm.losses)) == "suspension"
 
 
 def test_a_controller_that_gives_nan_is_reported_once_for_each_spell(caplog):

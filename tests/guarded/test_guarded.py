@@ -1,7 +1,9 @@
 """`Guarded` and `GuardedVector`: their guarantee, their rules, and Gymnasium's conventions."""
 
+import base64
 import copy
 import functools
+import json
 import math
 import pickle
 import warnings
@@ -95,7 +97,7 @@ def ledge(strength=0.3, **keywords):
 def test_cartpole_is_guarded_with_no_tuning_and_its_spaces_and_reward_stay(armed):
     env = armed()
     run = play(env, 3000)
-    assert env.delay <= 30 and run["protected"].all() and not run["alarm"].any()
+    assert env.delay <= 2.5 * 30 and run["protected"].all() and not run["alarm"].any()
     assert (run["reward"] == 1).all() and env.action_space == env.unwrapped.action_space
     np.testing.assert_allclose(run["cusum"], env.delay - run["balance"])
 
@@ -105,7 +107,7 @@ def test_cartpole_is_guarded_with_no_tuning_and_its_spaces_and_reward_stay(armed
 )
 def test_no_blind_attacker_outlasts_the_delay_across_episodes(armed, attack):
     guarded = armed(on_alarm="terminate")
-    run = play(getattr(wrappers, attack)(guarded, start=20), 2500)
+    run = play(getattr(wrappers, attack)(guarded, start=20), 3500)
     delays = delays_in(run)
     assert_within(delays, guarded.delay)
     assert not run["false_alarm"].any() and run["done"][run["alarm"]].all()
@@ -318,7 +320,7 @@ def test_a_saved_model_is_kept_and_fits_only_its_own_kind(saved, armed):
         weak = armed(strength=0.01)
     assert f"have been {play(weak, 300)['alarm'].sum()} false alarms" in weak.report()
     stored = Guarded.load(ROOT / "tests/data/guard-model-1.json", gym.make(POLE), learn=False)
-    assert stored.protected and not play(stored, 500)["alarm"].any()
+    assert stored.delay == 36 and not play(stored, 500)["alarm"].any()
 
 
 def play_vector(envs, steps):
@@ -364,7 +366,7 @@ def test_a_native_vector_environment_learns_one_model_for_all_copies():
     envs = GuardedVector(gym.make_vec(POLE, 16), 0.1, attacker="freeze", attack_start=50)
     assert envs.warm_up(upright, seed=0) <= 3000
     envs.learn = False
-    runs = play_vector(pickle.loads(pickle.dumps(envs)), 400)
+    runs = play_vector(pickle.loads(pickle.dumps(envs)), 900)
     assert_within(np.concatenate([delays_in(run) for run in runs]), envs.delay)
 
 
@@ -387,3 +389,112 @@ def test_sb3_gets_the_same_totals_and_learns(saved):
     sb3.PPO("MlpPolicy", envs, n_steps=32, n_epochs=1).learn(64)
     with pytest.raises(ValueError, match="SAME_STEP"):
         WatermarkVecEnv(GuardedVector(gym.make_vec(POLE, 2), 0.1))
+
+
+class Cart(gym.Env):
+    """Each of two numbers follows its own action, the second faintly. A third is out of range."""
+
+    action_space = gym.spaces.Box(-1, 1, (2,))
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (3,), float)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(3), {}
+
+    def step(self, action):
+        seen = action + self.np_random.normal(0, [0.01, 0.15])
+        return np.append(seen, math.inf if seen[1] > 0.3 else 1), 0.0, False, False, {"u": action}
+
+
+def still(seen):
+    return np.zeros(2)
+
+
+@pytest.fixture(scope="module")
+def cart():
+    env = Guarded(Cart(), 0.1, groups=[[0], [1, 2]])
+    env.warm_up(still, 4000, seed=0)
+    return env
+
+
+def test_each_group_alarms_and_the_delay_is_the_longest(cart):
+    clear, faint = (each.threshold for each in cart._batch.calibrations)
+    assert 2 * clear < faint == cart.delay
+    for sensors in ([0], [1, 2]):
+        run = play(
+            wrappers.FreezeAttack(copy.deepcopy(cart), start=50, sensors=sensors), 900, still
+        )
+        assert run["alarm"].sum() == 1 and not run["false_alarm"].any()
+    marks = np.sign(run["u"][run["u"].any(axis=1)])
+    assert abs(np.mean(marks[:, 0] * marks[:, 1])) < 0.3  # each actuator has its own coin
+
+
+def test_nothing_is_learned_from_an_attack_that_was_found(cart):
+    env = wrappers.FreezeAttack(guarded := copy.deepcopy(cart), start=40)
+    env.reset(seed=0)
+    while not env.step(np.zeros(2))[4]["alarm"]:
+        lessons = [len(each.lesson) for each in guarded._batch._core.countdowns]
+    assert min(lessons) and not any(each.lesson for each in guarded._batch._core.countdowns)
+
+
+def test_an_unseeded_coin_is_no_fixed_sequence():
+    first, second = (play(ledge(0.5), 64, lambda seen: 0, None)["applied"] for _ in range(2))
+    assert (first != second).any()
+
+
+def test_warming_up_hands_back_no_delay_that_its_bets_contradict():
+    def pump(seen):
+        return [np.sign(seen[1]) or 1]
+
+    env = Guarded(gym.make("MountainCarContinuous-v0"), 0.1)
+    env.warm_up(pump, seed=0)
+    run = play(env, 3000, pump)
+    assert env.delay <= 30 and not run["alarm"].any()
+    with pytest.raises(RuntimeError, match="contradict"):
+        Guarded(Cart(), 0.1, groups=[[0], [1, 2]], delay=8).warm_up(still, seed=0)
+
+
+def test_a_loaded_guard_bets_as_the_saved_one_and_a_damaged_file_is_refused(cart, tmp_path):
+    cart.save(path := tmp_path / "cart.json")
+    loaded = Guarded.load(path, Cart())
+    assert [each.stakes for each in loaded._batch.calibrations] == [
+        each.stakes for each in cart._batch.calibrations
+    ]
+    assert not play(loaded, 500, still)["alarm"].any()
+    loaded.set_delay(300)
+    assert loaded.delay == 300
+    path.write_text(path.read_text().replace('"strength": 0.1', '"strength": 0.2'))
+    with pytest.raises(ValueError, match=r"cart.json is damaged"):
+        Guarded.load(path, Cart())
+    content = json.loads((ROOT / "tests/data/guard-model-1.json").read_text())
+    for terms in ([30, math.nan, 25], [30, 1, -3]):
+        content["groups"][0]["terms"] = base64.b64encode(np.array(terms, "<f8").tobytes()).decode()
+        path.write_text(json.dumps(content))
+        with pytest.raises(ValueError, match=r"cart.json: it is damaged"):
+            Guarded.load(path, gym.make(POLE))
+
+
+class Beam(gym.Env):
+    """Each step goes along it, and the action 1 falls off. So a reset shows the coin."""
+
+    observation_space = gym.spaces.Box(-99, 99, (1,), float)
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = 0.0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.place += 1 + self.np_random.normal(0, 0.05)
+        return np.array([self.place]), 1.0, bool(action) or self.place > 20, False, {}
+
+
+def test_a_reset_tells_a_blind_attacker_nothing():
+    guarded = Guarded(Beam(), 0.1, response=2)
+    guarded.warm_up(lambda seen: 0, seed=0)
+    guarded.learn = False
+    guarded.set_delay(40)
+    for attack in (wrappers.SpoofingAttack, wrappers.LikelyAttack, wrappers.FreezeAttack):
+        run = play(attack(copy.deepcopy(guarded), start=5), 2500, lambda seen: 0)
+        assert_within(delays_in(run), 40)

@@ -79,9 +79,14 @@ def test_the_guard_is_frozen_for_the_rank_alone():
 
     env = Guarded(gym.wrappers.TimeLimit(Clock(), 20), 0.5)
     env.warm_up(rest, seed=0)
-    before = env.report()
+    before = env.report().partition("It gains")[2]
     found = rank(rest, env=env, **SIZES)
-    assert env.learn and env.report() == before and found == rank(rest, env=env, **SIZES)
+    assert (
+        env.learn
+        and before
+        and env.report().endswith(before)
+        and found == rank(rest, env=env, **SIZES)
+    )
     assert found["total"] == found["cost"] == 1 and found["largest_part"] is None
 
 

@@ -21,10 +21,10 @@ class Numbers:
     def __init__(self, form: Form, strength: Any, limits: Any) -> None:
         self.form = form
         self._low, self._high = _limits_of(form, limits)
-        self.coins = NumberCoins(np.array(self._low), np.array(self._high))
         self.strength = self.strength_of(strength)
         if not self.strength.any():
             raise ValueError("strength must be above 0, or there is no watermark")
+        self.coins = NumberCoins(np.array(self._low), np.array(self._high), self.strength[0])
 
     def strength_of(self, strength: Any) -> np.ndarray:
         """`[1, actuator]`."""
@@ -73,8 +73,8 @@ class Choices:
         if [self._index_of(each) for each in self._actions] != list(range(count)):
             raise ValueError(f"actions must all differ; got {self._actions}")
         self._vectors = np.eye(count).tolist()
-        self.coins = ChoiceCoin(count)
         self.strength = self.strength_of(strength)
+        self.coins = ChoiceCoin(count, self.strength[0])
         if not 0 < self.strength.item() < 1:
             raise ValueError(
                 "for an action that is a choice, strength is a chance: above 0, and under 1"

@@ -15,11 +15,13 @@ class Law(NamedTuple):
         mean: `[copy, action]`, the mean action.
         marks: `[copy, coin, value, action]`, what each value adds to that.
         chances: `[copy, coin, value]`.
+        power: `[copy]`, the watermark's variance as a share of that at full strength.
     """
 
     mean: np.ndarray
     marks: np.ndarray
     chances: np.ndarray
+    power: np.ndarray
 
 
 class Toss(NamedTuple):
@@ -44,6 +46,7 @@ class _Room(NamedTuple):
     high: np.ndarray
     marks: np.ndarray
     chances: np.ndarray
+    power: np.ndarray
 
     def nearest(self, wanted: np.ndarray) -> np.ndarray:
         return np.minimum(np.maximum(wanted, self.low), self.high)
@@ -52,7 +55,8 @@ class _Room(NamedTuple):
 class NumberCoins:
     """A fair coin for each actuator, which takes `strength` off the wanted number, or adds it."""
 
-    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+    def __init__(self, low: np.ndarray, high: np.ndarray, strength: np.ndarray) -> None:
+        self.strength = strength  # in full
         self.low = low
         self.high = high
         self.size = len(low)  # of an action
@@ -65,7 +69,7 @@ class NumberCoins:
     def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
         """Each argument is `[copy, actuator]`. `uniforms` are secret draws from 0 to 1."""
         room = self._room_for(strength)
-        law = Law(room.nearest(wanted), room.marks, room.chances)
+        law = Law(room.nearest(wanted), room.marks, room.chances, room.power)
         return Toss(law, self._sides.take(uniforms >= 0.5, axis=0), wanted)
 
     def action(self, wanted: np.ndarray, strength: np.ndarray, toss: Toss) -> np.ndarray:
@@ -73,12 +77,18 @@ class NumberCoins:
         mean = self._room_for(strength).nearest(wanted)
         return mean + strength * toss.fell.dot(self._signs)
 
+    def covariance(self) -> np.ndarray:
+        """Of the watermark at full strength."""
+        return np.diag(self.strength**2)
+
     def _room_for(self, strength: np.ndarray) -> _Room:
         """It is kept for as long as the very same array is given."""
         if self._room is None or self._room.strength is not strength:
             marks = strength[:, :, None, None] * self._directions
             chances = np.full(marks.shape[:3], 0.5)
-            self._room = _Room(strength, self.low + strength, self.high - strength, marks, chances)
+            power = np.vecdot(strength, strength) / self.strength.dot(self.strength)
+            low, high = self.low + strength, self.high - strength
+            self._room = _Room(strength, low, high, marks, chances, power)
         return self._room
 
 
@@ -87,7 +97,8 @@ class ChoiceCoin:
 
     count = 1
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, strength: np.ndarray) -> None:
+        self.strength = strength  # in full
         self.size = size
         self._choices = np.eye(size)
         self._spreading = (1 - self._choices) / (size - 1) - self._choices  # to the other choices
@@ -95,7 +106,8 @@ class ChoiceCoin:
     def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
         """`wanted` is one-hot, and the others are `[copy, 1]`."""
         mean = wanted + strength * wanted.dot(self._spreading)
-        law = Law(mean, self._choices - mean[:, None, None, :], mean[:, None, :])
+        marks = self._choices - mean[:, None, None, :]
+        law = Law(mean, marks, mean[:, None, :], strength[:, 0] / self.strength)
         passed = mean[:, :-1].cumsum(axis=1) <= uniforms
         return Toss(law, self._choices[passed.sum(axis=1, keepdims=True)], wanted)
 
@@ -105,3 +117,10 @@ class ChoiceCoin:
             return toss.fell[:, 0]
         holds = strength * np.vecdot(wanted, toss.wanted)[:, None] > 0
         return np.where(holds, toss.fell[:, 0], wanted)
+
+    def covariance(self) -> np.ndarray:
+        """About that of the watermark at full strength, over all wanted choices."""
+        return 2 * self.strength * (self._choices - 1 / self.size) / (self.size - 1)
+
+
+Coins = NumberCoins | ChoiceCoin

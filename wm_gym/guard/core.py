@@ -1,21 +1,23 @@
 """The guard on arrays: it holds coins, averages readings, and runs each group's countdown."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wm_gym import _checks as check
-from wm_gym.guard.calibration import FOR_A_LOOP, FOR_AN_ENVIRONMENT, Calibration
-from wm_gym.guard.coins import ChoiceCoin, NumberCoins, Toss
+from wm_gym.guard.calibration import FOR_A_LOOP, FOR_AN_ENVIRONMENT, FOR_CHOICES, Calibration
+from wm_gym.guard.coins import ChoiceCoin, Coins, Toss
 from wm_gym.guard.countdown import Countdown
 from wm_gym.guard.features import CurvedState, RecentChanges
 from wm_gym.guard.models import GivenModel, LearnedModel, Score
+from wm_gym.guard.scores import IN_A_LOOP, IN_AN_ENVIRONMENT
 
 MAX_AHEAD = 32
 _USUAL_AHEAD = 8
-_SPARE = 2  # of a balance, after one restart has paid for its open bets
+_SPARE = 2  # of a balance, beyond its open bets
 
 
 class Timing(NamedTuple):
@@ -46,6 +48,7 @@ class Timing(NamedTuple):
 
 
 _USUAL_MTBFA = 1_000_000
+_MARKED_MEMORY = 500  # holds
 _LESSON = 128  # bets. Each further group has one more, so that few learn in the same step
 
 
@@ -79,23 +82,23 @@ class Terms(NamedTuple):
             leverage = check.number("leverage", leverage, 1e-100, 1e100)
         return cls(timing, mtbfa, leverage, None if delay is None else timing.threshold(delay))
 
-    def countdown(self, n_sensors: int, n_actions: int, copies: int, lesson_size: int) -> Countdown:
+    def countdown(self, n_sensors: int, coins: Coins, copies: int, lesson_size: int) -> Countdown:
         """A fresh one. If nothing is left to learn, it is armed."""
         ahead = self.timing.ahead
-        caution = FOR_AN_ENVIRONMENT if self.markov else FOR_A_LOOP
-        calibration = Calibration(
-            self.mtbfa / self.timing.hold, self.leverage, self.threshold, ahead, caution
-        )
-        model: LearnedModel | GivenModel
-        if self.score is None and self.markov:
-            model = LearnedModel(CurvedState(n_sensors, n_actions), n_sensors, n_actions, ahead)
-        elif self.score is None:
-            features = RecentChanges(n_sensors, n_actions, ahead)
-            model = LearnedModel(features, n_sensors, n_actions, ahead)
-        else:
-            model = GivenModel(self.score)
+        style = FOR_AN_ENVIRONMENT if self.markov else FOR_A_LOOP
+        if isinstance(coins, ChoiceCoin):
+            style = FOR_CHOICES
+        aim = max(10.0, self.mtbfa / self.timing.hold)
+        calibration = Calibration(aim, self.leverage, self.threshold, style)
+        if self.score is not None:
             if self.leverage is not None and self.threshold is not None:
-                calibration.threshold = self.threshold
+                calibration.arm(self.threshold)
+            return Countdown(GivenModel(self.score), calibration, ahead, copies, lesson_size)
+        kind: Any = RecentChanges(n_sensors, coins.size, ahead), IN_A_LOOP
+        if self.markov:
+            kind = CurvedState(n_sensors, coins.size), IN_AN_ENVIRONMENT
+        features, noise = kind
+        model = LearnedModel(features, noise, coins.covariance(), n_sensors, ahead)
         return Countdown(model, calibration, ahead, copies, lesson_size)
 
 
@@ -107,36 +110,33 @@ class GuardCore:
         groups: the columns of the readings that share each balance.
         terms: how to bet.
         copies: of the plant. They share the models, and each has its own coins and balances.
+
+    Attributes:
+        toss: the coins of this hold; None if no copy has any.
+        sizes: `[copy, 1]`, their share of the strength, if the guard has chosen that.
+        is_paused: whether this hold has no coin, and pays nothing.
+        held: the sums of this hold's readings and actions, and how many steps it has had.
+        strength: of the last step; None at rest.
+        marked: the share of the latest holds that had a coin, in some copy.
     """
 
     def __init__(
-        self,
-        coins: NumberCoins | ChoiceCoin,
-        groups: Sequence[Sequence[int]],
-        terms: Terms,
-        copies: int = 1,
+        self, coins: Coins, groups: Sequence[Sequence[int]], terms: Terms, copies: int = 1
     ) -> None:
         self.coins = coins
         self.terms = terms
         self.countdowns = [
-            terms.countdown(len(group), coins.size, copies, _LESSON + k)
+            terms.countdown(len(group), coins, copies, _LESSON + k)
             for k, group in enumerate(groups)
         ]
-        self._parts = list(zip(map(np.array, groups), self.countdowns, strict=True))
-        self._toss: Toss | None = None
-        self._readings = self._actions = np.zeros(0)  # of the last step
-        self._held_readings = _Mean()
-        self._held_actions = _Mean()
-
-    def check(self, readings: np.ndarray) -> list[np.ndarray | None]:
-        """Before `observe`, for each group: which readings are far from their forecast, if any."""
-        if self._toss is None:
-            return []
-        hold = self.terms.timing.hold
-        return [
-            countdown.check(readings.take(group, axis=1), self._actions, hold)
-            for group, countdown in self._parts
-        ]
+        columns: Any = [np.array(group) for group in groups] if len(groups) > 1 else [slice(None)]
+        self._parts = list(zip(columns, self.countdowns, strict=True))
+        self._readings = np.zeros(0)  # of the last step
+        self._learns = True
+        self.held: tuple[Any, Any, int]
+        self.marked = 1.0
+        self.strength: np.ndarray | None = None
+        self.start_afresh()
 
     def observe(
         self, readings: np.ndarray, learn: bool, idle: np.ndarray | None = None
@@ -145,79 +145,93 @@ class GuardCore:
 
         An `idle` copy took no step, so it neither bets nor pays. That is known before its coin.
         """
-        self._readings = readings
-        if self._toss is None:
+        self._readings, self._learns = readings, learn
+        earlier, actions, steps = self.held
+        if steps == 0:
             return []
-        self._held_readings.add(readings)
-        if self._held_readings.count < self.terms.timing.hold:
+        if steps > 1:
+            readings = earlier + readings
+        if steps < self.terms.timing.hold:
+            self.held = readings, actions, steps
             return []
-        means = self._held_readings.pop()
-        actions = self._held_actions.pop()
+        if steps > 1:
+            readings, actions = readings / steps, actions / steps
+        self.held = None, None, 0
         return [
-            countdown.settle(means.take(group, axis=1), actions, learn, idle)
+            countdown.settle((readings[:, group], actions), learn, idle)
             for group, countdown in self._parts
         ]
 
     def act(
         self,
         wanted: np.ndarray,
-        strength: np.ndarray,
+        strength: np.ndarray | None,
+        thrifty: bool,
         uniforms: Callable[[], np.ndarray],
         states: np.ndarray | None = None,
     ) -> np.ndarray:
         """The actions to apply. `uniforms` gives a secret draw from 0 to 1 for each coin.
 
-        New bets start from any `states`, in place of the last hold's readings, as after a reset.
+        If it is `thrifty`, the `strength` is the most that it uses. With none, it is paused. New
+        bets start from any `states`, in place of the last hold's readings, as after a reset.
         """
-        if states is not None:
-            self._readings = states
-        if self._held_actions.count == 0:
-            toss = self.coins.toss(wanted, strength, uniforms())
-            for group, countdown in self._parts:
-                if self._toss is None:  # a first bet needs readings to start from
-                    countdown.settle(self._readings.take(group, axis=1), toss.law.mean, learn=True)
-                countdown.bet(toss, None if states is None else states.take(group, axis=1))
-            self._toss = toss
-        assert self._toss is not None
-        self._actions = self.coins.action(wanted, strength, self._toss)
-        self._held_actions.add(self._actions)
-        return self._actions
+        readings, total, steps = self.held
+        if steps == 0:
+            self._begin_hold(wanted, strength, thrifty, uniforms(), states)
+        elif self.toss is None or strength is None:
+            self.strength = None
+        else:
+            self.strength = strength * self.sizes if thrifty else strength
+        actions = wanted
+        if self.toss is not None and self.strength is not None:
+            actions = self.coins.action(wanted, self.strength, self.toss)
+        self.held = readings, total + actions if steps else actions, steps + 1
+        return actions
 
-    @property
-    def open_bets(self) -> int:
-        """How many each balance has."""
-        return len(self.countdowns[0].bets)
-
-    def refill(self, copy: int) -> None:
-        """Give one copy full balances."""
+    def start_afresh(self) -> None:
+        """As a new plant would, with the models and the balances as they are."""
+        self.toss: Toss | None = None
+        self.sizes: Any = 1.0
+        self.is_paused = False
+        self.held = None, None, 0
         for countdown in self.countdowns:
-            countdown.balances[copy] = np.inf
+            countdown.bets.clear()
+            countdown.past.clear()
 
-    def unlearn(self, copy: int) -> None:
-        """Learn nothing from a copy's latest steps."""
+    def set_delay(self, delay: float) -> None:
+        """Promise this one from now on, or once it is armed."""
+        threshold = self.terms.timing.threshold(delay)
+        self.terms = self.terms._replace(threshold=threshold)
         for countdown in self.countdowns:
-            countdown.unlearn(copy)
+            countdown.calibration.given_threshold = threshold
+            countdown.set_threshold(threshold)
 
-    def void(self, count: int) -> list[np.ndarray]:
-        """Pay for so many open bets, and start afresh after a gap."""
-        self._toss = None
-        self._held_readings = _Mean()
-        self._held_actions = _Mean()
-        return [countdown.void(count) for countdown in self.countdowns]
+    def _begin_hold(
+        self, wanted: np.ndarray, strength: Any, thrifty: bool, uniforms: np.ndarray, states: Any
+    ) -> None:
+        self.is_paused = strength is None
+        self.sizes = 1.0
+        if thrifty and strength is not None and self._may_rest():
+            needs = [each for c in self.countdowns if (each := c.sizes()) is not None]
+            if needs:
+                self.sizes = functools.reduce(np.maximum, needs)[:, None]
+            strength = strength * self.sizes if needs else None
+        self.strength = strength
+        self.toss = None if strength is None else self.coins.toss(wanted, strength, uniforms)
+        if not self.is_paused:
+            self.marked += ((strength is not None) - self.marked) / _MARKED_MEMORY
+        for group, countdown in self._parts:
+            if not countdown.past:  # a first bet needs a hold to start from
+                countdown.past.append(
+                    ((self._readings if states is None else states)[:, group], wanted)
+                )
+            is_needed = states is not None and strength is not None
+            countdown.bet(self.toss, states[:, group] if is_needed else None, not self.is_paused)
 
-
-class _Mean:
-    """Of the arrays since the last `pop`."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self._total = np.zeros(0)
-
-    def add(self, values: np.ndarray) -> None:
-        self._total = self._total + values if self.count else values
-        self.count += 1
-
-    def pop(self) -> np.ndarray:
-        mean = self._total / self.count if self.count > 1 else self._total
-        self.count = 0
-        return mean
+    def _may_rest(self) -> bool:
+        """Not while it has much to learn."""
+        for countdown in self.countdowns:
+            calibration = countdown.calibration
+            if calibration.stakes is None or (self._learns and not calibration.is_settled):
+                return False
+        return True

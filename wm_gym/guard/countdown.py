@@ -2,54 +2,57 @@
 
 With a slow plant several bets are open at once. Three things keep each of them fair:
 
-- Its forecast, leverage and threshold are fixed before its coin is drawn.
+- Its forecast and its stakes are fixed before its coin is drawn.
 - It is settled on its own sensors' readings. It sees no later coin or action, and no other sensor.
-- It is never dropped. Only `void` ends it early, and then it pays 1 all the same.
+- It is always settled. If a suspension could drop it, one that follows the coin would drop just the
+  lost ones.
 """
 
 import collections
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym._balance import capped, refilled
+from wm_gym._balance import capped, pay, refilled
 from wm_gym.guard import rule
-from wm_gym.guard.calibration import Calibration
+from wm_gym.guard.calibration import SIZES, Calibration
 from wm_gym.guard.coins import Toss
-from wm_gym.guard.models import GivenForecast, GivenModel, LearnedForecast, LearnedModel
+from wm_gym.guard.features import Hold
+from wm_gym.guard.models import Forecast, GivenModel, LearnedModel
+
+_USUAL_LOW = 0.7  # of the threshold. For each eighth under it, the watermark is twice the size
 
 
 class Bet(NamedTuple):
-    """An open bet, for each copy. Its threshold is infinite if the countdown was not armed."""
+    """That of one hold, for each copy.
 
-    forecast: LearnedForecast | GivenForecast
-    fell: np.ndarray
-    leverage: float
-    threshold: float
+    Attributes:
+        stakes: None if it neither pays nor wins, as before the countdown is armed.
+        forecast, fell: None if no copy has a coin.
+        is_marked: `[copy]`, whether it has one.
+    """
 
-
-class _Settled(NamedTuple):
-    bet: Bet
-    later: np.ndarray  # [copy, hold and sensor]
-    gains: np.ndarray
-
-    def of_copy(self, copy: list[int]) -> "_Settled":
-        bet = self.bet._replace(forecast=self.bet.forecast.of_copy(copy), fell=self.bet.fell[copy])
-        return _Settled(bet, self.later[copy], self.gains[copy])
+    stakes: rule.Stakes | None
+    forecast: Forecast | None = None
+    fell: Any = None
+    is_marked: Any = False
 
 
 class Countdown:
     """Call `settle` with each hold's readings, and then `bet` with the next hold's coins.
 
-    The model and the calibration learn in *lessons*, of `lesson_size` bets each. A lesson
+    The model and the calibration learn in *lessons*, of `lesson_size` marked bets each. A lesson
     follows one copy, so that it sees whole episodes, and losses that come in runs.
 
     Attributes:
         model: scores the coins.
-        calibration: has the leverage and the threshold.
+        calibration: has the stakes.
         balances: `[copy]`. They are infinite until the first armed bet is settled.
         bets: the open ones, the oldest first.
+        past: the last holds, the newest first.
+        lesson: its rows so far. Each has a gain, a risk, some evidence, and the model's numbers.
     """
 
     def __init__(
@@ -63,96 +66,110 @@ class Countdown:
         self.model = model
         self.calibration = calibration
         self.balances = np.full(copies, math.inf)
-        self.bets: collections.deque[Bet] = collections.deque()
+        self.bets = collections.deque[Bet]()
+        self.past = collections.deque[Hold](maxlen=max(ahead, model.window + 1))
+        self.lesson: list[np.ndarray] = []
         self._ahead = ahead
         self._lesson_size = lesson_size
-        self._readings = collections.deque[np.ndarray](maxlen=ahead)  # of the last holds
-        self._last_hold = (np.zeros(0), np.zeros(0))  # its readings, and its actions
-        self._holds = 0  # since the last gap
-        self._checked_from = model.window
-        self._lesson: list[_Settled] = []
         self._followed = 0  # the copy that this lesson is from
 
-    def bet(self, toss: Toss, states: np.ndarray | None = None) -> None:
-        """Open a bet on new coins. It starts from any `states`, or else from the last hold."""
-        readings, actions = self._last_hold
-        forecast = self.model.forecast(readings if states is None else states, actions, toss.law)
-        terms = self.calibration
-        self.bets.append(Bet(forecast, toss.fell, terms.leverage, terms.threshold))
-
-    def check(self, readings: np.ndarray, actions: np.ndarray, hold: int) -> np.ndarray | None:
-        """At any step, before `settle`: which readings are far from their forecast, if any.
-
-        A jump spoils the next forecasts too, so after a surprise it waits until that has passed.
-        """
-        if self._holds <= self._checked_from or self.calibration.threshold == math.inf:
+    def sizes(self) -> np.ndarray | None:
+        """`[copy]`, the share of the strength that each needs now; None if all can rest."""
+        calibration, threshold = self.calibration, self.calibration.threshold
+        expected = self.balances  # once the open bets have won
+        for bet in self.bets:
+            if bet.forecast is not None:
+                is_usual = bet.is_marked & (self.balances > _USUAL_LOW * threshold)
+                expected = expected + calibration.winnings * is_usual
+        is_needed = expected <= rule.REST * threshold + len(self.bets)
+        if not np.count_nonzero(is_needed):
             return None
-        surprises = self.model.surprises(self.bets[-1].forecast, readings, actions, hold)
-        if surprises is None or not surprises.any():
-            return None
-        self._checked_from = self._holds + self.model.window + 1
-        return surprises
+        if calibration.size == SIZES[-1]:
+            return is_needed * 1.0
+        eighths = np.ceil(8 * np.maximum(_USUAL_LOW - self.balances / threshold, 0))
+        return is_needed * np.minimum(calibration.size * 2**eighths, SIZES[-1])
 
-    @np.errstate(all="ignore")  # the rule deals with scores that are not finite
-    def settle(
-        self, readings: np.ndarray, actions: np.ndarray, learn: bool, idle: np.ndarray | None = None
-    ) -> np.ndarray:
+    def bet(self, toss: Toss | None, states: np.ndarray | None, pays: bool) -> None:
+        """Open a bet on any new coins. It starts from any `states`, or else from the last hold."""
+        stakes = self.calibration.stakes if pays else None
+        if toss is None:
+            self.bets.append(Bet(stakes))
+        else:
+            readings = self.past[0][0] if states is None else states
+            forecast = self.model.forecast(self.past, readings, toss.law)
+            self.bets.append(Bet(stakes, forecast, toss.fell, toss.law.power > 0))
+
+    def settle(self, hold: Hold, learn: bool, idle: np.ndarray | None = None) -> np.ndarray:
         """Take a hold's mean readings and actions, and settle the bet that is due.
 
         The result is the balances before any restart. Those that have run out are full again.
         """
-        self._readings.append(readings)
-        self._holds += 1
-        self._last_hold = readings, actions
+        self.past.appendleft(hold)
         if len(self.bets) < self._ahead:
             return self.balances
-
-        bet = self.bets.popleft()
-        later = np.concatenate(self._readings, axis=1)
-        gains = rule.gains_of(bet.forecast.scores(later), bet.forecast.law.chances)
-        balances = self.balances
-        if bet.threshold < math.inf:
-            gain, risk = rule.outcome_of(gains, bet.fell)
-            balances = rule.next_balances(balances, gain, risk, bet.leverage, bet.threshold)
-            if idle is not None:
-                balances = np.where(idle, self.balances, balances)
-            self._keep(balances, bet.threshold)
-        if not learn:
-            self._lesson.clear()
-        elif self._holds > self.model.window and (idle is None or not idle[self._followed]):
-            self._study(_Settled(bet, later, gains))
+        stakes, forecast, *_ = self.bets[0]
+        if forecast is not None:
+            outcome = self._outcome(learn and (idle is None or not idle[self._followed]))
+        self.bets.popleft()
+        if stakes is None:
+            return self.balances
+        if forecast is None:
+            balances = pay(capped(self.balances, stakes.threshold))
+        else:
+            balances = rule.next_balances(self.balances, *outcome, stakes)
+        if idle is not None:
+            balances = np.where(idle, self.balances, balances)
+        self.balances = refilled(balances, stakes.threshold)
         return balances
 
     def unlearn(self, copy: int) -> None:
         """Drop the lesson under way, if it is from this copy."""
         if copy == self._followed:
-            self._lesson.clear()
+            self.lesson.clear()
 
-    def void(self, count: int) -> np.ndarray:
-        """Pay for so many open bets, after a gap in the readings. The result is as for `settle`."""
-        threshold = self.calibration.threshold
-        balances = capped(self.balances, threshold) - count
-        self._keep(balances, threshold)
-        self.bets.clear()
-        self.model.restart()
-        self._holds = 0
-        self._checked_from = self.model.window
-        return balances
+    def set_threshold(self, threshold: float) -> None:
+        """At an operator's word. Each balance keeps its share."""
+        before = self.calibration.threshold
+        if max(before, threshold) < math.inf:
+            self.calibration.arm(threshold)
+            self.balances = np.maximum(capped(self.balances, before) * threshold / before, 1)
+            for k, bet in enumerate(list(self.bets)):
+                self.bets[k] = bet._replace(stakes=bet.stakes and self.calibration.stakes)
 
-    def _keep(self, balances: np.ndarray, threshold: float) -> None:
-        self.balances = refilled(balances, threshold) if threshold < math.inf else balances
+    @np.errstate(all="ignore")  # the rule deals with scores that are not finite
+    def _outcome(self, learn: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The oldest bet's gains and risks."""
+        _, forecast, fell, is_marked = self.bets[0]
+        assert forecast is not None
+        holds = list(itertools.islice(self.past, self._ahead))
+        later = np.concatenate([readings for readings, _ in reversed(holds)], axis=1)
+        gains = rule.gains_of(self.model.scores(forecast, later), forecast.law.chances)
+        won, risks = rule.outcome_of(gains, fell)
+        copy = self._followed
+        is_current = forecast.scorer is not None or getattr(self.model, "scorer", None) is None
+        if learn and is_current and is_marked[copy] and len(self.past) > self.model.window:
+            evidence = 0.0
+            if not self.calibration.answers:
+                terms = gains[copy] / 2 + np.log(forecast.law.chances[copy])
+                evidence = won[copy] / 2 - np.logaddexp.reduce(terms, axis=1).sum()
+            numbers = self.model.row(forecast, self._open_marks(copy), later, copy)
+            self._study(np.concatenate([[won[copy], risks[copy], evidence], *numbers]))
+        return won, risks
 
-    def _study(self, settled: _Settled) -> None:
-        copies = len(self.balances)
-        self._lesson.append(settled if copies == 1 else settled.of_copy([self._followed]))
-        if len(self._lesson) < self._lesson_size:
-            return
-        self._followed = (self._followed + 1) % copies
-        bets, later, gains = zip(*self._lesson, strict=True)
-        self._lesson.clear()
-        forecasts = [bet.forecast for bet in bets]
-        fell = np.concatenate([bet.fell for bet in bets])
-        chances = np.concatenate([each.law.chances for each in forecasts])
-        marks = np.concatenate([each.law.marks for each in forecasts])
-        self.calibration.learn(np.concatenate(gains), chances, fell)
-        self.model.learn(forecasts, np.einsum("ijk,ijka->ia", fell, marks), np.concatenate(later))
+    def _open_marks(self, copy: int) -> np.ndarray:
+        """The watermark of each open bet, one after the other."""
+        marks = np.zeros((self._ahead, self.past[0][1].shape[1]))
+        for row, bet in zip(marks, self.bets, strict=True):
+            if bet.forecast is not None:
+                row[:] = (
+                    bet.fell[copy].ravel().dot(bet.forecast.law.marks[copy].reshape(-1, len(row)))
+                )
+        return marks.ravel()
+
+    def _study(self, row: np.ndarray) -> None:
+        self.lesson.append(row)
+        if len(self.lesson) >= max(self._lesson_size, self.model.rows_needed):
+            rows, self.lesson = np.array(self.lesson), []
+            self._followed = (self._followed + 1) % len(self.balances)
+            self.calibration.learn(rows[:, 0], rows[:, 1], np.nansum(rows[:, 2]))
+            self.model.learn(rows[:, 3:])

@@ -1,6 +1,9 @@
 """The guard, in a real control loop."""
 
+import contextlib
 import math
+import random
+import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +20,7 @@ from wm_gym.shell.alarms import LOGGER
 from wm_gym.shell.loop import LoopShell, secret_generator
 from wm_gym.shell.state_file import StateFile
 
+_GRACE = 8  # times the response
 _REPEATING = "the wanted action is not finite, so the last one is repeated. Check the controller"
 
 
@@ -26,7 +30,8 @@ class Guard(LoopShell[GuardAlarm]):
     It needs no model: it learns how the readings answer the watermark, and protects nothing until
     it has. From then on, a blind attack on a sensor lasts at most `delays[sensor]` steps on
     average, however wrong the model is. An attack is blind if its readings don't depend on the
-    recent coins, as when they are replayed, frozen or simulated. This is research software: keep a
+    recent coins, as when they are replayed, frozen or simulated. A `model` of yours may use only
+    its arguments, since your loop's variables show the coin. This is research software: keep a
     plant's safety interlocks outside it. For example::
 
         guard = Guard(strength=3.0, response=18, limits=(0, 100))
@@ -35,21 +40,23 @@ class Guard(LoopShell[GuardAlarm]):
             apply(guard.step(reading, pid(reading)))
 
     Args:
-        strength: what is added to the action or taken off it, in the actuator's units: one number,
-            or one for each actuator. With `actions`, the chance of another than the wanted one.
+        strength: the most that is added to the action or taken off it, in the actuator's units: one
+            number, or one for each actuator. With `actions`, the chance of another action.
         response: the steps within which an action shows in the readings.
         hold: the steps for which a coin is kept. By default it is an eighth of `response`.
         limits: `(low, high)`, or one such for each actuator. No action lies outside.
         actions: the choices of a lone actuator, such as `("off", "on")`.
         mtbfa: the aim for each balance's mean steps between false alarms; by default a million.
         delay: the delay to promise, in place of that aim.
-        checks: also raise an alarm at a reading that is far from its forecast.
+        thrifty: add no watermark while the balance is high, and a smaller one where that is enough.
+            False marks every step at full strength.
+        checks: also raise an alarm at a jump of a reading that lasts.
         groups: lists of sensors that share a balance. Any other sensor has its own.
         model: your own function `(reading, action, next_reading) -> score`, on batches, for
             `response=1`. With `leverage` and `delay` too, the guard is armed at once.
-        leverage: what a unit of gain adds to the balance. By default it is 2 over the mean gain.
+        leverage: what a unit of gain adds to the balance. If it is given, every step is marked.
         log: a CSV file of readings, actions, balances and events. One that exists is continued.
-        state: a file that keeps the model, the balances and any alarm across a restart. It is read
+        state: a file that keeps all that the guard knows across a restart. It is read
             if it exists, and replaced at each step. A second writer gets a `RuntimeError`.
         on_alarm: called with each `GuardAlarm`.
         seed: for tests. It makes the coin predictable, and so voids the guarantee.
@@ -67,6 +74,7 @@ class Guard(LoopShell[GuardAlarm]):
         actions: Sequence[Any] | None = None,
         mtbfa: float | None = None,
         delay: float | None = None,
+        thrifty: bool = True,
         checks: bool = True,
         groups: Sequence[Sequence[Key]] | None = None,
         model: Callable[[Any, Any, Any], Any] | None = None,
@@ -77,7 +85,17 @@ class Guard(LoopShell[GuardAlarm]):
         seed: int | None = None,
     ) -> None:
         self._settings = Settings(
-            strength, response, hold, limits, actions, mtbfa, delay, groups, model, leverage
+            strength,
+            response,
+            hold,
+            limits,
+            actions,
+            mtbfa,
+            delay,
+            groups,
+            model,
+            leverage,
+            thrifty,
         )
         self._checks = check.flag("checks", checks)
         super().__init__(log, state, on_alarm)
@@ -88,10 +106,9 @@ class Guard(LoopShell[GuardAlarm]):
         self._is_repeating = False
         self._log_path = log
         self._events: list[str] = []  # that are not yet in the log
-        self._file = None if state is None else StateFile(state, "guard state", (FORMAT,))
+        self._file = None if state is None else StateFile(state, "guard state", (1, FORMAT))
         try:
-            if alarms := self._restore():  # else nothing is written before a first call
-                self._publish(alarms)
+            self._restore()
         except BaseException:
             if self._file is not None:
                 self._file.close()
@@ -121,8 +138,8 @@ class Guard(LoopShell[GuardAlarm]):
             reading: a number, a sequence or a dict, in the same form at each step. A part that is
                 None or NaN is missing, and so are all if the whole is None.
             wanted: your controller's action, likewise. A part that is not finite repeats the last.
-            strength: for this step, in place of the usual one. 0 takes the watermark off at once,
-                but the balance still pays.
+            strength: for this step, in place of the guard's choice. 0 takes the watermark off at
+                once, but the balance still pays.
         """
         with self._lock:
             status = self._status
@@ -133,13 +150,14 @@ class Guard(LoopShell[GuardAlarm]):
                 self._begin(watch)
 
             findings: list[Finding] = []
-            if status.suspended is not None or self._watch is None:
+            is_paused = self._count_pause()
+            if self._watch is None:
                 action = watch.unmarked(inputs)
             else:
-                findings = watch.observe(inputs, learn=not self.alarm, checks=self._checks)
-                action = watch.act(inputs, self._generator.random)
-                status.learning_steps += not self.alarm
-            if self._watch is not None:
+                learn = not (self.alarm or is_paused)
+                findings = watch.observe(inputs, learn=learn, checks=self._checks and not is_paused)
+                action = watch.act(inputs, self._generator.random, is_paused)
+                status.learning_steps += learn
                 status.wanted = inputs.wanted
             if inputs.is_repeated and not self._is_repeating:
                 self._say(_REPEATING)
@@ -156,16 +174,28 @@ class Guard(LoopShell[GuardAlarm]):
             self._claim()
             self._status.suspended = str(reason)
             self._say(f"suspended, so NO sensor is guarded: {reason}")
-            findings = self._watch.void() if self._watch else []
-            self._publish([self._raise(finding) for finding in findings])
+            self._publish()
 
     def resume(self) -> None:
-        """Guard again, with the model and the balances from before `suspend`."""
+        """Guard again, once the plant has had time to start up.
+
+        That is as many steps as the suspension has had, up to 8 times `response`.
+        """
         with self._lock:
             self._claim()
             if self._status.suspended is not None:
                 self._status.suspended = None
                 self._say("resumed")
+            self._publish()
+
+    def set_delay(self, delay: float) -> None:
+        """Promise this delay from now on, and keep the model. A longer one has fewer alarms."""
+        with self._lock:
+            if self._watch is None:
+                raise ValueError("before the first reading, give delay to Guard itself")
+            self._claim()
+            self._watch.set_delay(delay)
+            self._say(f"the delay is set to {delay:,g} steps")
             self._publish()
 
     def relearn(self) -> None:
@@ -192,24 +222,62 @@ class Guard(LoopShell[GuardAlarm]):
         elif self._log is not None:
             self._events.append("started")
 
-    def _restore(self) -> list[GuardAlarm]:
-        """Take up any state file, and pay for the bets that were open."""
+    def __getstate__(self) -> dict[str, Any]:
+        if self._file is not None or self._log_path is not None:
+            raise TypeError(
+                "a Guard with a log or a state file can't be copied: each has one writer"
+            )
+        seeded = None if isinstance(self._generator, random.SystemRandom) else self._generator
+        return vars(self) | {"_lock": None, "_generator": seeded}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+        self._generator = self._generator or secret_generator(None)
+
+    def _restore(self) -> None:
+        """Take up any state file. Another `delay` or `mtbfa` than its own sets the delay anew."""
         content = None if self._file is None else self._file.read()
         if content is None:
-            return []
+            return
         assert self._file is not None
         with blaming(self._file.path):
             self._settings.check_same(content["settings"])
             self._status = Status.from_json(content["status"])
             watch = content["watch"] and Watch.from_json(self._settings, content["watch"])
+        if content["format"] == 1:  # it had no coins, and so was not private
+            with contextlib.suppress(OSError):
+                self._file.path.chmod(0o600)
         self._recall_alarm()
         if watch is None:
-            return []
+            return
+        settings, stored = self._settings, content["settings"]
+        if (stored["delay"], stored["mtbfa"]) == (settings.delay, settings.mtbfa):
+            if threshold := content["watch"].get("threshold"):  # as from `set_delay`
+                watch.set_delay(settings.timing.delay(threshold))
+        elif settings.delay is not None:
+            watch.set_delay(settings.delay)
+        else:
+            for countdown in watch.core.countdowns:
+                countdown.set_threshold(countdown.calibration.needed())
         self._begin(watch)
-        return [self._raise(finding) for finding in watch.void(content["watch"]["open_bets"])]
+
+    def _count_pause(self) -> bool:
+        """Whether this step is in a suspension, or in the start-up after one."""
+        status = self._status
+        if status.suspended is not None:
+            status.grace = min(status.grace + 1, _GRACE * self._settings.response)
+            return True
+        status.grace, is_paused = max(0, status.grace - 1), status.grace > 0
+        return is_paused
+
+    def _is_paused(self) -> bool:
+        """A hold that began in a pause pays nothing, so it lasts to that one's end."""
+        status = self._status
+        in_hold = self._watch is not None and self._watch.core.is_paused
+        return status.suspended is not None or status.grace > 0 or in_hold
 
     def _unless_suspended(self, figures: dict[Key, float]) -> dict[Key, float]:
-        if self._status.suspended is None:
+        if not self._is_paused():
             return figures
         return dict.fromkeys(figures, math.inf)
 
@@ -220,6 +288,8 @@ class Guard(LoopShell[GuardAlarm]):
             lines.append(f"The guard is suspended, so NO sensor is guarded: {status.suspended}")
         elif self._watch is None:
             lines.append("No reading has come, so NO sensor is guarded.")
+        elif self._is_paused():
+            lines.append("The plant has time to start up, so NO sensor is guarded yet.")
         else:
             lines += self._watch.report(status.learning_steps, unguarded_only)
         if self._is_repeating:

@@ -1,14 +1,9 @@
-"""All that a guard remembers across a restart: its alarms, its accounts and its model."""
+"""What an operator sees of a guard: its alarms, and where each balance went."""
 
-import base64
 import collections
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from wm_gym.guard.countdown import Countdown
 from wm_gym.guard.forms import Key
 from wm_gym.shell.alarms import Outcome, losses_in_words
 from wm_gym.shell.loop import Latch
@@ -35,17 +30,17 @@ class GuardAlarm(NamedTuple):
 
 
 class Accounts:
-    """Where one balance has gone since it was last full."""
+    """Where one balance has gone since it was last high."""
 
     def __init__(self, losses: dict[str, float] | None = None) -> None:
         self.losses = collections.defaultdict(float, losses or {})
 
-    def book(self, outcome: Outcome, balance: float, threshold: float) -> None:
-        """A bet, and the balance after it."""
-        if balance >= threshold or balance == math.inf:
+    def book(self, outcome: Outcome, before: float, after: float, high: float) -> None:
+        """A bet, and the balances around it."""
+        if after >= high:
             self.losses.clear()
         else:
-            self.losses[outcome] += threshold - balance - sum(self.losses.values())
+            self.losses[outcome] += before - after
 
     def close(self) -> tuple[str, dict[str, float]]:
         """At an alarm: the losses in words, and as numbers with the largest first."""
@@ -55,7 +50,7 @@ class Accounts:
         return losses_in_words(losses), losses
 
 
-FORMAT = 1
+FORMAT = 2
 
 
 @dataclasses.dataclass
@@ -64,11 +59,13 @@ class Status(Latch):
 
     Attributes:
         suspended: the reason, for as long as it is.
+        grace: the steps for which it stays paused after `resume`.
         learning_steps: those since the model was fresh, at which it could learn.
         wanted: the last wanted action, as a vector.
     """
 
     suspended: str | None = None
+    grace: int = 0
     learning_steps: int = 0
     wanted: list[float] | None = None
 
@@ -83,35 +80,3 @@ class Status(Latch):
         if alarm and isinstance(alarm.sensor, list):
             alarm = alarm._replace(sensor=tuple(alarm.sensor))
         return dataclasses.replace(cls(**content), last_alarm=alarm)
-
-
-def learning_to_json(countdown: Countdown) -> dict[str, str]:
-    """Its model and its calibration. Each array is the Base64 of its little-endian doubles."""
-    arrays = countdown.model.state() | countdown.calibration.state()
-    return {name: _encoded(each) for name, each in arrays.items()}
-
-
-def restore_learning(countdown: Countdown, content: dict[str, str]) -> None:
-    """Give a fresh countdown what `learning_to_json` gave."""
-    arrays = {name: _decoded(text) for name, text in content.items()}
-    countdown.model.restore(arrays)
-    countdown.calibration.restore(arrays)
-
-
-def countdown_to_json(countdown: Countdown) -> dict[str, str]:
-    """With its balances too. No coin or open bet is kept."""
-    return learning_to_json(countdown) | {"balances": _encoded(countdown.balances)}
-
-
-def restore_countdown(countdown: Countdown, content: dict[str, str]) -> None:
-    """Give a fresh countdown what `countdown_to_json` gave."""
-    restore_learning(countdown, content)
-    countdown.balances[:] = _decoded(content["balances"])
-
-
-def _encoded(array: np.ndarray) -> str:
-    return base64.b64encode(array.astype("<f8").tobytes()).decode()
-
-
-def _decoded(text: str) -> np.ndarray:
-    return np.frombuffer(base64.b64decode(text), "<f8")

@@ -5,7 +5,7 @@ never changes. Later it is shown its own sensors' readings and no more, as `[cop
 *target* is one sensor in one of the holds after the draw.
 """
 
-import math
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,193 +13,154 @@ import numpy as np
 import scipy
 
 from wm_gym.guard.coins import Law
+from wm_gym.guard.features import Hold
+from wm_gym.guard.scores import Noise, Scorer
 
 Score = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-_DEGREES = 6.0  # of Student's t, so that odd readings bet less
 _MEMORY = 4000  # bets, over which the moments are forgotten
+_ROUNDS = 12
+_FROZEN = 30  # rows in which nothing changes
 _RIDGE = 1e-8  # of each variance
-_DRIFT = 0.04  # of a tolerance, in one hold
-_DRIFT_KEPT = 0.9  # from one hold to the next
-_SURPRISE = 4  # times the largest error of a usual lesson
-_SURPRISE_MEMORY = 16  # lessons
+_FLOOR = 0.03  # of the watermark's effect, under each error
+_WILD = 100  # times the size that a tenth of a lesson's rows have
 
 
-class Fit(NamedTuple):
-    """A regression of the next holds' readings, less the last one.
+class Forecast(NamedTuple):
+    """What a model knew when a coin was drawn. The last three are a learned model's."""
 
-    Attributes:
-        trend: `[feature, target]`.
-        effect: `[action, target]`, of the watermark.
-        whitening: `[target, target]`, which gives the errors a covariance of 1.
-        exponents: `[target]`, those of Student's t.
-    """
-
-    trend: np.ndarray
-    effect: np.ndarray
-    whitening: np.ndarray
-    exponents: np.ndarray
-
-
-class LearnedForecast(NamedTuple):
-    """What a `LearnedModel` expected when a coin was drawn."""
-
-    fit: Fit
     law: Law
     last: np.ndarray  # [copy, sensor]
-    known: np.ndarray  # [copy, feature]
-    expected: np.ndarray  # [copy, target], with no watermark
-
-    def of_copy(self, copy: list[int]) -> "LearnedForecast":
-        """The part for one copy."""
-        law = Law(*(each[copy] for each in self.law))
-        return LearnedForecast(
-            self.fit, law, self.last[copy], self.known[copy], self.expected[copy]
-        )
-
-    def scores(self, later: np.ndarray) -> np.ndarray:
-        """The log-likelihoods, `[copy, coin, value]`. Each coin is scored with the others at 0."""
-        unexplained = (later - self.expected)[:, None, None]
-        errors = (unexplained - self.law.marks @ self.fit.effect) @ self.fit.whitening
-        return np.log(_DEGREES + errors * errors).dot(self.fit.exponents)
+    known: Any = None  # [copy, feature]
+    expected: Any = None  # [copy, target], with no watermark
+    scorer: Scorer | None = None
 
 
 class LearnedModel:
-    """Keeps the second moments of (what was known, the watermark, the readings that followed).
+    """A regression of the next holds' readings, less the last one.
+
+    It is on what was known, on the watermark, and on the later holds' watermarks.
+
+    Args:
+        features: what is known, as one of the classes in `features.py` gives it.
+        noise: what to expect.
+        coins: the watermark's covariance at full strength.
+        n_sensors, ahead: the targets.
 
     Attributes:
-        features: what is known, as one of the classes in `features.py` gives it.
-        moments: those sums, weighted, and slowly forgotten.
+        moments: the second moments of all those, weighted, and slowly forgotten.
         count: how many bets they are worth.
-        fit: their regression. It is all zeros until there are enough.
-        tolerances: for each sensor, how far the first hold's reading may be from its forecast.
+        trend, effect: `[feature, target]` and `[action, target]`.
+        scorer: None until there are enough bets.
     """
 
-    def __init__(self, features: Any, n_sensors: int, n_actions: int, ahead: int) -> None:
+    def __init__(
+        self, features: Any, noise: Noise, coins: np.ndarray, n_sensors: int, ahead: int
+    ) -> None:
         self.features = features
-        self._n_sensors = n_sensors
+        self.window = features.window
+        self._noise = noise
+        self._coins = coins
+        self._ahead = ahead
         self._sensors = np.tile(np.arange(n_sensors), ahead)  # of each target
-        self._n_known = self.features.size
-        self._n_inputs = self._n_known + n_actions
-        size = self._n_inputs + ahead * n_sensors
+        self._n_inputs = features.size + ahead * len(coins)
+        size = self._n_inputs + len(self._sensors)
         self.moments = np.zeros((size, size))
         self.count = 0.0
-        self.tolerances = np.full((1, n_sensors), np.inf)
-        self.fit = self._solved()
+        self._solve()
+
+    def forecast(self, past: Sequence[Hold], readings: np.ndarray, law: Law) -> Forecast:
+        """For new coins, which start from these readings."""
+        known = self.features.known(past, readings, law.mean)
+        expected = readings.take(self._sensors, axis=1) + known.dot(self.trend)
+        return Forecast(law, readings, known, expected, self.scorer)
+
+    def scores(self, forecast: Forecast, later: np.ndarray) -> np.ndarray:
+        """The log-likelihoods, `[copy, coin, value]`."""
+        law = forecast.law
+        if forecast.scorer is None:
+            return np.zeros(law.chances.shape)
+        return forecast.scorer.scores(later - forecast.expected, law.marks, law.power)
+
+    def row(self, forecast: Forecast, marks: np.ndarray, later: np.ndarray, copy: int) -> Any:
+        """What a lesson keeps of one copy's bet, given the `marks` of its hold and the next."""
+        return [forecast.known[copy], marks, later[copy] - forecast.last[copy, self._sensors]]
 
     @property
-    def window(self) -> int:
-        """The holds that it must see after a gap, before its forecasts are at their best."""
-        return self.features.window
+    def rows_needed(self) -> int:
+        """For the next lesson. The first must be enough for a fit."""
+        return 0 if self.scorer else min(4 * len(self.moments), _MEMORY)
 
-    def restart(self) -> None:
-        """Forget the recent past, after a gap."""
-        self.features.restart()
-
-    def forecast(self, readings: np.ndarray, actions: np.ndarray, law: Law) -> LearnedForecast:
-        """For new coins, after a hold with these readings and actions. Call it at each hold."""
-        known = self.features.known(readings, actions, law.mean)
-        expected = readings.take(self._sensors, axis=1) + known.dot(self.fit.trend)
-        return LearnedForecast(self.fit, law, readings, known, expected)
-
-    def surprises(
-        self, forecast: Any, readings: np.ndarray, actions: np.ndarray, hold: int
-    ) -> np.ndarray | None:
-        """`[copy, sensor]`: which readings, of a step in a forecast's first hold, are far from it.
-
-        The forecast is of the hold's mean. One step has more noise than that, and from none to
-        twice its rise. The result may be None if no reading is far.
-        """
-        expected = forecast.expected[:, : self._n_sensors]
-        errors = readings - expected
-        if not np.count_nonzero(abs(errors) > self.tolerances):
-            return None
-        answer = (actions - forecast.law.mean) @ forecast.fit.effect[:, : self._n_sensors]
-        tolerances = self.tolerances * math.sqrt(hold)
-        if hold > 1:
-            tolerances = tolerances + abs(expected - forecast.last) + abs(answer)
-        return abs(errors - answer) > tolerances
-
-    def learn(self, forecasts: Sequence[Any], marks: np.ndarray, later: np.ndarray) -> None:
-        """Take a lesson: forecasts, with the watermarks and the readings that followed them."""
-        known = np.concatenate([each.known for each in forecasts])
-        last = np.concatenate([each.last for each in forecasts])
-        changes = np.diff(
-            later.reshape(len(later), -1, self._n_sensors), axis=1, prepend=last[:, None]
-        )
-        tame = self.features.are_tame(known, changes)
-        self.features.learn(forecasts)
-        rises = later - last[:, self._sensors]
-        known, marks, rises = known[tame], marks[tame], rises[tame]
-        if not rises.any():  # a frozen reading would teach that there is no noise
+    def learn(self, rows: np.ndarray) -> None:
+        """Take a lesson. The first is weighed again and again, until its odd rows count little."""
+        moves = rows[:, self._n_inputs :].any(axis=1)
+        # A frozen reading would teach that there is no noise.
+        is_frozen = scipy.ndimage.binary_opening(~moves, np.ones(_FROZEN))
+        rows = rows[_are_tame(rows) & ~is_frozen]
+        if not len(rows):
             return
-        errors = rises - known @ self.fit.trend - marks @ self.fit.effect
-        weights = np.ones(len(errors))
-        if self._has_fit:
-            weights = _weights(errors @ self.fit.whitening, self.features.degrees)
-            self._note_errors(errors[:, : self._n_sensors])
+        if self.scorer is not None:
+            kept = (1 - 1 / _MEMORY) ** len(rows)
+            self._fit(rows, kept * self.moments, kept * self.count)
+        else:
+            rows[:, : self.features.size] = self.features.fitted(rows[:, : self.features.size])
+            for _ in range(_ROUNDS):
+                self._fit(rows, np.zeros(self.moments.shape), 0.0)
 
-        rows = np.column_stack([known, marks, rises])
-        kept = (1 - 1 / _MEMORY) ** len(forecasts)
-        self.moments = kept * self.moments + rows.T @ (weights[:, None] * rows)
-        self.count = kept * self.count + len(rows)
-        self.fit = self._solved()
+    def _fit(self, rows: np.ndarray, moments: np.ndarray, count: float) -> None:
+        weights = np.ones(len(rows))
+        if self.scorer is not None:
+            inputs, rises = np.hsplit(rows, [self._n_inputs])
+            errors = (rises - inputs @ self._coefficients) @ self.scorer.axes[:, 0]
+            weights = _weights(errors, self._noise.row_degrees)
+        self.moments = moments + rows.T @ (weights[:, None] * rows)
+        self.count = count + len(rows)
+        self._solve()
 
     def state(self) -> dict[str, np.ndarray]:
         """All that it has learned."""
         return {
             "moments": self.moments[np.triu_indices_from(self.moments)],
             "count": np.array([self.count]),
-            "tolerances": self.tolerances,
-            "features": self.features.state(),
+            "features": self.features.weights,
         }
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
-        """Take up what `state` gave."""
-        rows, columns = np.triu_indices_from(self.moments)
-        self.moments[rows, columns] = state["moments"]
-        self.moments[columns, rows] = state["moments"]
+        """Take up what `state` gave. Format 1 has no moments of the later watermarks."""
+        kept = np.arange(len(self.moments))
+        if "tolerances" in state:
+            kept = np.delete(kept, slice(self.features.size + len(self._coins), self._n_inputs))
+        rows, columns = kept[np.array(np.triu_indices(len(kept)))]
+        self.moments[rows, columns] = self.moments[columns, rows] = state["moments"]
         self.count = state["count"].item()
-        self.tolerances[:] = state["tolerances"]
-        self.features.state()[:] = state["features"].reshape(self.features.state().shape)
-        self.fit = self._solved()
+        if self.features.weights.size and state["features"].any():
+            self.features.weights[:] = state["features"].reshape(self.features.weights.shape)
+        self._solve()
 
-    @property
-    def _has_fit(self) -> bool:
-        return self.count > min(2 * len(self.moments), 0.9 * _MEMORY)
+    def _solve(self) -> None:
+        """Moments that floating point can't solve are forgotten."""
+        self._coefficients = np.zeros((self._n_inputs, len(self._sensors)))
+        self.scorer: Scorer | None = None
+        own = slice(self.features.size, self.features.size + len(self._coins))
+        if self.count > min(2 * len(self.moments), 0.9 * _MEMORY):
+            with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+                coefficients, errors = _regression(self.moments / self.count, self._n_inputs)
+                effect = coefficients[own]
+                errors *= (1 + self._n_inputs / self.count) ** 2  # new ones exceed fitted ones
+                errors += np.diag(_FLOOR**2 * np.vecdot(effect.T, effect.T @ self._coins))
+                self.scorer = Scorer.of(self._noise, errors, effect, self._coins, self._ahead)
+                self._coefficients = coefficients
+            if self.scorer is None:
+                self.moments, self.count = np.zeros(self.moments.shape), 0.0
+        self.trend, self.effect = self._coefficients[: own.start], self._coefficients[own]
 
-    def _note_errors(self, errors: np.ndarray) -> None:
-        """A geometric mean of the lessons' largest errors, so that one fault moves it little."""
-        seen = _SURPRISE * abs(errors).max(axis=0)
-        is_first = np.isinf(self.tolerances) | (self.tolerances == 0)
-        before = np.where(is_first, seen, self.tolerances)
-        seen = np.maximum(seen, before / 2)
-        self.tolerances = before ** (1 - 1 / _SURPRISE_MEMORY) * seen ** (1 / _SURPRISE_MEMORY)
 
-    def _solved(self) -> Fit:
-        size, n_inputs = len(self.moments), self._n_inputs
-        coefficients = np.zeros((n_inputs, size - n_inputs))
-        whitening = np.zeros((size - n_inputs, size - n_inputs))
-        if self._has_fit:
-            moments = self.moments / self.count
-            if self.features.expects_drift:
-                moments += self._drift_moments()
-            coefficients, whitening = _regression(moments, n_inputs)
-            whitening /= 1 + n_inputs / self.count  # new errors are larger than fitted ones
-        trend, effect = np.split(coefficients, [self._n_known])
-        return Fit(trend, effect, whitening, np.full(len(whitening), -(_DEGREES + 1) / 2))
-
-    def _drift_moments(self) -> np.ndarray:
-        """Those of a slow drift in each reading. Expecting some, it outlives a disturbance."""
-        moments = np.zeros(self.moments.shape)
-        window = self.features.window
-        for sensor, size in enumerate(np.nan_to_num(_DRIFT * self.tolerances[0], posinf=0)):
-            targets = self._n_inputs + np.flatnonzero(self._sensors == sensor)
-            columns = np.append(self.features.columns_of(sensor), targets)
-            of_changes = scipy.linalg.toeplitz(_DRIFT_KEPT ** np.arange(len(columns)))
-            to_rises = scipy.linalg.block_diag(np.eye(window), np.tri(len(targets)))
-            moments[np.ix_(columns, columns)] = size**2 * to_rises @ of_changes @ to_rises.T
-        return moments
+def _are_tame(rows: np.ndarray) -> np.ndarray:
+    """Which have no number that is far from the others of its column, as a fault's code is."""
+    sizes = np.nan_to_num(abs(rows), nan=np.inf, posinf=np.inf)
+    usual = np.sort(sizes, axis=0)[-len(rows) // 10]
+    is_rare = usual < 1e-12 * np.median(usual)  # such as a flag
+    return ((sizes <= _WILD * usual) | is_rare).all(axis=1) & (sizes < np.inf).all(axis=1)
 
 
 def _weights(errors: np.ndarray, degrees: float) -> np.ndarray:
@@ -211,63 +172,47 @@ def _weights(errors: np.ndarray, degrees: float) -> np.ndarray:
 
 
 def _regression(moments: np.ndarray, n_inputs: int) -> tuple[np.ndarray, np.ndarray]:
-    """The later columns' coefficients on the first `n_inputs`, and their errors' whitening."""
+    """The later columns' coefficients on the first `n_inputs`, and their errors' covariance."""
     scales = np.sqrt(moments.diagonal())
     scales[scales < 1e-150] = 1
     correlations = moments / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
-    factor = np.linalg.cholesky(correlations)
-    targets = np.eye(len(scales))[:, n_inputs:]
-    # These columns of the inverse factor take a whole row to its whitened errors.
-    inverse = scipy.linalg.solve_triangular(factor.T, targets) / scales[:, None]
-    whitening = inverse[n_inputs:]
-    return -np.linalg.solve(whitening.T, inverse[:n_inputs].T).T, whitening
-
-
-class GivenForecast(NamedTuple):
-    """What a `GivenModel` needs of the moment at which a coin was drawn."""
-
-    score: Score
-    law: Law
-    last: np.ndarray
-
-    def of_copy(self, copy: list[int]) -> "GivenForecast":
-        """The part for one copy."""
-        return GivenForecast(self.score, Law(*(each[copy] for each in self.law)), self.last[copy])
-
-    def scores(self, later: np.ndarray) -> np.ndarray:
-        """One call of the function, for all copies, coins and values."""
-        shape = self.law.chances.shape
-        repeats = shape[1] * shape[2]
-        actions = self.law.mean[:, None, None] + self.law.marks
-        scores = self.score(
-            self.last.repeat(repeats, axis=0),
-            actions.reshape(-1, actions.shape[-1]),
-            later.repeat(repeats, axis=0),
-        )
-        return scores.reshape(shape)
+    factor = np.linalg.cholesky(correlations) * scales[:, None]
+    of_inputs, (explained, errors) = factor[:n_inputs], np.hsplit(factor[n_inputs:], [n_inputs])
+    return scipy.linalg.solve_triangular(of_inputs[:, :n_inputs].T, explained.T), errors @ errors.T
 
 
 class GivenModel:
-    """A user's function `(readings, actions, next readings) -> scores`. It learns nothing."""
+    """A user's function `(readings, actions, next readings) -> scores`. It learns nothing.
 
-    window = 0
+    Its methods are as for `LearnedModel`.
+    """
+
+    window = rows_needed = 0
+    effect = None
 
     def __init__(self, score: Score) -> None:
         self._score = score
 
-    def forecast(self, readings: np.ndarray, actions: np.ndarray, law: Law) -> GivenForecast:
-        """For new coins, after a step with these readings."""
-        return GivenForecast(self._score, law, readings)
+    def forecast(self, past: Sequence[Hold], readings: np.ndarray, law: Law) -> Forecast:
+        return Forecast(law, readings)
 
-    def surprises(self, forecast: Any, readings: Any, actions: Any, hold: int) -> None:
-        """Scores alone don't say what is far."""
+    def scores(self, forecast: Forecast, later: np.ndarray) -> np.ndarray:
+        law = forecast.law
+        repeats = law.chances[0].size
+        actions = law.mean[:, None, None] + law.marks
+        scores = self._score(
+            forecast.last.repeat(repeats, axis=0),
+            actions.reshape(-1, actions.shape[-1]),
+            later.repeat(repeats, axis=0),
+        )
+        return scores.reshape(law.chances.shape)
+
+    def row(self, forecast: Forecast, marks: np.ndarray, later: np.ndarray, copy: int) -> Any:
+        return []
 
     def state(self) -> dict[str, np.ndarray]:
-        """It has none, and so the other methods have nothing to do."""
         return {}
 
     def restore(self, state: dict[str, np.ndarray]) -> None: ...
 
-    def restart(self) -> None: ...
-
-    def learn(self, forecasts: Sequence[Any], marks: np.ndarray, later: np.ndarray) -> None: ...
+    def learn(self, rows: np.ndarray) -> None: ...

@@ -11,15 +11,38 @@ can lose more than the balance has. Those are the two things that `_balance.py` 
 Arrays have the axes `[copy, coin, value]`. A copy is one of a batch of plants.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from wm_gym._balance import capped, pay
 
-_LARGEST_LOSS = 1 / 3  # of the threshold, in one bet
+REST = 0.85  # of the threshold. Above this, a thrifty guard adds no watermark
 _LARGEST_RISK = 1e150  # so that no gain overflows
 _TINY = 1e-100
+
+
+class Stakes(NamedTuple):
+    """A bet's terms, which are fixed before its coin is drawn.
+
+    Attributes:
+        threshold: the highest balance.
+        leverage, largest_loss: of one bet, at an empty balance.
+        boldness: the leverage rises with the balance, by so many times itself at `REST`. The
+            largest loss rises by a quarter as many.
+    """
+
+    threshold: float
+    leverage: float
+    largest_loss: float
+    boldness: float
+
+    def leverages(self, budgets: np.ndarray | float, risks: np.ndarray) -> np.ndarray:
+        """Lower where a bet could lose more than its budget, or than the largest loss."""
+        fullness = np.minimum(budgets / (REST * self.threshold), 1.0)
+        rises = self.boldness * fullness * fullness
+        affordable = np.minimum(budgets, self.largest_loss * (1 + rises / 4))
+        return np.minimum(self.leverage * (1 + rises), affordable / risks)
 
 
 def gains_of(scores: np.ndarray, chances: np.ndarray) -> np.ndarray:
@@ -42,16 +65,9 @@ def outcome_of(gains: np.ndarray, fell: np.ndarray) -> tuple[np.ndarray, np.ndar
     return won, risks
 
 
-def lowered(leverage: float, risks: np.ndarray, budgets: Any, threshold: float) -> np.ndarray:
-    """The leverage, or less where a bet could lose more than its budget."""
-    affordable = np.minimum(budgets, _LARGEST_LOSS * threshold)
-    return np.minimum(leverage, affordable / risks)
-
-
 def next_balances(
-    balances: np.ndarray, gains: np.ndarray, risks: np.ndarray, leverage: float, threshold: float
+    balances: np.ndarray, gains: np.ndarray, risks: np.ndarray, stakes: Stakes
 ) -> np.ndarray:
     """Pay 1, and settle a bet with this `outcome_of`."""
-    budgets = pay(capped(balances, threshold))  # the threshold may have fallen
-    won = lowered(leverage, risks, budgets, threshold) * gains
-    return capped(budgets + won, threshold)
+    budgets = pay(capped(balances, stakes.threshold))  # the threshold may have fallen
+    return capped(budgets + stakes.leverages(budgets, risks) * gains, stakes.threshold)

@@ -9,6 +9,7 @@ import numpy as np
 
 from wm_gym import _checks as check
 from wm_gym._files import json_values
+from wm_gym._specs import plain
 from wm_gym.guard.actuators import Choices, Numbers, form_of_arguments
 from wm_gym.guard.core import Terms, Timing
 from wm_gym.guard.forms import Form
@@ -30,6 +31,7 @@ class Settings:
     groups: Any
     model: Callable[[Any, Any, Any], Any] | None
     leverage: float | None
+    thrifty: bool
 
     def __post_init__(self) -> None:
         if self.actions is not None and self.limits is not None:
@@ -38,6 +40,7 @@ class Settings:
             )
         self.timing = Timing.of(self.response, self.hold)
         self.groups = checked_groups(self.groups)
+        check.flag("thrifty", self.thrifty)
         check_model(self.model, self.timing, self.groups)
         self._terms = Terms.of(self.timing, self.mtbfa, self.delay, self.leverage)
         self.actuators(form_of_arguments(self.strength, self.limits))  # so that it fails now
@@ -65,12 +68,15 @@ class Settings:
             "hold": self.timing.hold,
             "number of actions": None if self.actions is None else len(self.actions),
             "own model": self.model is not None,
+            "list of actions": None
+            if self.actions is None
+            else [str(plain(each)) for each in self.actions],
         }
 
     def check_same(self, stored: dict[str, Any]) -> None:
-        """Refuse the state of another guard."""
+        """Refuse the state of another guard. Its model does not depend on the delay."""
         for name, value in self.to_json().items():
-            if stored[name] != value:
+            if stored.get(name, value) != value and name not in ("mtbfa", "delay"):
                 raise ValueError(
                     f"it is the state of a guard whose {name} is {stored[name]}, and not {value}; "
                     "give another file, which starts with no model and no alarm"

@@ -1,6 +1,7 @@
 """The guard's core, on one loop's named sensors and actuators."""
 
 import collections
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,11 +11,14 @@ import numpy as np
 from wm_gym._balance import runs_out
 from wm_gym.guard import advice
 from wm_gym.guard.actuators import MAX_ACTUATORS
+from wm_gym.guard.checks import JumpCheck
 from wm_gym.guard.core import GuardCore
 from wm_gym.guard.forms import NUMBER, Form, Key
-from wm_gym.guard.memory import Accounts, countdown_to_json, restore_countdown
+from wm_gym.guard.memory import Accounts
+from wm_gym.guard.rule import REST
 from wm_gym.guard.sensors import MAX_SENSORS, Sensors
 from wm_gym.guard.settings import Settings, UsersScore
+from wm_gym.guard.stored import core_to_json, restore_core
 from wm_gym.shell.alarms import Outcome
 
 
@@ -23,7 +27,7 @@ class Inputs(NamedTuple):
 
     readings: list[float | None]
     wanted: list[float]
-    strength: np.ndarray
+    strength: np.ndarray | None  # the step's own
     is_repeated: bool  # some part of the wanted action, as it was not finite
 
 
@@ -43,6 +47,8 @@ class Watch:
         self.sensors = sensors
         self.actuators = settings.actuators(actions)
         self._terms = settings.terms(sensors, self.actuators)
+        self._is_thrifty = settings.thrifty and settings.leverage is None
+        self._response = settings.response
         self.forget()
 
     @classmethod
@@ -57,11 +63,12 @@ class Watch:
 
     def forget(self) -> None:
         """Start with no model."""
-        self._core = GuardCore(self.actuators.coins, self.sensors.groups, self._terms)
+        self.core = GuardCore(self.actuators.coins, self.sensors.groups, self._terms)
         self._accounts = [Accounts() for _ in self.sensors.groups]
+        self._checks = [JumpCheck() for _ in self.sensors.form.keys]
         self._unannounced = list(range(len(self.sensors.groups)))
         self._missing: set[int] = set()  # the sensors, in this hold
-        self._had_coin = collections.deque([True], self._terms.timing.ahead)  # each open bet
+        self._actions = collections.deque[list[float]](maxlen=min(self._response, 10_000) + 3)
 
     def inputs(self, reading: Any, wanted: Any, strength: Any, last: list[float] | None) -> Inputs:
         """It raises at a bad argument, and changes nothing. `last` is the last wanted action."""
@@ -72,34 +79,41 @@ class Watch:
             raise ValueError(f"the first wanted action must be finite; got {wanted!r}")
         if is_repeated and last is not None:
             vector = [old if new is None else new for new, old in zip(vector, last, strict=True)]
-        if strength is None:
-            return Inputs(readings, vector, self.actuators.strength, is_repeated)
-        return Inputs(readings, vector, self.actuators.strength_of(strength), is_repeated)
+        own = None if strength is None else self.actuators.strength_of(strength)
+        return Inputs(readings, vector, own, is_repeated)
 
     def observe(self, inputs: Inputs, *, learn: bool, checks: bool) -> list[Finding]:
         """Take a step's readings."""
         if None in inputs.readings:
             self._missing.update(k for k, each in enumerate(inputs.readings) if each is None)
-        readings = np.array([self.sensors.filled(inputs.readings)])
         findings = []
-        for group, surprises in enumerate(self._core.check(readings) if checks else ()):
-            if surprises is not None:
-                findings += [self._surprise(group, k) for k in np.flatnonzero(surprises).tolist()]
-        settled = self._core.observe(readings, learn and not findings)
+        for sensor, check in enumerate(self._checks):
+            reading = inputs.readings[sensor] if checks else None
+            if check.finds(reading, functools.partial(self._explained, sensor)):
+                findings.append(self._surprise(sensor))
+        due = [(each.balances, each.bets and each.bets[0]) for each in self.core.countdowns]
+        settled = self.core.observe(np.array([self.sensors.filled(inputs.readings)]), learn)
         for group, balances in enumerate(settled):
-            findings += self._book(group, balances.item(), self._outcome(group))
+            findings += self._book(group, *due[group], balances.item())
         if settled:
             self._missing.clear()
+        for countdown in self.core.countdowns if findings else ():
+            countdown.unlearn(0)
         return findings
 
-    def act(self, inputs: Inputs, uniform: Callable[[], float]) -> list[float]:
+    def act(self, inputs: Inputs, uniform: Callable[[], float], is_paused: bool) -> list[float]:
         """The action to apply. `uniform` gives a secret draw from 0 to 1."""
 
         def uniforms() -> np.ndarray:
-            self._had_coin.append(any(inputs.strength.tolist()[0]))
             return np.array([[uniform() for _ in self.actuators.form.keys]])
 
-        (action,) = self._core.act(np.array([inputs.wanted]), inputs.strength, uniforms).tolist()
+        strength = self.actuators.strength if inputs.strength is None else inputs.strength
+        thrifty = self._is_thrifty and inputs.strength is None
+        wanted = np.array([self.actuators.limited(inputs.wanted)])
+        (action,) = self.core.act(
+            wanted, None if is_paused else strength, thrifty, uniforms
+        ).tolist()
+        self._actions.append(action)
         return self.actuators.limited(action)
 
     def unmarked(self, inputs: Inputs) -> list[float]:
@@ -107,14 +121,10 @@ class Watch:
         self.sensors.filled(inputs.readings)
         return self.actuators.limited(inputs.wanted)
 
-    def void(self, count: int | None = None) -> list[Finding]:
-        """Pay for the open bets at a suspension, or for `count` from before a restart."""
-        settled = self._core.void(self._core.open_bets if count is None else count)
-        outcome = Outcome.SUSPENSION if count is None else Outcome.RESTART
-        findings = []
-        for group, balances in enumerate(settled):
-            findings += self._book(group, balances.item(), outcome)
-        return findings
+    def set_delay(self, delay: float) -> None:
+        """It outlives `forget`."""
+        self.core.set_delay(delay)
+        self._terms = self.core.terms
 
     def delays(self) -> dict[Key, float]:
         """In steps."""
@@ -123,14 +133,14 @@ class Watch:
 
     def balances(self) -> dict[Key, float]:
         """In bets."""
-        balances = [each.balances.item() for each in self._core.countdowns]
+        balances = [each.balances.item() for each in self.core.countdowns]
         return self._by_sensor(list(map(min, balances, self._thresholds())))
 
     def newly_guarded(self) -> list[str]:
         """A sentence for each group that has been armed since the last call."""
         if not self._unannounced:
             return []
-        countdowns = self._core.countdowns
+        countdowns = self.core.countdowns
         armed = [k for k in self._unannounced if countdowns[k].calibration.threshold < math.inf]
         for group in armed:
             self._unannounced.remove(group)
@@ -154,45 +164,57 @@ class Watch:
         return {
             "readings": self.sensors.form,
             "actions": self.actuators.form,
-            "open_bets": self._core.open_bets,
+            "jumps": [check.largest for check in self._checks],
+            "threshold": self.core.terms.threshold,
             "losses": [accounts.losses for accounts in self._accounts],
-            "groups": [countdown_to_json(each) for each in self._core.countdowns],
-        }
+        } | core_to_json(self.core)
 
     @classmethod
     def from_json(cls, settings: Settings, content: dict[str, Any]) -> "Watch":
-        """What `to_json` gave. The open bets are yet to be paid for."""
+        """What `to_json` gave."""
         readings, actions = (
             Form(kind, tuple(keys)) for kind, keys in (content["readings"], content["actions"])
         )
         watch = cls(settings, settings.sensors(readings), actions)
         watch._accounts = [Accounts(losses) for losses in content["losses"]]
-        for countdown, stored in zip(watch._core.countdowns, content["groups"], strict=True):
-            restore_countdown(countdown, stored)
+        watch._checks = [JumpCheck(each) for each in content.get("jumps", ())] or watch._checks
+        restore_core(watch.core, content)
         return watch
-
-    def _outcome(self, group: int) -> Outcome:
-        if self._missing and not self._missing.isdisjoint(self.sensors.groups[group]):
-            return Outcome.MISSING
-        if self._model_is_failing():
-            return Outcome.NO_SCORE
-        return Outcome.BET if self._had_coin[0] else Outcome.NO_COIN
 
     def _model_is_failing(self) -> bool:
         return isinstance(self._terms.score, UsersScore) and self._terms.score.is_failing
 
-    def _surprise(self, group: int, member: int) -> Finding:
-        name = self.sensors.names(group)[member]
+    def _explained(self, sensor: int) -> float | None:
+        """The largest jump that the watermark, or the moves of the action before it, could make."""
+        groups = self.sensors.groups
+        group = next(k for k, members in enumerate(groups) if sensor in members)
+        countdown = self.core.countdowns[group]
+        if countdown.calibration.stakes is None or countdown.model.effect is None:
+            return None
+        effect = countdown.model.effect[:, groups[group].index(sensor) :: len(groups[group])]
+        moves = np.ptp(list(self._actions)[:-2], axis=0)
+        return float(2 * abs(effect).max(axis=1) @ np.maximum(moves, 2 * self.core.coins.strength))
+
+    def _surprise(self, sensor: int) -> Finding:
+        name = self.sensors.form.keys[sensor]
         reason = (
-            f"sensor {name!r} is far from its forecast. It is forged or faulty, or the plant has "
-            "met something new"
+            f"sensor {name!r} jumped two steps ago, and has stayed there. It is forged or faulty, "
+            "or the plant has met something new"
         )
         return Finding(reason, {}, name, "surprise")
 
-    def _book(self, group: int, balance: float, outcome: Outcome) -> list[Finding]:
+    def _book(self, group: int, before: np.ndarray, bet: Any, balance: float) -> list[Finding]:
         """Note a group's new balance. The result has a finding if that has run out."""
-        accounts = self._accounts[group]
-        accounts.book(outcome, balance, self._core.countdowns[group].calibration.threshold)
+        if bet.stakes is None:
+            return []
+        outcome = Outcome.BET if bet.is_marked else Outcome.NO_COIN
+        if not self._missing.isdisjoint(self.sensors.groups[group]):
+            outcome = Outcome.MISSING
+        elif self._model_is_failing():
+            outcome = Outcome.NO_SCORE
+        accounts, threshold = self._accounts[group], bet.stakes.threshold
+        high = REST * threshold if self._is_thrifty else threshold
+        accounts.book(outcome, min(before.item(), threshold), balance, high)
         if not runs_out(balance):
             return []
         words, losses = accounts.close()
@@ -201,7 +223,7 @@ class Watch:
         return [Finding(reason, losses, names[0] if len(names) == 1 else tuple(names), "countdown")]
 
     def _thresholds(self) -> list[float]:
-        return [each.calibration.threshold for each in self._core.countdowns]
+        return [each.calibration.threshold for each in self.core.countdowns]
 
     def _by_sensor(self, by_group: list[float]) -> dict[Key, float]:
         figures = dict.fromkeys(self.sensors.form.keys, math.inf)
@@ -215,7 +237,7 @@ class Watch:
 
     def _in_words(self, group: int, steps: int) -> str:
         holds = steps // self._terms.timing.hold
-        words = advice.state_in_words(self._core.countdowns[group], self._terms, holds)
+        words = advice.state_in_words(self.core, group, holds, self._is_thrifty)
         if self._model_is_failing():
             words += " The model FAILS, or gives scores that are not finite."
         if lost := [name for name in self.sensors.names(group) if name in self.sensors.missing]:

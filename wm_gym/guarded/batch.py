@@ -1,9 +1,10 @@
 """All that `Guarded` and `GuardedVector` do, on arrays with a row for each copy."""
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,16 @@ from wm_gym._balance import runs_out
 from wm_gym._files import PathLike, blaming, to_json, write_text
 from wm_gym.attacks.names import make_attacker
 from wm_gym.guard import advice
+from wm_gym.guard.calibration import Calibration
 from wm_gym.guard.core import GuardCore
 from wm_gym.guard.forms import SEQUENCE, Form
-from wm_gym.guard.memory import learning_to_json, restore_learning
 from wm_gym.guard.sensors import Sensors
+from wm_gym.guard.stored import learning_to_json, restore_learning
 from wm_gym.guarded.channel import Announced, Channel, Plan
 from wm_gym.guarded.draws import Draws
 from wm_gym.guarded.options import FORMAT, Options, read_saved
 from wm_gym.guarded.spaces import Observations, actions_of
+from wm_gym.shell.state_file import checksum_of
 
 _STREAM = 0x77  # keeps the coin apart from the environment's own noise, under one seed
 
@@ -48,6 +51,7 @@ class GuardedBatch:
         self.groups = Sensors(form, options.groups or [list(form.keys)]).groups
         terms = options.terms._replace(score=options.model and self._score)
         self._core = GuardCore(self.actions.coins, self.groups, terms, copies)
+        self._left_out = np.zeros(self.observations.size, bool)  # as they were not finite
         if options.saved is not None:
             self._restore(options.saved)
         self._draws = Draws(copies, self.actions.coins.count)
@@ -55,10 +59,13 @@ class GuardedBatch:
         self._attacked = False  # whether any channel has had an attack
         self.own_plans = self.plans = self._plans_of(options.attacker)
         self.is_warming_up = False
+        self._is_thrifty = options.thrifty and not (options.choose_strength or options.leverage)
         self._steps = 0  # at which it has learned
         self._false_alarms = 0  # in all
-        self._wanted = self.strength = np.zeros(0)
-        self.reports = np.zeros((copies, self.observations.size))
+        self._wanted = self.strength = self._no_strength = np.zeros(
+            (copies, self.actions.coins.count)
+        )
+        self.reports = self._readings = np.zeros((copies, self.observations.size))
         self.infos: dict[str, np.ndarray] = {
             **{key: np.zeros(copies, bool) for key in ("alarm", "false_alarm", "under_attack")},
             **{key: np.zeros(copies, int) for key in ("alarms", "false_alarms", "detection_delay")},
@@ -78,13 +85,33 @@ class GuardedBatch:
         """The longest of the groups'."""
         return self.options.terms.timing.delay(max(self._thresholds()))
 
+    @contextlib.contextmanager
+    def warming_up(self) -> Iterator[None]:
+        """With no attack, nobody can feed the model. So the delay may rise, too."""
+        try:
+            self._set_warming_up(True)
+            yield
+        finally:
+            self._set_warming_up(False)
+
+    @property
+    def calibrations(self) -> list[Calibration]:
+        """Each group's."""
+        return [each.calibration for each in self._core.countdowns]
+
+    def set_delay(self, delay: float) -> None:
+        """For all groups."""
+        self._core.set_delay(delay)
+        self.options.delay = delay
+        self._note_balances([each.balances for each in self._core.countdowns])
+
     def report(self) -> str:
         """A line for each group, and one for any false alarms."""
-        terms = self._core.terms
+        holds = self._steps // self._core.terms.timing.hold
         lines = [
             ("the observations are " if len(self.groups) == 1 else f"the coordinates {group} are ")
-            + advice.state_in_words(countdown, terms, self._steps // terms.timing.hold)
-            for group, countdown in zip(self.groups, self._core.countdowns, strict=True)
+            + advice.state_in_words(self._core, k, holds, self._is_thrifty)
+            for k, group in enumerate(self.groups)
         ]
         if self._false_alarms:
             lines.append(f"There have been {self._false_alarms:,} false alarms.")
@@ -102,14 +129,16 @@ class GuardedBatch:
             (copy, seed) for copy, seed in zip(copies, seeds, strict=False) if seed is not None
         ]
         if len(seeded) == len(self.reports):
-            self._core.void(0)
+            self._core.start_afresh()
         for copy, seed in seeded:
             for_coins, for_attacks = np.random.default_rng([seed, _STREAM]).spawn(2)
             self._draws.seed(copy, for_coins)
             self._channels[copy].seed(for_attacks)
-            self._core.refill(copy)
+            for countdown in self._core.countdowns:
+                countdown.balances[copy] = np.inf
         self.reports = self.reports.copy()  # open bets have the old ones
         self.reports[copies] = rows
+        self._readings = self._finite(self.reports)
         plans = () if self.is_warming_up else self.plans
         self._attacked |= bool(plans)
         for copy, row in zip(copies, rows, strict=True) if self._attacked else ():
@@ -133,9 +162,10 @@ class GuardedBatch:
                 "choose_strength and the prices need an armed guard, or an agent that never "
                 "watermarks would never pay; call warm_up(policy) first, or load a saved model"
             )
-        self._wanted, self.strength = self.actions.read(actions, self.chooses)
+        self._wanted, most = self.actions.read(actions, self.chooses)
         uniforms = functools.partial(self._draws.take, idle)
-        vectors = self._core.act(self._wanted, self.strength, uniforms, self.reports)
+        vectors = self._core.act(self._wanted, most, self._is_thrifty, uniforms, self._readings)
+        self.strength = self._no_strength if self._core.strength is None else self._core.strength
         applied = self.actions.applied(vectors)
         for copy, channel in self._busy_channels(idle):
             for attack in channel.attacks:
@@ -157,10 +187,10 @@ class GuardedBatch:
                 infos["under_attack"][copy] = self._has_flags = True
         if self._has_flags and self.delay == math.inf:
             warnings.warn("an attack meets a guard that is not armed; call warm_up", stacklevel=3)
-        self.reports = rows
+        self.reports, self._readings = rows, self._finite(rows)
         started_from = infos["balance"]
         self._steps += options.learn
-        if settled := self._core.observe(rows, options.learn, idle):
+        if settled := self._core.observe(self._readings, options.learn, idle):
             alarms = runs_out(functools.reduce(np.minimum, settled))
             if np.count_nonzero(alarms):
                 self._note_alarms(alarms)
@@ -185,21 +215,48 @@ class GuardedBatch:
             "strength": self.options.strength,
             "learned_for": self.options.learned_for(),
             "fits": self._fits(),
+            "left_out": np.flatnonzero(self._left_out),
             "groups": [learning_to_json(each) for each in self._core.countdowns],
         }
-        write_text(path, to_json(content), overwrite=overwrite)
+        write_text(path, to_json(content | {"checksum": checksum_of(content)}), overwrite=overwrite)
+
+    def _finite(self, rows: np.ndarray) -> np.ndarray:
+        """With 0 for each coordinate that has not been finite, as a range finder's may be.
+
+        The model is then for other readings, so one that may still learn starts anew.
+        """
+        is_finite = np.isfinite(rows)
+        if np.count_nonzero(is_finite) < rows.size and self.options.model is None:
+            new = ~is_finite.all(axis=0) & ~self._left_out
+            if new.any() and (self.is_warming_up or self.delay == math.inf):
+                self._left_out |= new
+                self._core = GuardCore(self.actions.coins, self.groups, self._core.terms, len(rows))
+                self._set_warming_up(self.is_warming_up)
+            elif new.any() and not self.infos["under_attack"].any():
+                raise ValueError(
+                    f"the coordinate {new.argmax()} of the observation is not finite, as it never "
+                    "was while the guard learned; clip it, in a wrapper inside the guard"
+                )
+        return np.where(self._left_out, 0.0, rows) if np.count_nonzero(self._left_out) else rows
+
+    def _set_warming_up(self, value: bool) -> None:
+        self.is_warming_up = value
+        for calibration in self.calibrations:
+            calibration.may_rise = value
 
     def _restore(self, path: PathLike) -> None:
         content = read_saved(path)
         with blaming(path):
+            self._left_out[
+                check.indices("left_out", content.get("left_out", []), self._left_out.size)
+            ] = True
             stored = content["learned_for"] | content["fits"]
             for name, value in (self.options.learned_for() | self._fits()).items():
                 if stored[name] != value and name != "delay":
                     raise ValueError(f"its {name} is {stored[name]}, but here that is {value}")
             for countdown, learned in zip(self._core.countdowns, content["groups"], strict=True):
                 restore_learning(countdown, learned)
-                if self.options.terms.threshold and countdown.calibration.threshold < math.inf:
-                    countdown.calibration.threshold = self.options.terms.threshold
+                countdown.set_threshold(self.options.terms.threshold or math.inf)
         if np.any(np.ravel(self.options.strength) < np.ravel(content["strength"])):
             warnings.warn(
                 f"{path} was learned at a higher strength, so expect many false alarms",
@@ -246,7 +303,8 @@ class GuardedBatch:
                 infos["false_alarms"][copy] += 1
                 self._false_alarms += 1
                 continue
-            self._core.unlearn(copy)  # as an operator would, who has found the attack
+            for countdown in self._core.countdowns:
+                countdown.unlearn(copy)  # as an operator would, who has found the attack
             if infos["detection_delay"][copy] < 0:
                 infos["detection_delay"][copy] = delay
 

@@ -89,8 +89,11 @@ class _Attack:
         return not self.is_off and self._time > self._start
 
     def begin(self, row: np.ndarray) -> None:
-        self._last = self._last_report = row
-        self._has_twin = False
+        """A reset may follow from the coin, so a forger that is under way learns nothing of it."""
+        self._last = row
+        if not self.is_under_way:
+            self._last_report = row
+            self._has_twin = False
 
     def prepare(self, get_env: Callable[[], Any], applied: Any) -> None:
         """Before the true step. A virtual plant starts here, and a second copy checks that."""
@@ -234,7 +237,7 @@ class Shifter:
 
 
 class VirtualPlant:
-    """A copy of the environment, which never gets the true coin.
+    """A copy of the environment, which never gets the true coin, and runs its own episodes.
 
     Attributes:
         draws: whether it tosses a coin of its own, or else takes the likeliest action.

@@ -45,13 +45,14 @@ class GuardedFace:
     def warm_up(
         self, policy: Any, steps: int = 0, *, most: int = 30_000, seed: int | None = None
     ) -> int:
-        """Run until the guard is armed, with no attack, and give the number of steps. Then reset.
+        """Learn enough, with no attack, and give the number of steps. Reset afterwards.
 
         Args:
             policy: any agent that `rank` takes, in the spaces of the environment inside. In a
                 vector environment, a function gets batches.
-            steps: run at least so many. The delay falls as the model improves.
-            most: if it is not armed after so many, raise a `RuntimeError` that says why.
+            steps: run at least so many. The delay follows the latest bets, up or down.
+            most: if it is not armed after so many, raise a `RuntimeError` that says why. So
+                does a given `delay` at which its own bets would have raised alarms.
             seed: of the first reset.
         """
         steps = check.integer("steps", steps)
@@ -65,16 +66,22 @@ class GuardedFace:
                 "warm_up runs no wrap; put the wrappers of training inside the guard, and give "
                 "Agent(model, wrap=lambda env: env)"
             )
-        self._batch.is_warming_up = True
-        try:
+        with self._batch.warming_up():
             for count, _ in enumerate(self._play(agent, seed), start=1):
-                if count >= most or (count >= steps and self.protected):
+                is_done = not self.learn or all(
+                    each.is_settled for each in self._batch.calibrations
+                )
+                if count >= most or (count >= steps and is_done):
                     break
-        finally:
-            self._batch.is_warming_up = False
         if not self.protected:
             raise RuntimeError(f"the guard is not armed after {most:,} steps: {self.report()}")
+        if self.learn and any(each.contradicts() for each in self._batch.calibrations):
+            raise RuntimeError(f"the guard's own bets contradict its delay: {self.report()}")
         return count
+
+    def set_delay(self, delay: float) -> None:
+        """Promise this delay from now on, and keep the model. A longer one has fewer alarms."""
+        self._batch.set_delay(delay)
 
     def report(self) -> str:
         """In words: how well the observations answer, the delay, and what to change."""

@@ -10,8 +10,9 @@ from wm_gym.envs.keywords import F, spelled_out
 from wm_gym.guard.core import Terms, Timing
 from wm_gym.guard.sensors import checked_groups
 from wm_gym.guard.settings import check_model
+from wm_gym.shell.state_file import checksum_of
 
-FORMAT = 1
+FORMAT = 2  # format 1 has no checksum
 LEARNED_FOR = ("response", "hold", "mtbfa", "delay", "leverage", "groups")
 
 
@@ -25,6 +26,7 @@ class GuardKeywords(TypedDict, total=False):
     groups: Sequence[Sequence[int]] | None
     model: Callable[[Any, Any, Any], Any] | None
     leverage: float | None
+    thrifty: bool
     learn: bool
     saved: PathLike | None
     choose_strength: bool
@@ -49,6 +51,7 @@ class Options:
     groups: Any = None
     model: Callable[[Any, Any, Any], Any] | None = None
     leverage: float | None = None
+    thrifty: bool = True
     learn: bool = True
     saved: PathLike | None = None
     choose_strength: bool = False
@@ -72,6 +75,7 @@ class Options:
         self.groups = checked_groups(self.groups)
         check_model(self.model, timing, self.groups)
         check.flag("learn", self.learn)
+        check.flag("thrifty", self.thrifty)
         check.flag("choose_strength", self.choose_strength)
         check.number("delay_price", self.delay_price, 0)
         check.number("alarm_price", self.alarm_price, 0)
@@ -96,9 +100,11 @@ def with_guard_keywords(function: F) -> F:
 
 def read_saved(path: PathLike) -> dict[str, Any]:
     """The content of a file from `save`."""
-    content = read_json(path, "guard model", (FORMAT,))
-    if "learned_for" not in content:
-        raise ValueError(f"{path} is not from the `save` of a guarded environment")
+    content = read_json(path, "guard model", (1, FORMAT))
+    if not (isinstance(content.get("learned_for"), dict) and "strength" in content):
+        raise ValueError(f"{path} is damaged, or not from the `save` of a guarded environment")
+    if content["format"] > 1 and content.pop("checksum", None) != checksum_of(content):
+        raise ValueError(f"{path} is damaged or was edited: its checksum is wrong")
     return content
 
 

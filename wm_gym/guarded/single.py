@@ -33,13 +33,13 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
 
     Args:
         env: one with `Discrete` or `Box` actions, and observations that flatten.
-        strength: for `Discrete` actions, the chance of another than the agent's. For a `Box`, what
-            is added or taken off: one number, or one for each coordinate.
-        response, hold, mtbfa, delay, leverage: as for `wm_gym.Guard`.
+        strength: the most that it uses. For `Discrete` actions, the chance of another than the
+            agent's. For a `Box`, what is added or taken off: one number, or one for each.
+        response, hold, mtbfa, delay, thrifty, leverage: as for `wm_gym.Guard`.
         groups: lists of the flat observation's coordinates that share a balance. Any other then
             has its own. By default all share one.
         model: your own function `(observation, action, next_observation) -> score`, on batches of
-            flat observations.
+            flat observations. It may use only its arguments.
         learn: False freezes the model.
         saved: a file from `save`. `load` also takes the other arguments from it.
         choose_strength: let the agent spend the watermark. A `Box` action gains a last coordinate

@@ -7,18 +7,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from wm_gym._files import PathLike, check_free, sync_folder
+from wm_gym._files import PathLike, check_free, for_owner_only, sync_folder
 from wm_gym.shell.alarms import WriteGuard
 
 _LONGEST_TAIL = 2**14  # bytes, to look for the start of the last row in
 
 
 class CsvFile:
-    """Hands each row to the operating system at once. A failed write is reported, not raised."""
+    """Hands each row to the operating system at once. A failed write is reported, not raised.
+
+    A log shows the coin, so only its owner may read a new one.
+    """
 
     def __init__(self, path: PathLike, titles: Sequence[str]) -> None:
         self._path = Path(path).absolute()
-        self._header = _line(titles)
+        self._header = _line([" ".join(title.splitlines()) for title in titles])
         self._guard = WriteGuard(f"rows of the log {path} are being lost")
         check_free(self._path, overwrite=True)
 
@@ -47,13 +50,13 @@ class CsvFile:
 
     def sync(self) -> None:
         """Wait until the rows are on the disk, where they survive a loss of power too."""
-        with self._guard.writing(), self._path.open("ab") as file:
+        with self._guard.writing(), open(self._path, "ab", opener=for_owner_only) as file:
             os.fsync(file.fileno())
             sync_folder(self._path)
 
     def _append(self, row: bytes) -> None:
         """The file is opened for each row, so it may be moved away while the loop runs."""
-        with self._path.open("a+b") as file:
+        with open(self._path, "a+b", opener=for_owner_only) as file:
             size = file.seek(0, os.SEEK_END)
             file.seek(max(0, size - _LONGEST_TAIL))
             file.write(self._mending(file.read()) + row)

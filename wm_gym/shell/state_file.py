@@ -11,7 +11,16 @@ from typing import Any
 
 import filelock
 
-from wm_gym._files import PathLike, atomic, check_free, json_values, read_json, sync_folder, to_json
+from wm_gym._files import (
+    PathLike,
+    atomic,
+    check_free,
+    for_owner_only,
+    json_values,
+    read_json,
+    sync_folder,
+    to_json,
+)
 from wm_gym.shell.alarms import WriteGuard
 
 _REMEDY = "Move it away to start with a full balance and no alarm"
@@ -60,7 +69,7 @@ class StateFile:
             return content
         if checksum is None:
             raise ValueError(f"{self.path} is no {self._kind} file, or has lost its checksum")
-        if checksum != _checksum(content):
+        if checksum != checksum_of(content):
             raise ValueError(
                 f"{self.path} is damaged or was edited: its checksum is wrong. {_REMEDY}"
             )
@@ -80,11 +89,11 @@ class StateFile:
     def write(self, content: dict[str, Any]) -> None:
         """Replace the file in one move, once the new one is on the disk."""
         self._unsaved = content
-        data = to_json(content | {"checksum": _checksum(content)}).encode()
+        data = to_json(content | {"checksum": checksum_of(content)}).encode()
         with self._guard.writing():
             with (
                 atomic(self.path, overwrite=True, scratch_name=self._beside("new").name) as scratch,
-                scratch.open("wb") as file,
+                open(scratch, "wb", opener=for_owner_only) as file,
             ):
                 file.write(data)
                 file.flush()
@@ -134,7 +143,7 @@ class StateFile:
             return None
 
 
-def _checksum(content: dict[str, Any]) -> str:
+def checksum_of(content: dict[str, Any]) -> str:
     """Of the values, so that other line endings or spaces don't matter."""
     text = json.dumps(json_values(content), sort_keys=True)
     return f"{zlib.crc32(text.encode()):08x}"

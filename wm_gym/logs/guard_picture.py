@@ -1,0 +1,73 @@
+"""A picture of a guard's log."""
+
+import csv
+import math
+from typing import Any
+
+import numpy as np
+
+from wm_gym import _palette as palette
+from wm_gym._files import PathLike
+
+
+def draw_guard_log(
+    log: PathLike, path: PathLike | None = None, *, last: int | None = None, overwrite: bool = False
+) -> Any:
+    """The readings, the watermark, the balances and the alarms in the `log` of a `Guard`.
+
+    Args:
+        log: the CSV file.
+        path: where to save the picture, if anywhere.
+        last: draw only so many steps, from the end.
+        overwrite: replace that picture.
+
+    Returns:
+        A Matplotlib figure.
+    """
+    from wm_gym.evaluation.reports import style  # matplotlib loads only for a picture
+
+    style.check_picture(path, overwrite=overwrite)
+    with open(log, newline="", encoding="utf-8-sig") as file:
+        rows = [row for row in csv.DictReader(file) if None not in row.values()]
+    columns = {
+        kind: [title for title in (rows or [{}])[0] if str(title).partition("_")[0] == kind]
+        for kind in ("reading", "wanted", "action", "balance")
+    }
+    if not all(columns.values()):
+        raise ValueError(f"{log} is not the log of a Guard, or has no step")
+    rows = [row for row in rows if row[columns["action"][0]]][-(last or 0) :]
+    steps = [_number(row["step"]) for row in rows]
+    figure, (readings, marks, balances) = style.panels(3, 1, (9, 6), sharex=True)
+    for axis, kind in ((readings, "reading"), (balances, "balance")):
+        for title in columns[kind]:
+            axis.plot(steps, [_number(row[title]) for row in rows], lw=1, label=_label(title))
+    for wanted, action in zip(columns["wanted"], columns["action"], strict=True):
+        values = [_watermark(row[wanted], row[action]) for row in rows]
+        marks.plot(steps, values, lw=0.8, drawstyle="steps-post", label=_label(action))
+    alarms = [step for step, row in zip(steps, rows, strict=True) if "ALARM:" in row["event"]]
+    for axis, name in ((readings, "reading"), (marks, "watermark"), (balances, "balance")):
+        if len(axis.lines) > 1:
+            axis.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        axis.set_ylabel(name)
+        axis.vlines(alarms, 0, 1, palette.RED, "--", transform=axis.get_xaxis_transform())
+    balances.set(xlabel="step (a dashed line is an alarm)", ylim=0)
+    if path is not None:
+        style.save(figure, path, overwrite=overwrite)
+    return figure
+
+
+def _label(title: str) -> str:
+    return " " + title.partition("_")[2].replace("$", r"\$")
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return math.nan
+
+
+def _watermark(wanted: str, action: str) -> float:
+    """Of named choices, 1 where another one was applied."""
+    difference = _number(action) - _number(wanted)
+    return float(action != wanted) if np.isnan(difference) else difference
