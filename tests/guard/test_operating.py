@@ -9,6 +9,7 @@ import math
 import os
 import pickle
 import random
+import re
 import shutil
 from types import SimpleNamespace
 
@@ -199,7 +200,15 @@ def test_a_suspension_is_followed_by_a_start_up_and_relearning_starts_anew(tmp_p
     assert not plant.run(100).guard.protected and plant.arm()
     events = [row["event"] for row in rows_of(tmp_path / "log.csv") if row["event"]]
     firsts = [event.split()[0].rstrip(",") for event in events]
-    assert firsts == ["started", "sensor", "suspended", "resumed", "relearning", "sensor"]
+    assert firsts == [
+        "started",
+        "sensor",
+        "suspended",
+        "resumed",
+        "protecting",
+        "relearning",
+        "sensor",
+    ]
 
 
 def test_the_log_is_a_plain_table_and_a_users_text_stays_text(tmp_path):
@@ -256,7 +265,7 @@ def test_a_guard_that_is_restarted_acts_as_one_that_never_was(actions):
             action = guard.step(level, int(level < 1))
             level = 0.5 * level + action + rng.gauss(0, 0.1)
             trace.append((action, guard.balances[0]))
-            if step % every == 0:
+            if every and (step % every == 0 or step > 4980):
                 content, coins = json.loads(to_json(guard._to_json())), guard._generator
                 guard = start()
                 guard._file = SimpleNamespace(read=lambda content=content: content, path="")
@@ -264,7 +273,7 @@ def test_a_guard_that_is_restarted_acts_as_one_that_never_was(actions):
                 guard._file, guard._generator = None, coins
         return trace
 
-    unbroken = run(math.inf)
+    unbroken = run(None)
     assert unbroken[-1][1] < math.inf
     np.testing.assert_allclose(run(37), unbroken)
 
@@ -393,3 +402,11 @@ def test_a_look_at_a_state_does_not_stop_the_guard_that_runs(tmp_path):
     plant = Lag(armed(state=tmp_path / "s.json")).run(5)
     assert armed(state=tmp_path / "s.json").delays == {0: 30}
     assert plant.run(5).guard.protected
+
+
+def test_the_report_says_when_alarms_keep_it_from_learning():
+    plant = Lag(Guard(0.5, seed=0)).run(2000)
+    assert "Alarms" not in plant.guard.report()
+    for _ in range(3):
+        plant.until_alarm(lambda true: 0.0)
+    assert re.search(r"(?s)since 3 alarms came in a row.*Alarms so far: 3,", plant.guard.report())

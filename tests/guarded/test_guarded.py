@@ -318,7 +318,7 @@ def test_a_saved_model_is_kept_and_fits_only_its_own_kind(saved, armed):
     assert armed(delay=100).delay == 100
     with pytest.warns(UserWarning, match="learned at a higher strength"):
         weak = armed(strength=0.01)
-    assert f"have been {play(weak, 300)['alarm'].sum()} false alarms" in weak.report()
+    assert f"so far: {play(weak, 300)['alarm'].sum()}." in weak.report()
     stored = Guarded.load(ROOT / "tests/data/guard-model-1.json", gym.make(POLE), learn=False)
     assert stored.delay == 36 and not play(stored, 500)["alarm"].any()
 
@@ -451,7 +451,7 @@ def test_warming_up_hands_back_no_delay_that_its_bets_contradict():
     run = play(env, 3000, pump)
     assert env.delay <= 30 and not run["alarm"].any()
     with pytest.raises(RuntimeError, match="contradict"):
-        Guarded(Cart(), 0.1, groups=[[0], [1, 2]], delay=8).warm_up(still, seed=0)
+        Guarded(Cart(), 0.1, groups=[[0], [1, 2]], delay=8).warm_up(still, most=3500, seed=0)
 
 
 def test_a_loaded_guard_bets_as_the_saved_one_and_a_damaged_file_is_refused(cart, tmp_path):

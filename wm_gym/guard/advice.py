@@ -18,7 +18,12 @@ def state_in_words(core: GuardCore, group: int, holds: int, is_thrifty: bool) ->
     words = f"guarded, with a delay of {terms.timing.delay(calibration.threshold):,.0f} steps."
     if is_thrifty:
         size = "all" if calibration.size == 1 else f"1/{1 / calibration.size:.0f}"
-        words += f" It marks {core.marked:.0%} of the steps, mostly with {size} of strength."
+        words += f" It marks {core.marked:.0%} of its latest steps, mostly with {size} of strength."
+    if countdown.dropped > 1:
+        return (
+            f"{words} It has learned nothing since {countdown.dropped:,} alarms came in a row. If "
+            "they are false, the plant has changed: raise strength, set a longer delay, or relearn."
+        )
     if not len(calibration.gains):
         return words
     gain = calibration.sure_gain()
@@ -32,6 +37,8 @@ def state_in_words(core: GuardCore, group: int, holds: int, is_thrifty: bool) ->
             " Its latest bets don't support this delay, so expect more false alarms than were "
             "aimed for. Raise strength, or call set_delay with a longer one."
         )
+    elif calibration.given_threshold is not None:
+        return words
     elif calibration.is_shortest:
         return f"{words} Neither more strength nor a longer response would shorten the delay."
     else:
@@ -58,7 +65,7 @@ def _why_not(countdown: Countdown, terms: Terms, holds: int) -> str:
         return f"it is still learning, after {holds * hold:,} steps."
     remedy = "Raise strength"
     if terms.score is None:
-        remedy += f", or raise response if it takes over {ahead * hold:,} steps to show an action"
+        remedy += f", or raise response above {ahead * hold:,} if an action takes longer to show"
     if countdown.calibration.answers:
         return f"it answers the watermark, but too faintly for a promise. {remedy}."
     if not len(countdown.calibration.gains):

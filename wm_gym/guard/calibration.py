@@ -4,11 +4,12 @@ It judges a model by its bets, all of which were placed before it saw their read
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from wm_gym.guard.rule import REST, Stakes
+from wm_gym._balance import runs_out
+from wm_gym.guard.rule import Stakes, next_balances
 
 SIZES = (1 / 8, 1 / 4, 1 / 2, 1.0)  # of the strength
 _KEPT_BETS = 2048
@@ -91,7 +92,7 @@ class Calibration:
     @property
     def is_shortest(self) -> bool:
         """Whether no stronger answer would lower the threshold."""
-        return self.given_threshold is not None or self.threshold <= self._style.least
+        return self.sure_gain() >= _TOO_WEAK or self.threshold <= self._style.least
 
     def learn(self, gains: np.ndarray, risks: np.ndarray, evidence: float) -> None:
         """Take the bets of a lesson, and their log-likelihood ratio."""
@@ -156,8 +157,13 @@ class Calibration:
         return float((np.maximum.accumulate(wealth) - wealth).max() / threshold)
 
     def contradicts(self) -> bool:
-        """Whether the latest bets would have raised an alarm."""
-        return len(self.gains) >= _FEWEST_BETS and self.deepest_fall(self.threshold) > REST
+        """Whether the latest bets, one after the other, would raise an alarm."""
+        balance: Any = self.threshold
+        stakes = self._stakes_at(self.threshold)
+        for gain, risk in zip(self.gains.tolist(), self.risks.tolist(), strict=True):
+            if runs_out(balance := next_balances(balance, gain, risk, stakes)):
+                return True
+        return False
 
     def state(self) -> dict[str, np.ndarray]:
         """All that it has learned."""

@@ -48,7 +48,7 @@ class Timing(NamedTuple):
 
 
 _USUAL_MTBFA = 1_000_000
-_MARKED_MEMORY = 500  # holds
+_MARKED_MEMORY = 150  # holds
 _LESSON = 128  # bets. Each further group has one more, so that few learn in the same step
 
 

@@ -53,6 +53,7 @@ class Countdown:
         bets: the open ones, the oldest first.
         past: the last holds, the newest first.
         lesson: its rows so far. Each has a gain, a risk, some evidence, and the model's numbers.
+        dropped: the lessons that alarms have ended since the last whole one.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Countdown:
         self.bets = collections.deque[Bet]()
         self.past = collections.deque[Hold](maxlen=max(ahead, model.window + 1))
         self.lesson: list[np.ndarray] = []
+        self.dropped = 0
         self._ahead = ahead
         self._lesson_size = lesson_size
         self._followed = 0  # the copy that this lesson is from
@@ -126,6 +128,7 @@ class Countdown:
         """Drop the lesson under way, if it is from this copy."""
         if copy == self._followed:
             self.lesson.clear()
+            self.dropped += 1
 
     def set_threshold(self, threshold: float) -> None:
         """At an operator's word. Each balance keeps its share."""
@@ -169,7 +172,7 @@ class Countdown:
     def _study(self, row: np.ndarray) -> None:
         self.lesson.append(row)
         if len(self.lesson) >= max(self._lesson_size, self.model.rows_needed):
-            rows, self.lesson = np.array(self.lesson), []
+            rows, self.lesson, self.dropped = np.array(self.lesson), [], 0
             self._followed = (self._followed + 1) % len(self.balances)
             self.calibration.learn(rows[:, 0], rows[:, 1], np.nansum(rows[:, 2]))
             self.model.learn(rows[:, 3:])

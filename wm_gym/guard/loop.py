@@ -150,7 +150,7 @@ class Guard(LoopShell[GuardAlarm]):
                 self._begin(watch)
 
             findings: list[Finding] = []
-            is_paused = self._count_pause()
+            was_paused, is_paused = self._is_paused(), self._count_pause()
             if self._watch is None:
                 action = watch.unmarked(inputs)
             else:
@@ -162,7 +162,7 @@ class Guard(LoopShell[GuardAlarm]):
             if inputs.is_repeated and not self._is_repeating:
                 self._say(_REPEATING)
             self._is_repeating = inputs.is_repeated
-            self._speak_up()
+            self._speak_up(was_paused)
             alarms = [self._raise(finding) for finding in findings]
             status.steps += 1
             self._publish(alarms, watch.row(inputs, action) if self._log else ())
@@ -294,6 +294,8 @@ class Guard(LoopShell[GuardAlarm]):
             lines += self._watch.report(status.learning_steps, unguarded_only)
         if self._is_repeating:
             lines.append(f"Warning: {_REPEATING}.")
+        if status.alarms and not unguarded_only:
+            lines.append(f"Alarms so far: {status.alarms:,}, in {status.steps:,} steps.")
         if self.alarm:
             lines.append("An ALARM stands, and nothing is learned until it is acknowledged.")
         return lines
@@ -301,9 +303,11 @@ class Guard(LoopShell[GuardAlarm]):
     def _summary(self) -> str:
         return " ".join(self._report_lines(unguarded_only=True))
 
-    def _speak_up(self) -> None:
+    def _speak_up(self, was_paused: bool) -> None:
         """Say which sensors have just been armed, and now and then which still are not."""
-        if self._watch is not None and self._status.suspended is None:
+        if self._watch is not None and not self._is_paused():
+            if was_paused and self.protected:
+                self._say("protecting again")
             for news in self._watch.newly_guarded():
                 self._say(news)
         period = advice.PATIENCE * self._settings.timing.hold

@@ -74,10 +74,11 @@ def restore_core(core: GuardCore, content: dict[str, Any]) -> None:
 
 
 def _bet(stakes: Any, forecast: Any, fell: Any, is_marked: Any) -> Bet:
-    if forecast is not None:
-        law, *arrays, scorer = forecast
-        forecast = Forecast(Law(*law), *arrays)._replace(scorer=scorer and Scorer(*scorer))
-    return Bet(stakes and Stakes(*stakes), forecast, fell, np.array(is_marked, bool))
+    if forecast is None:
+        return Bet(stakes and Stakes(*stakes))
+    law, *arrays, scorer = forecast
+    forecast = Forecast(Law(*law), *arrays)._replace(scorer=scorer and Scorer(*scorer))
+    return Bet(stakes and Stakes(*stakes), forecast, fell, is_marked > 0)
 
 
 def _packed(value: Any) -> Any:

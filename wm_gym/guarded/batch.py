@@ -114,7 +114,7 @@ class GuardedBatch:
             for k, group in enumerate(self.groups)
         ]
         if self._false_alarms:
-            lines.append(f"There have been {self._false_alarms:,} false alarms.")
+            lines.append(f"False alarms so far: {self._false_alarms:,}.")
         return "\n".join(lines)
 
     def plan(self, attacker: Any, start: int | None, sensors: Any) -> Plan:

@@ -10,6 +10,8 @@ from wm_gym.agents.door import OpenedAgent, open_agent
 from wm_gym.guarded.batch import GuardedBatch
 from wm_gym.guarded.options import arguments_in
 
+_LOOK = 128  # steps between two looks at what a warm-up has learned
+
 
 class GuardedFace:
     """A subclass has `_batch`, and `_play`."""
@@ -52,7 +54,7 @@ class GuardedFace:
                 vector environment, a function gets batches.
             steps: run at least so many. The delay follows the latest bets, up or down.
             most: if it is not armed after so many, raise a `RuntimeError` that says why. So
-                does a given `delay` at which its own bets would have raised alarms.
+                does a delay at which its latest bets would still have raised an alarm.
             seed: of the first reset.
         """
         steps = check.integer("steps", steps)
@@ -68,10 +70,8 @@ class GuardedFace:
             )
         with self._batch.warming_up():
             for count, _ in enumerate(self._play(agent, seed), start=1):
-                is_done = not self.learn or all(
-                    each.is_settled for each in self._batch.calibrations
-                )
-                if count >= most or (count >= steps and is_done):
+                is_due = count >= steps and (count - steps) % _LOOK == 0
+                if count >= most or (is_due and self._has_learned()):
                     break
         if not self.protected:
             raise RuntimeError(f"the guard is not armed after {most:,} steps: {self.report()}")
@@ -90,6 +90,10 @@ class GuardedFace:
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write what it has learned to a JSON file, for `load`."""
         self._batch.save(path, overwrite)
+
+    def _has_learned(self) -> bool:
+        calibrations = self._batch.calibrations
+        return not self.learn or all(c.is_settled and not c.contradicts() for c in calibrations)
 
     def _play(self, agent: OpenedAgent, seed: int | None) -> Iterator[None]:
         """Yield after each step, for ever."""
