@@ -160,7 +160,7 @@ class Calibration:
         """Whether the latest bets, one after the other, would raise an alarm."""
         balance: Any = self.threshold
         stakes = self._stakes_at(self.threshold)
-        for gain, risk in zip(self.gains.tolist(), self.risks.tolist(), strict=True):
+        for gain, risk in zip(self.gains, self.risks, strict=True):
             if runs_out(balance := next_balances(balance, gain, risk, stakes)):
                 return True
         return False
