@@ -158,9 +158,9 @@ class Calibration:
 
     def contradicts(self) -> bool:
         """Whether the latest bets, one after the other, would raise an alarm."""
-        balance: Any = self.threshold
+        balance = np.array(self.threshold)
         stakes = self._stakes_at(self.threshold)
-        for gain, risk in zip(self.gains, self.risks, strict=True):
+        for gain, risk in zip(self.gains[:, None], self.risks[:, None], strict=True):
             if runs_out(balance := next_balances(balance, gain, risk, stakes)):
                 return True
         return False
