@@ -137,8 +137,9 @@ def layout_in(keywords: Mapping[str, Any]) -> dict[str, Any]:
 def needs_finite(env: Any) -> ValueError:
     """The error of a call that takes no guarded task."""
     return ValueError(
-        f"unknown env {env!r} for this call, which needs a finite task. Only rank takes any "
-        f"guarded task, and film, leaderboard and train with ppo-ranked take {PENDULUM}"
+        f"unknown env {env!r} for this call, which needs a finite task. rank, simulate and "
+        f"benchmark take any guarded task; film, leaderboard and train with ppo-ranked take "
+        f"{PENDULUM}"
     )
 
 

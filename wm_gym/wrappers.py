@@ -21,12 +21,14 @@ from wm_gym.envs import zip_record
 from wm_gym.envs.keywords import spelled_out
 from wm_gym.envs.layers import Layer, wrappers_of
 from wm_gym.envs.single import AttackerSlot, WatermarkEnv
+from wm_gym.guarded.attacker_env import AttackerEnv
 from wm_gym.guarded.single import Guarded, guard_in
 from wm_gym.guarded.vector import GuardedVector
 from wm_gym.model.policy import MixedAction, Policy, PolicyLike, watermarked_modes
 
 __all__ = [
     "Attack",
+    "AttackerEnv",
     "BiasAttack",
     "DynamicWatermark",
     "FreezeAttack",
@@ -259,7 +261,7 @@ class BiasAttack(_NamedAttack):
         env: gym.Env,
         start: int | None = None,
         *,
-        shift: float = library.Bias.shift,
+        shift: ArrayLike = library.Bias.shift,
         gradual: bool = False,
         **pauses: Unpack[Pauses],
     ) -> None:

@@ -433,8 +433,8 @@ def test_nothing_is_learned_from_an_attack_that_was_found(cart):
     env = wrappers.FreezeAttack(guarded := copy.deepcopy(cart), start=40)
     env.reset(seed=0)
     while not env.step(np.zeros(2))[4]["alarm"]:
-        lessons = [len(each.lesson) for each in guarded._batch._core.countdowns]
-    assert min(lessons) and not any(each.lesson for each in guarded._batch._core.countdowns)
+        lessons = [len(each.lesson) for each in guarded._batch.core.countdowns]
+    assert min(lessons) and not any(each.lesson for each in guarded._batch.core.countdowns)
 
 
 def test_an_unseeded_coin_is_no_fixed_sequence():

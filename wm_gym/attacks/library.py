@@ -164,21 +164,24 @@ class Bias(CompiledAttacker):
     """Adds `shift` to the reported queue, within its range; under `Guarded`, to any observation.
 
     With `gradual`, each report is the nearest one that the plant could have reached, so that no
-    jump gives the attack away.
+    jump gives the attack away. Under `Guarded`, each coordinate may have its own `shift`.
     """
 
-    shift: float = 3
+    shift: ArrayLike = 3
     gradual: bool = False
     _needs_queue = True
 
     def __post_init__(self) -> None:
-        check.number("shift", self.shift)
+        for each in (
+            self.shift if isinstance(self.shift, list | tuple | np.ndarray) else [self.shift]
+        ):
+            check.number("shift", each)
         check.flag("gradual", self.gradual)
 
     def report_law(self, mdp: FiniteMDP, policy: Any) -> ReportLaw:
         node = as_sensing_node(mdp, "the bias attacker")
-        check.integer("shift", self.shift, -MAX_QUEUE, MAX_QUEUE)
-        queue = np.clip(node.queue + self.shift, 0, node.n_queue)[:, None]
+        shift = check.integer("shift", self.shift, -MAX_QUEUE, MAX_QUEUE)
+        queue = np.clip(node.queue + shift, 0, node.n_queue)[:, None]
         if self.gradual:
             ends = (
                 node.successor(0, int(served)) for served in (node.r_trans > 0, node.r_trans == 1)

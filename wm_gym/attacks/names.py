@@ -42,7 +42,8 @@ def make_attacker(attacker: AttackerLike) -> CompiledAttacker | Attacker:
         return dataclasses.replace(attacker, attacker=inner)
     if hasattr(attacker, "predict") and not hasattr(attacker, "forge"):
         raise ValueError(
-            "a model is no attacker yet; make one of it with wm_gym.training.tabulate_attacker"
+            "a model is no attacker yet; make one of it with AttackerEnv.as_attacker, or for the "
+            "sensing node with wm_gym.training.tabulate_attacker"
         )
     if isinstance(attacker, type) or not (
         isinstance(attacker, CompiledAttacker) or callable(getattr(attacker, "forge", None))

@@ -17,8 +17,10 @@ from wm_gym._files import to_json
 from wm_gym._specs import parse_pairs
 
 POLICY_HELP = "optimal, threshold:3, threshold:3,beta=0.05, zoo:ppo, a policy file or an SB3 .zip."
-ANY_POLICY_HELP = f"{POLICY_HELP} On the pendulum, also swing-up or swing-up:0.53."
-OF_A_GUARD = ("delay", "sensors")  # keywords
+ANY_POLICY_HELP = (
+    f"{POLICY_HELP} A function is FILE.py:FUNCTION. On the pendulum: swing-up or swing-up:0.53."
+)
+OF_A_GUARD = ("delay", "sensors", "checks")  # keywords
 
 
 Seed = Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seed of all random draws.")]
@@ -34,7 +36,11 @@ Set = Annotated[
 ]
 Env = Annotated[
     str | None,
-    typer.Option(metavar="ID", help="The task, as an environment's id, such as WatermarkTank-v0."),
+    typer.Option(
+        metavar="ID",
+        help="The task: an id, such as WatermarkTank-v0; or FILE.py:FUNCTION, which makes a "
+        "guarded environment.",
+    ),
 ]
 Truth = Annotated[
     list[str] | None,
@@ -60,7 +66,7 @@ Policy = Annotated[str, typer.Argument(metavar="POLICY", help=POLICY_HELP)]
 
 def keywords(
     pairs: list[str] | None,
-    env: str | None,
+    env: Any,
     *more: str,
     truth: list[str] | None = None,
     **flags: Any,
@@ -69,7 +75,7 @@ def keywords(
     from wm_gym.ids import TASK_KEYWORDS, is_guarded
     from wm_gym.model.plants import PLANTS
 
-    given = parse_pairs(pairs or [])
+    given, env = parse_pairs(pairs or []), env and _or_function(env)
     # A named plant's own may be for the plant of `mdp`, of the id, or that a policy remembers.
     of_plants = [key for kind in PLANTS.values() for key in kind.parameters() if key in given]
     if not is_guarded(env):
@@ -84,7 +90,13 @@ def agent(spec: str, normalizer: str | None, **stated: Any) -> Any:
     """A POLICY, with what other options say of it."""
     from wm_gym.agents.agent import Agent
 
-    return Agent(spec, normalizer=False if normalizer == "none" else normalizer, **stated)
+    return Agent(
+        _or_function(spec), normalizer=False if normalizer == "none" else normalizer, **stated
+    )
+
+
+def _or_function(spec: str) -> Any:
+    return wrap_function(spec) if spec.rpartition(":")[0].endswith(".py") else spec
 
 
 def wrap_function(spec: str | None) -> Any:
@@ -95,7 +107,9 @@ def wrap_function(spec: str | None) -> Any:
         return lambda env: env
     home, _, name = spec.rpartition(":")
     if not (home and name.isidentifier()):
-        raise ValueError(f"--wrap takes FILE.py:FUNCTION or MODULE:FUNCTION; got {spec!r}")
+        raise ValueError(
+            f"a function, as for --wrap, is FILE.py:FUNCTION or MODULE:FUNCTION; got {spec!r}"
+        )
     is_file = home.endswith(".py")
     sys.path.append(str(Path(home).resolve().parent if is_file else Path.cwd()))
     names = runpy.run_path(home) if is_file else vars(importlib.import_module(home))

@@ -27,7 +27,7 @@ Mtbfa = typer.Option(help="Calibrate thresholds to this mean time between false 
 
 
 def benchmark(
-    policies: Annotated[list[str], typer.Argument(metavar="POLICY", help=common.POLICY_HELP)],
+    policies: Annotated[list[str], typer.Argument(metavar="POLICY", help=common.ANY_POLICY_HELP)],
     attacker: Annotated[
         list[str] | None,
         typer.Option(
@@ -46,7 +46,9 @@ def benchmark(
     ] = None,
     mtbfa: Annotated[float | None, Mtbfa] = None,
     suite: Annotated[str | None, typer.Option(help="v3, which ranks by overhead; or v1.")] = None,
-    runs: Annotated[int | None, typer.Option(help="Attacks per row; default 2,000.")] = None,
+    runs: Annotated[
+        int | None, typer.Option(help="Attacks per row; default 2,000, or 100.")
+    ] = None,
     quiet_runs: Annotated[
         int | None, typer.Option(help="For false alarms; default 100, or 1,000 with --mtbfa.")
     ] = None,
@@ -67,10 +69,10 @@ def benchmark(
     as_json: Json = False,
 ) -> None:
     """Measure policies' loss, delay and false alarms."""
-    from wm_gym.evaluation.benchmarking import labelled
+    from wm_gym.evaluation.labels import labelled
     from wm_gym.evaluation.suites.suite import CUSTOM
 
-    keywords = common.keywords(pairs, env, truth=truth)
+    keywords = common.keywords(pairs, env, *common.OF_A_GUARD, truth=truth)
     sizes = {"runs": runs, "quiet_runs": quiet_runs, "horizon": horizon, "late_start": late_start}
     options = {
         key: value

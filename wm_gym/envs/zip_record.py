@@ -12,7 +12,6 @@ attributes:
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
-from wm_gym.envs.call_stack import callers_of
 from wm_gym.envs.layers import Layer, layers_inside, layers_of, wrappers_of
 from wm_gym.envs.settings import Settings
 
@@ -54,12 +53,12 @@ def put_on_model(record: EnvRecord, model: Any) -> None:
     model.wm_gym = dict(record)
 
 
-def record_guarded(env: Any, keywords: Mapping[str, Any]) -> None:
+def record_guarded(learner: Any, keywords: Mapping[str, Any]) -> None:
     """Give the record of a guarded environment to any model that is learning in it."""
-    if (model := callers_of(env.unwrapped).learner) is not None:
-        wrappers = layers_inside(model.get_env())
+    if learner is not None:
+        wrappers = layers_inside(learner.get_env())
         record = EnvRecord(format=1, guarded=True, keywords=dict(keywords), wrappers=wrappers)
-        put_on_model(record, model)
+        put_on_model(record, learner)
 
 
 def record_of(*carriers: Any) -> EnvRecord | None:

@@ -1,32 +1,31 @@
-"""The calls that simulate policies on a finite task: `simulate`, `calibrate` and `benchmark`."""
+"""The calls that simulate policies on a task: `simulate`, `calibrate` and `benchmark`."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 from wm_gym import _checks as check
 from wm_gym._progress import Progress, part, shows_progress
-from wm_gym.agents.agent import Agent, Wrap
+from wm_gym.agents.agent import Wrap
 from wm_gym.agents.door import open_agent
 from wm_gym.agents.record import warn_of
 from wm_gym.agents.tables import table_of
-from wm_gym.detectors.names import make_detector, short_name
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
+from wm_gym.evaluation.labels import labelled
 from wm_gym.evaluation.reports.benchmark import Rows
 from wm_gym.evaluation.running.calibration import METHODS, Calibration, find_threshold
 from wm_gym.evaluation.running.grid_chains import Chains
-from wm_gym.evaluation.running.measuring import Entry, Sizes, measure, try_out
-from wm_gym.evaluation.running.overhead import has_chain
-from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
+from wm_gym.evaluation.running.measuring import Entry, Sizes
+from wm_gym.evaluation.running.overhead import Sampling, has_chain
+from wm_gym.evaluation.running.runner import Runs
 from wm_gym.evaluation.tasks.choosing import (
     check_wrap,
     default_detector,
     make_task,
+    resolve,
     task_keywords,
     under_own_detector,
+    with_default_detector,
 )
-
-_QUIET_RUNS = 100  # with no threshold to set. They give an MTBFA to about 20%
 
 
 @spelled_out
@@ -34,8 +33,8 @@ _QUIET_RUNS = 100  # with no threshold to set. They give an MTBFA to about 20%
 def simulate(
     policy: Any,
     *,
-    runs: int = 1000,
-    horizon: int = 10_000,
+    runs: int | None = None,
+    horizon: int | None = None,
     seed: int = 0,
     threads: int | None = None,
     progress: Progress | None = None,
@@ -50,8 +49,9 @@ def simulate(
     Args:
         policy: a POLICY, a `Policy`, an SB3 model, an `Agent`, or a function from an observation
             to an action, or to its probabilities over the discrete actions.
-        runs: how many.
-        horizon: the most steps in a run; under attack, counted from its start.
+        runs: how many. By default 1,000; on a guarded task, 100.
+        horizon: the most steps in a run; under attack, counted from its start. By default 10,000;
+            on a guarded task, ten times its delay, from 1,000 to 10,000.
         seed: of all the draws.
         threads: by default one per core. Python attackers, detectors and agents use one.
         progress: called with the share of the runs that are done.
@@ -59,10 +59,12 @@ def simulate(
         **keywords: the environment's. The attack is certain, and starts at `attack_start` or 0.
             False alarms before it restart the detector. `attacker=None` measures false alarms.
             `env` names the task by its id. Without that it is the policy's own; a function has
-            none. A keyword of the network asks for one.
+            none. A keyword of the network asks for one. `env` may be a guarded task, as for `rank`;
+            it takes `attacker`, `attack_start` and `sensors`.
     """
-    agent, settings = under_own_detector(policy, keywords, wrap)
-    return make_runs(agent, settings, runs, horizon, seed, threads, progress)
+    opened = open_agent(policy, wrap)
+    _, task = resolve(opened, with_default_detector(opened, keywords), wrap)
+    return task.simulate(task.adapt(opened), Sampling(runs, horizon, seed, threads, progress))
 
 
 @spelled_out
@@ -115,9 +117,9 @@ def benchmark(
     detectors: Any = None,
     *,
     mtbfa: float | None = None,
-    runs: int = 2000,
+    runs: int | None = None,
     quiet_runs: int | None = None,
-    horizon: int = 10_000,
+    horizon: int | None = None,
     late_start: int | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -137,11 +139,11 @@ def benchmark(
         detectors: likewise; by default each policy's own, or else the environment's.
         mtbfa: calibrate each pair of policy and detector to this mean time between false alarms.
             Without it the detectors keep their thresholds, and delays are not comparable.
-        runs: attacks per row.
+        runs: attacks per row. By default 2,000; on a guarded task, 100.
         quiet_runs: unless the chain calibrates, runs with no attack to calibrate,
             and as many again on fresh seeds to measure the false alarms.
-            By default 1,000; 100 with no `mtbfa`; and 50 for an agent in Python.
-        horizon: an attack that lasts this many steps counts as missed.
+            By default 1,000; 100 with no `mtbfa`; 50 for an agent in Python; 20 on a guarded task.
+        horizon: an attack that lasts this many steps counts as missed. Its default is `simulate`'s.
         late_start: also attack after this many quiet steps, for the keys `late_*`.
         seed: of all the draws.
         threads: as for `simulate`.
@@ -149,14 +151,15 @@ def benchmark(
         wrap: as for `simulate`, for each model and function.
         method: of calibration, as for `calibrate`. `"auto"` takes the chain where there is one.
         **keywords: the environment's. All policies run on one plant: by default, their own.
+            `env` may be a guarded task, as for `simulate`. Its guard is the detector.
     """
     sizes = Sizes(mtbfa, runs, quiet_runs, horizon, late_start, seed, threads, method)
     entries = make_entries(policies, attackers, detectors, sizes, keywords, wrap)
     for entry in entries:
-        try_out(entry)
+        entry.try_out()
     rows = Rows()
     for k, entry in enumerate(entries):
-        rows += measure(entry, part(progress, k / len(entries), (k + 1) / len(entries)))
+        rows += entry.measure(part(progress, k / len(entries), (k + 1) / len(entries)))
     return rows
 
 
@@ -169,8 +172,9 @@ def make_entries(
     wrap: Wrap | None,
 ) -> list[Entry]:
     """Each policy with each detector. Files are read here, once."""
-    check.integer("runs", sizes.runs, 1)
-    check.integer("horizon", sizes.horizon, 1)
+    for name in ("runs", "horizon"):
+        if getattr(sizes, name) is not None:
+            check.integer(name, getattr(sizes, name), 1)
     check.integer("seed", sizes.seed)
     check.one_of("method", sizes.method, ("auto", *METHODS))
     agents = {
@@ -182,17 +186,8 @@ def make_entries(
     if detectors is not None and len(labelled(detectors)) == 1:
         (implied["detector"],) = labelled(detectors).values()
     task = make_task(implied | task_keywords(agents.values(), keywords), keywords)
-    settings = task.settings
-    if attackers is None:  # a ranked id has none
-        attackers = [keywords.get("attacker", settings.attacker or "spoof")]
-    attackers = labelled(attackers)
-    is_named = detectors is not None
-    detectors = labelled([settings.detector] if detectors is None else detectors)
-    attacks = {label: settings.but(attacker=attacker) for label, attacker in attackers.items()}
-    if None in detectors.values() or not all(attack.attacks() for attack in attacks.values()):
-        raise ValueError(
-            "a benchmark needs an attacker and a detector; a network, attacked_nodes too"
-        )
+    attackers = None if attackers is None else labelled(attackers)
+    detectors = None if detectors is None else labelled(detectors)
     entries = []
     for name, opened in agents.items():
         try:
@@ -200,43 +195,6 @@ def make_entries(
         except ValueError as error:
             error.args = (f"{name}: {error}",)
             raise
-        entry = Entry(name, agent, "", settings.but(attacker=None), attacks, sizes)
-        if sizes.mtbfa is None and sizes.quiet_runs is None and agent.table is not None:
-            entry = entry._replace(
-                sizes=sizes._replace(quiet_runs=affordable(_QUIET_RUNS, settings))
-            )
-        if (own := default_detector(opened, keywords)) and not is_named:
-            made = make_detector(own)
-            entries.append(
-                entry.with_detector(short_name(made), made, settings.threshold is not None)
-            )
-        else:
-            entries += [entry.with_detector(label, each) for label, each in detectors.items()]
+        own = default_detector(opened, keywords)
+        entries += task.entries(name, agent, attackers, detectors, own, sizes)
     return entries
-
-
-def labelled(things: Any) -> dict[str, Any]:
-    """One thing, a list or a dict, as a dict by label."""
-    if isinstance(things, Mapping):
-        return {str(label): thing for label, thing in things.items()}
-    if isinstance(things, str) or not isinstance(things, Sequence):
-        things = [things]
-    found: dict[str, Any] = {}
-    for thing in things:
-        label = name = _name_of(thing)
-        count = 1
-        while label in found:
-            count += 1
-            label = f"{name} ({count})"
-        found[label] = thing
-    return found
-
-
-def _name_of(thing: Any) -> str:
-    if isinstance(thing, Agent):
-        return _name_of(thing.factory or thing.policy)
-    if isinstance(thing, str | os.PathLike):
-        return os.fspath(thing)
-    if isinstance(thing, list | tuple):
-        return "+".join(labelled(thing))
-    return getattr(thing, "__name__", type(thing).__name__)

@@ -123,7 +123,7 @@ def _limits_of(form: Form, limits: Any) -> tuple[list[float], list[float]]:
         raise ValueError(f"limits, like the action, must be {form}, with a pair for each") from None
     low = [_limit("a low limit", each, -math.inf) for each in lows]
     high = [_limit("a high limit", each, math.inf) for each in highs]
-    if not np.less(low, high).all():
+    if not np.less_equal(low, high).all():
         raise ValueError(f"each of limits must be (low, high), with low under high; got {limits!r}")
     return low, high
 

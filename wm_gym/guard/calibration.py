@@ -4,7 +4,7 @@ It judges a model by its bets, all of which were placed before it saw their read
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 

@@ -3,7 +3,7 @@
 A model sees an action as a vector: the actuators' numbers, or a one-hot choice.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,9 @@ class NumberCoins:
         self._signs = np.array([-1.0, 1.0])
         self._directions = np.eye(self.size)[:, None, :] * self._signs[:, None]
 
-    def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
+    def toss(
+        self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray, allowed: Any = None
+    ) -> Toss:
         """Each argument is `[copy, actuator]`. `uniforms` are secret draws from 0 to 1."""
         room = self._room_for(strength)
         law = Law(room.nearest(wanted), room.marks, room.chances, room.power)
@@ -76,6 +78,10 @@ class NumberCoins:
         """The action to apply, for as long as the coins are held. Rounding may pass a limit."""
         mean = self._room_for(strength).nearest(wanted)
         return mean + strength * toss.fell.dot(self._signs)
+
+    def limited(self, wanted: np.ndarray) -> np.ndarray:
+        """The nearest actions within the limits."""
+        return np.minimum(np.maximum(wanted, self.low), self.high)
 
     def covariance(self) -> np.ndarray:
         """Of the watermark at full strength."""
@@ -103,10 +109,19 @@ class ChoiceCoin:
         self._choices = np.eye(size)
         self._spreading = (1 - self._choices) / (size - 1) - self._choices  # to the other choices
 
-    def toss(self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray) -> Toss:
-        """`wanted` is one-hot, and the others are `[copy, 1]`."""
-        mean = wanted + strength * wanted.dot(self._spreading)
-        marks = self._choices - mean[:, None, None, :]
+    def toss(
+        self, wanted: np.ndarray, strength: np.ndarray, uniforms: np.ndarray, allowed: Any = None
+    ) -> Toss:
+        """`wanted` is one-hot, and it flips only to `allowed` choices. The rest are `[copy, 1]`."""
+        if allowed is None:
+            mean = wanted + strength * wanted.dot(self._spreading)
+            marks = self._choices - mean[:, None, None, :]
+        else:
+            others = allowed * (1 - wanted)
+            count = others.sum(axis=1, keepdims=True)
+            strength = strength * (count > 0)
+            mean = (1 - strength) * wanted + strength * others / np.maximum(count, 1)
+            marks = (self._choices - mean[:, None, None, :]) * (mean > 0)[:, None, :, None]
         law = Law(mean, marks, mean[:, None, :], strength[:, 0] / self.strength)
         passed = mean[:, :-1].cumsum(axis=1) <= uniforms
         return Toss(law, self._choices[passed.sum(axis=1, keepdims=True)], wanted)
@@ -117,6 +132,10 @@ class ChoiceCoin:
             return toss.fell[:, 0]
         holds = strength * np.vecdot(wanted, toss.wanted)[:, None] > 0
         return np.where(holds, toss.fell[:, 0], wanted)
+
+    def limited(self, wanted: np.ndarray) -> np.ndarray:
+        """A choice has no limits."""
+        return wanted
 
     def covariance(self) -> np.ndarray:
         """About that of the watermark at full strength, over all wanted choices."""

@@ -169,15 +169,17 @@ class GuardCore:
         thrifty: bool,
         uniforms: Callable[[], np.ndarray],
         states: np.ndarray | None = None,
+        allowed: np.ndarray | None = None,
     ) -> np.ndarray:
         """The actions to apply. `uniforms` gives a secret draw from 0 to 1 for each coin.
 
         If it is `thrifty`, the `strength` is the most that it uses. With none, it is paused. New
-        bets start from any `states`, in place of the last hold's readings, as after a reset.
+        bets start from any `states`, in place of the last hold's readings, as after a reset. The
+        watermark keeps to any `allowed` choices.
         """
         readings, total, steps = self.held
         if steps == 0:
-            self._begin_hold(wanted, strength, thrifty, uniforms(), states)
+            self._begin_hold(wanted, strength, thrifty, uniforms(), states, allowed)
         elif self.toss is None or strength is None:
             self.strength = None
         else:
@@ -185,6 +187,8 @@ class GuardCore:
         actions = wanted
         if self.toss is not None and self.strength is not None:
             actions = self.coins.action(wanted, self.strength, self.toss)
+            if allowed is not None:  # a choice that is held may be masked by now
+                actions = np.where(np.vecdot(actions, allowed)[:, None] > 0, actions, wanted)
         self.held = readings, total + actions if steps else actions, steps + 1
         return actions
 
@@ -207,7 +211,7 @@ class GuardCore:
             countdown.set_threshold(threshold)
 
     def _begin_hold(
-        self, wanted: np.ndarray, strength: Any, thrifty: bool, uniforms: np.ndarray, states: Any
+        self, wanted: Any, strength: Any, thrifty: bool, uniforms: Any, states: Any, allowed: Any
     ) -> None:
         self.is_paused = strength is None
         self.sizes = 1.0
@@ -217,7 +221,9 @@ class GuardCore:
                 self.sizes = functools.reduce(np.maximum, needs)[:, None]
             strength = strength * self.sizes if needs else None
         self.strength = strength
-        self.toss = None if strength is None else self.coins.toss(wanted, strength, uniforms)
+        self.toss = None
+        if strength is not None:
+            self.toss = self.coins.toss(wanted, strength, uniforms, allowed)
         if not self.is_paused:
             self.marked += ((strength is not None) - self.marked) / _MARKED_MEMORY
         for group, countdown in self._parts:

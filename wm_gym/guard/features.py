@@ -70,12 +70,14 @@ class CurvedState:
         if self.weights[-1, 0]:
             return known
         inputs = known[:, 1 : len(self.weights)]
-        scales = inputs.std(axis=0)
-        scales[scales < 1e-9 * (1 + abs(inputs).max(axis=0))] = 1
+        means, scales = inputs.mean(axis=0), inputs.std(axis=0)
+        is_constant = scales < 1e-9 * (1 + abs(inputs).max(axis=0))
+        # Its feature must be just 0, or the fit would give huge weights to the mean's rounding.
+        means[is_constant], scales[is_constant] = inputs[0, is_constant], 1
         rng = np.random.default_rng(0)
         mixing = rng.normal(0, len(scales) ** -0.5, (len(scales), _CURVES))
         weights = np.column_stack([np.eye(len(scales)), mixing]) / scales[:, None]
         offsets = np.append(np.zeros(len(scales)), rng.normal(0, 1, _CURVES))
         self.weights[:-1, 1:] = weights
-        self.weights[-1] = np.append(1, offsets - inputs.mean(axis=0) @ weights)
+        self.weights[-1] = np.append(1, offsets - means @ weights)
         return self.known([], inputs, inputs[:, :0])

@@ -82,6 +82,16 @@ class LearnedModel:
             return np.zeros(law.chances.shape)
         return forecast.scorer.scores(later - forecast.expected, law.marks, law.power)
 
+    def next_readings(self, readings: np.ndarray, planned: Any, applied: Any) -> np.ndarray:
+        """Those that it expects a hold after these, for features that need no past."""
+        known = self.features.known((), readings, planned)
+        rises = known.dot(self.trend) + (applied - planned).dot(self.effect)
+        return readings + rises[:, : readings.shape[1]]
+
+    def effect_sizes(self) -> np.ndarray:
+        """`[target]`, the standard deviation of what the watermark at full strength adds."""
+        return np.sqrt(np.vecdot(self.effect.T, self.effect.T @ self._coins).clip(min=0))
+
     def row(self, forecast: Forecast, marks: np.ndarray, later: np.ndarray, copy: int) -> Any:
         """What a lesson keeps of one copy's bet, given the `marks` of its hold and the next."""
         return [forecast.known[copy], marks, later[copy] - forecast.last[copy, self._sensors]]

@@ -1,7 +1,5 @@
 """One copy's feedback channel, and the attacks on it. They outlive an episode."""
 
-import collections
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +8,7 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym.attacks import library
 from wm_gym.attacks.library import Intercept
+from wm_gym.guarded.forgers import VirtualPlant, copy_of, forger_of
 from wm_gym.guarded.spaces import BoxActions, DiscreteActions, Observations
 
 _LATEST_START = 1000  # of an attack at a random step
@@ -33,22 +32,25 @@ class Plan(NamedTuple):
     pauses: tuple[int, int] | None
 
     @classmethod
-    def of(cls, attacker: Any, start: int | None, chance: float, sensors: Any, size: int) -> "Plan":
-        """For the result of `make_attacker`, and observations of this `size`."""
+    def of(
+        cls, attacker: Any, start: int | None, chance: float, sensors: Any, observed: Observations
+    ) -> "Plan":
+        """For the result of `make_attacker`."""
         pauses = None
         is_paused = isinstance(attacker, library.Intermittent)
         if is_paused and attacker.pause_above is None and not attacker.cover:
             pauses = attacker.on, attacker.off
             attacker = attacker.attacker
-        forger_of(attacker)  # to refuse a misfit now
+        forger_of(attacker, observed)  # to refuse a misfit now
         if sensors is not None:
-            sensors = tuple(check.indices("each of sensors", sensors, size).ravel().tolist())
+            indices = check.indices("each of sensors", sensors, observed.size)
+            sensors = tuple(indices.ravel().tolist())
             check.integer("the number of sensors", len(sensors), 1)
         return cls(attacker, start, chance if start is None else 1.0, sensors, pauses)
 
 
 class Announced(NamedTuple):
-    """What an attacker knows of a step's action. Each array has one row."""
+    """What an attacker knows of a step's action."""
 
     actions: BoxActions | DiscreteActions
     wanted: np.ndarray
@@ -72,9 +74,9 @@ class _Attack:
         self.plan = plan
         self._observations = observations
         self._rng = rng
-        self._forger = forger_of(plan.attacker)
-        if hasattr(self._forger, "reset"):
-            self._forger.reset(observations.space, rng)
+        self.forger = forger_of(plan.attacker, observations)
+        if hasattr(self.forger, "reset"):
+            self.forger.reset(observations.space, rng)
         self._start = int(rng.integers(_LATEST_START)) if plan.start is None else plan.start
         self._time = 0
         self.is_off = rng.random() >= plan.probability  # it will not forge before the next reset
@@ -97,13 +99,13 @@ class _Attack:
 
     def prepare(self, get_env: Callable[[], Any], applied: Any) -> None:
         """Before the true step. A virtual plant starts here, and a second copy checks that."""
-        if not isinstance(self._forger, VirtualPlant) or not self._forges():
+        if not isinstance(self.forger, VirtualPlant) or not self._forges():
             self._has_twin = False
         elif not self._has_twin:
             self._has_twin = True
             env = get_env()
             try:
-                self._forger.start_from(env, self._rng)
+                self.forger.start_from(env, self._rng)
                 self._check_twin = self._observations.row_of(copy_of(env).step(applied)[0])[0]
             except Exception as error:
                 raise _no_copy(f"it fails with {error!r}") from error
@@ -117,8 +119,8 @@ class _Attack:
         report = row
         if self.has_forged:
             report = self._forged(row, announced)
-        elif hasattr(self._forger, "observe") and not self.is_off:
-            self._forger.observe(self._intercept(row, announced))
+        elif hasattr(self.forger, "observe") and not self.is_off:
+            self.forger.observe(self._intercept(row, announced))
         self._time += 1
         self._last, self._last_report = row, report
         return report
@@ -130,20 +132,21 @@ class _Attack:
         return (self._time - self._start) % (on + off) < on
 
     def _forged(self, row: np.ndarray, announced: Announced) -> np.ndarray:
-        if isinstance(self._forger, VirtualPlant):
-            vector = announced.drawn(self._rng) if self._forger.draws else announced.mean()
-            observation = self._forger.step(announced.actions.applied(vector)[0])
+        if isinstance(self.forger, VirtualPlant):
+            vector = announced.drawn(self._rng) if self.forger.draws else announced.mean()
+            observation = self.forger.step(announced.actions.applied(vector)[0])
             forged = self._observations.row_of(observation)[0]
         else:
-            forged = check.floats("a report", self._forger.forge(self._intercept(row, announced)))
+            forged = check.floats("a report", self.forger.forge(self._intercept(row, announced)))
             check.shaped(forged, row.shape, "a report, as a flat observation,")
         if self.plan.sensors is not None:
             forged = np.where(np.isin(range(len(row)), self.plan.sensors), forged, row)
-        return self._observations.within(forged)
+        return self._observations.within(forged, row)
 
     def _intercept(self, row: np.ndarray, announced: Announced) -> Intercept:
         rows: Any = self._last.copy(), row.copy(), self._last_report.copy()
-        return Intercept(self._time, rows[0], rows[1], rows[2], announced.mean()[0])
+        mixes = announced.wanted if getattr(self.forger, "sees_wanted", False) else announced.mean()
+        return Intercept(self._time, rows[0], rows[1], rows[2], mixes[0])
 
 
 class Channel:
@@ -157,13 +160,18 @@ class Channel:
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
         self._rng = np.random.default_rng()
+        self._seed: int | None = None
         self.attacks: list[_Attack] = []
         self.forged = 0
 
-    def seed(self, rng: np.random.Generator) -> None:
-        """End all attacks, and draw the next ones from this."""
-        self._rng = rng
-        self.attacks = []
+    def seed(self, seed: int, rng: np.random.Generator) -> None:
+        """Draw the next attacks from this."""
+        self._seed, self._rng = seed, rng
+
+    def outlives(self, seed: int, plans: Sequence[Plan]) -> bool:
+        """Whether starting afresh would hide an attack. The last seed replays its episode."""
+        unfound = [each.plan for each in self.attacks if each.is_under_way and not each.was_found]
+        return seed != self._seed and any(each is plan for each in unfound for plan in plans)
 
     def begin(self, plans: Sequence[Plan], row: np.ndarray) -> None:
         """At a reset. An attack that waits or is under way goes on, and any other is set anew."""
@@ -201,88 +209,3 @@ def _no_copy(why: str) -> ValueError:
         f"spoof and likely run on a deep copy of the environment, but {why}. Box2D's lose their "
         "state in a copy; use replay there"
     )
-
-
-class Replayer:
-    """Records the last `length` observations, and then loops them."""
-
-    def __init__(self, length: int) -> None:
-        self._tape: collections.deque[Any] = collections.deque(maxlen=length)
-
-    def observe(self, intercept: Intercept) -> None:
-        self._tape.append(intercept.state)
-
-    def forge(self, intercept: Intercept) -> Any:
-        if not self._tape:
-            return intercept.last_report
-        self._tape.rotate(-1)
-        return self._tape[-1]
-
-
-class Freezer:
-    """Repeats the last report."""
-
-    def forge(self, intercept: Intercept) -> Any:
-        return intercept.last_report
-
-
-class Shifter:
-    """Adds `shift` to the true observation."""
-
-    def __init__(self, shift: float) -> None:
-        self._shift = shift
-
-    def forge(self, intercept: Intercept) -> Any:
-        return intercept.state + self._shift
-
-
-class VirtualPlant:
-    """A copy of the environment, which never gets the true coin, and runs its own episodes.
-
-    Attributes:
-        draws: whether it tosses a coin of its own, or else takes the likeliest action.
-    """
-
-    def __init__(self, draws: bool) -> None:
-        self.draws = draws
-        self._twin: Any = None
-
-    def start_from(self, env: Any, rng: np.random.Generator) -> None:
-        """Take the environment's present state, and a noise of its own."""
-        self._twin = copy_of(env)
-        (self._twin.unwrapped.np_random,) = rng.spawn(1)
-
-    def step(self, action: Any) -> Any:
-        """The next observation."""
-        observation, _, terminated, truncated, _ = self._twin.step(action)
-        if terminated or truncated:
-            self._twin.reset()
-        return observation
-
-
-def copy_of(env: Any) -> Any:
-    """A deep copy. One of MuJoCo's is made anew by that, and so gets its state set."""
-    twin = copy.deepcopy(env)
-    core = env.unwrapped
-    if hasattr(core, "set_state") and hasattr(core, "data"):
-        twin.unwrapped.set_state(core.data.qpos, core.data.qvel)
-    return twin
-
-
-def forger_of(attacker: Any) -> Any:
-    """A fresh one, for the result of `make_attacker`."""
-    if isinstance(attacker, library.Replay):
-        return Replayer(attacker.length)
-    if isinstance(attacker, library.Freeze):
-        return Freezer()
-    if isinstance(attacker, library.Bias) and not attacker.gradual:
-        return Shifter(attacker.shift)
-    if isinstance(attacker, library.Spoof | library.Likely):
-        return VirtualPlant(draws=isinstance(attacker, library.Spoof))
-    if isinstance(attacker, library.CompiledAttacker):
-        raise ValueError(
-            f"the attacker {attacker!r} needs a plant's table, which a guarded environment does "
-            "not have; use replay, freeze, bias, spoof, likely or a class of your own, without "
-            "gradual, pause_above and cover"
-        )
-    return copy.deepcopy(attacker)

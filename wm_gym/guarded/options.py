@@ -1,18 +1,17 @@
-"""The arguments of `Guarded` and `GuardedVector`, and the file that keeps a learned model."""
+"""The arguments of `Guarded` and `GuardedVector`."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict
 
 from wm_gym import _checks as check
-from wm_gym._files import PathLike, json_values, read_json
+from wm_gym._files import PathLike, json_values
 from wm_gym.envs.keywords import F, spelled_out
 from wm_gym.guard.core import Terms, Timing
 from wm_gym.guard.sensors import checked_groups
 from wm_gym.guard.settings import check_model
-from wm_gym.shell.state_file import checksum_of
+from wm_gym.guarded.detectors import Detector
 
-FORMAT = 2  # format 1 has no checksum
 LEARNED_FOR = ("response", "hold", "mtbfa", "delay", "leverage", "groups")
 
 
@@ -27,6 +26,8 @@ class GuardKeywords(TypedDict, total=False):
     model: Callable[[Any, Any, Any], Any] | None
     leverage: float | None
     thrifty: bool
+    checks: bool
+    detector: Any
     learn: bool
     saved: PathLike | None
     choose_strength: bool
@@ -52,6 +53,8 @@ class Options:
     model: Callable[[Any, Any, Any], Any] | None = None
     leverage: float | None = None
     thrifty: bool = True
+    checks: Any = False
+    detector: Any = None
     learn: bool = True
     saved: PathLike | None = None
     choose_strength: bool = False
@@ -74,6 +77,8 @@ class Options:
         self.terms = Terms.of(timing, self.mtbfa, self.delay, self.leverage)._replace(markov=True)
         self.groups = checked_groups(self.groups)
         check_model(self.model, timing, self.groups)
+        if not isinstance(self.checks, Detector):  # as the pendulum's are
+            check.flag("checks", self.checks)
         check.flag("learn", self.learn)
         check.flag("thrifty", self.thrifty)
         check.flag("choose_strength", self.choose_strength)
@@ -96,19 +101,3 @@ def with_guard_keywords(function: F) -> F:
     return spelled_out(
         function, **{each.name: each.default for each in dataclasses.fields(Options)}
     )
-
-
-def read_saved(path: PathLike) -> dict[str, Any]:
-    """The content of a file from `save`."""
-    content = read_json(path, "guard model", (1, FORMAT))
-    if not (isinstance(content.get("learned_for"), dict) and "strength" in content):
-        raise ValueError(f"{path} is damaged, or not from the `save` of a guarded environment")
-    if content["format"] > 1 and content.pop("checksum", None) != checksum_of(content):
-        raise ValueError(f"{path} is damaged or was edited: its checksum is wrong")
-    return content
-
-
-def arguments_in(path: PathLike) -> dict[str, Any]:
-    """Those with which a saved model is used again."""
-    content = read_saved(path)
-    return content["learned_for"] | {"strength": content["strength"], "saved": str(path)}

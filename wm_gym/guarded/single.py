@@ -1,20 +1,21 @@
 """The guard, as a wrapper of one environment."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Unpack
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from wm_gym._files import json_values
 from wm_gym.agents.door import OpenedAgent
 from wm_gym.agents.policies import Player
-from wm_gym.envs import zip_record
 from wm_gym.envs.layers import wrappers_of
-from wm_gym.guarded.batch import GuardedBatch
-from wm_gym.guarded.face import GuardedFace
+from wm_gym.guarded.face import ARGUMENTS, GuardedFace
 from wm_gym.guarded.options import GuardKeywords, Options, with_guard_keywords
+from wm_gym.guarded.spaces import SHARES, mask_in
 
 
 class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
@@ -22,14 +23,15 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
 
     The spaces and the reward stay as they are, so a policy that was trained without it runs as it
     is. Once it is armed, a blind attack lasts at most `delay` steps on average. The model, the
-    balance and any attack outlive a reset. One with a seed keeps only the model::
+    balance and any attack outlive a reset. One with a seed starts afresh, unless an attack has
+    outlasted its episode::
 
         env = Guarded(gym.make("CartPole-v1"), strength=0.1)
         env.warm_up(policy)
         env = ReplayAttack(env, start=100)
 
-    `info` gains `alarm`, `false_alarm`, `under_attack`, `alarms`, `false_alarms`,
-    `detection_delay`, `cusum`, `balance` and `protected`.
+    `info` gains `alarm`, `alarm_kind`, `false_alarm`, `under_attack`, `alarms`, `false_alarms`,
+    `detection_delay`, `cusum`, `balance`, `protected`, `true_observation` and `applied_action`.
 
     Args:
         env: one with `Discrete` or `Box` actions, and observations that flatten.
@@ -40,6 +42,9 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
             has its own. By default all share one.
         model: your own function `(observation, action, next_observation) -> score`, on batches of
             flat observations. It may use only its arguments.
+        checks: also alarm at an error 4 times the largest so far, in what the model expects.
+        detector: your own, which runs beside the countdown. It has a `threshold`, and an
+            `update(observation, action, next_observation)` that gives its statistic.
         learn: False freezes the model.
         saved: a file from `save`. `load` also takes the other arguments from it.
         choose_strength: let the agent spend the watermark. A `Box` action gains a last coordinate
@@ -64,52 +69,65 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         check_order(env)
         options = Options.of(type(self).__name__, strength, keywords)
-        self._batch = GuardedBatch(env.observation_space, env.action_space, 1, options)
+        self._make_batch(env.observation_space, env.action_space, 1, options)
+        self._asks_masks = env.has_wrapper_attr("action_masks")
+        self._mask: Any = None  # in the last info or observation
         if options.choose_strength:
             self.observation_space = self._batch.observations.with_suspicion()
             self.action_space = self._batch.actions.with_strength()
+            if self._asks_masks:
+                self.action_masks = self._masks_with_strength
         self._passing: list[Any] = []  # the attacker wrappers that the call has come through
         self._in_episode: list[Any] = []
-        self._has_reset = False
+        self._has_reset = self._has_ended = False
         self._last_reward: Any = None  # by which a rank sees that no outer wrapper changes it
+        self._last_price = 0.0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         """Start an episode. Without a seed, the balance and any attack go on."""
         batch = self._batch
         observation, info = self.env.reset(seed=seed, options=options)
-        zip_record.record_guarded(self, self._task)
+        outer = self._at_reset().wrappers
+        if not self._asks_masks and any(hasattr(type(each), "action_masks") for each in outer):
+            raise ValueError("a wrapper with action_masks goes inside Guarded, and not around it")
         self._in_episode = self._passing[::-1]
         batch.plans = [slot.plan for slot in self._in_episode] or batch.own_plans
-        batch.begin([0], batch.observations.row_of(observation), [seed])
-        self._has_reset = not batch.is_warming_up
-        return self._seen(observation), self._with_keys(info)
+        batch.begin([0], batch.observations.row_of(observation), [seed], [0] * self._has_ended)
+        self._has_reset, self._has_ended = not batch.is_warming_up, False
+        self._mask = mask_in(info, observation)
+        return self._seen(observation), self._with_keys(info, observation)
 
     def step(self, action: Any) -> Any:
         """Watermark the action, and settle the bet on what is reported."""
         batch = self._batch
         if not (self._has_reset or batch.is_warming_up):
             raise gym.error.ResetNeeded("call reset before step, and after warm_up")
-        applied = batch.act(action, self._inner)[0]
+        mask = self.env.get_wrapper_attr("action_masks")() if self._asks_masks else self._mask
+        applied = batch.act(action, self._inner, mask)[0]
         if applied.ndim == 0 and applied.dtype.kind == "i":
             applied = applied.item()
         observation, reward, terminated, truncated, info = self.env.step(applied)
         prices = batch.settle(batch.observations.row_of(observation))
-        info = self._with_keys(info)
+        self._mask = mask_in(info, observation)
+        info = self._with_keys(info, observation, applied)
+        self._last_price = 0.0 if prices is None else prices.item()
         if prices is not None:
-            reward = float(reward) - prices.item()
-        if info["alarm"] and batch.options.on_alarm == "terminate":
+            reward = float(reward) - self._last_price
+        if batch.options.on_alarm == "terminate" and batch.infos["alarm"][0]:
             terminated = True
-        self._last_reward = reward
+        self._last_reward, self._has_ended = reward, bool(terminated or truncated)
         return self._seen(observation), reward, terminated, truncated, info
 
     def set_wrapper_attr(self, name: str, value: Any, **options: Any) -> Any:
         """As Gymnasium's. Of the guard's own arguments, only `learn` can change."""
-        is_argument = name in ("strength", "threshold", *GuardKeywords.__annotations__)
-        if is_argument and name != "learn" and not self.env.has_wrapper_attr(name):
+        if name in ARGUMENTS and name != "learn" and not self.env.has_wrapper_attr(name):
             raise ValueError(f"a guard's {name} can't change; make a new environment")
         return super().set_wrapper_attr(name, value, **options)
 
-    def _inner(self, copy: int) -> gym.Env:
+    def _spaces_inside(self) -> list[Any]:
+        return [self.env.observation_space, self.env.action_space]
+
+    def _inner(self, copy_index: int) -> gym.Env:
         return self.env
 
     def _seen(self, observation: Any) -> Any:
@@ -120,8 +138,16 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
             return batch.observations.observation_of(batch.reports[0])
         return observation
 
-    def _with_keys(self, info: dict[str, Any]) -> dict[str, Any]:
-        return info | {key: values.item() for key, values in self._batch.infos.items()}
+    def _with_keys(self, info: dict[str, Any], observation: Any, applied: Any = None) -> Any:
+        ours = {key: values.item() for key, values in self._batch.infos.items()}
+        is_array = isinstance(observation, np.ndarray)
+        ours["true_observation"] = observation.copy() if is_array else copy.deepcopy(observation)
+        if applied is not None:
+            ours["applied_action"] = applied
+        return info | self._renamed(ours, info)
+
+    def _masks_with_strength(self) -> np.ndarray:
+        return np.tile(self.env.get_wrapper_attr("action_masks")(), len(SHARES))
 
     def _through(self, slot: Any, call: Callable[..., Any], *args: Any, **more: Any) -> Any:
         """Make an attacker wrapper's call. Any reset within it sets that wrapper's attack."""

@@ -11,13 +11,17 @@ from scipy import special
 
 from wm_gym import _checks as check
 from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE, PENDULUM
+from wm_gym.guarded.detectors import Detector, Transitions
 from wm_gym.guarded.single import Guarded
 
 MAX_TORQUE = 2.0  # N m, for an action of 1
 GRAVITY_GAIN = 0.75  # a step adds this times the angle's sine to the speed,
 TORQUE_GAIN = 0.15  # and this times the torque
+MAX_SPEED = 8.0
+SECONDS = 0.05  # of a step
 _KEPT = ("delay", "delay_price", "alarm_price")
-_KEYWORDS = (*_KEPT, "on_alarm", "attacker", "attack_start", "attack_probability", "sensors")
+_OF_ATTACKS = ("on_alarm", "attacker", "attack_start", "attack_probability", "sensors")
+_KEYWORDS = (*_KEPT, "checks", "detector", *_OF_ATTACKS)
 
 
 def torque_space() -> spaces.Box:
@@ -37,6 +41,18 @@ def score(observations: np.ndarray, actions: np.ndarray, later: np.ndarray) -> n
     return -((felt - MAX_TORQUE * actions[:, 0]) ** 2) / 2
 
 
+class PendulumChecks(Detector):
+    """Its equations are known, so it alarms at a move that no torque could have caused."""
+
+    def finds(self, step: Transitions) -> np.ndarray:
+        cosines, sines, speeds = step.before.T
+        speeds = (speeds + GRAVITY_GAIN * sines).clip(-MAX_SPEED, MAX_SPEED)
+        angles = np.arctan2(sines, cosines) + SECONDS * speeds
+        errors = abs(step.after - np.column_stack([np.cos(angles), np.sin(angles), speeds]))
+        largest = TORQUE_GAIN * MAX_TORQUE * np.array([SECONDS, SECONDS, 1])
+        return ~(errors <= largest + 1e-4).all(axis=1)  # observations are rounded
+
+
 def guard_arguments(keywords: Any) -> dict[str, Any]:
     """Those of `Guarded`, with the user's on top."""
     check.keywords("the ranked pendulum", keywords, _KEYWORDS)
@@ -49,7 +65,9 @@ def guard_arguments(keywords: Any) -> dict[str, Any]:
         "delay": 60,
         "delay_price": DELAY_PRICE,
         "alarm_price": ALARM_PRICE,
-    } | keywords
+        **keywords,
+        "checks": check.flag("checks", keywords.get("checks", False)) and PendulumChecks(),
+    }
 
 
 def task_keywords(keywords: Any) -> dict[str, Any]:
@@ -95,8 +113,8 @@ class RankedPendulum(Guarded):
 
     ## Arguments
 
-    `render_mode`; and `delay`, `delay_price`, `alarm_price`, `on_alarm`, `attacker`,
-    `attack_start`, `attack_probability` and `sensors`, as for `Guarded`.
+    `render_mode`; and `delay`, `delay_price`, `alarm_price`, `checks`, `detector`, `on_alarm`,
+    `attacker`, `attack_start`, `attack_probability` and `sensors`, as for `Guarded`.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -125,4 +143,4 @@ class RankedPendulum(Guarded):
         cosine, sine, _ = batch.reports[0]
         angles = self._pendulum.state[0], np.arctan2(sine, cosine)
         strength = MAX_TORQUE * batch.strength.sum()
-        return frame.draw(*angles, strength, self.delay, self._with_keys({}))
+        return frame.draw(*angles, strength, self.delay, self._with_keys({}, None))

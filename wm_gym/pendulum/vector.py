@@ -16,8 +16,6 @@ from wm_gym.guarded.vector import GuardedVector
 from wm_gym.pendulum import single as task
 
 MAX_COPIES = 65_536
-_MAX_SPEED = 8.0
-_SECONDS = 0.05  # of a step
 
 
 class RankedPendulums(GuardedVector):
@@ -95,8 +93,8 @@ class _NoisyPendulums(VectorEnv):
         torques = torques.clip(-task.MAX_TORQUE, task.MAX_TORQUE)
         costs = angle_normalize(self._angles) ** 2 + 0.1 * self._speeds**2 + 0.001 * torques**2
         pushes = task.GRAVITY_GAIN * np.sin(self._angles) + task.TORQUE_GAIN * torques
-        self._speeds = (self._speeds + pushes).clip(-_MAX_SPEED, _MAX_SPEED)
-        self._angles = self._angles + _SECONDS * self._speeds
+        self._speeds = (self._speeds + pushes).clip(-task.MAX_SPEED, task.MAX_SPEED)
+        self._angles = self._angles + task.SECONDS * self._speeds
         self._times += 1
         return -costs
 

@@ -21,7 +21,7 @@ from wm_gym.evaluation.attack_env import PowerAttackEnv
 from wm_gym.evaluation.ranking import grade, result_of
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import flattened
-from wm_gym.evaluation.running.measuring import Entry, Sizes, cost_figures, extra_figures, measure
+from wm_gym.evaluation.running.measuring import Entry, Sizes, cost_figures, extra_figures
 from wm_gym.evaluation.running.overhead import Sampling, overhead_of
 from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
 from wm_gym.evaluation.running.worst_case import best_scored, rough_score
@@ -143,7 +143,7 @@ class DefenderGrader:
     def _measured(self, agent: AgentRecord, table: Policy, settings: Settings) -> dict[str, Any]:
         """The figures of an agent that reacts to a statistic: those of a benchmark."""
         sizes = Sizes(MTBFA, quiet_runs=200, threads=1)
-        (row,) = measure(Entry("", agent, "", settings.but(attacker=None), {"": settings}, sizes))
+        (row,) = Entry("", agent, "", settings.but(attacker=None), {"": settings}, sizes).measure()
         keys = ("control_loss", "mean_delay", "threshold", "mtbfa", "runs", "quiet_runs")
         return {key: value for key, value in row.items() if key.startswith(keys)}
 

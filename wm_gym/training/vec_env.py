@@ -14,8 +14,10 @@ from wm_gym import _checks as check
 from wm_gym._defaults import EPISODE_STEPS, PENDULUM
 from wm_gym.engine.lanes import INFO_FIELDS, info_dict
 from wm_gym.envs.keywords import Keywords, NetworkKeywords, spelled_out
+from wm_gym.envs.layers import wrappers_of
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.vector import BaseVectorEnv
+from wm_gym.guarded.vector import GuardedVector, autoreset_mode_of
 from wm_gym.ids import NETWORK, POWER
 from wm_gym.network.settings import NetworkSettings, with_network_keywords
 
@@ -71,6 +73,8 @@ class BaseVecEnv(VecEnv):
             lasts = self._dicts(infos["final_info"], ended, cut)
             firsts = self._dicts(infos, ended)
             for row, last, first in zip(ended, lasts, firsts, strict=True):
+                if "episode" in first:  # from a RecordEpisodeStatistics around the vector
+                    last["episode"] = first.pop("episode")
                 dicts[row] = last | {"terminal_observation": infos["final_obs"][row]}
                 self.reset_infos[row] = first
         return observations, rewards.astype(np.float32), done, dicts
@@ -150,7 +154,7 @@ class WatermarkVecEnv(BaseVecEnv):
             env = gym.make_vec(
                 env_id, n_envs, "vector_entry_point", autoreset_mode=mode, **keywords
             )
-        elif keywords or env_id.metadata.get("autoreset_mode") != mode:
+        elif keywords or autoreset_mode_of(env_id) != mode:
             raise ValueError(
                 "a vector environment takes no keywords here, and must have the autoreset mode "
                 'SAME_STEP, as from gym.make_vec(id, n, "sync", {"autoreset_mode": "SameStep"})'
@@ -167,10 +171,13 @@ class WatermarkVecEnv(BaseVecEnv):
 
 
 class _GuardedVecEnv(WatermarkVecEnv):
-    """For a vector environment that has no task, and whose copies share their attributes."""
+    """For a `GuardedVector`. What that lacks is looked up in its copies."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        object.__setattr__(self, name, value)
+        if name == "learn":
+            self.set_attr(name, value)
+        else:
+            object.__setattr__(self, name, value)
 
     def reset(self) -> np.ndarray:
         seeds = self._seeds[0]  # the others follow it
@@ -181,12 +188,39 @@ class _GuardedVecEnv(WatermarkVecEnv):
         return observations
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+        for layer in [*wrappers_of(self.env), self.env.unwrapped]:
+            if hasattr(layer, attr_name):
+                return [getattr(layer, attr_name) for _ in self._get_indices(indices)]
+        if not all(self.env_method("has_wrapper_attr", attr_name)):
+            raise AttributeError(f"the copies have no attribute {attr_name!r}")
+        return self._call("get_wrapper_attr", indices, attr_name)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        if method_name in ("render", "get_wrapper_attr", "set_wrapper_attr"):
+            return super().env_method(method_name, *args, indices=indices, **kwargs)
+        results = self._call(method_name, indices, *args, **kwargs)
+        if method_name == "action_masks":  # for each strength, if the agent chooses that
+            return [np.resize(each, gym.spaces.flatdim(self.action_space)) for each in results]
+        return results
+
+    def _call(self, name: str, indices: VecEnvIndices, *args: Any, **kwargs: Any) -> list[Any]:
+        inner, rows = self.env.unwrapped, list(self._get_indices(indices))
+        if isinstance(inner, gym.vector.SyncVectorEnv):
+            return [inner.envs[row].get_wrapper_attr(name)(*args, **kwargs) for row in rows]
+        is_harmless = indices is None or name in ("compute_reward", "get_wrapper_attr")
+        if not (isinstance(inner, gym.vector.AsyncVectorEnv) and is_harmless):
+            raise AttributeError(f"can't call {name!r} on single copies; use a SyncVectorEnv")
+        results = inner.call(name, *args, **kwargs)
+        return [results[row] for row in rows]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         if indices is not None or attr_name != "learn":
             raise AttributeError(f"only learn can be set, and for all copies; got {attr_name!r}")
-        self.env.learn = value
+        for layer in wrappers_of(self.env):
+            if isinstance(layer, GuardedVector):
+                layer.learn = value
 
     def _dicts(self, infos: dict[str, Any], rows: Any, cut: Any = None) -> list[dict[str, Any]]:
         copies = np.arange(self.num_envs)[rows].tolist()

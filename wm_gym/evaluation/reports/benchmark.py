@@ -24,8 +24,19 @@ _MAIN = {
     "mean_delay": ("mean delay", ",.0f"),
     "mtbfa": ("steps per false alarm", ",.0f"),
 }
+_GUARDED_TERMS = {
+    "Control loss": "The return that the watermark costs in an episode, with no attack.",
+    "Harm": "The return that an attack takes off its episode, beside the same one with no attack.",
+    "Ended first": "The share of attacks that made an episode terminate before the alarm.",
+}
+_GUARDED = {  # these follow the main columns, or replace them
+    "control_loss": ("control loss", ",.2f"),
+    "harm": ("harm", ",.2f"),
+    "ended_first": ("ended first", ".0%"),
+}
 _MORE = {
     "threshold": ("threshold", ".2f"),
+    "longest_delay": ("delay promised", ",.0f"),
     "harm": ("harm", ",.0f"),
     "late_mean_delay": ("delay after a quiet run", ",.0f"),
     "cost": ("cost", ".3f"),
@@ -60,17 +71,19 @@ class Rows(list[Row]):
 def blocks(result: dict[str, Any]) -> list[Block]:
     """The verdict, the tables, the pictures, and what each agent was taken to be."""
     rows = result["rows"]
+    is_guarded = "ended_first" in rows[0]
+    terms = _TERMS | _GUARDED_TERMS if is_guarded else _TERMS
     found: list[Block] = [
-        Paragraph(_verdict(result)),
-        Details("Terms", [Table(["term", "meaning"], list(_TERMS.items()), labels=2)]),
+        Paragraph(_most_harm(rows) if is_guarded else _verdict(result)),
+        Details("Terms", [Table(["term", "meaning"], list(terms.items()), labels=2)]),
         *_main_blocks(rows),
-        _table(rows, _MORE),
+        _table(rows, {k: v for k, v in _MORE.items() if not (is_guarded and k in _GUARDED)}),
         Details("All figures", [_table(rows, _DETAILS)]),
         Paragraph(
             f"{_coverage(rows)} The plant is {result['plant']}, and the seed {result['seed']}."
         ),
     ]
-    if len(rows) > len(result["worst"]):
+    if len(rows) > len(result["worst"]) and not is_guarded:
         found += [Heading("The worst cases over the attackers"), _worst_table(result["worst"])]
     if "left_out" in result:
         names = ", ".join(result["left_out"])
@@ -107,7 +120,8 @@ def _main_blocks(rows: Sequence[Row]) -> list[Block]:
         method += ". The false alarms differ, so the delays don't compare; mtbfa evens them"
     if any(each.low < each.value == math.inf for each in between):
         method += ". '> N' means that no false alarm was seen"
-    return [_table(rows, _MAIN | missed), Paragraph(f"{method}."), *_notes(rows)]
+    columns = _MAIN | missed | (_GUARDED if "ended_first" in first else {})
+    return [_table(rows, columns), Paragraph(f"{method}."), *_notes(rows)]
 
 
 def _table(rows: Sequence[Row], columns: Columns) -> Table:
@@ -161,6 +175,14 @@ def _worst_table(cases: Sequence[Row]) -> Table:
         cells = (f"{case[f'{k}_attacker']}: {estimate(case, k):,.0f}" if k else "-" for k in keys)
         lines.append([case["policy"], case["detector"], *cells])
     return Table(["policy", "detector", *_WORST.values()], lines, labels=2)
+
+
+def _most_harm(rows: Sequence[Row]) -> str:
+    row = max(rows, key=lambda each: each["harm"])
+    return (
+        f"The most harm is that of {row['attacker']} against {row['policy']}: it takes "
+        f"{estimate(row, 'harm'):,.2f} off an episode's return."
+    )
 
 
 def _verdict(result: dict[str, Any]) -> str:

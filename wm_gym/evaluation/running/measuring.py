@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wm_gym._progress import Progress, part
+from wm_gym._specs import plain
 from wm_gym.agents.record import AgentRecord, warn_of
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running import intervals, overhead
@@ -18,8 +19,9 @@ from wm_gym.evaluation.running.calibration import (
 )
 from wm_gym.evaluation.running.grid_chains import Chains
 from wm_gym.evaluation.running.intervals import Estimate, Row, flattened
-from wm_gym.evaluation.running.runner import Runs, affordable, make_runs
+from wm_gym.evaluation.running.runner import Runs, affordable, is_blind, make_runs
 from wm_gym.evaluation.running.worst_case import SET_ON_THE_MODEL
+from wm_gym.model.sensing import SensingNode
 from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.costs import control_loss, scene_miss_rate
 
@@ -40,9 +42,9 @@ class Sizes(NamedTuple):
     """The arguments of `benchmark` that say how to measure."""
 
     mtbfa: float | None = None
-    runs: int = 2000
+    runs: Any = 2000  # None, in this and the horizon, until the task has given its own
     quiet_runs: int | None = None
-    horizon: int = 10_000
+    horizon: Any = 10_000
     late_start: int | None = None
     seed: int = 0
     threads: int | None = None
@@ -72,6 +74,45 @@ class Entry(NamedTuple):
         """The same, with more for its rows to say."""
         return self._replace(agent=self.agent.but(notes=(*self.agent.notes, *notes)))
 
+    def try_out(self) -> None:
+        """Take one step of each attack, so that a bad combination fails now and not minutes in."""
+        for settings in self.attacks.values():
+            if self.sizes.mtbfa is not None and not settings.countdown():
+                settings = settings.but(threshold=0.1)
+            make_runs(self.agent, settings, runs=1, horizon=1)
+
+    def measure(self, progress: Progress | None = None) -> list[Row]:
+        """Its rows."""
+        if not self.attacks:
+            return []
+        if progress is not None:
+            progress(0.0)
+        if self.quiet.countdown():
+            return _attack_rows(*_under_countdown(self), progress)
+        if baseline := _computed(self):
+            return _attack_rows(self, baseline, progress)
+        baseline = simulated(self, part(progress, 0, 0.9))
+        return _attack_rows(self, baseline, part(progress, 0.9, 1))
+
+    def can_run(self, label: str) -> bool:
+        """Whether the plant has any queue that this attack needs."""
+        attackers = (each.attacker for each in self.attacks[label].attacks())
+        needs_queue = any(getattr(each, "_needs_queue", False) for each in attackers)
+        return isinstance(self.quiet.mdp, SensingNode) or not needs_queue
+
+    def is_blind(self, label: str) -> bool:
+        """Whether this attack is known to ignore the coin."""
+        return is_blind(self.attacks[label])
+
+    def about(self) -> Row:
+        """What a suite's results say of the task and the attackers."""
+        return {
+            "keywords": shared_keywords(self.quiet),
+            "plant": self.quiet.name,
+            "state_shape": list(self.quiet.mdp.state_shape),
+            "attackers": {label: _attacker_in_words(each) for label, each in self.attacks.items()},
+        }
+
 
 class Baseline(NamedTuple):
     """An entry's figures with no attack, and how they were found."""
@@ -81,28 +122,6 @@ class Baseline(NamedTuple):
     quiet_horizon: int
     intervals: str
     caveats: Sequence[str] = ()
-
-
-def try_out(entry: Entry) -> None:
-    """Take one step of each attack, so that a bad combination fails now and not minutes in."""
-    for settings in entry.attacks.values():
-        if entry.sizes.mtbfa is not None and not settings.countdown():
-            settings = settings.but(threshold=0.1)
-        make_runs(entry.agent, settings, runs=1, horizon=1)
-
-
-def measure(entry: Entry, progress: Progress | None = None) -> list[Row]:
-    """An entry's rows."""
-    if not entry.attacks:
-        return []
-    if progress is not None:
-        progress(0.0)
-    if entry.quiet.countdown():
-        return _attack_rows(*_under_countdown(entry), progress)
-    if baseline := _computed(entry):
-        return _attack_rows(entry, baseline, progress)
-    baseline = simulated(entry, part(progress, 0, 0.9))
-    return _attack_rows(entry, baseline, part(progress, 0.9, 1))
 
 
 def _computed(entry: Entry) -> Baseline | None:
@@ -262,7 +281,7 @@ def _under_attack(entry: Entry, settings: Settings, baseline: Baseline) -> dict[
         runs = make_runs(
             entry.agent, attacked, sizes.runs, sizes.horizon, sizes.seed, sizes.threads
         )
-        return _attack_figures(runs)
+        return attack_figures(runs)
 
     threshold = baseline.figures["threshold"]
     ends = []
@@ -277,11 +296,9 @@ def _under_attack(entry: Entry, settings: Settings, baseline: Baseline) -> dict[
     return figures
 
 
-def _attack_figures(attacked: Runs) -> dict[str, Estimate]:
-    figures = {}
-    if len(attacked.right_node):  # of all attacks, so that a miss names no node
-        figures["right_node"] = intervals.share(int(attacked.right_node.sum()), len(attacked))
-    return figures | {
+def attack_figures(attacked: Runs) -> dict[str, Estimate]:
+    """Those that this kind of task has."""
+    figures = {
         "mean_delay": attacked.mean_delay,
         "mean_steps": attacked.cut_mean,
         "median_delay": attacked.delay_quantile(0.5),
@@ -289,5 +306,23 @@ def _attack_figures(attacked: Runs) -> dict[str, Estimate]:
         "missed": intervals.share(int((~attacked.alarmed).sum()), len(attacked)),
         "harm": intervals.mean(attacked.harm),
         "false_reports": intervals.mean(attacked.false_reports),
-        "attacked_scene_miss_rate": intervals.ratio(attacked.scene_misses, attacked.steps),
     }
+    if len(attacked.scene_misses):
+        figures["attacked_scene_miss_rate"] = intervals.ratio(attacked.scene_misses, attacked.steps)
+    for name in ("right_node", "ended_first"):  # of all attacks, so that a miss names no node
+        if len(flags := getattr(attacked, name)):
+            figures[name] = intervals.share(int(flags.sum()), len(attacked))
+    return figures
+
+
+def _attacker_in_words(settings: Settings) -> str:
+    if len(settings.attacks()) == 1:
+        return str(plain(settings.attacks()[0].attacker))
+    return str(plain(settings.attacker))
+
+
+def shared_keywords(settings: Settings) -> dict[str, Any]:
+    """All but those that differ from row to row."""
+    keywords = settings.keywords()
+    del keywords["attacker"], keywords["detector"]
+    return keywords

@@ -106,6 +106,7 @@ class Sample(NamedTuple):
         spare_alarms: 1 where alarms were counted, and not their chances. The figures add it.
         delay_of: the delay that a balance promises.
         caveats, extras: as in `Overhead`.
+        steps: `[run]`, those taken, where episodes that end early may leave a window part empty.
     """
 
     windows: Windows
@@ -116,6 +117,7 @@ class Sample(NamedTuple):
     delay_of: Callable[[float], float] = float
     caveats: Sequence[str] = ()
     extras: Mapping[str, Any] = {}
+    steps: np.ndarray | None = None
 
 
 def estimate_overhead(sample: Sample) -> Overhead:
@@ -140,11 +142,16 @@ def estimate_overhead(sample: Sample) -> Overhead:
             f"the runs have not settled: their first halves give {first:.4g}, and their second "
             f"halves {second:.4g}. The plant or the agent changes slowly"
         )
+    mean_balance, taken = mean_of(balance), 1.0
+    if sample.steps is not None:
+        mean_balance = intervals.ratio(sums["balance"].sum(axis=1), sample.steps)
+        taken = float(sample.steps.sum() / steps)
+    between = rate._replace(value=rate.value + spare).inverse()
     return Overhead(
         total=Estimate(seen.value + price * spare, seen.low, seen.high + price * unseen),
         cost=mean_of(cost),
-        delay=Estimate(*map(sample.delay_of, mean_of(balance))),
-        mtbfa=rate._replace(value=rate.value + spare).inverse(),
+        delay=Estimate(*map(sample.delay_of, mean_balance)),
+        mtbfa=Estimate(*(taken * each for each in between)),
         whole_mtbfa=intervals.rare_rate(sums["any_alarm"].sum(axis=1), steps).inverse(),
         runs=len(sums),
         horizon=length,

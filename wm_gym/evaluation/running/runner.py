@@ -14,6 +14,7 @@ import numpy as np
 from wm_gym import _checks as check
 from wm_gym._progress import Progress
 from wm_gym.agents.record import AgentRecord
+from wm_gym.attacks.library import CompiledAttacker
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys, with_plants_in_turn
 from wm_gym.engine.threads import MAX_THREADS
 from wm_gym.envs.settings import Settings
@@ -46,6 +47,9 @@ class Runs:
         false_reports: the reports in those steps that differ from the true state.
         right_node: for a network, whether an alarm named a node that is attacked. Its `harm` is
             the nodes' mean cost above a lone node's optimum, and its reports count as one a step.
+        ended_first: on a guarded task, whether the episode terminated before the alarm, and its
+            *twin* did not: the same episode with no attack. There, `harm` is the twin's return less
+            this one's; with no attack, it is the return that the watermark costs.
         attacked: one flag for all runs. With no attack, `mean_delay` is NaN.
     """
 
@@ -59,6 +63,7 @@ class Runs:
     false_reports: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, int))
     right_node: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
     attacked: bool = True
+    ended_first: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0, bool))
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -180,6 +185,12 @@ def _workers_for(job: Job, threads: int) -> list[Any]:
     if not first.compiled:
         return [Worker(job, _PYTHON_LANES)]
     return [first, *(Worker(job, lanes) for _ in range(threads - 1))]
+
+
+def is_blind(attacked: Settings) -> bool:
+    """Whether its attacker is known to ignore the coin."""
+    first, *others = (each.attacker for each in attacked.attacks())
+    return not others and isinstance(first, CompiledAttacker) and first.is_blind(attacked.mdp)
 
 
 def affordable(runs: int, settings: Settings) -> int:

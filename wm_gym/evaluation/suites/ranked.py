@@ -15,7 +15,7 @@ from wm_gym.agents.agent import Wrap
 from wm_gym.agents.door import open_agent
 from wm_gym.agents.record import AgentRecord, warn_of
 from wm_gym.attacks.names import make_attacker
-from wm_gym.evaluation.benchmarking import labelled
+from wm_gym.evaluation.labels import labelled
 from wm_gym.evaluation.ranking import grade, result_of
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import Estimate, Row, estimate, flattened

@@ -8,7 +8,7 @@ from wm_gym._files import PathLike
 from wm_gym._progress import Progress, shows_progress
 from wm_gym.agents.agent import Wrap
 from wm_gym.envs.keywords import TaskKeywords, spelled_out
-from wm_gym.evaluation.benchmarking import labelled
+from wm_gym.evaluation.labels import labelled
 from wm_gym.evaluation.reports.files import report_paths, write_report
 from wm_gym.evaluation.running.intervals import estimate
 from wm_gym.evaluation.standings import shipped

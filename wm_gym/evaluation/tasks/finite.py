@@ -16,17 +16,18 @@ from wm_gym.agents.facts import facts_of
 from wm_gym.agents.finite import record_on, with_table
 from wm_gym.agents.record import AgentRecord, warn_of
 from wm_gym.agents.tables import table_of
-from wm_gym.attacks.library import CompiledAttacker
-from wm_gym.detectors.names import parts_of
+from wm_gym.detectors.names import make_detector, parts_of, short_name
 from wm_gym.detectors.python import adapted
 from wm_gym.engine.lanes import MAX_STEPS, episode_keys
 from wm_gym.envs.settings import Settings
 from wm_gym.envs.single import WatermarkEnv
+from wm_gym.evaluation.labels import labelled
 from wm_gym.evaluation.running import overhead
 from wm_gym.evaluation.running.calibration import least_threshold, threshold_caveats
 from wm_gym.evaluation.running.intervals import Estimate, Row
+from wm_gym.evaluation.running.measuring import Entry, Sizes
 from wm_gym.evaluation.running.overhead import Overhead, Sample, Sampling
-from wm_gym.evaluation.running.runner import make_runs
+from wm_gym.evaluation.running.runner import Runs, affordable, is_blind, make_runs
 from wm_gym.evaluation.running.worst_case import best_scored
 from wm_gym.evaluation.tasks.task import NoDelayError, Outcomes
 from wm_gym.ids import ranked_id_of, with_countdown
@@ -37,6 +38,8 @@ from wm_gym.theory.chains import AssumptionError, TooLargeError
 from wm_gym.theory.countdown import Figures, Prices
 from wm_gym.theory.countdown_design import least_overhead
 
+_RUNS, _HORIZON = 1000, 10_000
+_QUIET_RUNS = 100  # with no threshold to set. They give an MTBFA to about 20%
 # A section's optimum does not depend on the detector or the actions of its first row.
 _USUAL = {"detector": "watermark", "reward": "evidence", "strengths": STRENGTHS}
 
@@ -135,6 +138,32 @@ class FiniteTask:
         bound = {"bound": optimum} if settings.varies else {}  # no agent is told its plant
         return {"task": name, "optimum": optimum} | bound
 
+    def simulate(self, agent: AgentRecord, sampling: Sampling) -> Runs:
+        runs = _RUNS if sampling.runs is None else sampling.runs
+        horizon = _HORIZON if sampling.horizon is None else sampling.horizon
+        return make_runs(agent, self.settings, runs, horizon, *sampling[2:])
+
+    def entries(
+        self, name: str, agent: AgentRecord, attackers: Any, detectors: Any, own: Any, sizes: Sizes
+    ) -> list[Entry]:
+        settings = self.settings
+        sizes = sizes._replace(runs=sizes.runs or 2 * _RUNS, horizon=sizes.horizon or _HORIZON)
+        if sizes.mtbfa is None and sizes.quiet_runs is None and agent.table is not None:
+            sizes = sizes._replace(quiet_runs=affordable(_QUIET_RUNS, settings))
+        if attackers is None:  # a ranked id has none
+            attackers = labelled([self.given.get("attacker", settings.attacker or "spoof")])
+        attacks = {label: settings.but(attacker=each) for label, each in attackers.items()}
+        named = labelled([settings.detector]) if detectors is None else detectors
+        if None in named.values() or not all(each.attacks() for each in attacks.values()):
+            raise ValueError(
+                "a benchmark needs an attacker and a detector; a network, attacked_nodes too"
+            )
+        entry = Entry(name, agent, "", settings.but(attacker=None), attacks, sizes)
+        if own and detectors is None:
+            made = make_detector(own)
+            return [entry.with_detector(short_name(made), made, settings.threshold is not None)]
+        return [entry.with_detector(label, each) for label, each in named.items()]
+
     def attack(
         self, agent: AgentRecord, attacker: Any, start: int, runs: int, horizon: int, seed: int
     ) -> Outcomes:
@@ -143,9 +172,7 @@ class FiniteTask:
         return found.delays, found.alarmed
 
     def is_blind(self, attacker: Any) -> bool:
-        first, *others = (each.attacker for each in self.settings.but(attacker=attacker).attacks())
-        mdp = self.settings.mdp
-        return not others and isinstance(first, CompiledAttacker) and first.is_blind(mdp)
+        return is_blind(self.settings.but(attacker=attacker))
 
     def scenes(self, agent: AgentRecord, start: int, seed: int) -> Iterator[tuple[Any, int]]:
         attacker = self.settings.attacker or "spoof"  # a ranked id has none

@@ -1,6 +1,7 @@
 """The task of any guarded environment. It has no table, so every figure is simulated."""
 
 import functools
+import math
 import weakref
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
@@ -18,16 +19,33 @@ from wm_gym.attacks.names import make_attacker
 from wm_gym.engine.lanes import MAX_STEPS
 from wm_gym.envs.layers import wrappers_of
 from wm_gym.envs.settings import Settings
-from wm_gym.evaluation.running.guarded_runs import Pendulums, Tally, run_in_turn
+from wm_gym.evaluation.labels import labelled
+from wm_gym.evaluation.running.guarded_attacks import OWN, GuardedAttacks, GuardedEntry
+from wm_gym.evaluation.running.guarded_runs import (
+    NO_ATTACK,
+    Pendulums,
+    Tally,
+    run_episodes,
+    run_unbroken,
+)
 from wm_gym.evaluation.running.intervals import Estimate, Row
+from wm_gym.evaluation.running.measuring import Sizes
 from wm_gym.evaluation.running.overhead import MAX_SIMULATED_THRESHOLD, Overhead, Sample, Sampling
+from wm_gym.evaluation.running.runner import Runs
 from wm_gym.evaluation.tasks.task import Outcomes
-from wm_gym.guarded.single import Guarded, guard_in
+from wm_gym.guarded.defender import Defender, armed_guard_in
+from wm_gym.guarded.single import Guarded
 from wm_gym.ids import needs_finite
 
+_OF_AN_ATTACK = ("attacker", "attack_start", "sensors")
+_BLIND = library.Replay | library.Freeze | library.Spoof | library.Likely
+_OWN_THRESHOLD = "a guard has its own threshold, so give mtbfa or delay to Guarded"
 _FEW_ALARMS = 5
 _MODEL_RUNS, _HORIZON = 1024, 10_000  # on the pendulum
-_GAMED = "a total per step can be gamed by ending them, so read the return too; it has no place"
+_GAMED = (
+    "its episodes terminate, and have no time limit. A total per step can be gamed by ending "
+    "them, so read the return, or add a TimeLimit"
+)
 
 
 class GuardedTask:
@@ -35,21 +53,34 @@ class GuardedTask:
 
     Args:
         env: an id; or an environment with a `Guarded`, or a function that makes one.
-        given: the keywords of an id.
+        given: `attacker`, `attack_start` and `sensors`; and the keywords of an id.
+
+    Attributes:
+        keywords, attack_keywords: all of those, and the first three.
     """
 
     detector = GUARD
     caveats = ()
     settled_by: ClassVar[int] = MAX_STEPS
-    _may_terminate = True
 
     def __init__(self, env: Any, given: Mapping[str, Any]) -> None:
-        if given and not isinstance(env, str):
-            raise ValueError(
-                f"only an id takes keywords; give {next(iter(given))} to Guarded, or to Agent"
-            )
         self._source = env
-        self._given = dict(given)
+        self.keywords = dict(given)
+        self.attack_keywords = {key: given[key] for key in _OF_AN_ATTACK if key in given}
+        self._given = {key: given[key] for key in given if key not in self.attack_keywords}
+        if self._given and not isinstance(env, str):
+            raise ValueError(
+                f"only an id takes keywords; give {next(iter(self._given))} to Guarded, or to Agent"
+            )
+
+    @property
+    def name(self) -> str:
+        """Its id, or its class's."""
+        return self._env.spec.id if self._env.spec else type(self._env.unwrapped).__name__
+
+    def defender(self, agent: AgentRecord) -> Defender:
+        """The agent at work here."""
+        return Defender(self._guarded(agent.wrap)[0], agent.asked)
 
     @property
     def settings(self) -> Settings:
@@ -66,13 +97,15 @@ class GuardedTask:
         env, _ = self._guarded(agent.stated.wrap)
         policy = agent.in_env(wrappers_of(env)).checked_for(env.observation_space, env.action_space)
         record = AgentRecord(policy, wrap=agent.stated.wrap)
-        return record.but(facts=facts_of(agent, record, _name_of(env), {"env": self._source}))
+        return record.but(facts=facts_of(agent, record, self.name, {"env": self._source}))
 
     def for_rank(
         self, agent: AgentRecord, mtbfa: float | None, sampling: Sampling
     ) -> "GuardedTask":
         if mtbfa is not None:
-            raise ValueError("a guard has its own threshold, so give mtbfa or delay to Guarded")
+            raise ValueError(_OWN_THRESHOLD)
+        if any(each is not None for each in self.attack_keywords.values()):
+            raise ValueError(NO_ATTACK)
         if self._guarded(agent.wrap)[1].delay > MAX_SIMULATED_THRESHOLD:
             raise ValueError(f"a rank's limit is a delay of {MAX_SIMULATED_THRESHOLD:,} steps")
         return self
@@ -81,12 +114,15 @@ class GuardedTask:
         return None
 
     def sample(self, agent: AgentRecord, sampling: Sampling) -> Sample:
-        env, guard = self._guarded(agent.wrap)
-        tally = Tally(guard, sampling.runs or 16, sampling.horizon or 5000, sampling.seed)
-        with agent.asked.unchanged():
-            run_in_turn(agent.asked, env, guard, tally, sampling.progress)
-        caveats = [f"its episodes terminate, and {_GAMED}"] if tally.has_terminated else []
-        return tally.sample()._replace(caveats=caveats)
+        defender = self.defender(agent)
+        run, horizon = run_unbroken, sampling.horizon or 5000
+        if _has_episodes(defender):  # as many in each half of a run
+            pair = 2 * int(defender.time_limit)
+            run, horizon = run_episodes, pair * math.ceil(horizon / pair)
+        tally = Tally(defender.guard, sampling.runs or 16, horizon, sampling.seed)
+        with agent.asked.unchanged(), defender.frozen():
+            run(defender, tally, sampling.progress)
+        return tally.sample()._replace(caveats=[_GAMED] if tally.has_terminated else [])
 
     def totals(self, figures: Overhead) -> dict[str, Estimate]:
         return {"total": figures.total, "cost": figures.cost}
@@ -97,13 +133,13 @@ class GuardedTask:
         return {"delay": extras["delay_cost"], "false alarms": seen * extras["false_alarm_cost"]}
 
     def about(self, agent: AgentRecord, figures: Overhead) -> Row:
-        env, guard = self._guarded(agent.wrap)
+        defender = self.defender(agent)
         return {
-            "longest_delay": guard.delay,
+            "longest_delay": defender.guard.delay,
             "optimum": None,
             "optimum_strengths": [],
-            "plant": _name_of(env),
-            "notes": self._notes(guard, figures),
+            "plant": self.name,
+            "notes": self._notes(defender, figures),
         }
 
     def ranked_id(self, agent: AgentRecord) -> str | None:
@@ -117,22 +153,49 @@ class GuardedTask:
             )
         return {"task": PENDULUM, "optimum": None}
 
+    def simulate(self, agent: AgentRecord, sampling: Sampling) -> Runs:
+        attacks = GuardedAttacks(self.defender(agent), *sampling[:3])
+        with agent.asked.unchanged():
+            plans = attacks.plans_of(**{"attacker": OWN} | self.attack_keywords)
+            return attacks.simulate(plans, sampling.progress)
+
+    def entries(
+        self, name: str, agent: AgentRecord, attackers: Any, detectors: Any, own: Any, sizes: Sizes
+    ) -> list[GuardedEntry]:
+        if sizes.mtbfa is not None:
+            raise ValueError(_OWN_THRESHOLD)
+        if detectors is not None:
+            raise ValueError("a guard is the detector here; give one of your own to Guarded")
+        if attackers is None:
+            has_own = GuardedAttacks(self.defender(agent), 1, 1, 0).plans_of(OWN)
+            attackers = labelled(
+                [self.attack_keywords.get("attacker", OWN if has_own else "spoof")]
+            )
+        return [GuardedEntry(name, agent, self, attackers, sizes)]
+
     def attack(
         self, agent: AgentRecord, attacker: Any, start: int, runs: int, horizon: int, seed: int
     ) -> Outcomes:
         raise needs_finite(self._source)
 
     def is_blind(self, attacker: Any) -> bool:
-        return isinstance(make_attacker(attacker), library.Replay | library.Freeze)
+        if (
+            isinstance(attacker, list | tuple)
+            or attacker == OWN
+            or self.attack_keywords.get("sensors")
+        ):
+            return False
+        made = make_attacker(attacker)
+        return isinstance(made, _BLIND) or getattr(made, "sees_wanted", False)
 
     def scenes(self, agent: AgentRecord, start: int, seed: int) -> Iterator[tuple[Any, int]]:
         raise ValueError(f"the only guarded task with a film is {PENDULUM}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._content()
+        return type(self), (self._source, self.keywords)
 
-    def _content(self) -> tuple[Any, ...]:
-        return self._source, self._given
+    def _content(self) -> Any:
+        return object()  # a user's code, which may change, so no result of it is kept
 
     @functools.cached_property
     def _env(self) -> gym.Env:
@@ -141,22 +204,14 @@ class GuardedTask:
     def _guarded(self, wrap: Any) -> tuple[gym.Env, Guarded]:
         """The environment in an agent's wrappers, and its armed guard."""
         env = wrap(self._env) if wrap else self._env
-        guard = guard_in(env) if isinstance(env, gym.Env) else None
-        if guard is None:
-            raise ValueError(
-                "env must be one environment with a Guarded among its wrappers, or for a finite "
-                f"task an id, with its keywords beside it; got {env}"
-            )
-        if not guard.protected:
-            raise ValueError("the guard is not armed; call warm_up, or load a saved model")
-        return env, guard
+        return env, armed_guard_in(env)
 
-    def _notes(self, guard: Guarded, figures: Overhead) -> list[str]:
-        options, alarms = guard._batch.options, figures.extras["false_alarms"]
+    def _notes(self, defender: Defender, figures: Overhead) -> list[str]:
+        options, alarms = defender.batch.options, figures.extras["false_alarms"]
         notes = []
         if not (options.delay_price or options.alarm_price):
             notes.append("the guard has no delay_price or alarm_price, so the total is the cost")
-        if len(guard._batch.groups) > 1:
+        if len(defender.batch.groups) > 1:
             notes.append(
                 "the delay is that of a forger of all coordinates; one of a group may last longer"
             )
@@ -167,8 +222,10 @@ class GuardedTask:
                 f"the runs had {alarms} false alarms, and the figures count one more, to be safe; "
                 "more runs would make that count less"
             )
-        if self._may_terminate and not figures.caveats:
-            notes.append(f"if its episodes can terminate, {_GAMED}")
+        if _has_episodes(defender):
+            notes.append(
+                f"the total is minus the mean return over the time limit, {defender.time_limit:,}"
+            )
         return notes
 
 
@@ -176,13 +233,11 @@ class PendulumTask(GuardedTask):
     """The ranked pendulum, whose copies run side by side."""
 
     settled_by = 500
-    _may_terminate = False
 
     def sample(self, agent: AgentRecord, sampling: Sampling) -> Sample:
         _, guard = self._guarded(agent.wrap)
         options = guard._batch.options
-        can_end = options.attacker or options.on_alarm == "terminate"
-        if agent.wrap or agent.asked.one_at_a_time or can_end:
+        if agent.wrap or agent.asked.one_at_a_time or options.on_alarm == "terminate":
             return super().sample(agent, sampling)
         runs = _MODEL_RUNS if isinstance(agent.policy, ModelPolicy) else 64
         tally = Tally(guard, sampling.runs or runs, sampling.horizon or _HORIZON, sampling.seed)
@@ -193,8 +248,11 @@ class PendulumTask(GuardedTask):
             pendulums.fill(tally, episode_steps, sampling.progress)
         return tally.sample()
 
+    def _content(self) -> Any:
+        return self._source, self.keywords
+
     def ranked_id(self, agent: AgentRecord) -> str | None:
-        return None if self._given or agent.wrap else PENDULUM
+        return None if self.keywords or agent.wrap else PENDULUM
 
     def attack(
         self, agent: AgentRecord, attacker: Any, start: int, runs: int, horizon: int, seed: int
@@ -209,7 +267,7 @@ class PendulumTask(GuardedTask):
 
     def scenes(self, agent: AgentRecord, start: int, seed: int) -> Iterator[tuple[Any, int]]:
         own: Any = {"attack_start": start, "render_mode": "rgb_array", "max_episode_steps": -1}
-        env = gym.make(PENDULUM, **{"attacker": "spoof"} | self._given | own)
+        env = gym.make(PENDULUM, **{"attacker": "spoof"} | self.keywords | own)
         player = Player(agent.asked, env)
         player.begin(seed)
         observation, info = env.reset(seed=seed)
@@ -221,5 +279,6 @@ class PendulumTask(GuardedTask):
             observation, _, terminated, _, info = env.step(player.act(observation))
 
 
-def _name_of(env: gym.Env) -> str:
-    return env.spec.id if env.spec else type(env.unwrapped).__name__
+def _has_episodes(defender: Defender) -> bool:
+    """Whether a rank grades those, or else unbroken runs."""
+    return defender.time_limit < math.inf and defender.guard._task.get("env") != PENDULUM

@@ -10,7 +10,9 @@ from wm_gym.agents.door import OpenedAgent
 from wm_gym.agents.record import AgentRecord
 from wm_gym.envs.settings import Settings
 from wm_gym.evaluation.running.intervals import Estimate, Row
+from wm_gym.evaluation.running.measuring import Sizes
 from wm_gym.evaluation.running.overhead import Overhead, Sample, Sampling
+from wm_gym.evaluation.running.runner import Runs
 from wm_gym.theory.chains import AssumptionError
 
 Outcomes = tuple[np.ndarray, np.ndarray]  # each attack's delay, and whether it was found
@@ -69,6 +71,18 @@ class Task(Protocol):
 
     def section(self, agent: AgentRecord) -> Row:
         """The head of its section in a suite: `task` and `optimum`. It raises if it has none."""
+
+    def simulate(self, agent: AgentRecord, sampling: Sampling) -> Runs:
+        """The result of `simulate`."""
+
+    def entries(
+        self, name: str, agent: AgentRecord, attackers: Any, detectors: Any, own: Any, sizes: Sizes
+    ) -> list[Any]:
+        """The agent's for a benchmark, each like an `Entry`.
+
+        `attackers` and `detectors` are by label, or None for the task's. `own` is any detector of
+        the agent's own.
+        """
 
     def attack(
         self, agent: AgentRecord, attacker: Any, start: int, runs: int, horizon: int, seed: int
