@@ -2,10 +2,12 @@
 
 import statistics
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from wm_gym._files import write_text
 from wm_gym.evaluation.running import intervals
 
 
@@ -22,3 +24,11 @@ def span(values: Sequence[float]) -> str:
 
 def row(*cells: Any) -> None:
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def save_table(name: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print it, and write it to `results/tables`, from where the docs include it."""
+    lines = [header, ["---"] * len(header), *rows]
+    text = "".join(f"| {' | '.join(map(str, cells))} |\n" for cells in lines)
+    print(text)
+    write_text(Path(__file__).parent / f"results/{name}.md", text, overwrite=True)

@@ -17,6 +17,7 @@ from wm_gym.wrappers import Guarded, ReplayAttack
 
 NODE = "WatermarkPowerRanked-v0"
 SHORT = {"runs": 4, "horizon": 200}
+NOT_SUMMED = ("alarm_kind", "true_observation", "applied_action")
 IDS = [
     *(f"Watermark{name}-v0" for name in ("Power", "PowerContinuous", "Tank", "Network")),
     *(f"Watermark{name}Ranked-v1" for name in ("Power", "Tank", "Inventory", "Network")),
@@ -61,7 +62,10 @@ def trace(env):
     sums = []
     for _ in range(40):
         observation, reward, terminated, _, info = env.step(env.action_space.sample())
-        sums.append(float(np.hstack([observation, reward, *info.values()]).sum()))
+        numbers = [
+            value for key, value in info.items() if "protected" not in info or key not in NOT_SUMMED
+        ]
+        sums.append(float(np.hstack([observation, reward, *numbers]).sum()))
         if terminated:
             env.reset()
     return {"sums": sums}

@@ -58,7 +58,10 @@ def play(env, steps, policy=upright, seed=0):
 
 def assert_same(first, second):
     for key in first:
-        np.testing.assert_allclose(first[key], second[key], atol=1e-6, err_msg=key)
+        if key == "alarm_kind":
+            np.testing.assert_array_equal(first[key], second[key])
+        else:
+            np.testing.assert_allclose(first[key], second[key], atol=1e-6, err_msg=key)
 
 
 def assert_within(delays, promise):

@@ -47,16 +47,21 @@ def silent(observation):
     return np.array([0, -1], np.float32)
 
 
-def test_a_run_goes_past_the_time_limit_and_the_return_does_not():
-    env = guarded()
-    found = rank(silent, env=env, **SIZES)
-    assert (found["cost"], found["delay"]) == pytest.approx((1, 5.5))
-    assert found["mtbfa"] == pytest.approx(120 / 13)
-    assert found["total"] == pytest.approx(1 + 0.055 + 7 * 13 / 120)
+def test_a_time_limit_has_whole_episodes_graded():
+    found = rank(silent, env=guarded(), **SIZES)
+    assert found["horizon"] == 80 and (found["cost"], found["delay"]) == pytest.approx((2, 5.5))
+    assert found["mtbfa"] == pytest.approx(160 / 17)
+    assert found["total"] == pytest.approx(2 + 0.055 + 7 * 17 / 160)
     assert found["episode_return"] == pytest.approx(-(40 + 20 * 0.055 + 2 * 7))
-    assert found["place"] is None and "can be gamed" in found["notes"][0]
-    env.reset()
-    assert [env.step(silent(0))[3] for _ in range(20)] == [False] * 19 + [True]
+    assert found["place"] is None and "time limit, 20" in found["notes"][0]
+
+
+def test_an_early_end_is_no_gain_and_leaves_the_delay_and_the_alarms_by_the_step():
+    env = guarded(gym.wrappers.TimeLimit(Clock(ends_at=10, cost=lambda time: -2.0), 40))
+    found = rank(silent, env=env, **SIZES)
+    assert found["episode_return"] == pytest.approx(20 - 0.55 - 7)
+    assert found["total"] == pytest.approx(-found["episode_return"] / 40 + 7 / 160)
+    assert (found["cost"], found["delay"], found["mtbfa"]) == pytest.approx((-0.5, 5.5, 40 / 5))
 
 
 def test_episodes_that_terminate_are_reset_with_a_warning():
@@ -87,7 +92,7 @@ def test_the_guard_is_frozen_for_the_rank_alone():
         and env.report().endswith(before)
         and found == rank(rest, env=env, **SIZES)
     )
-    assert found["total"] == found["cost"] == 1 and found["largest_part"] is None
+    assert found["total"] == found["cost"] == 2 and found["largest_part"] is None
 
 
 def test_a_registered_id_is_ranked_on_the_command_line(cli, monkeypatch):

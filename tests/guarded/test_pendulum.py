@@ -13,7 +13,16 @@ from helpers import ROOT, agrees, rollout
 from PIL import Image
 from scipy import stats
 
-from wm_gym.evaluation import SUITES, Agent, film, leaderboard, rank, run_suite, simulate, standings
+from wm_gym.evaluation import (
+    SUITES,
+    Agent,
+    calibrate,
+    film,
+    leaderboard,
+    rank,
+    run_suite,
+    standings,
+)
 from wm_gym.evaluation.running.intervals import estimate
 from wm_gym.pendulum import load_policy, single as task
 
@@ -182,10 +191,7 @@ def test_a_film_ends_after_its_alarm(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: simulate("swing-up"), "finite task"),
-        (lambda: simulate(SHIPPED), "finite task"),
-        (lambda: simulate(by_rule, env=ID), "finite task"),
-        (lambda: simulate(Agent(by_rule, env=ID)), "finite task"),
+        (lambda: calibrate("swing-up", 1000), "finite task"),
         (lambda: gym.make(ID).set_wrapper_attr("attacker", "freeze"), "can't change"),
         (lambda: gym.make(ID).reset(options={"attacker": "freeze"}), "options of reset"),
         (lambda: gym.make_vec(ID, 2, render_mode="rgb_array"), "sync"),

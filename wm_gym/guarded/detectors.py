@@ -11,7 +11,7 @@ from wm_gym import _checks as check
 from wm_gym.guard.models import LearnedModel
 from wm_gym.guarded.spaces import BoxActions, DiscreteActions, Observations
 
-_TOLERANCE = 4  # times the largest honest error
+TOLERANCE = 4  # times the largest honest error
 _FIRST_STEPS = 10_000  # in which every error is honest
 _KEPT_EVERY = 500  # steps
 
@@ -72,7 +72,7 @@ class Checks(Detector):
     def finds(self, step: Transitions) -> np.ndarray:
         if step.models is None:
             return np.zeros(len(step.after), bool)
-        expected, tolerances = step.before.copy(), _TOLERANCE * self.largest
+        expected, tolerances = step.before.copy(), TOLERANCE * self.largest
         for group, model in step.models:
             if isinstance(model, LearnedModel):
                 readings = step.before[:, group]

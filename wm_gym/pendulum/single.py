@@ -11,7 +11,7 @@ from scipy import special
 
 from wm_gym import _checks as check
 from wm_gym._defaults import ALARM_PRICE, DELAY_PRICE, PENDULUM
-from wm_gym.guarded.detectors import Detector, Transitions
+from wm_gym.guarded.detectors import TOLERANCE, Detector, Transitions
 from wm_gym.guarded.single import Guarded
 
 MAX_TORQUE = 2.0  # N m, for an action of 1
@@ -42,7 +42,7 @@ def score(observations: np.ndarray, actions: np.ndarray, later: np.ndarray) -> n
 
 
 class PendulumChecks(Detector):
-    """Its equations are known, so it alarms at a move that no torque could have caused."""
+    """Its equations are known, and so are the largest honest errors: those of a full torque."""
 
     def finds(self, step: Transitions) -> np.ndarray:
         cosines, sines, speeds = step.before.T
@@ -50,7 +50,7 @@ class PendulumChecks(Detector):
         angles = np.arctan2(sines, cosines) + SECONDS * speeds
         errors = abs(step.after - np.column_stack([np.cos(angles), np.sin(angles), speeds]))
         largest = TORQUE_GAIN * MAX_TORQUE * np.array([SECONDS, SECONDS, 1])
-        return ~(errors <= largest + 1e-4).all(axis=1)  # observations are rounded
+        return ~(errors <= TOLERANCE * largest).all(axis=1)
 
 
 def guard_arguments(keywords: Any) -> dict[str, Any]:

@@ -294,7 +294,8 @@ def _entry(infos: dict[str, Any], copy: int) -> dict[str, Any]:
     """One copy's info, from those of any vector environment."""
     info = {}
     for key, values in infos.items():
-        if f"_{key}" in infos and infos[f"_{key}"][copy] and key not in ("final_obs", "final_info"):
+        is_there = f"_{key}" not in infos or infos[f"_{key}"][copy]
+        if is_there and not key.startswith(("_", "final_obs", "final_info")):
             value = _entry(values, copy) if isinstance(values, dict) else values[copy]
             info[key] = value.item() if isinstance(value, np.generic) else value
     return info
