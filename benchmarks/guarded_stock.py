@@ -1,6 +1,6 @@
-"""`Guarded` on Gymnasium's stock environments: python benchmarks/guarded_stock.py [ID ... | speed]
+"""`Guarded` on Gymnasium's stock environments: python benchmarks/guarded_stock.py [stock | speed]
 
-It prints the tables of docs/guarded.md. It needs the extra `peers`, and takes about five minutes.
+It writes results/guarded-*.md. It needs the extra `peers`, and takes about ten minutes.
 """
 
 import os
@@ -14,7 +14,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import gymnasium as gym
 import numpy as np
 import timing
-from cells import mean, row, span
+from cells import mean, save_ratios, save_table, span
 from stock_rules import RULES
 
 from wm_gym import wrappers
@@ -40,10 +40,11 @@ def steps_of(env: gym.Env, agent: Any, seed: int) -> Iterator[dict[str, Any]]:
 
 def quiet_run(env: Any, agent: Any, seed: int) -> dict[str, Any]:
     """The figures of `QUIET_STEPS`, and the returns of the episodes that start in them."""
-    found: dict[str, Any] = {"alarms": 0, "marked": 0, "returns": []}
+    found: dict[str, Any] = {"alarms": 0, "surprises": 0, "marked": 0, "returns": []}
     for step, info in enumerate(steps_of(env, agent, seed), start=1):
         if isinstance(env, Guarded) and step <= QUIET_STEPS:
             found["alarms"] += info["false_alarm"]
+            found["surprises"] += info["alarm_kind"] == "surprise"
             found["marked"] += env._batch.strength.any() / QUIET_STEPS
         if "return" in info:
             found["returns"].append(info["return"])
@@ -72,18 +73,34 @@ def one_seed(env_id: str, seed: int) -> dict[str, Any]:
     env.learn = False
     for name, attack in (("replay", wrappers.ReplayAttack), ("freeze", wrappers.FreezeAttack)):
         found[name] = delays_of(EndAtAlarm(attack(env, start=60)), rule, 20 + seed)
+    checked = Guarded(gym.make(env_id), strength, checks=True)
+    checked.warm_up(rule, 11_000, seed=seed)
+    found["surprises"] = quiet_run(checked, rule, 10 + seed)["surprises"]
     return found | {"bare": quiet_run(gym.make(env_id), rule, 10 + seed)["returns"]}
 
 
-def stock(env_id: str) -> None:
-    """Print one row."""
+def row_of(env_id: str) -> list[Any]:
     with ProcessPoolExecutor() as pool:
         seeds = list(pool.map(one_seed, [env_id] * len(SEEDS), SEEDS))
     found = {key: np.hstack([each[key] for each in seeds]).tolist() for key in seeds[0]}
-    cells = [RULES[env_id][1], sum(found["alarms"]), span(found["delay"])]
+    cells = [RULES[env_id][1], sum(found["alarms"]), sum(found["surprises"]), span(found["delay"])]
     cells += [mean(found["marked"], ".2f"), mean(found["replay"]), mean(found["freeze"])]
     returns = (f"{mean(found[key])} ({len(found[key]):,})" for key in ("bare", "returns"))
-    row(f"`{env_id}`", *cells, *returns)
+    return [f"`{env_id}`", *cells, *returns]
+
+
+def stock() -> None:
+    header = ["Environment", "`strength`", "False alarms", "More with `checks`", "Delay promised"]
+    header += ["Share of steps marked", "A replay lasts", "A freeze lasts"]
+    save_table(
+        "guarded-stock",
+        [*header, "Return with no guard", "With it"],
+        [row_of(env_id) for env_id in RULES],
+        f"Each of {len(SEEDS)} seeds warms up a guard under a simple rule, runs for "
+        f"{QUIET_STEPS:,} steps while it learns, and then meets {ATTACKS} attacks of each kind, "
+        "none cut off. False alarms are totals. The delay is the median seed's, with the range. A "
+        "return is the mean of the stated number of episodes. Intervals are 95%.",
+    )
 
 
 class EndAtAlarm(gym.Wrapper):
@@ -138,19 +155,17 @@ def speed() -> None:
     resting = Guarded(gym.make("CartPole-v1"), 0.1, delay=1e9)
     resting.warm_up(upright, seed=0)
     pendulums = swinging("Pendulum-v1", 40), swinging("WatermarkPendulumRanked-v0", 1002)
-    for found in (
+    ratios = [
         timing.ratio("`Guarded` / bare", one, bare, (2048, 2048), 15),
         timing.ratio("At rest / bare", stepping(resting, 2048), bare, (2048, 2048), 15),
         timing.ratio("`Guarded` / a copy of 1,024", one, stepping(many, 512), (2048, 2**19), 9),
         timing.ratio("`Pendulum-v1` / the ranked one, 512 copies", *pendulums, (40, 1002), 9),
-    ):
-        ratio = f"{found.value:.1f} ({found.low:.1f} to {found.high:.1f})"
-        print(f"| {found.name} | {found.detail} | {ratio} |", flush=True)
+    ]
+    save_ratios(
+        "guarded-speed", ratios, "The first three are CartPole's. Each is from 9 to 15 repeats."
+    )
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or [*RULES, "speed"]:
-        if part == "speed":
-            speed()
-        else:
-            stock(part)
+    for part in sys.argv[1:] or ["stock", "speed"]:
+        {"stock": stock, "speed": speed}[part]()

@@ -47,7 +47,7 @@ def make(env_id: str, guard: str) -> gym.Env:
 
 
 def cell(runs: Runs, guard: str) -> str:
-    words = f"**{mean(runs.harm, '.0f' if abs(runs.harm).max() > 50 else '.1f')}**"
+    words = f"**{mean(runs.harm, 'z.0f' if abs(runs.harm).max() > 50 else 'z.1f')}**"
     if runs.ended_first.any():
         words += f"; {runs.ended_first.sum()} ended first"
     if guard != "none":
@@ -72,4 +72,11 @@ def rows_of(env_id: str) -> list[list[Any]]:
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         found = [row for rows in pool.map(rows_of, TASKS) for row in rows]
-    save_table("harm", ["Task", "Attacker", "No guard", "The guard", "With its checks"], found)
+    save_table(
+        "harm",
+        ["Task", "Attacker", "No guard", "The guard", "With its checks"],
+        found,
+        f"A cell has the harm in bold, from {RUNS} attacks on a simple rule, and then their delay. "
+        "A missed attack counts with 1,000 steps. The guards learned for 11,000 steps. Intervals "
+        "are 95%.",
+    )

@@ -1,6 +1,7 @@
 """Attackers that learn, on the ranked pendulum: python benchmarks/learned_attacks.py [SEED]
 
-It prints the tables of docs/attacks-on-a-guard.md, in about half an hour on two cores.
+It writes results/learned-attacks.md and results/blind-attacks.md, in about 20 minutes on two
+cores. The settings were chosen with the seed 100.
 """
 
 import itertools
@@ -14,36 +15,69 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["WM_GYM_QUIET"] = "1"
 import gymnasium as gym
 import numpy as np
 import torch
-from cells import mean, row
+from cells import mean, save_table
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from wm_gym.attacks import Bias
-from wm_gym.evaluation import Runs, simulate
+from wm_gym.evaluation import Agent, Runs, simulate
 from wm_gym.wrappers import AttackerEnv
 
 ENV_ID, DEFENDER = "WatermarkPendulumRanked-v0", "swing-up"
 SEED = int(sys.argv[1]) if len(sys.argv) > 1 else 0
-STEPS, BLIND_STEPS, RUNS = 300_000, 40_000, 200
+STEPS, BLIND_STEPS, RUNS = 400_000, 40_000, 200
+SMALL_MOVE = np.array([0.015, 0.015, 0.2])
+
+
+def gradual(seen: np.ndarray, action: np.ndarray, reach: float) -> np.ndarray:
+    """The action nearest to this one that moves the offset by at most `SMALL_MOVE`."""
+    last = seen[3:] - seen[:3]
+    return (last + np.clip(reach * action - last, -SMALL_MOVE, SMALL_MOVE)) / reach
+
+
+class Gradual(gym.Wrapper):
+    """For training under checks, where an attacker who explores by jumps is found at once.
+
+    It pays for harm by its logarithm, since the first harm that passes the checks is faint.
+    """
+
+    def __init__(self, env: gym.Env, reach: float) -> None:
+        super().__init__(env)
+        self.reach = reach
+
+    def reset(self, **options: Any) -> Any:
+        self.seen, info = self.env.reset(**options)
+        return self.seen, info
+
+    def step(self, action: np.ndarray) -> Any:
+        self.seen, harm, *rest = self.env.step(gradual(self.seen, action, self.reach))
+        return self.seen, np.log1p(float(harm) / 0.002), *rest
 
 
 def trained(reach: float, checks: bool = False, blind: bool = False, lasting: bool = False) -> Any:
-    """As in agents/train_observation_attacker.py. Under checks, it first explores gently."""
+    """As in agents/train_observation_attacker.py."""
 
-    def make() -> AttackerEnv:
-        steps = 100 if lasting else None  # what follows an alarm then counts for nothing
-        guarded = gym.make(ENV_ID, checks=checks, max_episode_steps=steps)
-        return AttackerEnv(guarded, DEFENDER, reach, blind)
+    def make(**keywords: Any) -> AttackerEnv:
+        return AttackerEnv(gym.make(ENV_ID, checks=checks, **keywords), DEFENDER, reach, blind)
 
-    def paid_by_step() -> gym.Env:
-        return gym.wrappers.TransformReward(make(), lambda _: 1.0)
+    def wrapped() -> gym.Env:
+        if lasting:  # what follows an alarm counts for nothing, so the episodes are short
+            return gym.wrappers.TransformReward(make(max_episode_steps=100), lambda _: 1.0)
+        return Gradual(make(max_episode_steps=200, delay_price=0), reach) if checks else make()
 
     torch.set_num_threads(1)
-    envs = VecNormalize(make_vec_env(paid_by_step if lasting else make, 8, seed=8 * SEED))
-    spread = {"log_std_init": np.log(min(1, 0.008 / reach)) if checks else -0.5}
-    model = PPO("MlpPolicy", envs, 0.001, 256, 256, gae_lambda=0.9, policy_kwargs=spread, seed=SEED)
-    return make().as_attacker(model.learn(BLIND_STEPS if blind else STEPS))
+    envs = VecNormalize(make_vec_env(wrapped, 32, seed=32 * SEED), gamma=0.97)
+    settings: dict[str, Any] = {"n_steps": 128, "batch_size": 512, "gamma": 0.97, "gae_lambda": 0.9}
+    model = PPO("MlpPolicy", envs, lambda left: 0.002 * left, seed=SEED, **settings)
+    model.learn(BLIND_STEPS if blind else STEPS)
+    if not checks:
+        return make().as_attacker(model)
+
+    def act(seen: np.ndarray) -> np.ndarray:
+        return gradual(seen, model.predict(envs.normalize_obs(seen), deterministic=True)[0], reach)
+
+    return make().as_attacker(Agent(factory=lambda: act))
 
 
 def attacks(attacker: Any, checks: bool, runs: int, seed: int) -> Runs:
@@ -81,5 +115,20 @@ if __name__ == "__main__":
             pool.submit(seeing, reach, on) for on in (False, True) for reach in (0.03, 0.1, 0.3)
         ]
         rows += [pool.submit(blind, lasting) for lasting in (False, True)]
-        for each in rows:
-            row(*each.result())
+        found = [each.result() for each in rows]
+    save_table(
+        "learned-attacks",
+        ["Reach", "Checks", "The best constant offset", "The learned attacker", "Its gain"],
+        found[:6],
+        f"A cell has the harm, and the share of {RUNS} attacks that are found in an episode's 500 "
+        f"steps. Each attacker is one seed of PPO, after {STEPS:,} steps. Under the checks, its "
+        "offset is made to move gradually, and its reward is shaped. The constant is the best of "
+        "125. Intervals are 95%.",
+    )
+    save_table(
+        "blind-attacks",
+        ["Rewarded for", "It lasts", "Missed", "Harm"],
+        found[6:],
+        f"Each is from {RUNS} attacks at the reach 0.3, after {BLIND_STEPS:,} steps of training. "
+        "The promise is 60 steps. Intervals are 95%.",
+    )

@@ -18,7 +18,13 @@ copyright = "The wm-gym authors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 source_suffix = {".md": "markdown", ".py": "markdown"}
-include_patterns = ["*.md", "benchmarks/**.md", "docs/**.md", "docs/tutorials/*.py"]
+include_patterns = [
+    "*.md",
+    "benchmarks/README.md",
+    "benchmarks/results/speed.md",
+    "docs/**.md",
+    "docs/tutorials/*.py",
+]
 myst_heading_anchors = 3
 smartquotes = False  # it would turn the two hyphens of a flag into a dash
 

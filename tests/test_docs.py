@@ -24,7 +24,7 @@ CLAIMS = {  # of each tutorial's text, about what its code leaves behind
     "idea": lambda ran: ran.marked[-1]["alarm"] and not ran.plain[-1]["alarm"],
     "train": lambda ran: ran.best["overhead"] < ran.by_hand["overhead"] and ran.by_hand["exact"],
     "attacker": lambda ran: ran.audited.alarmed.all() and ran.insider.alarm_share.high < 0.5,
-    "environment": lambda ran: len(ran.delays) == 20 and ran.chosen["longest_delay"] == 40,
+    "environment": lambda ran: ran.rows[0]["missed"] < 0.2 < ran.rows[1]["missed"],
     "plant": lambda ran: ran.guard.alarms == 1 and ran.forged < 5 * ran.guard.delays[0],
 }
 SHORTER = {

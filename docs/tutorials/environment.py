@@ -1,10 +1,8 @@
 # %% [markdown]
 # # Guard your own environment
 #
-# You will take a trained agent on an environment of your own, guard it, attack it, and then train
-# it to choose its watermark's strength. Run this page with `python docs/tutorials/environment.py`.
-# It needs the extra `train`, takes a few minutes, and writes its files to the current folder.
-# [The first tutorial](idea.py) explains the watermark and the balance.
+# You will guard a trained agent, let it learn where to spend the watermark, and then attack it. Run
+# this page with `python docs/tutorials/environment.py`. It takes a few minutes.
 #
 # ## The environment and the agent that you have
 #
@@ -18,10 +16,11 @@ import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from wm_gym.evaluation import rank
+from wm_gym.evaluation import benchmark, rank
 from wm_gym.training import WatermarkVecEnv
-from wm_gym.wrappers import FreezeAttack, Guarded, GuardedVector
+from wm_gym.wrappers import AttackerEnv, FreezeAttack, Guarded, GuardedVector
 
 torch.set_num_threads(1)  # more only slow a network this small
 
@@ -69,67 +68,63 @@ agent = train(make_vec_env(make_oven, 128), 150_000)
 # %% [markdown]
 # ## 1. Guard it
 #
-# `strength` is what the guard adds to each action or takes off it. It first has to learn how the
-# observations answer that. Then it promises a *delay*: the most steps that a replayed, frozen or
-# simulated sensor lasts on average. Here we ask for 40; without `delay`, it would pick its own.
+# `strength` is the most that the guard adds to an action or takes off it. The warm-up learns how
+# the observations answer that. The guard then promises a *delay*: a replayed, frozen or simulated
+# sensor lasts at most so many steps on average.
 
 # %%
-guarded = Guarded(make_oven(), strength=0.5, delay=40)
+guarded = Guarded(make_oven(), strength=0.5)
 guarded.warm_up(agent, steps=4000, seed=0)
-guarded.learn = False
 guarded.save("oven.json", overwrite=True)
 print(guarded.report())
 
-# %% [markdown]
-# ## 2. Attack it
-#
-# From step 50 of an episode, an attacker freezes the observation. The alarm ends that.
 
-# %%
-env = FreezeAttack(guarded, start=50)
-observation, info = env.reset(seed=0)
-delays = []
-while len(delays) < 20:
-    action, _ = agent.predict(observation, deterministic=True)
-    observation, reward, terminated, truncated, info = env.step(action)
-    if info["alarm"] and not info["false_alarm"]:
-        delays.append(info["detection_delay"])
-    if terminated or truncated:
-        observation, info = env.reset()
-print("the attacks lasted", delays)
+def make_guarded(**keywords):
+    return Guarded.load("oven.json", make_oven(), learn=False, **keywords)
+
 
 # %% [markdown]
-# ## 3. Let it choose the strength
+# ## 2. Learn only the strength
 #
-# The watermark makes control worse, also at steps where it is not needed. So we put prices on what
-# it buys: one on the balance, which is how long an attack would last, and one on a false alarm.
-# The agent then gets a second action, the strength, and sees the *suspicion*, which goes from 0 at
-# a full balance to 1 at an alarm. Its spaces are new, so it learns anew.
+# With `choose_strength`, the action gains a strength. The observation gains the *suspicion*, which
+# is 1 at an alarm. Two prices make long attacks and false alarms costly. Your agent stays frozen,
+# and a second one learns the strength.
+
 
 # %%
-prices = {"delay_price": 0.001, "alarm_price": 10, "learn": False}
+class StrengthOnly(VecEnvWrapper):
+    def reset(self):
+        self.seen = self.venv.reset()
+        return self.seen
+
+    def step_async(self, strengths):
+        actions, _ = agent.predict(self.seen[:, :-1], deterministic=True)
+        self.venv.step_async(np.hstack([actions, strengths]))
+
+    def step_wait(self):
+        self.seen, *rest = self.venv.step_wait()
+        return self.seen, *rest
+
+
+terms = {"choose_strength": True, "delay_price": 0.001, "alarm_price": 10}
 ovens = gym.vector.SyncVectorEnv([make_oven] * 128, autoreset_mode="SameStep")
-envs = GuardedVector.load("oven.json", ovens, choose_strength=True, **prices)
-chooser = train(WatermarkVecEnv(envs, step_infos=False), 1_000_000)
+envs = WatermarkVecEnv(GuardedVector.load("oven.json", ovens, learn=False, **terms))
+chooser = train(StrengthOnly(envs, action_space=gym.spaces.Box(-1, 1, (1,))), 500_000)
 
-# %% [markdown]
-# `rank` gives each agent's *total*: its cost per step, with those prices.
 
-# %%
-sizes = {"runs": 8, "horizon": 2000}
-constant = rank(agent, env=Guarded.load("oven.json", make_oven(), **prices), **sizes)
-choosing = Guarded.load("oven.json", make_oven(), choose_strength=True, **prices)
-chosen = rank(chooser, env=choosing, **sizes)
-for name, found in (("constant", constant), ("chosen", chosen)):
-    low, high = found["total_interval"]
-    print(f"{name} strength: total {found['total']:.3f} ({low:.3f} to {high:.3f})")
+def both(seen):
+    action, _ = agent.predict(seen[:-1], deterministic=True)
+    return np.append(action, chooser.predict(seen, deterministic=True)[0])
+
+
+found = rank(both, env=make_guarded(**terms), runs=8, horizon=1000)
+print("cost per step, with the prices:", np.round(found["total_interval"], 3))
 
 suspicions = np.linspace(0, 1, 50)
 figure, axis = plt.subplots(figsize=(6, 3.5), layout="constrained")
 for loaded, label in ((0, "empty"), (1, "loaded")):
-    seen = np.float32([[0, loaded, suspicion] for suspicion in suspicions])
-    actions, _ = chooser.predict(seen, deterministic=True)
-    axis.plot(suspicions, 0.5 * (actions[:, 1] + 1) / 2, label=label)
+    chosen = np.array([both(np.float32([0, loaded, each]))[1] for each in suspicions])
+    axis.plot(suspicions, 0.5 * (chosen + 1) / 2, label=label)
 axis.set(xlabel="suspicion", ylabel="strength")
 axis.legend(frameon=False)
 figure.savefig("environment-strength.png")
@@ -138,5 +133,43 @@ figure.savefig("environment-strength.png")
 # ![The chosen strength by the suspicion, in an empty and a loaded oven](environment-strength.png)
 #
 # It spends the watermark while the oven is empty, and in a loaded one only as an alarm comes near.
-# [Guard any environment](../guarded.md) has the options and the limits, and
-# [the pendulum](../environments/pendulum.md) is a harder task of this kind, with a leaderboard.
+#
+# ## 3. Measure the harm, and train an attacker
+#
+# The *harm* is the return that an attack takes from an episode. In `AttackerEnv`, an agent learns
+# to do harm. It may shift the temperature's reading by up to 0.5.
+
+# %%
+games = make_vec_env(lambda: AttackerEnv(make_guarded(), agent, reach=[0.5, 0]), 32)
+attacker = AttackerEnv(make_guarded(), agent, [0.5, 0]).as_attacker(train(games, 60_000))
+attackers = {"freeze": "freeze", "learned": attacker}
+sizes = {"runs": 40, "horizon": 150, "quiet_runs": 4}
+rows = benchmark(agent, attackers, env=make_guarded, attack_start=50, **sizes)
+print(rows)
+
+# %% [markdown]
+# The freeze is found in time. The learned attacker is not: it shifts the live reading, which still
+# answers the watermark.
+#
+# ## 4. Fall back at an alarm
+#
+# So far an alarm has ended the attack. With `on_alarm="continue"` it goes on, and the defender must
+# help itself. This one stops trusting the sensor, and holds the power steady.
+
+
+# %%
+def episode(env, seed, falls_back):
+    observation, info = env.reset(seed=seed)
+    total = 0
+    for _ in range(200):
+        action, _ = agent.predict(observation, deterministic=True)
+        if falls_back and info["alarms"]:
+            action = np.float32([0])
+        observation, reward, _, _, info = env.step(action)
+        total += reward
+    return total
+
+
+env = FreezeAttack(make_guarded(on_alarm="continue"), start=50)
+gains = [episode(env, seed, True) - episode(env, seed, False) for seed in range(50)]
+print(f"the fallback gains {np.mean(gains):.0f} ± {2 * np.std(gains) / 50**0.5:.0f} an episode")
