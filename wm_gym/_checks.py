@@ -98,7 +98,9 @@ def floats(name: str, value: Any) -> np.ndarray:
     try:
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{name} must be an array of numbers with rows of equal length") from None
+        raise ValueError(
+            f"{name} must be an array of numbers with rows of equal length; got {value!r:.80}"
+        ) from None
 
 
 def shaped(array: np.ndarray, shape: tuple[int, ...], name: str = "it") -> np.ndarray:

@@ -1,6 +1,7 @@
 """The text form of policies, attackers and detectors: `name,key=value,key=value`."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,7 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, Any]:
 
 def parse_spec(spec: str) -> tuple[str, dict[str, Any]]:
     """The name and the options of a spec."""
-    name, *pairs = spec.split(",")
+    name, *pairs = re.split(r",(?![^\[]*\])", spec)  # but for commas in a list
     return name.strip(), parse_pairs(pairs)
 
 

@@ -140,8 +140,8 @@ figure.savefig("environment-strength.png")
 # to do harm. It may shift the temperature's reading by up to 0.5.
 
 # %%
-games = make_vec_env(lambda: AttackerEnv(make_guarded(), agent, reach=[0.5, 0]), 32)
-attacker = AttackerEnv(make_guarded(), agent, [0.5, 0]).as_attacker(train(games, 60_000))
+games = make_vec_env(lambda: AttackerEnv(make_guarded, agent, reach=[0.5, 0]), 32)
+attacker = AttackerEnv(make_guarded, agent, [0.5, 0]).as_attacker(train(games, 60_000))
 attackers = {"freeze": "freeze", "learned": attacker}
 sizes = {"runs": 40, "horizon": 150, "quiet_runs": 4}
 rows = benchmark(agent, attackers, env=make_guarded, attack_start=50, **sizes)

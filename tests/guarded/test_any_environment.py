@@ -254,6 +254,18 @@ def test_checks_find_a_jump_of_four_times_the_largest_error_and_are_saved(checke
         steps(Guarded.load(tmp_path / "bare.json", Cart(), checks=True, **ARMED), 1)
 
 
+def test_checks_find_a_jump_though_the_model_has_erred_wildly(checked):
+    env = copy.deepcopy(checked)
+    env._batch.detectors[0].largest[0] = 1e6
+    assert steps(BiasAttack(env, start=4, shift=5), 5)[4]["alarm_kind"] == "surprise"
+
+
+def test_a_file_says_that_it_lacks_your_detector(tmp_path):
+    Guarded(Cart(), 0.1, detector=Stillness(), **ARMED).save(tmp_path / "cart.json")
+    with pytest.warns(UserWarning, match="give detector= again"):
+        Guarded.load(tmp_path / "cart.json", Cart(), **ARMED)
+
+
 def test_an_attack_that_is_found_does_not_widen_the_checks(checked):
     run = steps(BiasAttack(copy.deepcopy(checked), start=4, shift=2.5), 50)
     assert [info["alarm_kind"] for info in run].count("surprise") == 5

@@ -16,7 +16,7 @@ from helpers import ROOT
 
 from wm_gym.agents.seeding import seed_for
 from wm_gym.attacks import Bias
-from wm_gym.evaluation import Suite, benchmark, run_suite, simulate
+from wm_gym.evaluation import GradingWarning, Suite, benchmark, run_suite, simulate
 from wm_gym.wrappers import Attack, AttackerEnv, FreezeAttack, Guarded
 
 PENDULUM = "WatermarkPendulumRanked-v0"
@@ -82,6 +82,20 @@ def test_harm_and_ended_first_are_those_of_a_plain_loop():
         else:  # the delay goes on in the next episode
             assert runs.delays[run] >= len(infos) - 5
     assert runs.alarmed.all() and 0 < runs.ended_first.mean() < 1 and runs.mean_delay.low < 12
+    cut = simulate(
+        push_back, env=ball, attacker="freeze", attack_start=5, runs=40, seed=3, horizon=2
+    )
+    assert cut.delays.max() == 2 and (cut.harm == runs.harm).all()
+
+
+def test_an_alarm_past_the_horizon_is_still_in_time():
+    def careless(seen):
+        return push_back(seen) if abs(seen[0]) < 0.6 else [0]
+
+    attack = {"env": ball, "attacker": "freeze", "attack_start": 5, "runs": 40}
+    whole, cut = (simulate(careless, horizon=steps, **attack) for steps in (100, 1))
+    assert (whole.ended_first == cut.ended_first).all()
+    assert ((whole.harm > 10) & ~whole.ended_first).any()  # some fell after their alarm
 
 
 def test_an_attack_that_starts_in_a_later_episode_has_that_one_as_its_twin():
@@ -102,7 +116,8 @@ def test_with_no_time_limit_the_horizon_cuts_the_episode():
 
 def test_the_control_loss_is_the_return_that_the_watermark_costs_with_no_prices():
     env = ball(delay_price=1.0, alarm_price=5.0, on_alarm="terminate")
-    (row,) = benchmark(push_back, "freeze", env=env, **FEW)
+    with pytest.warns(GradingWarning, match='for on_alarm="recover"'):
+        (row,) = benchmark(push_back, "freeze", env=env, **FEW)
     bare, seeds = gym.wrappers.TimeLimit(Ball(), 40), range(seed_for(0), seed_for(0) + 6)
     losses = [episode(bare, seed)[0] - episode(ball(), seed)[0] for seed in seeds]
     assert row["control_loss"] == pytest.approx(np.mean(losses)) and min(losses) > 0
@@ -145,6 +160,9 @@ def test_a_report_from_python_and_from_the_command_line(cli, tmp_path):
     assert f"{row['harm']:.2f}" in text and "ended first" in text
     assert json.loads((tmp_path / "run/results.json").read_text())["rows"][0]["harm"] == row["harm"]
     assert "ended_first_high" in (tmp_path / "run/results.csv").read_text()
+    (tmp_path / "mine.py").write_text("from wm_gym.attacks import Replay")
+    (own,) = cli.json(*words, "--attacker", "mine.py:Replay", "--quiet-runs", "1")
+    assert own["harm"] == row["harm"]
     words = ["benchmark", "swing-up", "--runs", "2", "--quiet-runs", "1", "--set", "checks=true"]
     assert cli.json(*words, "--attacker", "bias")[0]["mean_delay"] == 1
 
@@ -156,6 +174,8 @@ def test_a_report_from_python_and_from_the_command_line(cli, tmp_path):
         (lambda: benchmark(push_back, None, ["glr", "watermark"], env=ball), "is the detector"),
         (lambda: benchmark(push_back, "stealth", env=ball), "needs a plant's table"),
         (lambda: simulate(push_back, env=ball, runs=0), "runs"),
+        (lambda: simulate(push_back, env=ball, attack_start=5), "no attacker"),
+        (lambda: simulate(push_back, env=ball, attacker="bias,shift=[1,2]"), "one shift"),
         (lambda: simulate(push_back, env=ball, attacker=Bias([1, 2])), "one shift"),
         (lambda: simulate(push_back, env=ball(10**6)), "time limit"),
         (lambda: simulate(push_back, env=Guarded(Ball(), 0.2)), "not armed"),

@@ -95,6 +95,12 @@ def agent(spec: str, normalizer: str | None, **stated: Any) -> Any:
     )
 
 
+def attacker(spec: str) -> Any:
+    """A name as it is; or what the function or the class of `FILE.py:NAME` makes."""
+    found = _or_function(spec)
+    return found() if callable(found) else found
+
+
 def _or_function(spec: str) -> Any:
     return wrap_function(spec) if spec.rpartition(":")[0].endswith(".py") else spec
 

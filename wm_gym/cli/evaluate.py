@@ -33,7 +33,8 @@ def benchmark(
         typer.Option(
             metavar="NAME",
             help="spoof (default), likely, stealth, worst, replay, bias, freeze, shadow, "
-            "zoo:NAME or a file. Repeatable; a suite adds them to its own.",
+            "zoo:NAME, a .json file, or FILE.py:FUNCTION, which makes one. Repeatable; a suite "
+            "adds them to its own.",
         ),
     ] = None,
     detector: Annotated[
@@ -79,10 +80,11 @@ def benchmark(
         for key, value in (sizes | {"mtbfa": mtbfa, "method": method}).items()
         if value is not None
     }
+    made = {spec: common.attacker(spec) for spec in attacker or ()}
     if suite is None:
-        attackers = labelled(attacker or [keywords.get("attacker", "spoof")])
+        attackers = made or labelled([keywords.get("attacker", "spoof")])
         detectors = labelled(detector or ([keywords["detector"]] if "detector" in keywords else []))
-        chosen, attacker = wm_gym.evaluation.Suite(CUSTOM, attackers, detectors, options), None
+        chosen, made = wm_gym.evaluation.Suite(CUSTOM, attackers, detectors, options), {}
     else:
         chosen = wm_gym.evaluation.SUITES[check.one_of("suite", suite, wm_gym.evaluation.SUITES)]
         detectors = labelled(detector or chosen.detectors)
@@ -90,7 +92,7 @@ def benchmark(
     result = wm_gym.evaluation.run_suite(
         {spec: common.agent(spec, normalizer) for spec in policies},
         chosen,
-        more_attackers=attacker or (),
+        more_attackers=made or (),
         out=out,
         seed=seed,
         scheduler=scheduler,

@@ -40,13 +40,14 @@ class AttackerEnv(gym.Env):
     ## Arguments
     | Argument | |
     |---|---|
-    | `guarded` | an environment with an armed `Guarded` and `Box` observations |
+    | `guarded` | an armed `Guarded` with `Box` observations, or a function that makes one |
     | `defender` | any agent that `rank` takes |
     | `reach` | the largest change: one number, or one for each |
     | `blind` | whether the attacker is cut off from the truth, so that the guard's promise holds |
     """
 
-    def __init__(self, guarded: gym.Env, defender: Any, reach: Any, blind: bool = False) -> None:
+    def __init__(self, guarded: Any, defender: Any, reach: Any, blind: bool = False) -> None:
+        guarded = guarded() if callable(guarded) else guarded
         guard = armed_guard_in(guarded)
         batch = guard._batch
         seen: Any = batch.observations.space

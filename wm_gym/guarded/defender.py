@@ -111,7 +111,8 @@ def armed_guard_in(env: Any) -> Guarded:
             f"task an id, with its keywords beside it; got {env}"
         )
     if not guard._batch.is_ready:
-        raise ValueError("the guard is not armed; call warm_up, or load a saved model")
+        what = "the guard's checks are" if guard.protected else "the guard is"
+        raise ValueError(f"{what} not armed; call warm_up, or load a saved model")
     return guard
 
 

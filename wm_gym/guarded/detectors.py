@@ -52,16 +52,17 @@ class Detector:
 
 
 class Checks(Detector):
-    """Alarms if a coordinate is far from what the guard's model expects.
+    """Alarms if a coordinate is far from what the guard's model expects, or from its last value.
 
-    Under a user's `model`, which only scores, it expects no change.
+    The model is the sharper test, unless it has erred wildly at some rare state. A user's `model`
+    only scores, and so expects no change.
 
     Attributes:
-        largest: each coordinate's largest honest error so far.
+        largest: `[test, coordinate]`, the largest honest error so far.
     """
 
     def __init__(self, size: int) -> None:
-        self.largest = np.zeros(size)
+        self.largest = np.zeros((2, size))
         self._steps = 0  # at which it has learned
         self._kept = collections.deque([self.largest], maxlen=2)
 
@@ -77,14 +78,13 @@ class Checks(Detector):
             if isinstance(model, LearnedModel):
                 readings = step.before[:, group]
                 expected[:, group] = model.next_readings(readings, step.planned, step.applied)
-                tolerances[group] = np.maximum(
-                    tolerances[group], model.effect_sizes()[: len(group)]
-                )
-        errors = abs(step.after - expected)
+                effects = model.effect_sizes()[: len(group)]
+                tolerances[:, group] = np.maximum(tolerances[:, group], effects)
+        errors = abs(np.stack([step.after - expected, step.after - step.before], axis=1))
         is_armed = self.is_ready and not step.is_warming_up
-        alarms = ~(errors <= tolerances).all(axis=1) & is_armed
+        alarms = ~(errors <= tolerances).all(axis=(1, 2)) & is_armed
         if step.learn:
-            self._learn(errors[step.is_watched & np.isfinite(errors).all(axis=1)])
+            self._learn(errors[step.is_watched & np.isfinite(errors).all(axis=(1, 2))])
         return alarms
 
     def restart(self, copy_index: int, was_attacked: bool = False) -> None:

@@ -29,6 +29,8 @@ def save(batch: GuardedBatch, path: PathLike, overwrite: bool) -> None:
     for each in batch.detectors:
         if isinstance(each, Checks) and each.is_ready:
             content["largest_errors"] = each.largest
+    if batch.options.detector is not None:
+        content["had_detector"] = True
     write_text(path, to_json(content | {"checksum": checksum_of(content)}), overwrite=overwrite)
 
 
@@ -47,8 +49,10 @@ def restore(batch: GuardedBatch, path: PathLike) -> None:
         for each in batch.detectors:
             if isinstance(each, Checks) and "largest_errors" in content:
                 each.restore(
-                    check.shaped(check.floats("errors", content["largest_errors"]), (size,))
+                    check.shaped(check.floats("errors", content["largest_errors"]), (2, size))
                 )
+    if content.get("had_detector") and options.detector is None:
+        warnings.warn(f"{path} does not hold your detector; give detector= again", stacklevel=4)
     if np.any(np.ravel(options.strength) < np.ravel(content["strength"])):
         warnings.warn(
             f"{path} was learned at a higher strength, so expect many false alarms", stacklevel=4

@@ -42,7 +42,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
             has its own. By default all share one.
         model: your own function `(observation, action, next_observation) -> score`, on batches of
             flat observations. It may use only its arguments.
-        checks: also alarm at an error 4 times the largest so far, in what the model expects.
+        checks: also alarm at a change, or an error of the model, 4 times the largest so far.
         detector: your own, which runs beside the countdown. It has a `threshold`, and an
             `update(observation, action, next_observation)` that gives its statistic.
         learn: False freezes the model.

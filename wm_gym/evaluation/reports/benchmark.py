@@ -117,7 +117,8 @@ def _main_blocks(rows: Sequence[Row]) -> list[Block]:
         method += f", and {' or '.join(map('{:,}'.format, sorted(quiet_runs)))} runs with none"
     between = [estimate(row, "mtbfa") for row in rows]
     if max(each.low for each in between) > 1.25 * min(each.high for each in between):
-        method += ". The false alarms differ, so the delays don't compare; mtbfa evens them"
+        method += ". The false alarms differ, so the delays don't compare"
+        method += "" if "ended_first" in first else "; mtbfa evens them"
     if any(each.low < each.value == math.inf for each in between):
         method += ". '> N' means that no false alarm was seen"
     columns = _MAIN | missed | (_GUARDED if "ended_first" in first else {})

@@ -12,7 +12,7 @@ from wm_gym import _checks as check
 from wm_gym._defaults import GUARD
 from wm_gym._progress import Progress, part
 from wm_gym._specs import plain
-from wm_gym.agents.record import AgentRecord
+from wm_gym.agents.record import AgentRecord, warn_of
 from wm_gym.agents.seeding import seed_for
 from wm_gym.attacks.library import Replay
 from wm_gym.engine.lanes import MAX_STEPS
@@ -45,21 +45,24 @@ class _Watch:
         self.steps = -start
         self.delay = self.false_alarms = self.false_reports = 0
         self.alarmed = False
+        self.found_at = math.inf  # the step of that alarm, be it past the horizon
 
     @property
     def is_over(self) -> bool:
         return self.alarmed or self.steps >= self._horizon
 
-    def add_step(self) -> None:
+    def add(self, step: int) -> None:
         batch, infos = self._batch, self._batch.infos
-        self.steps += 1
-        if infos["under_attack"][0]:
-            self.delay += 1
-            self.false_reports += not np.array_equal(batch.reports, batch.truths)
-        if infos["alarm"][0]:
+        counts = infos["alarm"][0] and not (self._attacked and infos["false_alarm"][0])
+        if not self.is_over:
+            self.steps += 1
+            self.alarmed = bool(counts)
             self.false_alarms += infos["false_alarm"].item()
-            self.alarmed = not (self._attacked and infos["false_alarm"][0])
-        if self.alarmed:
+            if infos["under_attack"][0]:
+                self.delay += 1
+                self.false_reports += not np.array_equal(batch.reports, batch.truths)
+        if counts:
+            self.found_at = min(self.found_at, step)
             batch.end_attacks()
 
 
@@ -86,6 +89,8 @@ class GuardedAttacks:
             with self._defender.frozen():
                 self._defender.start(self._first_seed)  # which finds any attacker wrappers
             plans = [each._replace(sensors=sensors or each.sensors) for each in batch.plans]
+            if not plans and (attack_start, sensors) != (None, None):
+                raise ValueError('the environment has no attacker; give one, as attacker="freeze"')
         else:
             plans = batch.plans_of(attacker, None, sensors)
         if attack_start is not None:
@@ -96,6 +101,8 @@ class GuardedAttacks:
     def simulate(self, plans: Sequence[Plan], progress: Progress | None = None) -> Runs:
         """With no plans, runs go up to their first false alarm."""
         start = min((each.start or 0 for each in plans), default=0)
+        if plans and self._defender.batch.options.on_alarm != "recover":
+            warn_of(['these figures are for on_alarm="recover"'], stacklevel=2)
         watches, harms, ended_first = [], [], []
         for run in range(self.runs):
             watches.append(watch := _Watch(self._defender, start, self.horizon, bool(plans)))
@@ -104,7 +111,7 @@ class GuardedAttacks:
             if plans:
                 twin = self._twin(run, start)
                 harms.append(twin.total - episode.total)
-                was_in_time = watch.alarmed and start + watch.steps < episode.last_step
+                was_in_time = watch.found_at < episode.last_step
                 ended_first.append(episode.terminated and not (was_in_time or twin.terminated))
             else:
                 harms.append(self._loss(run, episode))
@@ -152,8 +159,8 @@ class GuardedAttacks:
         for step in itertools.count(1):
             reward, terminated, truncated = defender.step()
             total, prices = total + reward, prices + defender.price_in(reward)
-            if watch is not None and not watch.is_over:
-                watch.add_step()
+            if watch is not None:
+                watch.add(step)
             if episode is None and step > start and (terminated or truncated or step == cut_at):
                 episode = _Episode(total, prices, terminated, step)
             if episode is not None and (watch is None or watch.is_over):
@@ -186,6 +193,7 @@ class GuardedEntry(NamedTuple):
         sizes, defender = self.sizes, self.task.defender(self.agent)
         attacks = GuardedAttacks(defender, sizes.runs, sizes.horizon, sizes.seed)
         quiet_runs = _QUIET_RUNS if sizes.quiet_runs is None else sizes.quiet_runs
+        check.integer("quiet_runs", quiet_runs, 1)
         quiet = GuardedAttacks(defender, quiet_runs, _QUIET_HORIZON, sizes.seed + 2)
         with self.agent.asked.unchanged():
             baseline = {

@@ -70,7 +70,8 @@ class GuardedTask:
         self._given = {key: given[key] for key in given if key not in self.attack_keywords}
         if self._given and not isinstance(env, str):
             raise ValueError(
-                f"only an id takes keywords; give {next(iter(self._given))} to Guarded, or to Agent"
+                f"only an id takes keywords; give {next(iter(self._given))} to Guarded, or to "
+                'Agent. The attack has attacker, such as "bias,shift=1", attack_start and sensors'
             )
 
     @property
