@@ -256,7 +256,10 @@ def test_checks_find_a_jump_of_four_times_the_largest_error_and_are_saved(checke
 
 def test_checks_find_a_jump_though_the_model_has_erred_wildly(checked):
     env = copy.deepcopy(checked)
-    env._batch.detectors[0].largest[0] = 1e6
+    model = env._batch.core.countdowns[0].model
+    sound, model.trend = model.trend, model.trend + 1000
+    steps(env, 3)
+    model.trend = sound
     assert steps(BiasAttack(env, start=4, shift=5), 5)[4]["alarm_kind"] == "surprise"
 
 
