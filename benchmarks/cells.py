@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 import timing
+from numpy.typing import ArrayLike
 
 from wm_gym._files import write_text
 from wm_gym.evaluation.running import intervals
 
 
-def mean(values: Sequence[Any], spec: str = ".1f") -> str:
+def mean(values: ArrayLike, spec: str = ".1f") -> str:
     found = intervals.mean(np.array(values))
     return f"{found.value:{spec}} ± {found.high - found.value:{spec}}"
 

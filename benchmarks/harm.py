@@ -37,7 +37,7 @@ TASKS: dict[str, tuple[Any, float, int, float]] = {  # a policy, a strength, a s
 def make(env_id: str, guard: str) -> gym.Env:
     policy, strength, *_ = TASKS[env_id]
     if env_id == PENDULUM:
-        terms = {"checks": guard == "checks", "delay": NEVER if guard == "none" else 60}
+        terms: Any = {"checks": guard == "checks", "delay": NEVER if guard == "none" else 60}
         return gym.make(PENDULUM, delay_price=0, alarm_price=0, **terms)
     env = Guarded(gym.make(env_id), strength, checks=guard == "checks")
     env.warm_up(policy, 11_000, seed=0)
@@ -63,7 +63,7 @@ def rows_of(env_id: str) -> list[list[Any]]:
     for attacker in ("freeze", "replay", "spoof", f"bias,shift={shift}"):
         rows.append([f"`{env_id}`" if attacker == "freeze" else "", f"`{attacker}`"])
         for guard, env in envs.items():
-            sizes = {"runs": RUNS, "horizon": 1 if guard == "none" else 1000}
+            sizes: Any = {"runs": RUNS, "horizon": 1 if guard == "none" else 1000}
             runs = simulate(policy, env=env, attacker=attacker, attack_start=start, **sizes)
             rows[-1].append(cell(runs, guard))
     return rows

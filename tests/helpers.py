@@ -104,11 +104,14 @@ def make_grades_quick(patch):
     def coarse_responses(loop, threshold, cells):
         return responses(loop, threshold, min(cells, 180))
 
+    def short_tally(guard, runs, horizon, seed):
+        return Tally(guard, 2, horizon if horizon <= 1000 else 50, seed)
+
     patch.setattr(Chains, "of", coarse_chains)
     patch.setattr("wm_gym.attacks.stage.responses", coarse_responses)
     patch.setattr("wm_gym.evaluation.running.grid_chains._QUIET_HORIZON", 10_000)
     patch.setattr("wm_gym.evaluation.running.overhead._TABLE_SIZE", (256, 4000))
-    patch.setattr("wm_gym.evaluation.tasks.guarded.Tally", lambda g, _, __, s: Tally(g, 2, 50, s))
+    patch.setattr("wm_gym.evaluation.tasks.guarded.Tally", short_tally)
     patch.setattr("wm_gym.evaluation.running.worst_case._ROUGH_CELLS", 16)
     if HAS_TORCH:
         patch.setattr("wm_gym.training.grading._LONG_HORIZON", 500)

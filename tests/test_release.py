@@ -16,7 +16,7 @@ from helpers import ROOT
 from stable_baselines3 import PPO
 
 from wm_gym import Policy, logs
-from wm_gym.evaluation import Agent, tabulate
+from wm_gym.evaluation import Agent, benchmark, simulate, tabulate
 from wm_gym.training import load_model, tabulate_attacker
 
 DATA = ROOT / "tests/data"
@@ -26,6 +26,7 @@ each_release = pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: fo
 GONE = re.compile(r"\.(best_response|loop)$|:(ReactiveDesign|design_reactive|demo)\b")
 INSTANCES = {"wm_gym.evaluation:Agent": Agent("optimal")}  # whose class has no attributes
 CHOOSE_ALGO = ("wm_gym.training:train", "wm_gym.training:train_seeds")  # as the changelog says
+SIZED_BY_TASK = ("wm_gym.evaluation:simulate", "wm_gym.evaluation:benchmark")
 
 
 def each_file(pattern):
@@ -62,7 +63,15 @@ def test_every_public_name_takes_its_old_arguments(folder):
             thing = INSTANCES.get(name.rpartition(".")[0])
             thing = getattr(thing, name.rpartition(".")[2]) if thing else pkgutil.resolve_name(name)
             found = set(breaks(old, release.parameters(thing)))
+            if name in SIZED_BY_TASK:
+                found -= {"runs has another default", "horizon has another default"}
             assert found == ({"algo has another default"} if name in CHOOSE_ALGO else set()), name
+
+
+def test_a_finite_task_keeps_its_default_sizes():
+    (row,) = benchmark("optimal,beta=0.2", detectors="countdown", quiet_runs=1)
+    assert (row["runs"], row["horizon"]) == (2000, 10_000)
+    assert simulate("optimal", detector="watermark").steps.tolist() == [10_000] * 1000
 
 
 @pytest.mark.parametrize(

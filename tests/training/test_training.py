@@ -106,9 +106,12 @@ def test_a_trained_attacker_plugs_in(cli):
     assert row["missed"] == 0
 
 
+NO_RECIPE = ("train_varied", "train_observation_attacker")  # which have tests of their own
+
+
 @pytest.mark.parametrize(
     "script",
-    sorted(set(ROOT.glob("agents/train_*.py")) - {ROOT / "agents/train_varied.py"}),
+    [path for path in sorted(ROOT.glob("agents/train_*.py")) if path.stem not in NO_RECIPE],
     ids=lambda path: path.stem,
 )
 def test_each_script_runs_with_its_recipes_settings(script, monkeypatch):

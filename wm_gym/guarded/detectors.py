@@ -82,7 +82,7 @@ class Checks(Detector):
                 tolerances[:, group] = np.maximum(tolerances[:, group], effects)
         errors = abs(np.stack([step.after - expected, step.after - step.before], axis=1))
         is_armed = self.is_ready and not step.is_warming_up
-        alarms = ~(errors <= tolerances).all(axis=(1, 2)) & is_armed
+        alarms: Any = ~(errors <= tolerances).all(axis=(1, 2)) & is_armed
         if step.learn:
             self._learn(errors[step.is_watched & np.isfinite(errors).all(axis=(1, 2))])
         return alarms
