@@ -1,6 +1,6 @@
 """The time and the memory of a guard's step: python benchmarks/guard_speed.py
 
-It prints the last table of docs/guard-results.md, and takes about three minutes.
+It writes results/guard-speed.md, in about two minutes.
 """
 
 import logging
@@ -8,6 +8,7 @@ import os
 import pickle
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import timing
+from cells import save_ratios
 
 import wm_gym
 
@@ -64,12 +66,10 @@ class Tank:
         return seconds
 
 
-def compare(name: str, top: Any, bottom: Any, repeats: int, steps: int = STEPS) -> None:
-    """Print the ratio of two mean steps, interleaved."""
+def compare(name: str, top: Any, bottom: Any, repeats: int, steps: int = STEPS) -> timing.Result:
+    """The ratio of two mean steps, interleaved."""
     pairs = [(top.run(steps).mean(), bottom.run(steps).mean()) for _ in range(repeats)]
-    found = timing.paired(name, pairs)
-    ratio = f"{found.value:.2f} ({found.low:.2f} to {found.high:.2f})"
-    print(f"| {name} | {found.detail} | {ratio} |", flush=True)
+    return timing.paired(name, pairs)
 
 
 def warmed(loop: Any, steps: int = 2 * STEPS) -> Any:
@@ -77,28 +77,29 @@ def warmed(loop: Any, steps: int = 2 * STEPS) -> Any:
     return loop
 
 
-def main() -> None:
-    """Print a row for each measure."""
-    logging.getLogger("wm_gym").disabled = True
+def ratios(folder: Path) -> Iterator[timing.Result]:
     young, old = warmed(Mixer(1, 1, 1)), warmed(Mixer(1, 1, 1), 100_000)
-    compare("One sensor / a `Controller`", young, warmed(Tank()), repeats=15)
-    compare("After 100,000 steps / after 8,000", old, young, repeats=9)
-    sizes = [len(pickle.dumps(each.guard._watch)) / 1000 for each in (old, young)]
-    print(f"| Memory, likewise | {sizes[0]:.0f} kB / {sizes[1]:.0f} kB | |")
+    yield compare("One sensor / a `Controller`", young, warmed(Tank()), repeats=15)
+    yield compare("After 100,000 steps / after 8,000", old, young, repeats=9)
+    big, small = (len(pickle.dumps(each.guard._watch)) / 1000 for each in (old, young))
+    yield timing.summary("Memory, likewise", f"{big:.0f} kB / {small:.0f} kB", [big / small])
     many, few = warmed(Mixer(40, 2, 8)), warmed(Mixer(4, 2, 8))
-    compare("40 sensors / 4, with 2 actuators", many, few, repeats=5, steps=1024)
+    yield compare("40 sensors / 4, with 2 actuators", many, few, repeats=5, steps=1024)
     seconds = Mixer(41, 12, 8).run(2 * STEPS)
-    slowest, usual = 1000 * seconds.max(), 1000 * seconds.mean()
-    print(f"| 41 and 12: the slowest / the mean | {slowest:.0f} ms / {usual:.1f} ms | |")
-    for sensors, actuators in ((1, 1), (41, 12)):
-        with tempfile.TemporaryDirectory() as folder:
-            file = Path(folder, "state.json")
-            loop = Mixer(sensors, actuators, 8, state=file)
-            usual = 1000 * loop.run(50).mean()
-            loop.guard.close()
-            size = file.stat().st_size / 1000
-            print(f"| With `state`, {sensors} and {actuators} | {usual:.1f} ms, {size:,.0f} kB | |")
+    yield timing.paired("41 and 12: the slowest / the mean", [(seconds.max(), seconds.mean())])
+    for sensors, actuators, response in ((1, 1, 1), (1, 1, 8), (10, 4, 8)):
+        name = f"With `state` / without: {sensors} and {actuators}, `response={response}`"
+        kept = Mixer(sensors, actuators, response, state=folder / f"{sensors}-{response}.json")
+        with kept.guard:
+            yield compare(name, warmed(kept), warmed(Mixer(sensors, actuators, response)), 5)
 
 
 if __name__ == "__main__":
-    main()
+    logging.getLogger("wm_gym").disabled = True
+    with tempfile.TemporaryDirectory() as scratch:
+        save_ratios(
+            "guard-speed",
+            list(ratios(Path(scratch))),
+            'Two numbers such as "41 and 12" count sensors and actuators. The slowest steps are '
+            "those at which a model is solved again.",
+        )

@@ -11,14 +11,12 @@ import pickle
 import random
 import re
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import ROOT, Lag
 
 from wm_gym import Guard, logs
-from wm_gym._files import to_json
 
 Mode = enum.Enum("Mode", "OFF ON")
 Pair = collections.namedtuple("Pair", "left right")
@@ -253,29 +251,56 @@ def test_a_restart_keeps_the_alarm_and_the_log_and_has_one_writer(tmp_path):
 
 
 @pytest.mark.parametrize("actions", [None, (0, 1)])
-def test_a_guard_that_is_restarted_acts_as_one_that_never_was(actions):
+def test_a_guard_that_is_killed_acts_as_one_that_never_was(actions, tmp_path):
     """From its first step, through its first lesson and into its rest, and in mid-hold."""
 
-    def start():
-        return Guard(0.4, response=4, hold=2, actions=actions, checks=False, seed=0)
+    def run(every, state=None):
+        def start():
+            return Guard(0.4, 4, hold=2, actions=actions, checks=False, state=state, seed=0)
 
-    def run(every):
         guard, rng, level, trace = start(), random.Random("plant"), 0.0, []
         for step in range(1, 5000):
-            action = guard.step(level, int(level < 1))
+            reading = None if step % 37 == 2 else level
+            action = guard.step(reading, int(level < 1), 0.2 if step % 11 == 0 else None)
             level = 0.5 * level + action + rng.gauss(0, 0.1)
             trace.append((action, guard.balances[0]))
-            if every and (step % every == 0 or step > 4980):
-                content, coins = json.loads(to_json(guard._to_json())), guard._generator
-                guard = start()
-                guard._file = SimpleNamespace(read=lambda content=content: content, path="")
-                guard._restore()
-                guard._file, guard._generator = None, coins
+            if every and ((step % every == 0 and not 2000 < step < 3000) or step > 4980):
+                coins, guard = guard._generator, start()
+                guard._generator = coins
         return trace
 
     unbroken = run(None)
     assert unbroken[-1][1] < math.inf
-    np.testing.assert_allclose(run(37), unbroken)
+    np.testing.assert_allclose(run(37, tmp_path / "s.json"), unbroken)
+
+
+def test_a_journal_is_read_under_the_arguments_that_it_was_written_with(tmp_path):
+    state = tmp_path / "s.json"
+    first = Lag(armed(state=state, limits=(-0.6, None))).run(20).guard
+    for _ in range(9):
+        first.step(0.0, -5.0)
+    assert json.loads(state.read_text())["status"]["steps"] == 1 and first.balances[0] < 29
+    second = Guard(2, model=known, leverage=1.3, delay=30, state=state)
+    assert second.balances == first.balances and second._status.steps == 29
+    first.step(0.0, 0.0)
+    with pytest.raises(RuntimeError, match="another writer"):
+        second.step(0.0, 0.0)
+
+
+def test_a_torn_a_stale_or_a_lost_journal_does_no_harm(tmp_path):
+    state, journal = tmp_path / "s.json", tmp_path / "s.json.journal"
+    plant = Lag(armed(state=state)).run(10)
+    old = journal.read_bytes()
+    assert journal.stat().st_mode & 0o77 == 0
+    journal.write_bytes(old[:-9])
+    assert armed(state=state)._status.steps == 9
+    journal.unlink()
+    plant.run(3)
+    assert armed(state=state)._status.steps == 13
+    plant.guard.close()
+    assert not journal.exists() and json.loads(state.read_text())["status"]["steps"] == 13
+    journal.write_bytes(old)
+    assert armed(state=state)._status.steps == 13
 
 
 def test_the_delay_can_change_live_and_at_a_restart_and_the_model_stays(tmp_path):

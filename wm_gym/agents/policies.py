@@ -4,6 +4,7 @@
 one of those *places*, and their `act` gives the actions of the places that are busy.
 """
 
+import bisect
 import contextlib
 import dataclasses
 import inspect
@@ -22,6 +23,7 @@ from wm_gym.agents.seeding import seed_for
 from wm_gym.envs.layers import Layer, transformed
 
 _NO_MASKS = "the model takes action masks, but the environment has no method action_masks"
+_MOST_KNOWN = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +88,7 @@ class FunctionPolicy:
 
     def start(self, count: int, space: gym.Space | None) -> "FunctionPlayers":
         """Probabilities over the actions of `space` are drawn from, if that is given."""
-        return FunctionPlayers(self.for_run, space)
+        return FunctionPlayers(self.for_run, space, has_memory=type(self) is not FunctionPolicy)
 
     def for_run(self, key: int) -> Callable[[Any], Any]:
         """What acts in the run that has this key."""
@@ -159,12 +161,17 @@ class ModelPlayers:
 
 
 class FunctionPlayers:
-    """A function for each run."""
+    """A function for each run. If that has no memory, its probabilities are asked for only once."""
 
     state = None
 
-    def __init__(self, for_run: Callable[[int], Any], space: gym.Space | None) -> None:
+    def __init__(
+        self, for_run: Callable[[int], Any], space: gym.Space | None, has_memory: bool
+    ) -> None:
         self._for_run = for_run
+        self._room = 0 if has_memory else _MOST_KNOWN
+        self._samples = False
+        self._known: dict[bytes, list[float]] = {}  # cumulative probabilities, by observation
         self._space: Any = space
         self._functions: dict[int, Any] = {}
         self._generators: dict[int, np.random.Generator] = {}
@@ -176,24 +183,35 @@ class FunctionPlayers:
 
     def act(self, observations: Any, busy: Sequence[int], masks: Any = None) -> Any:
         """The actions of the places `busy`, given the observations of all."""
-        answers = [self._functions[place](observations[place]) for place in busy]
-        for k, answer in enumerate(answers):
-            if type(answer) is not int:
-                answers[k] = self._action(answer, busy[k])
+        answers = []
+        for place in busy:
+            seen = observations[place]
+            key = seen.tobytes() if self._samples and hasattr(seen, "tobytes") else b""
+            if cuts := self._known.get(key):
+                answers.append(self._draw(cuts, place))
+            else:
+                answer = self._functions[place](seen)
+                answers.append(answer if type(answer) is int else self._action(answer, key, place))
         return answers
 
     def answer_in_turn(self, observations: np.ndarray) -> Any:
         """Place 0's answers to each observation."""
         return [self.act([observation], [0])[0] for observation in observations]
 
-    def _action(self, answer: Any, place: int) -> Any:
+    def _action(self, answer: Any, key: bytes, place: int) -> Any:
         if hasattr(answer, "detach"):  # a torch tensor
             answer = answer.detach().cpu().numpy()
         chances = probabilities(answer, self._space)
         if chances is None:
             return answer
-        draw = self._generators[place].random()
-        return int(self._space.start + chances.cumsum()[:-1].searchsorted(draw, "right"))
+        cuts = chances.cumsum()[:-1].tolist()
+        self._samples = self._room > 0
+        if key and len(self._known) < self._room:
+            self._known[key] = cuts
+        return self._draw(cuts, place)
+
+    def _draw(self, cuts: list[float], place: int) -> int:
+        return int(self._space.start) + bisect.bisect(cuts, self._generators[place].random())
 
 
 class Player:

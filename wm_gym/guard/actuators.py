@@ -21,6 +21,7 @@ class Numbers:
     def __init__(self, form: Form, strength: Any, limits: Any) -> None:
         self.form = form
         self._low, self._high = _limits_of(form, limits)
+        self.limits = list(zip(self._low, self._high, strict=True))
         self.strength = self.strength_of(strength)
         if not self.strength.any():
             raise ValueError("strength must be above 0, or there is no watermark")
@@ -64,6 +65,7 @@ class Choices:
     """One actuator, which takes one of some actions. Its methods are as for `Numbers`."""
 
     form = Form(NUMBER, (0,))
+    limits = None
 
     def __init__(self, actions: Sequence[Any], strength: Any, most: int = MAX_ACTUATORS) -> None:
         if kind_of(actions) == DICT or isinstance(actions, str) or not hasattr(actions, "__len__"):

@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from wm_gym import _checks as check
-from wm_gym._files import PathLike, blaming, check_free
+from wm_gym._files import PathLike, blaming, check_free, json_values
 from wm_gym.guard import advice
 from wm_gym.guard.forms import Key
 from wm_gym.guard.log import GuardLog
 from wm_gym.guard.memory import FORMAT, GuardAlarm, Status
 from wm_gym.guard.settings import Settings
-from wm_gym.guard.watch import Finding, Watch
+from wm_gym.guard.watch import Finding, Inputs, Watch
 from wm_gym.shell.alarms import LOGGER
 from wm_gym.shell.loop import LoopShell, secret_generator
 from wm_gym.shell.state_file import StateFile
@@ -56,8 +56,8 @@ class Guard(LoopShell[GuardAlarm]):
             `response=1`. With `leverage` and `delay` too, the guard is armed at once.
         leverage: what a unit of gain adds to the balance. If it is given, every step is marked.
         log: a CSV file of readings, actions, balances and events. One that exists is continued.
-        state: a file that keeps all that the guard knows across a restart. It is read
-            if it exists, and replaced at each step. A second writer gets a `RuntimeError`.
+        state: a file that keeps all that the guard knows across a restart. It is read if it
+            exists. Until `close`, the latest steps are in a journal beside it.
         on_alarm: called with each `GuardAlarm`.
         seed: for tests. It makes the coin predictable, and so voids the guarantee.
     """
@@ -149,23 +149,25 @@ class Guard(LoopShell[GuardAlarm]):
             if self._watch is None and reading is not None:
                 self._begin(watch)
 
-            findings: list[Finding] = []
-            was_paused, is_paused = self._is_paused(), self._count_pause()
+            was_paused, draws = self._is_paused(), []
+
+            def uniform() -> float:
+                draws.append(self._generator.random())
+                return draws[-1]
+
             if self._watch is None:
-                action = watch.unmarked(inputs)
+                self._count_pause()
+                action, findings = watch.unmarked(inputs), []
             else:
-                learn = not (self.alarm or is_paused)
-                findings = watch.observe(inputs, learn=learn, checks=self._checks and not is_paused)
-                action = watch.act(inputs, self._generator.random, is_paused)
-                status.learning_steps += learn
-                status.wanted = inputs.wanted
+                action, findings = self._advance(watch, inputs, uniform)
             if inputs.is_repeated and not self._is_repeating:
                 self._say(_REPEATING)
             self._is_repeating = inputs.is_repeated
             self._speak_up(was_paused)
             alarms = [self._raise(finding) for finding in findings]
             status.steps += 1
-            self._publish(alarms, watch.row(inputs, action) if self._log else ())
+            entry = self._watch and self._file and [*inputs.to_json(), draws]
+            self._publish(alarms, watch.row(inputs, action) if self._log else (), entry)
             return watch.actuators.value_of(action, wanted)
 
     def suspend(self, reason: str) -> None:
@@ -213,6 +215,29 @@ class Guard(LoopShell[GuardAlarm]):
         with self._lock:
             return "\n".join(self._report_lines())
 
+    def _advance(
+        self, watch: Watch, inputs: Inputs, uniform: Callable[[], float]
+    ) -> tuple[list[float], list[Finding]]:
+        is_paused = self._count_pause()
+        learn = not (self.alarm or is_paused)
+        findings = watch.observe(inputs, learn=learn, checks=self._checks and not is_paused)
+        self._status.learning_steps += learn
+        self._status.wanted = inputs.wanted
+        return watch.act(inputs, uniform, is_paused), findings
+
+    def _caught_up(self, content: dict[str, Any], entries: list[Any]) -> dict[str, Any]:
+        """A watch's state after a journal's steps, under the arguments that those were run with."""
+        if not entries:
+            return content
+        watch = Watch.as_it_ran(self._settings, content)
+        for *inputs, draws in entries:
+            _, findings = self._advance(watch, Inputs.from_json(*inputs), iter(draws).__next__)
+            for finding in findings:  # none, unless a `model` now scores otherwise
+                if finding.kind == "countdown":
+                    self._raise(finding)
+            self._status.steps += 1
+        return json_values(watch.to_json())
+
     def _begin(self, watch: Watch) -> None:
         if self._log_path is not None:
             self._log = GuardLog(self._log_path, watch.sensors.form, watch.actuators.form)
@@ -243,6 +268,7 @@ class Guard(LoopShell[GuardAlarm]):
         with blaming(self._file.path):
             self._settings.check_same(content["settings"])
             self._status = Status.from_json(content["status"])
+            content["watch"] = self._caught_up(content["watch"], self._file.journal_of(content))
             watch = content["watch"] and Watch.from_json(self._settings, content["watch"])
         if content["format"] == 1:  # it had no coins, and so was not private
             with contextlib.suppress(OSError):

@@ -15,6 +15,7 @@ class Sensors:
     Attributes:
         form: of a reading.
         groups: the numbers of the sensors that share each balance.
+        latest: each sensor's last reading that was not missing.
     """
 
     def __init__(self, form: Form, groups: list[list[Key]]) -> None:
@@ -24,7 +25,7 @@ class Sensors:
             raise ValueError(f"groups has {unknown[0]!r}, but the sensors are {list(form.keys)}")
         alone = [[key] for key in form.keys if key not in named]
         self.groups = sorted(sorted(map(form.keys.index, group)) for group in [*groups, *alone])
-        self._filled = [0.0] * len(form.keys)
+        self.latest = [0.0] * len(form.keys)
         self._last: list[float | None] = []
         self._notes = ReadingNotes("each sensor gives one number")
 
@@ -51,8 +52,8 @@ class Sensors:
         self._last = numbers
         for k, number in enumerate(numbers):
             if number is not None:
-                self._filled[k] = min(max(number, -LARGEST), LARGEST)
-        return self._filled
+                self.latest[k] = min(max(number, -LARGEST), LARGEST)
+        return self.latest
 
 
 def checked_groups(groups: Any) -> list[list[Key]]:

@@ -1,6 +1,7 @@
 """The guard's core, on one loop's named sensors and actuators."""
 
 import collections
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wm_gym._balance import runs_out
+from wm_gym._files import json_values
 from wm_gym.guard import advice
 from wm_gym.guard.actuators import MAX_ACTUATORS
 from wm_gym.guard.checks import JumpCheck
@@ -29,6 +31,15 @@ class Inputs(NamedTuple):
     wanted: list[float]
     strength: np.ndarray | None  # the step's own
     is_repeated: bool  # some part of the wanted action, as it was not finite
+
+    def to_json(self) -> list[Any]:
+        """For a journal."""
+        return [self.readings, self.wanted, json_values(self.strength)]
+
+    @classmethod
+    def from_json(cls, readings: Any, wanted: Any, strength: Any) -> "Inputs":
+        """What `to_json` gave."""
+        return cls(readings, wanted, strength and np.array(strength), False)
 
 
 class Finding(NamedTuple):
@@ -164,6 +175,10 @@ class Watch:
         return {
             "readings": self.sensors.form,
             "actions": self.actuators.form,
+            "last readings": self.sensors.latest,
+            "strength": self.actuators.strength[0],
+            "limits": self.actuators.limits,
+            "thrifty": self._is_thrifty,
             "jumps": [check.largest for check in self._checks],
             "threshold": self.core.terms.threshold,
             "losses": [accounts.losses for accounts in self._accounts],
@@ -178,7 +193,24 @@ class Watch:
         watch = cls(settings, settings.sensors(readings), actions)
         watch._accounts = [Accounts(losses) for losses in content["losses"]]
         watch._checks = [JumpCheck(each) for each in content.get("jumps", ())] or watch._checks
+        watch.sensors.filled(content.get("last readings", []))
         restore_core(watch.core, content)
+        return watch
+
+    @classmethod
+    def as_it_ran(cls, settings: Settings, content: dict[str, Any]) -> "Watch":
+        """Likewise, with its own values of the arguments that a restart may change."""
+        kind, keys = content["actions"]
+        form, limits = Form(kind, tuple(keys)), content["limits"]
+        settings = dataclasses.replace(
+            settings,
+            strength=form.rebuilt(content["strength"], None),
+            limits=limits and form.rebuilt(limits, None),
+            thrifty=content["thrifty"],
+        )
+        watch = cls.from_json(settings, content)
+        if content["threshold"]:
+            watch.set_delay(settings.timing.delay(content["threshold"]))
         return watch
 
     def _model_is_failing(self) -> bool:

@@ -95,19 +95,26 @@ class LoopShell(KeepsLog, Generic[A]):
             self._publish()
 
     def close(self) -> None:
-        """Put the log on the disk, save the state if its last write failed, and unlock it."""
+        """Put the log on the disk, bring the state file up to date, and unlock it."""
         with self._lock:
             super().close()
             if self._file is not None:
+                if self._file.is_behind:
+                    self._file.write(self._to_json())
                 self._file.close()
 
     def _claim(self) -> None:
         if self._file is not None:
             self._file.claim()
 
-    def _publish(self, alarms: Sequence[A] = (), row: Sequence[Any] = ()) -> None:
-        """The state comes first, so that the log has no alarm that a restart would forget."""
-        if self._file is not None:
+    def _publish(
+        self, alarms: Sequence[A] = (), row: Sequence[Any] = (), entry: Any = None
+    ) -> None:
+        """The state comes first, so that the log has no alarm that a restart would forget.
+
+        A step with no alarm may go to the file's journal, as an `entry`.
+        """
+        if self._file is not None and (alarms or entry is None or not self._file.append(entry)):
             self._file.write(self._to_json())
         self._write_log(row)
         for alarm in alarms:

@@ -24,6 +24,8 @@ from wm_gym._files import (
 from wm_gym.shell.alarms import WriteGuard
 
 _REMEDY = "Move it away to start with a full balance and no alarm"
+_ENDING = 64  # bytes
+_MOST_ENTRIES = 512
 
 
 class StateFile:
@@ -31,6 +33,10 @@ class StateFile:
 
     A lock keeps other processes out. Within one process, as in a notebook, a new object may take
     over from one that was never closed. Once either has changed the file, the other is refused.
+
+    Small changes may go to a *journal*, `NAME.journal`. Its first line is the checksum of the
+    object that it continues, and each other line is one entry, in JSON. An entry outlives a kill,
+    but perhaps not a loss of power.
 
     Args:
         path: the file. Its lock and its scratch file are hidden beside it.
@@ -48,13 +54,18 @@ class StateFile:
         self._unchecked = unchecked
         self._guard = WriteGuard(f"a restart may lose an alarm, as {path} can't be saved")
         self._lock_guard = WriteGuard(f"{path} can't be locked against a second writer")
+        self._journal = self.path.with_name(f"{self.path.name}.journal")
+        self._lock_path = self._beside("lock")
+        self._checksum: str | None = None  # of our last write, while the journal can continue that
+        self._entries = 0
         self._unsaved: dict[str, Any] | None = None
         self._release: weakref.finalize | None = None
         if os.path.islink(path) and not self.path.exists():  # as to a disk that is not mounted
             raise FileNotFoundError(f"{path} is a link to {self.path}, which does not exist")
         check_free(self.path, overwrite=True)
         self._lock()
-        self._known = self._bytes()
+        self._known = self._ending()
+        self._first_journal: Any = self._journal_lines()  # until our first write
 
     def read(self) -> dict[str, Any] | None:
         """What the file holds, or None if there is none yet."""
@@ -77,10 +88,13 @@ class StateFile:
 
     def claim(self) -> None:
         """Refuse to go on if a write would undo another writer's. A damaged file is no one's."""
-        if self._release is None or not self._beside("lock").exists():  # it may have been moved
+        if self._release is None or not os.path.exists(self._lock_path):  # it may have been moved
             self._lock()
-        if self._bytes() == self._known:
+        first = self._first_journal
+        is_overtaken = first is not None and first != self._journal_lines()
+        if self._ending() == self._known and not is_overtaken:
             return
+        self._checksum = None
         with contextlib.suppress(OSError, ValueError):
             if self.read() is not None:
                 self._unlock()
@@ -89,7 +103,8 @@ class StateFile:
     def write(self, content: dict[str, Any]) -> None:
         """Replace the file in one move, once the new one is on the disk."""
         self._unsaved = content
-        data = to_json(content | {"checksum": checksum_of(content)}).encode()
+        self._checksum, self._entries, checksum = None, 0, checksum_of(content)
+        data = to_json(content | {"checksum": checksum}).encode()
         with self._guard.writing():
             with (
                 atomic(self.path, overwrite=True, scratch_name=self._beside("new").name) as scratch,
@@ -98,9 +113,38 @@ class StateFile:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            self._known = data
+            self._known, self._first_journal = data[-_ENDING:], None
             sync_folder(self.path)
-            self._unsaved = None
+            self._journal.unlink(missing_ok=True)
+            self._unsaved, self._checksum = None, checksum
+
+    def append(self, entry: Any) -> bool:
+        """Add to the journal. False says that it is full or broken, and a `write` is due."""
+        if self._checksum is None or self._entries >= _MOST_ENTRIES:
+            return False
+        try:
+            with open(self._journal, "ab", buffering=0, opener=for_owner_only) as file:
+                is_whole = (file.tell() > 0) == (self._entries > 0)
+                head = "" if self._entries else f"{self._checksum}\n"
+                line = f"{head}{json.dumps(entry)}\n".encode()
+                self._entries += 1
+                return is_whole and file.write(line) == len(line)
+        except OSError:
+            return False
+
+    def journal_of(self, content: dict[str, Any]) -> list[Any]:
+        """The entries that continue what `read` gave, up to any that a crash has torn."""
+        head, *lines = self._first_journal or [b""]
+        entries = []
+        with contextlib.suppress(ValueError):
+            for line in lines if head == checksum_of(content).encode() else ():
+                entries.append(json.loads(line))
+        return entries
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether our journal has entries that the file lacks."""
+        return self._entries > 0 and self._ending() == self._known
 
     def close(self) -> None:
         """Try a failed write again, and let another process have the file."""
@@ -113,7 +157,7 @@ class StateFile:
 
     def _lock(self) -> None:
         self._unlock()
-        lock = filelock.FileLock(self._beside("lock"), thread_local=False, is_singleton=True)
+        lock = filelock.FileLock(self._lock_path, thread_local=False, is_singleton=True)
         with self._lock_guard.writing():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             try:
@@ -136,11 +180,17 @@ class StateFile:
     def _beside(self, ending: str) -> Path:
         return self.path.with_name(f".{self.path.name}.{ending}")
 
-    def _bytes(self) -> bytes | None:
+    def _ending(self) -> bytes | None:
+        """It has the checksum."""
         try:
-            return self.path.read_bytes()
+            with open(self.path, "rb", buffering=0) as file:
+                file.seek(max(0, file.seek(0, os.SEEK_END) - _ENDING))
+                return file.read(_ENDING)
         except OSError:
             return None
+
+    def _journal_lines(self) -> list[bytes]:
+        return self._journal.read_bytes().splitlines() if self._journal.exists() else []
 
 
 def checksum_of(content: dict[str, Any]) -> str:
