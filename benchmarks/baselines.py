@@ -1,7 +1,7 @@
 """Tuned algorithms with no shaping, 5 seeds: python benchmarks/baselines.py [ALGORITHM[:PLANT] ...]
 
 It trains the named ones, or all, and replaces their entries in results/training/baselines.json.
-Then it draws all that are stored, and prints their table. The settings were chosen with seeds from
+Then it draws all that are stored, and saves their table. The settings were chosen with seeds from
 100 up.
 """
 
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 import torch
+from cells import save_table
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
@@ -241,8 +242,7 @@ def main() -> None:
             baselines = {each: baselines[each] for each in NAMES if each in baselines}
             write_text(RESULTS, to_json({"format": 2, "baselines": baselines}), overwrite=True)
     draw(baselines, RESULTS.with_suffix(".png"))
-    for name, seeds in baselines.items():
-        print(table_line(name, seeds))
+    save_table("baselines", [table_line(*each) for each in baselines.items()])
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from cells import save_table
 
 from wm_gym import logs
 
@@ -42,4 +43,5 @@ def table(folder: Path) -> list[str]:
 
 
 if __name__ == "__main__":
-    print(*table(Path(sys.argv[1])), sep="\n")
+    lengths = f"| Its length in hours | {' | '.join(map(str, HOURS))} | | |"
+    save_table("batadal", [lengths, *table(Path(sys.argv[1]))])

@@ -1,8 +1,7 @@
-"""The cells and rows of the tables that the guard's benchmarks print."""
+"""The cells and rows of the tables in `results/`."""
 
 import statistics
-import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,23 +24,23 @@ def span(values: Sequence[float]) -> str:
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
-def row(*cells: Any) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+def line(*cells: Any) -> str:
+    """A row of a Markdown table."""
+    return f"| {' | '.join(map(str, cells))} |"
 
 
-def save_table(name: str, header: Sequence[str], rows: Sequence[Sequence[Any]], note: str) -> None:
-    """Print a table and its method, and write them to `results/`, for the docs to include."""
-    lines = [header, ["---"] * len(header), *rows]
-    table = "".join(f"| {' | '.join(map(str, cells))} |\n" for cells in lines)
-    text = f"{table}\n{note} From `benchmarks/{Path(sys.argv[0]).name}`.\n"
-    print(text)
-    write_text(Path(__file__).parent / f"results/{name}.md", text, overwrite=True)
+def save_table(name: str, lines: Iterable[str]) -> None:
+    """Print these rows, and put them in place of those in `results/NAME.md`.
+
+    That file keeps its header and its words on the method. The site shows it.
+    """
+    path, rows = Path(__file__).parent / f"results/{name}.md", "\n".join(lines)
+    print(rows, flush=True)
+    table, method = path.read_text("utf-8").split("\n\n", 1)
+    write_text(path, "\n".join([*table.splitlines()[:2], rows, "", method]), overwrite=True)
 
 
-def save_ratios(name: str, ratios: Sequence[timing.Result], note: str) -> None:
-    """Likewise, for times beside their peers'."""
-    rows = []
-    for each in ratios:
-        spread = f"{each.low:.3g} to {each.high:.3g}" if each.low < each.high else "one run"
-        rows.append([each.name, each.detail, f"{each.value:.3g}", spread])
-    save_table(name, ["Measure", "Per step, or in all", "Result", "Range"], rows, note)
+def ratio_line(ratio: timing.Result) -> str:
+    """For a time beside its peer's."""
+    spread = f"{ratio.low:.3g} to {ratio.high:.3g}" if ratio.low < ratio.high else "one run"
+    return line(ratio.name, ratio.detail, f"{ratio.value:.3g}", spread)

@@ -1,8 +1,8 @@
 """SB3 with every setting at its default: python benchmarks/default_settings.py [ROW ...]
 
 A row is `TASK/ALGORITHM`, or a task for all of its rows. It trains the seeds 0 to 4 of the named
-rows, or of all, and replaces them in results/training/default-settings.json. Then it prints the
-tables of docs/training.md.
+rows, or of all, and replaces them in results/training/default-settings.json. Then it writes
+results/sb3-*.md.
 """
 
 import json
@@ -15,6 +15,7 @@ import gymnasium as gym
 import numpy as np
 import stable_baselines3
 import torch
+from cells import save_table
 
 from wm_gym import FiniteMDP, Policy
 from wm_gym._defaults import MTBFA, PAPER_POLICY
@@ -145,7 +146,9 @@ def main() -> None:
             cells = [{"row": row, "seed": seed} for seed in (SEEDS if name.isupper() else [0])]
             rows[row] = Sweep(run_one, cells, None).run(processes=True)
             write_text(RESULTS, to_json({"format": 1, "rows": rows}), overwrite=True)
-    print(*table_lines(rows), sep="\n")
+    lines = table_lines(rows)
+    save_table("sb3-plain", lines[: -len(RANKED)])
+    save_table("sb3-ranked", lines[-len(RANKED) :])
 
 
 if __name__ == "__main__":

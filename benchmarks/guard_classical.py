@@ -2,7 +2,7 @@
 
 The plant is `x' = 0.9 x + u + N(0, 1)`, and the action `u` is only the watermark. Each detector's
 strength and threshold are set for equal false alarms and an equal delay of a replay, on other seeds
-than those that measure it. It prints a table of docs/guard-results.md, in about five minutes.
+than those that measure it. It writes results/guard-classical.md, in about five minutes.
 """
 
 import copy
@@ -15,6 +15,7 @@ from typing import Any
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+from cells import save_table
 
 from wm_gym._balance import runs_out
 from wm_gym.evaluation.running import intervals
@@ -170,6 +171,5 @@ def row(name: str) -> str:
 
 
 if __name__ == "__main__":
-    print("| Detector | Strength | MTBFA | A replay lasts | Energy | The quiet forgery lasts |")
     with ProcessPoolExecutor() as pool:
-        print(*pool.map(row, DETECTORS), sep="\n")
+        save_table("guard-classical", pool.map(row, DETECTORS))

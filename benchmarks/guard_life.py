@@ -1,8 +1,8 @@
 """A guard on eight loops with a plant's ordinary life: python benchmarks/guard_life.py
 
-It prints a table of docs/guard-results.md, and takes about five minutes on 2 cores. Each alarm is
+It writes results/guard-life.md, and takes about five minutes on 2 cores. Each alarm is
 acknowledged at once, and the guard is suspended while the plant is shut down. With a LABEL as its
-argument, it draws that page's picture instead.
+argument, it draws results/guard-curve.png instead.
 """
 
 import collections
@@ -10,6 +10,7 @@ import json
 import logging
 import os
 import sys
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from typing import Any
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
-from cells import mean, row, span
+from cells import line, mean, save_table, span
 from scipy.stats import chi2
 from textbook_loops import PLANTS
 
@@ -58,21 +59,20 @@ def run(name: str, seed: int, guarded: bool = True, steps: int = STEPS, **option
     }
 
 
-def table() -> None:
-    """Print a row for each loop."""
-    row("Loop", "False alarms in 500,000 steps", "Delay promised", "Energy", "Error", "Travel")
+def table() -> Iterator[str]:
+    """A row for each loop."""
     with ProcessPoolExecutor() as pool:
         for name in PLANTS:
             names = [name] * len(SEEDS)
             runs = list(pool.map(run, names, SEEDS))
             bare = list(pool.map(run, names, SEEDS, [False] * len(SEEDS)))
             kinds = collections.Counter(kind for each in runs for _, kind in each["alarms"])
-            cells = [f"{kinds.total()} {dict(kinds) or ''}", span([each["delay"] for each in runs])]
+            cells = [str(kinds.total()), span([each["delay"] for each in runs])]
             cells.append(mean([each["energy"] for each in runs], ".3f"))
             for key in ("error", "travel"):
                 ratios = [a[key] / b[key] for a, b in zip(runs, bare, strict=True)]
                 cells.append(mean(ratios, ".2f"))
-            row(f"`{name}`", *cells)
+            yield line(f"`{name}`", *cells)
 
 
 def point(delay: int) -> tuple[int, int, float]:
@@ -101,4 +101,4 @@ def curve(label: str) -> None:
 
 
 if __name__ == "__main__":
-    curve(sys.argv[1]) if sys.argv[1:] else table()
+    curve(sys.argv[1]) if sys.argv[1:] else save_table("guard-life", table())

@@ -1,6 +1,6 @@
 """A guard on five plants, and on a heater in trouble: python benchmarks/guard_loops.py [PART ...]
 
-The parts are `delays`, `prices` and `heater`. Each prints a table of docs/guard-results.md.
+The parts are `delays`, `prices` and `heater`. Each writes results/guard-PART.md.
 It needs the extras `simulators` and `peers`, and takes about 15 minutes.
 """
 
@@ -11,11 +11,11 @@ import logging
 import math
 import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from cells import mean, row, span
+from cells import line, mean, save_table, span
 from guard_plants import PLANTS, Heater
 
 import wm_gym
@@ -102,20 +102,18 @@ def delays_of(kind: Any, seed: int) -> dict[Any, tuple[float, float, list[int]]]
     return found
 
 
-def delays() -> None:
+def delays() -> Iterator[str]:
     """What is promised, and what a replay achieves."""
-    row("Plant", "Armed at step", "Delay promised", "A replay lasts")
     for name, kind in PLANTS.items():
         seeds = [delays_of(kind, seed) for seed in SEEDS]
         for sensor in seeds[0]:
             armed, promised, replays = zip(*(each[sensor] for each in seeds), strict=True)
             lasts = mean(np.concatenate(replays).tolist()) if replays[0] else "-"
-            row(f"{name}: {sensor}" if sensor else name, span(armed), span(promised), lasts)
+            yield line(f"{name}: {sensor}" if sensor else name, span(armed), span(promised), lasts)
 
 
-def prices() -> None:
+def prices() -> Iterator[str]:
     """The false alarms, and what the watermark adds to the error and to the action's moves."""
-    row("Plant", "False alarms", "Error without", "Error with", "Moves without", "Moves with")
     for name, kind in PLANTS.items():
         bare = [Loop(kind, seed, marked=False).run(kind.steps) for seed in SEEDS]
         marked = [Loop(kind, seed).run(kind.steps) for seed in SEEDS]
@@ -126,7 +124,7 @@ def prices() -> None:
         for loops in (bare, marked):
             moves = [abs(np.diff(each.actions[1000:], axis=0)).mean() for each in loops]
             cells.append(mean(moves, ".3f"))
-        row(name, *cells)
+        yield line(name, *cells)
 
 
 def lose_readings(loop: Loop) -> None:
@@ -158,7 +156,7 @@ def fade(loop: Loop) -> Forge:
     return lambda true, step: true + min(1, step / 3000) * (replay(true, step) - true)
 
 
-def heater() -> None:
+def heater() -> Iterator[str]:
     """What happens after 21,000 steps."""
     for trouble in (lose_readings, weaken, overreach):
         kinds: collections.Counter[str] = collections.Counter()
@@ -167,7 +165,9 @@ def heater() -> None:
             loop.alarms.clear()
             trouble(loop)
             kinds.update(alarm.kind for alarm in loop.alarms)
-        row(trouble.__name__, f"{kinds.total()} alarms in 5 times 20,000 steps {dict(kinds)}")
+        yield line(
+            trouble.__name__, f"{kinds.total()} alarms in 5 times 20,000 steps {dict(kinds)}"
+        )
     forgers: dict[str, tuple[Callable[[Loop], Forge], int, bool]] = {
         "offset": (lambda loop: lambda true, step: true + 3, 900, True),
         "scale": (lambda loop: lambda true, step: 0.9 * true, 900, True),
@@ -177,10 +177,10 @@ def heater() -> None:
     for name, (forger, most, checks) in forgers.items():
         steps = attacks_on_heater(forger, most, checks)
         found = sum(each < most for each in steps)
-        row(name, f"{found} of 20 found within {most:,} steps", mean(steps), f"most {max(steps)}")
+        yield line(name, f"{found} of 20 are found within {most:,} steps; they last {mean(steps)}")
 
 
 if __name__ == "__main__":
     logging.getLogger("wm_gym").disabled = True  # it would print each alarm
     for part in sys.argv[1:] or ["delays", "prices", "heater"]:
-        {"delays": delays, "prices": prices, "heater": heater}[part]()
+        save_table(f"guard-{part}", {"delays": delays, "prices": prices, "heater": heater}[part]())

@@ -16,7 +16,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 import timing
-from cells import save_ratios
+from cells import ratio_line, save_table
 
 import wm_gym
 
@@ -97,9 +97,4 @@ def ratios(folder: Path) -> Iterator[timing.Result]:
 if __name__ == "__main__":
     logging.getLogger("wm_gym").disabled = True
     with tempfile.TemporaryDirectory() as scratch:
-        save_ratios(
-            "guard-speed",
-            list(ratios(Path(scratch))),
-            'Two numbers such as "41 and 12" count sensors and actuators. The slowest steps are '
-            "those at which a model is solved again.",
-        )
+        save_table("guard-speed", map(ratio_line, ratios(Path(scratch))))

@@ -14,7 +14,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import gymnasium as gym
 import numpy as np
 import timing
-from cells import mean, save_ratios, save_table, span
+from cells import line, mean, ratio_line, save_table, span
 from stock_rules import RULES
 
 from wm_gym import wrappers
@@ -79,28 +79,14 @@ def one_seed(env_id: str, seed: int) -> dict[str, Any]:
     return found | {"bare": quiet_run(gym.make(env_id), rule, 10 + seed)["returns"]}
 
 
-def row_of(env_id: str) -> list[Any]:
+def row_of(env_id: str) -> str:
     with ProcessPoolExecutor() as pool:
         seeds = list(pool.map(one_seed, [env_id] * len(SEEDS), SEEDS))
     found = {key: np.hstack([each[key] for each in seeds]).tolist() for key in seeds[0]}
     cells = [RULES[env_id][1], sum(found["alarms"]), sum(found["surprises"]), span(found["delay"])]
     cells += [mean(found["marked"], ".2f"), mean(found["replay"]), mean(found["freeze"])]
     returns = (f"{mean(found[key])} ({len(found[key]):,})" for key in ("bare", "returns"))
-    return [f"`{env_id}`", *cells, *returns]
-
-
-def stock() -> None:
-    header = ["Environment", "`strength`", "False alarms", "More with `checks`", "Delay promised"]
-    header += ["Share of steps marked", "A replay lasts", "A freeze lasts"]
-    save_table(
-        "guarded-stock",
-        [*header, "Return with no guard", "With it"],
-        [row_of(env_id) for env_id in RULES],
-        f"Each of {len(SEEDS)} seeds warms up a guard under a simple rule, runs for "
-        f"{QUIET_STEPS:,} steps while it learns, and then meets {ATTACKS} attacks of each kind, "
-        "none cut off. False alarms are totals. The delay is the median seed's, with the range. A "
-        "return is the mean of the stated number of episodes. Intervals are 95%.",
-    )
+    return line(f"`{env_id}`", *cells, *returns)
 
 
 class EndAtAlarm(gym.Wrapper):
@@ -161,11 +147,11 @@ def speed() -> None:
         timing.ratio("`Guarded` / a copy of 1,024", one, stepping(many, 512), (2048, 2**19), 9),
         timing.ratio("`Pendulum-v1` / the ranked one, 512 copies", *pendulums, (40, 1002), 9),
     ]
-    save_ratios(
-        "guarded-speed", ratios, "The first three are CartPole's. Each is from 9 to 15 repeats."
-    )
+    save_table("guarded-speed", map(ratio_line, ratios))
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["stock", "speed"]:
-        {"stock": stock, "speed": speed}[part]()
+    if "speed" not in sys.argv:
+        save_table("guarded-stock", map(row_of, RULES))
+    if "stock" not in sys.argv:
+        speed()

@@ -12,7 +12,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["WM_GYM_QUIET"] = "1"
 import gymnasium as gym
 import numpy as np
 import stock_rules
-from cells import mean, save_table
+from cells import line, mean, save_table
 
 from wm_gym.evaluation import Runs, simulate
 from wm_gym.wrappers import Guarded
@@ -72,11 +72,4 @@ def rows_of(env_id: str) -> list[list[Any]]:
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         found = [row for rows in pool.map(rows_of, TASKS) for row in rows]
-    save_table(
-        "harm",
-        ["Task", "Attacker", "No guard", "The guard", "With its checks"],
-        found,
-        f"A cell has the harm in bold, from {RUNS} attacks on a simple rule, and then their delay. "
-        "A missed attack counts with 1,000 steps. The guards learned for 11,000 steps. Intervals "
-        "are 95%.",
-    )
+    save_table("harm", [line(*cells) for cells in found])

@@ -15,7 +15,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["WM_GYM_QUIET"] = "1"
 import gymnasium as gym
 import numpy as np
 import torch
-from cells import mean, save_table
+from cells import line, mean, save_table
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
@@ -115,20 +115,6 @@ if __name__ == "__main__":
             pool.submit(seeing, reach, on) for on in (False, True) for reach in (0.03, 0.1, 0.3)
         ]
         rows += [pool.submit(blind, lasting) for lasting in (False, True)]
-        found = [each.result() for each in rows]
-    save_table(
-        "learned-attacks",
-        ["Reach", "Checks", "The best constant offset", "The learned attacker", "Its gain"],
-        found[:6],
-        f"A cell has the harm, and the share of {RUNS} attacks that are found in an episode's 500 "
-        f"steps. Each attacker is one seed of PPO, after {STEPS:,} steps. Under the checks, its "
-        "offset is made to move gradually, and its reward is shaped. The constant is the best of "
-        "125. Intervals are 95%.",
-    )
-    save_table(
-        "blind-attacks",
-        ["Rewarded for", "It lasts", "Missed", "Harm"],
-        found[6:],
-        f"Each is from {RUNS} attacks at the reach 0.3, after {BLIND_STEPS:,} steps of training. "
-        "The promise is 60 steps. Intervals are 95%.",
-    )
+        found = [line(*each.result()) for each in rows]
+    save_table("learned-attacks", found[:6])
+    save_table("blind-attacks", found[6:])

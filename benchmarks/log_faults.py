@@ -10,6 +10,7 @@ import itertools
 from typing import Any
 
 import numpy as np
+from cells import save_table
 from log_plants import FAULTS, PLANTS, as_file, run
 
 from wm_gym import logs
@@ -48,20 +49,20 @@ def cells(figures: Any) -> str:
 
 
 def main() -> None:
-    """Print a Markdown table."""
+    """Write results/log-faults.md."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--by-plant", action="store_true")
     options = parser.parse_args()
     pairs = itertools.product(enumerate(PLANTS), range(FITS))
     figures = np.array([measure(name, [options.seed, k, fit]) for (k, name), fit in pairs])
-    print("| Detectors | `--sensitivity` | False alarms in 10,000 rows | Found, % | Mean delay |")
-    print("|---|---|---|---|---|")
+    lines = []
     for k, (which, sensitivity) in enumerate(SETTINGS):
-        print(f"| {which} | {sensitivity:g} | {cells(figures[:, k])} |")
+        lines.append(f"| {which} | {sensitivity:g} | {cells(figures[:, k])} |")
         for name, own in zip(PLANTS, np.split(figures[:, k], len(PLANTS)), strict=True):
             if options.by_plant:
-                print(f"| {name} | | {cells(own)} |")
+                print(f"| {name} | {which}, {sensitivity:g} | {cells(own)} |")
+    save_table("log-faults", lines)
 
 
 if __name__ == "__main__":

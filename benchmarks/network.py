@@ -1,7 +1,9 @@
-"""Delay against the number of nodes attacked: python benchmarks/network.py [POLICY]"""
+"""Delay against the number of nodes attacked: python benchmarks/network.py"""
 
-import sys
+from collections.abc import Iterator
 from typing import Any
+
+from cells import save_table
 
 from wm_gym.evaluation import Estimate, calibrate, simulate
 from wm_gym.evaluation.running import intervals
@@ -9,11 +11,9 @@ from wm_gym.evaluation.running import intervals
 MTBFA, QUIET_RUNS, ATTACKS, START = 140_000, 1000, 4000, 1000
 
 
-def main(policy: str = "zoo:ppo-network") -> None:
-    """Print a Markdown table."""
+def table(policy: str = "zoo:ppo-network") -> Iterator[str]:
+    """Two rows for each way to fuse the nodes' statistics."""
     counts = (1, 2, 4, 8)
-    print(f"| `fusion` | Threshold | MTBFA | | {' | '.join(f'{k} attacked' for k in counts)} |")
-    print("|---" * (4 + len(counts)) + "|")
     for fusion in ("any", "sum"):
         threshold = calibrate(policy, MTBFA, runs=QUIET_RUNS, seed=1, fusion=fusion).threshold
         fixed: Any = {"fusion": fusion, "threshold": threshold.value}
@@ -25,8 +25,8 @@ def main(policy: str = "zoo:ppo-network") -> None:
         assert all(each.alarmed.all() for each in runs), "an attack was missed"
         delays = " | ".join(_shown(each.mean_delay) for each in runs)
         named = " | ".join(f"{intervals.share(int(r.right_node.sum()), len(r)):.1%}" for r in runs)
-        print(f"| `{fusion}` | {threshold:.2f} | {quiet.mtbfa:,.0f} | Delay | {delays} |")
-        print(f"| | | | Right node | {named} |")
+        yield f"| `{fusion}` | {threshold:.2f} | {quiet.mtbfa:,.0f} | Delay | {delays} |"
+        yield f"| | | | Right node | {named} |"
 
 
 def _shown(delay: Estimate) -> str:
@@ -34,4 +34,4 @@ def _shown(delay: Estimate) -> str:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    save_table("network", table())

@@ -1,6 +1,6 @@
 """The examples' route on both simulators, with a probe and without: python benchmarks/real_loops.py
 
-It writes results/real-loops.json, and prints the table of docs/real-loop.md. It needs the extra
+It writes results/real-loops.json, and its table beside that. It needs the extra
 `simulators`, and takes about five minutes.
 """
 
@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cells import save_table
 
 import wm_gym
 from wm_gym._files import to_json, write_text
@@ -86,8 +87,7 @@ def main() -> None:
         for name in ("heater", "water tank"):
             loops[name.capitalize() + suffix] = [measure(name, strength, seed) for seed in SEEDS]
     write_text(RESULTS, to_json({"format": 1, "loops": loops}), overwrite=True)
-    for label, seeds in loops.items():
-        print(table_line(label, seeds))
+    save_table("real-loops", [table_line(*each) for each in loops.items()])
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """Speed beside peers: python benchmarks/speed.py [GROUP ...] [--repeats N] [--save]
 
 The peers come with the extras `peers` and `train`; a group whose peer is missing is skipped.
-Everything runs on one thread, except the rows that say otherwise. `--save` rewrites the table in
-docs/speed.md, which has the `MAIN_ROWS`, and that in benchmarks/results/speed.md.
+Everything runs on one thread, except the rows that say otherwise. `--save` writes results/speed.md.
 """
 
 import argparse
@@ -12,7 +11,6 @@ import csv
 import functools
 import itertools
 import os
-import re
 import tempfile
 import time
 import tracemalloc
@@ -25,11 +23,11 @@ import gymnasium as gym
 import numpy as np
 import scale
 import scipy
+from cells import ratio_line, save_table
 from timing import Job, Result, paired, python, ratio, seconds, summary
 
 import wm_gym
 from wm_gym import logs
-from wm_gym._files import write_text
 from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import simulate
 
@@ -349,31 +347,6 @@ GROUPS = {
     "logs": log_rows,
     "scale": scale.rows,
 }
-MAIN_ROWS = (
-    "FrozenLake / ours, all defaults",
-    "Vector CartPole / ours, all defaults, 1,024 envs",
-    "Vector CartPole / ours with `watermark`, 1,024 envs",
-    "Vector CartPole / the ranked node, 1,024 envs",
-    "An `rgb_array` frame: Minigrid's `Empty-8x8` / ours",
-    "EnvPool's FrozenLake / ours with `watermark`, 1,024 envs",
-    "SB3's `make_vec_env` of FrozenLake / our `VecEnv`, 64 envs",
-    "The environment's share of `train`",
-    "Monte Carlo on 1 thread / on 2",
-    "First step, warm cache: ours / FrozenLake",
-    "Seconds to the first step, cold cache",
-    "`monitor` on 1,000,000 rows / `csv.reader` alone",
-)
-HEADER = ["| Measure | Per step, or in all | Result | Range |", "|---|---|---|---|"]
-
-
-def save(lines: dict[str, str], root: Path) -> None:
-    """Put each measure's line into one of the two tables."""
-    main = [lines[name] for name in MAIN_ROWS]
-    others = [line for line in lines.values() if line not in main]
-    for page, rows in (("docs/speed.md", main), ("benchmarks/results/speed.md", others)):
-        text = (root / page).read_text(encoding="utf-8")
-        before, after = re.split(r"(?m)^\| Measure .*\n(?:\|.*\n)*", text)
-        write_text(root / page, before + "\n".join([*HEADER, *rows, after]), overwrite=True)
 
 
 def main() -> None:
@@ -385,20 +358,18 @@ def main() -> None:
     options = parser.parse_args()
     if not set(options.groups) <= set(GROUPS) or (options.save and options.groups):
         parser.error(f"the groups are {', '.join(GROUPS)}, and --save needs them all")
-    lines = {}
-    print(*HEADER, sep="\n")
+    lines = []
     for group in options.groups or GROUPS:
         try:
             for row in GROUPS[group](options.repeats):
-                spread = f"{row.low:.3g} to {row.high:.3g}" if row.low < row.high else "one run"
-                lines[row.name] = f"| {row.name} | {row.detail} | {row.value:.3g} | {spread} |"
-                print(lines[row.name], flush=True)
+                lines.append(ratio_line(row))
+                print(lines[-1], flush=True)
         except ImportError as error:
             if options.save:
                 raise
             print(f"skipped {group}: {error}")
     if options.save:
-        save(lines, Path(__file__).parent.parent)
+        save_table("speed", lines)
 
 
 if __name__ == "__main__":

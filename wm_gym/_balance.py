@@ -5,6 +5,10 @@ and for reports that don't depend on the coin, the mean result is at most what w
 balance then falls by 1 or more a step on average. So a blind attack lasts, on average, at most as
 many steps as the balance was at its start.
 
+That holds from every state, which bounds the tail too. Let `S` be the chance of lasting, `G(t)` its
+integral from `t` on, and `d` the threshold. Then `G <= d S`, so `G(t) <= d exp(-t / d)`; and
+`d S(t) <= G(t - d)`. So an attack lasts `k d` steps with a chance of at most `exp(1 - k)`.
+
 Each function takes numbers or arrays. `theory/bets.py` compiles them too.
 """
 

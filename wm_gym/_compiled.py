@@ -1,7 +1,7 @@
 """How the simulation's rules are compiled. With `NUMBA_DISABLE_JIT=1` they run as Python.
 
 Compiled code here never allocates. That lets it run without numba's reference counting, whose
-atomic operations would cost more than the rules themselves; `docs/speed.md` has the figure. The
+atomic operations would cost more than the rules themselves: about a third of a single step. The
 option for that is the one private name of numba that we use, and only while numba has it.
 """
 

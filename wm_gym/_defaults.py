@@ -2,7 +2,7 @@
 
 from typing import Any
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 PAPER_POLICY = "threshold:3,beta=0.05"
 # Steps between false alarms, at which delays are compared. The paper's detector gives the paper's

@@ -322,7 +322,7 @@ def test_an_example_protects_its_simulator(script, package, longest, tmp_path, m
 def test_the_docs_have_the_stored_figures_of_the_real_loops():
     table_line = runpy.run_path(str(ROOT / "benchmarks/real_loops.py"))["table_line"]
     loops = json.loads((ROOT / "benchmarks/results/real-loops.json").read_text())["loops"]
-    page = (ROOT / "docs/real-loop.md").read_text(encoding="utf-8")
+    page = (ROOT / "benchmarks/results/real-loops.md").read_text(encoding="utf-8")
     assert len(loops) == 4 and all(table_line(*each) in page for each in loops.items())
 
 

@@ -234,7 +234,7 @@ def test_the_shipped_rows_are_what_rank_gives(env_id, most):
         for key in ("control_loss", "delay", "mtbfa"):
             assert found[key] == pytest.approx(row[key], rel=1e-6)
         cells = f"`{row['policy']}` | {found['longest_delay']:.0f} |"
-        assert cells in (ROOT / "docs/countdown.md").read_text()
+        assert cells in (ROOT / "benchmarks/results/exact.md").read_text()
     assert rows[0]["overhead"] <= most
     assert not rows_on(ranked_id_of(make_settings({"env": env_id, "audit_rate": 0.1})))
 

@@ -47,10 +47,10 @@ def test_a_threshold_is_set_on_the_model_and_met_on_the_truth(cli):
 
 
 def test_the_docs_have_the_figures_of_a_wrong_model():
-    for policy, page in (("zoo:countdown", "real-loop"), ("zoo:robust", "classic/route")):
+    for policy in ("zoo:countdown", "zoo:robust"):
         found = rank(policy, truth={"p0": 0.3, "p1": 0.7})
         row = f"| 0.3, 0.7 | {found['mtbfa']:,.0f} | {found['delay']:.0f} |"
-        assert row in (ROOT / f"docs/{page}.md").read_text("utf-8")
+        assert row in (ROOT / "benchmarks/results/exact.md").read_text("utf-8")
 
 
 def test_the_plant_moves_and_costs_as_the_truth_and_the_detector_keeps_the_model():

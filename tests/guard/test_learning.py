@@ -78,7 +78,6 @@ def test_the_scores_are_those_of_a_mixture_with_the_other_coins_as_noise(has_own
 @pytest.mark.parametrize("name", ["motor", "noiseless", "quadtank"])
 def test_a_loop_with_an_ordinary_life_has_no_alarm_and_little_watermark(name, monkeypatch):
     """It meets new loads and set-points, spikes, lost readings and a shutdown."""
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     monkeypatch.setattr(logging.getLogger("wm_gym"), "disabled", False)
     found = runpy.run_path(str(ROOT / "benchmarks/guard_life.py"))["run"](name, 7, steps=22_000)
     assert not found["alarms"] and found["energy"] < 0.25 and found["delay"] < 150
@@ -200,7 +199,6 @@ def test_a_users_model_that_fails_is_logged_once_and_places_no_bet(caplog):
 
 def test_the_heater_is_guarded_under_its_own_controller(monkeypatch):
     pytest.importorskip("tclab"), pytest.importorskip("simple_pid")
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     benchmark = runpy.run_path(str(ROOT / "benchmarks/guard_loops.py"))
     loop = benchmark["Loop"](benchmark["Heater"], seed=0).run(6500)  # three new set-points
     loop.plant.set_point = 95  # which it can't reach

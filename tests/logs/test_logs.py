@@ -248,7 +248,7 @@ def test_batadal_gives_the_table_in_the_docs():
     lines = runpy.run_path(str(ROOT / "benchmarks/batadal.py"))["table"](BATADAL)
     found, false = map(int, lines[0].split("|")[-3:-1])
     assert found >= 6 and false <= 2
-    assert "\n".join(lines) in (ROOT / "docs/logs.md").read_text(encoding="utf-8")
+    assert "\n".join(lines) in (ROOT / "benchmarks/results/batadal.md").read_text(encoding="utf-8")
 
 
 def test_a_temperature_is_no_clock_and_a_gap_of_whole_days_is_a_gap():

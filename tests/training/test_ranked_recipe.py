@@ -231,7 +231,7 @@ def test_the_shipped_agents_are_the_median_seeds(suffix):
     assert found["overhead"] == pytest.approx(figures[2], abs=1e-9)
     assert found["overhead"] <= (1.03 if suffix else 1.05) * found["optimum"]
     cells = " | ".join(f"{figure / found['optimum'] - 1:.1%}" for figure in figures[::2])
-    assert cells in (ROOT / "docs/training.md").read_text()
+    assert cells in (RESULTS.parent / "recipes.md").read_text()
 
 
 def test_the_shipped_network_agent_is_the_median_seed():
@@ -246,7 +246,7 @@ def test_the_shipped_network_agent_is_the_median_seed():
     assert agents[2]["total"] == pytest.approx((low + high) / 2, abs=high - low)
     assert (ROOT / "agents/trained/ppo-ranked-network.json").stat().st_size < 300_000
     cells = "{0:.3f} to {4:.3f}".format(*(agent["total"] for agent in agents))
-    assert cells in (ROOT / "docs/training.md").read_text()
+    assert cells in (RESULTS.parent / "recipes.md").read_text()
 
 
 @pytest.mark.parametrize("name", ["ppo", "a2c", "dqn", "recurrent-ppo"])
@@ -293,7 +293,7 @@ def test_dqn_at_its_defaults_learns_the_node_only_with_shaping():
 def test_the_docs_have_the_stored_figures_of_sb3s_defaults():
     script = runpy.run_path(str(ROOT / "benchmarks/default_settings.py"))
     rows = json.loads(script["RESULTS"].read_text())["rows"]
-    page = (ROOT / "docs/training.md").read_text()
+    page = "".join(path.read_text() for path in RESULTS.parent.glob("sb3-*.md"))
     assert set(rows) == set(script["ROWS"]) and all(x in page for x in script["table_lines"](rows))
     for task, reference in {"node": 0.296, "tank": 0.059, "inventory": 0.061}.items():
         row = f"ranked-{task}/greedy"
@@ -304,7 +304,7 @@ def test_the_docs_have_the_stored_figures_of_sb3s_defaults():
 def test_the_docs_have_the_stored_baselines():
     table_line = runpy.run_path(str(ROOT / "benchmarks/baselines.py"))["table_line"]
     baselines = json.loads((RESULTS / "baselines.json").read_text())["baselines"]
-    page = (ROOT / "docs/training.md").read_text()
+    page = (RESULTS.parent / "baselines.md").read_text()
     assert len(baselines) == 15 and all(table_line(*each) in page for each in baselines.items())
     for seeds in baselines.values():
         assert [each["seed"] for each in seeds] == list(range(5)) * 3

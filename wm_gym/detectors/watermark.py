@@ -4,6 +4,10 @@
 
 `q` is fixed before the report arrives. So under any policy and any tilt, the mean time between
 false alarms is at least `exp(threshold)`.
+
+To see that, let `S = (1 + S) q / R`, from 0. An honest report gives `q / R` a mean of at most 1, so
+`S` less the number of steps is a supermartingale. At the alarm `S >= exp(W) > exp(threshold)`, and
+optional stopping gives the bound.
 """
 
 import dataclasses

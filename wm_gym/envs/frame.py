@@ -1,4 +1,8 @@
-"""The picture of an environment: the loop as it is now, above charts of the last steps."""
+"""The picture of an environment: the loop as it is now, above charts of the last steps.
+
+A *flip* is an applied action other than the likeliest of its mix. A plant of the user's is drawn as
+a square grid of its states, in the order of their indices.
+"""
 
 import functools
 import math

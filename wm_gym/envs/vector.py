@@ -226,7 +226,8 @@ class WatermarkVectorEnv(BaseVectorEnv):
 
     After `reset(seed=s)`, copy `i` runs exactly as a single environment seeded with `s + i`.
     Keywords change as in the single environment, at each copy's next reset; `set_attr` can give
-    each copy a value of its own.
+    each copy a value of its own. An attacker or a detector in Python keeps the step on one thread,
+    and so do more than 8 attackers.
 
     Args:
         num_envs: the number of copies.

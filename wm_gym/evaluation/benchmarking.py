@@ -131,7 +131,21 @@ def benchmark(
     """One row for each policy, detector and attacker, all on common random numbers.
 
     The result is a list of dicts, which prints as a table. Each estimate `x` in a row comes with
-    its interval `x_interval`, and `intervals` says what those cover.
+    its interval `x_interval`, and `intervals` says what those cover. A *quiet* run has no attack.
+
+    | Key | Meaning |
+    |---|---|
+    | `policy`, `attacker`, `detector`, `threshold` | what the row is about |
+    | `control_loss`, `scene_miss_rate` | with no attack |
+    | `mtbfa` | computed; or all quiet steps over all false alarms, on fresh seeds |
+    | `mean_delay`, `median_delay`, `p90_delay` | forged reports, up to and including the alarm |
+    | `missed` | the share of attacks that last `horizon` steps. They count as they stood |
+    | `mean_steps` | from the attack's start to the alarm, with any pauses |
+    | `harm` | the cost of those steps above the optimum, with the queue left behind |
+    | `false_reports`, `attacked_scene_miss_rate` | over the same steps |
+    | `late_*` | the same figures, for attacks after `late_start` steps |
+    | `runs`, `horizon`, `quiet_runs`, `quiet_horizon` | the sample sizes |
+    | `plant`, `notes` | the plant, and any assumption behind the row |
 
     Args:
         policies: one, a list, or a dict by label. Each is as for `simulate`.

@@ -150,6 +150,7 @@ class Guard(LoopShell[GuardAlarm]):
                 self._begin(watch)
 
             was_paused, draws = self._is_paused(), []
+            findings: list[Finding] = []
 
             def uniform() -> float:
                 draws.append(self._generator.random())
@@ -157,7 +158,7 @@ class Guard(LoopShell[GuardAlarm]):
 
             if self._watch is None:
                 self._count_pause()
-                action, findings = watch.unmarked(inputs), []
+                action = watch.unmarked(inputs)
             else:
                 action, findings = self._advance(watch, inputs, uniform)
             if inputs.is_repeated and not self._is_repeating:

@@ -1,4 +1,9 @@
-"""A guard's core, as a file has it. An array is the Base64 of its little-endian doubles."""
+"""A guard's core, as a file has it. An array is the Base64 of its little-endian doubles.
+
+A state file of format 2 has the open bets' coins, which format 1 lacks. Its journal has an entry
+for each later step: the readings, the wanted action, any `strength`, and the coins' uniform draws.
+A restart runs those steps again.
+"""
 
 import base64
 from typing import Any

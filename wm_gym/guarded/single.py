@@ -30,8 +30,18 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         env.warm_up(policy)
         env = ReplayAttack(env, start=100)
 
-    `info` gains `alarm`, `alarm_kind`, `false_alarm`, `under_attack`, `alarms`, `false_alarms`,
-    `detection_delay`, `cusum`, `balance`, `protected`, `true_observation` and `applied_action`.
+    `info` gains these keys. If the environment has one already, ours gets the prefix `guard_`.
+
+    | Key | Meaning |
+    |---|---|
+    | `alarm`, `false_alarm`, `under_attack` | at this step |
+    | `alarm_kind` | `"countdown"`, `"surprise"` for the checks, `"detector"`, or empty |
+    | `alarms`, `false_alarms` | totals of the episode |
+    | `detection_delay` | the length of the attack that this episode first found; else -1 |
+    | `protected` | whether it is armed. Until then, the next two are 0 |
+    | `balance` | what the next step starts from; of several groups, the lowest |
+    | `cusum` | the threshold less the balance, before any restart |
+    | `true_observation`, `applied_action` | for analysis |
 
     Args:
         env: one with `Discrete` or `Box` actions, and observations that flatten.

@@ -24,6 +24,10 @@ class GuardedVector(GuardedFace, VectorWrapper):
     All copies share one model, which learns from one copy at a time. Each has its own coins,
     balance and attacks. It takes no attacker wrappers, so give `attacker=`.
 
+    `WatermarkVecEnv` needs the autoreset mode `SAME_STEP`, where an alarm at an episode's last step
+    is in `infos["final_info"]`. `on_alarm="terminate"` needs `DISABLED`, and a `response` or a
+    `hold` above 1 needs either. The attackers `spoof` and `likely` need a `SyncVectorEnv`.
+
     Args:
         env: the vector environment.
         strength: as for `Guarded`.

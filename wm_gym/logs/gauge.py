@@ -40,7 +40,16 @@ class Moves(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Gauge:
-    """docs/logs.md describes the fields. A spread of 0 says that there is no prediction."""
+    """It numbers a state's texts 1, 2 and so on, in the order of their `values`.
+
+    Attributes:
+        clean, limits, action_limits: the state's clean range; and what `range` allows for the
+            state and, unless that is empty, the action.
+        repeats: the most that `stuck` allows: in general, and where a plant may rest.
+        slopes, intercepts, spreads: of the prediction. The slopes are for the state and the action,
+            and the others for each action symbol. A spread of 0 says that there is none.
+        thresholds: of `jump` and `shift`.
+    """
 
     clean: tuple[float, ...]
     limits: tuple[float, ...]

@@ -1,4 +1,19 @@
-"""What a monitor knows about a log, and its file. docs/logs.md describes the formats."""
+"""What a monitor knows about a log, and its file.
+
+The file is JSON, and may be edited by hand. `time` and `run` name those columns, and `steps` has
+the shortest and the longest step in time that is no break. Each of its `channels` has:
+
+| Key | Holds |
+|---|---|
+| `state`, `action` | a `column`, with `edges`, or with `values` and `other` |
+| `probabilities` | the columns with the actions' probabilities |
+| `kernel` | the chance of each transition |
+| `detector`, `threshold`, `sensor` | the test of the transitions, and the labels for `glr` |
+
+Format 2 adds `held` to a column that is logged only on change; a channel's `gauge`, for the checks
+of its numbers; and its `visits`, the clean log's moves by state and action. `surveys`, beside
+`channels`, has what else `to_mdp` needs. Format 1 gives rougher onsets; fit again to get all this.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,17 @@
-"""A plant that was fitted to a log, and so knows its units and how well the log backs it."""
+"""A plant that was fitted to a log, and so knows its units and how well the log backs it.
+
+A plant file is JSON. Format 1 has `kernel`, `cost` and `start`, which is a state or a distribution,
+and 0 if it is left out. Other keys are ignored. Format 2 is for a fitted plant, and adds:
+
+| Key | Holds |
+|---|---|
+| `edges`, or `values` | the readings that the states stand for. A bin includes its upper edge |
+| `actions`, `action_types` | each action as the log spells it; the types of booleans and enums |
+| `visits` | the log's moves from each state and action; with `lines`, an estimate |
+| `lines`, `randomised` | whether the kernel is from fitted lines; whether the actions were drawn |
+| `held_out_kernel` | with `lines`, the kernel under their held-out errors |
+| `warnings` | what `to_mdp` said |
+"""
 
 import dataclasses
 import math

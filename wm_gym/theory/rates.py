@@ -3,6 +3,14 @@
 With `G(y, y') = prod_a R(y' | y, a) ** u_a` for the policy's mix `u` at `y`, one step's evidence
 is `-log sum_y' G(y, y')`. An attacker can also steer its reports to states with little evidence;
 the least rate that it can leave is `-log rho`, where `rho` is the Perron root of `G`.
+
+To see that, let `v` be the Perron vector, and `Q* = G v(y') / (rho v(y))`. The coin is independent
+of a blind report. So for reports from any `Q`, the mean of `log Q / R` at `y` is
+
+    KL(Q || Q*) - log rho + E[log v(y')] - log v(y).
+
+The last two terms cancel along a path. `stealth` draws from `Q*`, and `minimax` adds up
+`log Q* / R`. Its *allowance* is the most that one step can add, plus the range of `log v`.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""An agent's overhead under a countdown: from its chain where it has one, and else simulated."""
+"""An agent's overhead under a countdown: from its chain where it has one, and else simulated.
+
+A simulated run leaves out its first steps, and goes on through its alarms. Low balances are rare,
+so an interval allows for one more alarm than was seen, and with none for 3.7. If the halves of the
+runs differ, they have not settled, and there is a figure only for a `horizon` that the user gave.
+"""
 
 import contextlib
 import math

@@ -1,4 +1,17 @@
-"""Suites like v3: each policy's rank on its task, checked against simulated blind attackers."""
+"""Suites like v3: each policy's rank on its task, checked against simulated blind attackers.
+
+The suite fails if one outlasts the stated delay by more than 4.5 standard errors, and any error of
+that delay. A row has the keys of `rank`, and these:
+
+| Key | Meaning |
+|---|---|
+| `place` | among its section's rows with a countdown, or among the others; if it is `rankable` |
+| `origin`, `steps` | `designed` or `learned`, and the steps of training, where those are known |
+| `ratio` | its overhead over the section's `optimum`. A section with none may have a `bound` |
+| `seeds`, `median_interval`, `worst_seed`, `by_seed` | for a row of several seeds |
+| `attacks` | each one's `mean_delay`, `missed`; whether it is `blind`, and `outlasts` the delay |
+| `at_least` | the detector has no computed delay, so this is the longest that was met |
+"""
 
 import itertools
 import math
