@@ -189,7 +189,7 @@ class Guard(LoopShell[GuardAlarm]):
             if self._status.suspended is not None:
                 self._status.suspended = None
                 self._say("resumed")
-            self._publish()
+                self._publish()
 
     def set_delay(self, delay: float) -> None:
         """Promise this delay from now on, and keep the model. A longer one has fewer alarms."""

@@ -91,8 +91,8 @@ class LoopShell(KeepsLog, Generic[A]):
             self._claim()
             if self.alarm:
                 self._note("acknowledged")
-            self._status.unacknowledged = False
-            self._publish()
+                self._status.unacknowledged = False
+                self._publish()
 
     def close(self) -> None:
         """Put the log on the disk, bring the state file up to date, and unlock it."""
