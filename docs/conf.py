@@ -1,5 +1,7 @@
 """The site. Its source folder is the whole checkout, so the pages' links work there as here."""
 
+import inspect
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -18,13 +20,7 @@ copyright = "The wm-gym authors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 source_suffix = {".md": "markdown", ".py": "markdown"}
-include_patterns = [
-    "*.md",
-    "benchmarks/README.md",
-    "benchmarks/results/speed.md",
-    "docs/**.md",
-    "docs/tutorials/*.py",
-]
+include_patterns = ["*.md", "benchmarks/README.md", "docs/**.md", "docs/tutorials/*.py"]
 myst_heading_anchors = 3
 smartquotes = False  # it would turn the two hyphens of a flag into a dash
 
@@ -42,9 +38,9 @@ html_copy_source = False
 
 
 def sidebar(readme: str) -> str:
-    """A hidden table of contents for each line of the README's list of pages."""
+    """A hidden table of contents for each row of the README's table of pages."""
     trees = []
-    for caption, links in re.findall(r"(?m)^- \*\*([\w ]+):\*\* (\[.*)", readme):
+    for caption, links in re.findall(r"(?m)^\| ([\w ]+) \| (\[.*)", readme):
         pages = re.findall(r"\[(.*?)\]\((.*?)\.\w+\)", links)
         entries = "".join(f"{title} <{page}>\n" for title, page in pages)
         trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}```\n")
@@ -58,8 +54,38 @@ def commands() -> str:
     return page[page.index("\n## ") :]
 
 
+def from_docstring(part: str, name: str) -> str:
+    """Its "manual", which is all but its start; or its "keys", "arguments" or "attributes"."""
+    thing = pkgutil.resolve_name(name)
+    text = re.sub(r" \|\n(?:\| )+\| ", " ", inspect.getdoc(thing) or "")  # rows that go on
+    if part == "manual":
+        return text[text.index("\n") :]
+    if part == "keys":
+        return re.findall(r"(?m)(?:^\|.*\n)+", text)[0]
+    title = "Args" if part == "arguments" else "Attributes"
+    (section,) = re.findall(rf"(?m)^{title}:\n((?: .*\n?)+)", text)
+    given = inspect.signature(thing).parameters.values() if part == "arguments" else ()
+    defaults = {each.name: each.default for each in given if each.default is not each.empty}
+    lines = [f"| {part[:-1].capitalize()} | Meaning |", "|---|---|"]
+    for names, meaning in re.findall(r"(?m)^    (\S.*?): (.*(?:\n {8}.*)*)", section):
+        shown = [
+            f"`{key}`" if defaults.get(key) is None else f"`{key}={defaults[key]!r}`"
+            for key in names.split(", ")
+        ]
+        lines.append(f"| {', '.join(shown)} | {' '.join(meaning.split())} |")
+    return "\n".join(lines)
+
+
+def filled_in(page: str, folder: Path) -> str:
+    """Two forms of a link, alone on its line, give way to what they lead to."""
+    table, docstring = r"(?m)^\[Table: .*\]\((.*)\)$", r"(?m)^\[The (\w+) of `(.*)`\]\(.*\.py\)$"
+    page = re.sub(table, lambda link: (folder / link[1]).read_text("utf-8"), page)
+    return re.sub(docstring, lambda link: from_docstring(link[1], link[2]), page)
+
+
 def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
     """Add what comes from the code, and turn a tutorial's script into Markdown."""
+    source[0] = filled_in(source[0], Path(app.srcdir, name).parent)
     if name == root_doc:
         source[0] += sidebar(source[0])
     elif name == "docs/commands":
@@ -71,11 +97,12 @@ def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def drop_manual(app: Sphinx, kind: str, name: str, *rest: object) -> None:
-    """An environment's docstring goes on in Markdown. The site has a page for that instead."""
+    """Some docstrings have parts in Markdown. The pages show those instead."""
     lines = rest[-1]
     assert isinstance(lines, list)
     if "## Action Space" in lines:
         del lines[lines.index("## Action Space") :]
+    lines[:] = [line for line in lines if not line.startswith("|")]
 
 
 def add_index(app: Sphinx, error: Exception | None) -> None:

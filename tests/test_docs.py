@@ -157,8 +157,8 @@ def test_a_pages_links_lead_somewhere(page):
             ]
 
 
-def test_the_ranking_page_shows_what_its_command_prints(cli):
-    page = (ROOT / "docs/ranking.md").read_text(encoding="utf-8")
+def test_the_evaluation_page_shows_what_its_command_prints(cli):
+    page = (ROOT / "docs/evaluation.md").read_text(encoding="utf-8")
     command, shown = re.search(
         r"(?s)```sh\nwm-gym (.*?)\n```\n\n```text\n(.*?)\.\.\.", page
     ).groups()

@@ -104,5 +104,4 @@ figure.savefig("attacker-survival.png")
 # ![The share of attacks that are not yet found, against time](attacker-survival.png)
 #
 # Some blind attacks last far longer than 160 steps, since the guarantee is about their mean.
-# [The threat model](../threat-model.md) has the built-in attackers, and what each defence promises.
-# An attacker can also be [trained](../environments/attack.md).
+# [Detectors and attackers](../detectors.md) has the built-in attackers, and how to train one.

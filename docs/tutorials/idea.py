@@ -84,8 +84,8 @@ figure.savefig("idea-attack.png")
 # control. The *delay* is the number of forged reports until the alarm. The paper's experiment
 # varies the chance of a flip, `beta`, and measures both.
 #
-# Any detector is quick if it may cry wolf. So we set each threshold for the same mean time between
-# false alarms, the *MTBFA*. `threshold:3,beta=0.1` is the name of the rule above with its flips.
+# A low threshold is quick, but gives false alarms. So we set each for the same mean time between
+# those, the *MTBFA*. `threshold:3,beta=0.1` is the name of the rule above with its flips.
 
 # %%
 betas = [0.02, 0.05, 0.1, 0.2]
@@ -135,5 +135,4 @@ figure.savefig("idea-countdown.png")
 # On average, a blind attack lasts no more steps than the balance that it began with. The agent's
 # job is to keep the balance low enough for a quick alarm, high enough to avoid false ones, and to
 # flip as little as it can. [The next tutorial](train.py) trains one.
-# [The countdown's page](../countdown.md) has the proof, and [the paper's page](../paper.md) has its
-# experiment at full size.
+# [The paper's page](../paper.md) has its experiment at full size.

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Protect your own plant
+# # Guard a heater
 #
 # You will take a heater under a PID controller, add two lines to its loop, and see it notice a
 # replay attack. Run this page with `python docs/tutorials/plant.py`. It needs the extra
@@ -99,5 +99,5 @@ figure.savefig("plant-replay.png")
 # ![The temperature, the power and the balance, before and during a replay](plant-replay.png)
 #
 # Your picture will differ, since the coin comes from the operating system's secure generator.
-# [Guard a control loop](../guard.md) says what the promise leaves out, such as a slow ramp on the
+# [The guard's page](../guard.md) says what the promise leaves out, such as a slow ramp on the
 # true reading. It also covers several sensors, manual mode and restarts.

@@ -28,7 +28,7 @@ print(env.observation_space, env.action_space)
 # An action is `mode + 2 * k`. The mode is 0 for eco, and 1 for performance. `k` picks the
 # watermark's *strength*: the environment flips the mode with the chance 0, 0.05, 0.2 or 0.4.
 #
-# The mean reward is minus the [overhead](../ranking.md#the-overhead). That adds up three costs:
+# The mean reward is minus the [overhead](../evaluation.md). That adds up three costs:
 # worse control, the time that an attack lasts, and false alarms.
 #
 # There is no attacker in training. The countdown guarantees the delay, so none is needed.
