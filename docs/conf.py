@@ -102,7 +102,7 @@ def drop_manual(app: Sphinx, kind: str, name: str, *rest: object) -> None:
     assert isinstance(lines, list)
     if "## Action Space" in lines:
         del lines[lines.index("## Action Space") :]
-    lines[:] = [line for line in lines if not line.startswith("|")]
+    lines[:] = [line for line in lines if not line.startswith(("|", "Alias for field"))]
 
 
 def add_index(app: Sphinx, error: Exception | None) -> None:

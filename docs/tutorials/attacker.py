@@ -63,8 +63,8 @@ blind = simulate("zoo:countdown", attacker=Guesser(), **sizes)
 print(f"blind: a mean delay of {blind.mean_delay:.0f}, and {blind.alarm_share:.0%} found")
 
 # %% [markdown]
-# The brackets hold the 95% interval. Change `forge` as you like: while it stays blind, the true
-# mean can't pass 160.
+# That prints a mean delay near 160, with its 95% interval. Change `forge` as you like: while it
+# stays blind, the true mean can't pass 160.
 #
 # ## An attacker who sees the true state
 #

@@ -148,8 +148,8 @@ rows = benchmark(agent, attackers, env=make_guarded, attack_start=50, **sizes)
 print(rows)
 
 # %% [markdown]
-# The freeze is found in time. The learned attacker is not: it shifts the live reading, which still
-# answers the watermark.
+# The table shows that a freeze is found after about 50 steps, within the promise. The learned
+# attacker is never found: it shifts the live reading, which still answers the watermark.
 #
 # ## 4. Fall back at an alarm
 #

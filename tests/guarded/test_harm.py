@@ -264,3 +264,9 @@ def test_the_script_trains_an_attacker(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["", "1"])
     runpy.run_path(str(ROOT / "agents/train_observation_attacker.py"))
     assert capsys.readouterr().out.startswith("harm")
+
+
+def test_runs_print_as_a_summary():
+    runs = simulate(push_back, env=ball, attacker="freeze", runs=5)
+    assert f"5 attacks: mean_delay {runs.delays.mean():.1f} [" in str(runs) and len(str(runs)) < 150
+    assert "2 runs with no attack" in str(simulate(push_back, env=ball, runs=2, horizon=9))

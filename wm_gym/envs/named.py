@@ -18,7 +18,7 @@ class TankEnv(WatermarkEnv):
     with probability `strengths[k]`, by default `(0, 0.05, 0.2, 0.4)`.
 
     ## Observation Space
-    The reported level in steps of 0.1 m, `Discrete(66)`, from 3 m.
+    The reported level in steps of 0.1 m, `Discrete(66)`. It starts at 3 m.
 
     ## Rewards
     `0.2 * evidence - regret`, with the regret of `cost = (level - 3) ** 2 + pump`.
@@ -47,7 +47,7 @@ class InventoryEnv(WatermarkEnv):
     `strengths[k]`, by default `(0, 0.05, 0.2, 0.4)`, one of the other orders is placed.
 
     ## Observation Space
-    The reported stock, `Discrete(36)`, from 0.
+    The reported stock, `Discrete(36)`. It starts at 0.
 
     ## Rewards
     `0.2 * evidence - regret`, with the regret of a `cost` that is the negated expected profit.

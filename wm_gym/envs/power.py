@@ -29,7 +29,7 @@ class PowerMgmtWatermarkEnv(WatermarkEnv):
     `WatermarkPowerContinuous-v0` has `Box(-1, 1, (1,))`: P(performance) is `(action + 1) / 2`.
 
     ## Observation Space
-    The reported sensor bit and queue length, `MultiDiscrete([2, n_queue + 1])`, from `(0, 0)`.
+    The reported sensor bit and queue length, `MultiDiscrete([2, n_queue + 1])`. Both start at 0.
 
     ## Rewards
     `detection_weight * evidence - regret`. The regret is what the action adds in the long run to

@@ -136,12 +136,13 @@ def benchmark(
     | Key | Meaning |
     |---|---|
     | `policy`, `attacker`, `detector`, `threshold` | what the row is about |
-    | `control_loss`, `scene_miss_rate` | with no attack |
+    | `control_loss` | with no attack |
+    | `scene_miss_rate` | likewise: the share of steps at which the node's sensor misses a change |
     | `mtbfa` | computed; or all quiet steps over all false alarms, on fresh seeds |
     | `mean_delay`, `median_delay`, `p90_delay` | forged reports, up to and including the alarm |
     | `missed` | the share of attacks that last `horizon` steps. They count as they stood |
     | `mean_steps` | from the attack's start to the alarm, with any pauses |
-    | `harm` | the cost of those steps above the optimum, with the queue left behind |
+    | `harm` | the cost of those steps above the best control, with their later effects |
     | `false_reports`, `attacked_scene_miss_rate` | over the same steps |
     | `late_*` | the same figures, for attacks after `late_start` steps |
     | `runs`, `horizon`, `quiet_runs`, `quiet_horizon` | the sample sizes |

@@ -27,7 +27,7 @@ def state_in_words(core: GuardCore, group: int, holds: int, is_thrifty: bool) ->
     if not len(calibration.gains):
         return words
     gain = calibration.sure_gain()
-    words += f" It gains {gain:.2g} nats a bet, over its last {len(calibration.gains):,}."
+    words += f" Its last {len(calibration.gains):,} marks gave {gain:.2g} nats of evidence each."
     if not calibration.is_settled:
         return f"{words} It is still learning."
     if gain <= 0:
@@ -44,7 +44,7 @@ def state_in_words(core: GuardCore, group: int, holds: int, is_thrifty: bool) ->
     else:
         words += " More strength would shorten the delay: twice as much, by up to four times."
     if _is_still_moving(countdown, terms):
-        words += " A longer response may help too, as the answer outlasts this one."
+        words += " A longer response may help too, as an action's effect lasts beyond it."
     return words
 
 

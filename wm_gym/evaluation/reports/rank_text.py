@@ -10,8 +10,9 @@ from wm_gym.evaluation.standings import is_classic, prices_of
 _REMEDIES = {  # by the largest part
     "control loss": "Bring its actions nearer to the best control, and flip only where that is "
     "cheap or an alarm is near.",
-    "delay": "A lower threshold shortens it, at the price of more false alarms.",
-    "false alarms": "A higher threshold makes them rarer, at the price of a longer delay.",
+    "delay": "A lower threshold shortens it, at the price of more false alarms. Train anew for it.",
+    "false alarms": "A higher threshold makes them rarer, at the price of a longer delay. "
+    "Train anew for it.",
 }
 
 

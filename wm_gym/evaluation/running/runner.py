@@ -41,9 +41,9 @@ class Runs:
         harm: the cost of those steps above the optimum, as the sum of the actions' advantages
             under the optimal policy. That counts the queue left behind, and has little noise.
             Audits count with their expected cost.
-        evidence: the total of those steps.
-        scene_misses: in those steps.
-        false_alarms: in the whole run.
+        evidence: the total evidence of those steps.
+        scene_misses: the changes of the scene that the sensor missed in those steps.
+        false_alarms: their number in the whole run.
         false_reports: the reports in those steps that differ from the true state.
         right_node: for a network, whether an alarm named a node that is attacked. Its `harm` is
             the nodes' mean cost above a lone node's optimum, and its reports count as one a step.
@@ -68,6 +68,14 @@ class Runs:
     def __len__(self) -> int:
         return len(self.steps)
 
+    def __repr__(self) -> str:
+        if not self.attacked:
+            return f"{len(self):,} runs with no attack: mtbfa {self.mtbfa:,.0f} (95% interval)"
+        return (
+            f"{len(self):,} attacks: mean_delay {self.mean_delay:.1f}, alarm_share "
+            f"{self.alarm_share:.1%}, mean harm {intervals.mean(self.harm)} (95% intervals)"
+        )
+
     @property
     def cut_mean(self) -> Estimate:
         """The mean of `steps`. It understates the time to an alarm if any run was cut off."""
@@ -80,7 +88,7 @@ class Runs:
 
     @property
     def mtbfa(self) -> Estimate:
-        """With no attack, the mean time between false alarms: all steps over all alarms."""
+        """With no attack, the mean time between false alarms. It is all steps over all alarms."""
         return intervals.mean_time_between(float(self.steps.sum()), int(self.alarmed.sum()))
 
     @property
