@@ -84,6 +84,18 @@ class Smoothed:
         return 4 + int(self.mean <= 0.1)
 
 
+def sampling(seen: Any) -> np.ndarray:
+    return 0.01 + 0.92 * (np.arange(8) == 4 + (seen[1] <= 0.1))
+
+
+def attacked(agent: Any) -> Callable[[int], Any]:
+    """By the leaderboard's suite, which has 1,000 attacks of each kind."""
+    v3 = evaluation.SUITES["v3"]
+    return lambda n: evaluation.run_suite(
+        agent, v3._replace(options={**v3.options, "runs": n, "quiet_runs": 4}), env=RANKED
+    )
+
+
 def on_ring(call: Any, *arguments: Any, **keywords: Any) -> Callable[[int], Any]:
     return lambda size: call("optimal,beta=0.2", *arguments, mdp=ring(size), **keywords)
 
@@ -151,6 +163,8 @@ JOBS: dict[str, tuple[Callable[[int], Any], int, str]] = {
         4,
         "runs",
     ),
+    "`run_suite` of a factory": (attacked(E.Agent(factory=Smoothed)), 100, "attacks"),
+    "`run_suite` of a function that samples": (attacked(sampling), 100, "attacks"),
     "`Guard`": (guard, 5000, "steps"),
     "`draw_guard_log`": (lambda n: logs.draw_guard_log(guard_log(n), out() + ".png"), 5000, "rows"),
     "`to_mdp`": (
@@ -187,7 +201,8 @@ def measure(name: str) -> timing.Result:
     if unit == "rows":
         make = guard_log if "guard" in name else log
         make(size), make(10 * size)
-    job(size - 1)
+    if unit != "attacks":
+        job(size - 1)
     small, large = (timing.seconds(functools.partial(job, n)) for n in (size, 10 * size))
     found = timing.paired(f"{name}, {10 * size:,} / {size:,} {unit}", [(large, small)])
     print(found.name, found.detail, flush=True)

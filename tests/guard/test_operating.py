@@ -435,3 +435,12 @@ def test_the_report_says_when_alarms_keep_it_from_learning():
     for _ in range(3):
         plant.until_alarm(lambda true: 0.0)
     assert re.search(r"(?s)since 3 alarms came in a row.*Alarms so far: 3,", plant.guard.report())
+
+
+def test_sensors_take_their_first_lessons_at_different_steps():
+    guard, rng, counts = Guard(1.0, seed=0), np.random.default_rng(0), [0]
+    action = guard.step(np.zeros(4), 0.0)
+    for _ in range(300):
+        action = guard.step(action + rng.normal(size=4), 0.0)
+        counts.append(sum(each.model.scorer is not None for each in guard._watch.core.countdowns))
+    assert counts[-1] == 4 and np.diff(counts).max() == 1

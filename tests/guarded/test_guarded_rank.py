@@ -84,7 +84,7 @@ def test_the_guard_is_frozen_for_the_rank_alone():
 
     env = Guarded(gym.wrappers.TimeLimit(Clock(), 20), 0.5)
     env.warm_up(rest, seed=0)
-    before = env.report().partition("It gains")[2]
+    before = env.report().partition("Its last")[2]
     found = rank(rest, env=env, **SIZES)
     assert (
         env.learn

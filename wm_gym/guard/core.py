@@ -49,7 +49,6 @@ class Timing(NamedTuple):
 
 _USUAL_MTBFA = 1_000_000
 _MARKED_MEMORY = 150  # holds
-_LESSON = 128  # bets. Each further group has one more, so that few learn in the same step
 
 
 class Terms(NamedTuple):
@@ -82,7 +81,7 @@ class Terms(NamedTuple):
             leverage = check.number("leverage", leverage, 1e-100, 1e100)
         return cls(timing, mtbfa, leverage, None if delay is None else timing.threshold(delay))
 
-    def countdown(self, n_sensors: int, coins: Coins, copies: int, lesson_size: int) -> Countdown:
+    def countdown(self, n_sensors: int, coins: Coins, copies: int, lag: int) -> Countdown:
         """A fresh one. If nothing is left to learn, it is armed."""
         ahead = self.timing.ahead
         style = FOR_AN_ENVIRONMENT if self.markov else FOR_A_LOOP
@@ -93,13 +92,13 @@ class Terms(NamedTuple):
         if self.score is not None:
             if self.leverage is not None and self.threshold is not None:
                 calibration.arm(self.threshold)
-            return Countdown(GivenModel(self.score), calibration, ahead, copies, lesson_size)
+            return Countdown(GivenModel(self.score), calibration, ahead, copies, lag)
         kind: Any = RecentChanges(n_sensors, coins.size, ahead), IN_A_LOOP
         if self.markov:
             kind = CurvedState(n_sensors, coins.size), IN_AN_ENVIRONMENT
         features, noise = kind
         model = LearnedModel(features, noise, coins.covariance(), n_sensors, ahead)
-        return Countdown(model, calibration, ahead, copies, lesson_size)
+        return Countdown(model, calibration, ahead, copies, lag)
 
 
 class GuardCore:
@@ -126,8 +125,7 @@ class GuardCore:
         self.coins = coins
         self.terms = terms
         self.countdowns = [
-            terms.countdown(len(group), coins, copies, _LESSON + k)
-            for k, group in enumerate(groups)
+            terms.countdown(len(group), coins, copies, lag=k) for k, group in enumerate(groups)
         ]
         columns: Any = [np.array(group) for group in groups] if len(groups) > 1 else [slice(None)]
         self._parts = list(zip(columns, self.countdowns, strict=True))

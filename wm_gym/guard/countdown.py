@@ -22,6 +22,7 @@ from wm_gym.guard.coins import Toss
 from wm_gym.guard.features import Hold
 from wm_gym.guard.models import Forecast, GivenModel, LearnedModel
 
+_LESSON = 128  # bets
 _USUAL_LOW = 0.7  # of the threshold. For each eighth under it, the watermark is twice the size
 
 
@@ -43,8 +44,9 @@ class Bet(NamedTuple):
 class Countdown:
     """Call `settle` with each hold's readings, and then `bet` with the next hold's coins.
 
-    The model and the calibration learn in *lessons*, of `lesson_size` marked bets each. A lesson
-    follows one copy, so that it sees whole episodes, and losses that come in runs.
+    The model and the calibration learn in *lessons*, of some marked bets each. A lesson follows one
+    copy, so that it sees whole episodes, and losses that come in runs. Each group's lessons are
+    longer by its own `lag`, so that few learn in the same step, and no step takes long.
 
     Attributes:
         model: scores the coins.
@@ -62,7 +64,7 @@ class Countdown:
         calibration: Calibration,
         ahead: int,
         copies: int,
-        lesson_size: int,
+        lag: int,
     ) -> None:
         self.model = model
         self.calibration = calibration
@@ -72,7 +74,7 @@ class Countdown:
         self.lesson: list[np.ndarray] = []
         self.dropped = 0
         self._ahead = ahead
-        self._lesson_size = lesson_size
+        self._lag = lag
         self._followed = 0  # the copy that this lesson is from
 
     def sizes(self) -> np.ndarray | None:
@@ -171,7 +173,7 @@ class Countdown:
 
     def _study(self, row: np.ndarray) -> None:
         self.lesson.append(row)
-        if len(self.lesson) >= max(self._lesson_size, self.model.rows_needed):
+        if len(self.lesson) >= max(_LESSON, self.model.rows_needed) + self._lag:
             rows, self.lesson, self.dropped = np.array(self.lesson), [], 0
             self._followed = (self._followed + 1) % len(self.balances)
             self.calibration.learn(rows[:, 0], rows[:, 1], np.nansum(rows[:, 2]))

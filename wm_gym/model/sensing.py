@@ -72,7 +72,7 @@ class SensingNode(FiniteMDP):
 
     @property
     def moves(self) -> np.ndarray:
-        """`[state, move]`: the successor for `move = next sensor bit + 2 * (a packet leaves)`."""
+        """The successors `[state, move]`, for `move = next sensor bit + 2 * (a packet leaves)`."""
         return np.stack([self.successor(move % 2, move // 2) for move in range(4)], axis=1)
 
     def index(self, sensor: np.ndarray | int, queue: np.ndarray | int) -> np.ndarray:
