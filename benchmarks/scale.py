@@ -10,7 +10,7 @@ import json, time, tracemalloc
 import gymnasium as gym, numpy as np, wm_gym
 from wm_gym.detectors import DetectorStream
 from wm_gym.evaluation import rank
-from wm_gym.evaluation.ranking import _least_overhead
+from wm_gym.evaluation.tasks.finite import _least_overhead
 from wm_gym.theory import attacked_cost, design_best_bets, design_countdown
 
 def envs(count=1024, steps=2000, **keywords):

@@ -156,6 +156,7 @@ def network_rows(repeats: int) -> Iterator[Result]:
         table = np.full((2 * 21 * 3 * (nodes + 1), 2), [0.9, 0.1])
         table[: 2 * 3 * (nodes + 1)] = 0.2, 0.8  # a row for each observation, as a trained one has
         policy = wm_gym.Policy(table)
+        shape["env"] = "WatermarkNetwork-v0"
         return lambda: simulate(policy, runs=8000 // nodes, horizon=2000, threads=1, **shape)
 
     def episode(nodes: int) -> Job:
