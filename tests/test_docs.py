@@ -144,6 +144,11 @@ def test_the_readme_lists_every_page():
     assert [page for page in pages if f"]({page})" not in readme] == ["README.md"]
 
 
+def test_the_manual_stays_short():
+    manual = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *TUTORIALS]
+    assert sum(len(page.read_text("utf-8").split()) for page in manual) <= 22_000
+
+
 @pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_a_pages_links_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")

@@ -444,3 +444,9 @@ def test_sensors_take_their_first_lessons_at_different_steps():
         action = guard.step(action + rng.normal(size=4), 0.0)
         counts.append(sum(each.model.scorer is not None for each in guard._watch.core.countdowns))
     assert counts[-1] == 4 and np.diff(counts).max() == 1
+
+
+def test_a_journal_stays_short(tmp_path):
+    Lag(armed(state=tmp_path / "s.json")).run(600)
+    assert json.loads((tmp_path / "s.json").read_text())["status"]["steps"] == 514
+    assert len((tmp_path / "s.json.journal").read_bytes().splitlines()) == 1 + 600 - 514

@@ -113,7 +113,7 @@ def test_the_watermark_keeps_to_the_masks_and_bets_on_their_law(by_method):
     assert sum(envs.step(np.zeros(2, int))[4]["applied_action"].sum() for _ in range(50))
 
 
-def test_masks_cover_each_strength_and_go_inside_the_guard():
+def test_masks_cover_each_strength_and_may_be_around_the_guard():
     env = Guarded(Masked(), 0.4, choose_strength=True, **ARMED)
     env.reset(seed=0)
     assert env.get_wrapper_attr("action_masks")().tolist() == [True, False, False, False] * 4
@@ -122,8 +122,10 @@ def test_masks_cover_each_strength_and_go_inside_the_guard():
         def action_masks(self):
             return [True, False]
 
+    run = steps(Outside(Guarded(Cart(gym.spaces.Discrete(2)), 0.4)), 50, lambda seen: 0)
+    assert not any(info["applied_action"] for info in run)
     with pytest.raises(ValueError, match="goes inside Guarded"):
-        Outside(Guarded(gym.make("CartPole-v1"), 0.1)).reset()
+        Outside(Guarded(Cart(gym.spaces.Discrete(2)), 0.4, choose_strength=True, **ARMED)).reset()
 
 
 def test_the_environments_own_keys_stay():

@@ -81,6 +81,7 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         options = Options.of(type(self).__name__, strength, keywords)
         self._make_batch(env.observation_space, env.action_space, 1, options)
         self._asks_masks = env.has_wrapper_attr("action_masks")
+        self._maskers: list[Any] = []  # wrappers around it that have masks
         self._mask: Any = None  # in the last info or observation
         if options.choose_strength:
             self.observation_space = self._batch.observations.with_suspicion()
@@ -98,8 +99,10 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         batch = self._batch
         observation, info = self.env.reset(seed=seed, options=options)
         outer = self._at_reset().wrappers
-        if not self._asks_masks and any(hasattr(type(each), "action_masks") for each in outer):
-            raise ValueError("a wrapper with action_masks goes inside Guarded, and not around it")
+        masking: list[Any] = [each for each in outer if hasattr(type(each), "action_masks")]
+        self._maskers = [each for each in masking if each.action_space == self.env.action_space]
+        if masking and not (self._maskers or self._asks_masks):
+            raise ValueError("a wrapper with masks of other actions goes inside Guarded")
         self._in_episode = self._passing[::-1]
         batch.plans = [slot.plan for slot in self._in_episode] or batch.own_plans
         batch.begin([0], batch.observations.row_of(observation), [seed], [0] * self._has_ended)
@@ -113,6 +116,8 @@ class Guarded(GuardedFace, gym.Wrapper, RecordConstructorArgs):
         if not (self._has_reset or batch.is_warming_up):
             raise gym.error.ResetNeeded("call reset before step, and after warm_up")
         mask = self.env.get_wrapper_attr("action_masks")() if self._asks_masks else self._mask
+        for masker in self._maskers:
+            mask = np.logical_and(masker.action_masks(), True if mask is None else mask)
         applied = batch.act(action, self._inner, mask)[0]
         if applied.ndim == 0 and applied.dtype.kind == "i":
             applied = applied.item()
