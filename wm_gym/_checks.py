@@ -82,7 +82,7 @@ def same(value: Any, other: Any) -> bool:
     """Whether two arguments are equal, be they numbers, names, lists or arrays."""
     try:
         return value is other or bool(np.array_equal(value, other))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, AttributeError):  # the last from NumPy 2.0, for mixed kinds
         return False
 
 

@@ -5,7 +5,6 @@ import runpy
 
 import gymnasium as gym
 import numpy as np
-import pettingzoo
 import pytest
 from helpers import ROOT, agrees, rollout
 
@@ -14,6 +13,7 @@ from wm_gym.evaluation import rank
 from wm_gym.evaluation.running import intervals
 from wm_gym.evaluation.running.intervals import estimate
 from wm_gym.ids import make_settings
+from wm_gym.network import parallel_env
 from wm_gym.network.quiet import fitted_weights
 from wm_gym.network.settings import NetworkSettings
 from wm_gym.training import NetworkVecEnv
@@ -72,7 +72,7 @@ def test_only_the_reward_differs_from_v0_on_all_three_faces():
         gym.make(QUIET).unwrapped._simulation._quiet.weights, (3.5, 0.92, 4.4)
     )
 
-    rows, nodes = NetworkVecEnv(2, 0, env_id=QUIET), pettingzoo.make("parallel", QUIET)
+    rows, nodes = NetworkVecEnv(2, 0, env_id=QUIET), parallel_env(**gym.spec(QUIET).kwargs)
     rows.reset(), nodes.reset(seed=0)
     for seen, reward in zip(*new[:2], strict=False):
         np.testing.assert_allclose(rows.step(np.tile(act(seen), 2))[1][:8], reward, rtol=1e-6)

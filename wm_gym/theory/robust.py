@@ -129,7 +129,7 @@ def _graded(mdp: FiniteMDP, policy: Policy, loss: float, mtbfa: float) -> Robust
     for _ in range(20):
         if (quiet := calibrated(Loop.of(mdp, policy, policy), mtbfa, CELLS)) is None:
             return None
-        if (spent := quiet.control_loss) <= loss:
+        if (spent := quiet.control_loss) <= 0.9995 * loss:  # `exploit` rounds otherwise
             found = delays(quiet)
             return RobustDesign(policy, quiet.grid.threshold, spent, found.worst, found.late_worst)
         policy.tables = plain + 0.999 * loss / spent * (policy.tables - plain)
