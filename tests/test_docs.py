@@ -14,7 +14,6 @@ import matplotlib.pyplot as plt
 import pytest
 from helpers import ROOT
 
-from wm_gym.detectors.names import DETECTORS
 from wm_gym.evaluation import simulate, sweep
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -37,17 +36,11 @@ SHORTER = {
 
 def shortened(line):
     words = [word for word in shlex.split(line, comments=True)[1:] if word != "--full"]
-    if words[0] == "train" and "network" in line.lower():
-        words += ["--set", "n_nodes=2"]
-    if re.search("reactive.json|frontier|--algo dqn|train --env WatermarkNetwork-v0", line):
-        words += ["--set", "n_queue=2"]
     if words[0] == "design" and "--best-bets" in line and "mdp=" not in line:
         words += ["--set", "threshold=30"]
     if words[0] == "film":
-        words += ["--set", "delay=10" if "swing-up" in line else "threshold=10"]
-    if "--robust" in line:
-        words += ["--steps", "1", "--mtbfa", "200", "--set", "n_queue=2"]
-    if re.search("exploit|--suite v[12]", line):
+        words += ["--set", "threshold=10"]
+    if words[0] == "exploit":
         words += ["--mtbfa", "200"]
     return words + SHORTER.get(words[0], "").split()
 
@@ -101,7 +94,6 @@ def short_runs(monkeypatch):
 @pytest.mark.parametrize("page", [case(page) for page in PAGES])
 def test_a_pages_code_runs(page, cli, monkeypatch, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    monkeypatch.setattr("wm_gym.detectors.names.DETECTORS", DETECTORS.copy())
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":

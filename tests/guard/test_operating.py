@@ -450,3 +450,11 @@ def test_a_journal_stays_short(tmp_path):
     Lag(armed(state=tmp_path / "s.json")).run(600)
     assert json.loads((tmp_path / "s.json").read_text())["status"]["steps"] == 514
     assert len((tmp_path / "s.json.journal").read_bytes().splitlines()) == 1 + 600 - 514
+
+
+def test_a_stored_state_of_format_2_opens_with_its_journal(tmp_path):
+    for ending in ("json", "json.journal"):
+        shutil.copy(ROOT / f"tests/data/guard-state-2.{ending}", tmp_path / f"s.{ending}")
+    guard = Guard(0.5, response=2, state=tmp_path / "s.json", seed=0)
+    assert guard._status.steps == 1557 and guard.delays == {0: 61}
+    assert guard.balances[0] == pytest.approx(40.1776, abs=0.01)
