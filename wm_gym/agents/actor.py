@@ -13,8 +13,6 @@ from wm_gym.envs.layers import of_kind, transformed
 from wm_gym.envs.simulation import Simulation
 from wm_gym.model.policy import MixedAction, watermarked_modes
 
-_WHOLE = {int, np.int64, np.int32}
-
 
 class Actor:
     """Applies an agent's layers. `wrapped.py` runs an agent that has a `wrap` too.
@@ -49,7 +47,7 @@ class Actor:
 
     def mixes(self, answers: Any, reports: np.ndarray) -> np.ndarray:
         """What its answers announce. Probabilities give the blend."""
-        if isinstance(answers, list) and not set(map(type, answers)) <= _WHOLE:
+        if isinstance(answers, list) and not all(isinstance(a, int | np.integer) for a in answers):
             pairs = zip(answers, reports, strict=True)
             return np.array([self._mix(answer, report) for answer, report in pairs])
         if not len(self.choices):
@@ -77,21 +75,19 @@ class Actor:
         lanes = simulation.lanes
         size = self._n_plants
         firsts = lanes[::size]
-        idle, times = firsts["idle"], firsts["time"]
-        reports, statistics = lanes["report"], lanes["observed"]
         players = self.policy.start(len(firsts), self.action_space)
 
         def drive() -> None:
-            running = ~idle
-            for place in (running & (times == 0)).nonzero()[0].tolist():
+            running = ~firsts["idle"]
+            for place in np.flatnonzero(running & (firsts["time"] == 0)).tolist():
                 players.begin(place, int(firsts["key"][place]))
-            (busy,) = running.nonzero()
-            states = self.interface.coordinates.take(reports, axis=0)
-            observations = self._observe(simulation.observed_coordinates(states), statistics)
-            answers = players.act(observations, busy.tolist())
+            busy = np.flatnonzero(running).tolist()
+            states = self.interface.coordinates.take(lanes["report"], axis=0)
+            observations = self._observe(simulation.observed_coordinates(states), lanes["observed"])
+            answers = players.act(observations, busy)
             mixes = np.ones((len(lanes), simulation.mdp.n_actions))
             if size == 1:
-                mixes[busy] = self.mixes(answers, reports[busy])
+                mixes[busy] = self.mixes(answers, lanes["report"][busy])
             else:
                 mixes[running.repeat(size)] = self._mixes_of_networks(answers)
             simulation.announce(mixes)

@@ -169,8 +169,8 @@ class FunctionPlayers:
         self, for_run: Callable[[int], Any], space: gym.Space | None, has_memory: bool
     ) -> None:
         self._for_run = for_run
-        self._room = 0 if has_memory else _MOST_KNOWN
-        self._samples = False
+        self._has_memory = has_memory
+        self._samples = False  # whether it has given probabilities that can be kept
         self._known: dict[bytes, list[float]] = {}  # cumulative probabilities, by observation
         self._space: Any = space
         self._functions: dict[int, Any] = {}
@@ -205,8 +205,8 @@ class FunctionPlayers:
         if chances is None:
             return answer
         cuts = chances.cumsum()[:-1].tolist()
-        self._samples = self._room > 0
-        if key and len(self._known) < self._room:
+        self._samples = not self._has_memory
+        if key and len(self._known) < _MOST_KNOWN:
             self._known[key] = cuts
         return self._draw(cuts, place)
 

@@ -84,7 +84,7 @@ def benchmark(
     if suite is None:
         attackers = made or labelled([keywords.get("attacker", "spoof")])
         detectors = labelled(detector or ([keywords["detector"]] if "detector" in keywords else []))
-        chosen, made = wm_gym.evaluation.Suite(CUSTOM, attackers, detectors, options), {}
+        chosen = wm_gym.evaluation.Suite(CUSTOM, attackers, detectors, options)
     else:
         chosen = wm_gym.evaluation.SUITES[check.one_of("suite", suite, wm_gym.evaluation.SUITES)]
         detectors = labelled(detector or chosen.detectors)
@@ -92,7 +92,7 @@ def benchmark(
     result = wm_gym.evaluation.run_suite(
         {spec: common.agent(spec, normalizer) for spec in policies},
         chosen,
-        more_attackers=made or (),
+        more_attackers={} if suite is None else made,
         out=out,
         seed=seed,
         scheduler=scheduler,

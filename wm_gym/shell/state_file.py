@@ -103,7 +103,8 @@ class StateFile:
     def write(self, content: dict[str, Any]) -> None:
         """Replace the file in one move, once the new one is on the disk."""
         self._unsaved = content
-        self._checksum, self._entries, checksum = None, 0, checksum_of(content)
+        self._checksum, self._entries = None, 0
+        checksum = checksum_of(content)
         data = to_json(content | {"checksum": checksum}).encode()
         with self._guard.writing():
             with (
@@ -135,9 +136,11 @@ class StateFile:
     def journal_of(self, content: dict[str, Any]) -> list[Any]:
         """The entries that continue what `read` gave, up to any that a crash has torn."""
         head, *lines = self._first_journal or [b""]
+        if not lines or head != checksum_of(content).encode():
+            return []
         entries = []
         with contextlib.suppress(ValueError):
-            for line in lines if head == checksum_of(content).encode() else ():
+            for line in lines:
                 entries.append(json.loads(line))
         return entries
 

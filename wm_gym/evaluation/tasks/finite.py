@@ -147,7 +147,10 @@ class FiniteTask:
         self, name: str, agent: AgentRecord, attackers: Any, detectors: Any, own: Any, sizes: Sizes
     ) -> list[Entry]:
         settings = self.settings
-        sizes = sizes._replace(runs=sizes.runs or 2 * _RUNS, horizon=sizes.horizon or _HORIZON)
+        usual = Sizes()
+        sizes = sizes._replace(
+            runs=sizes.runs or usual.runs, horizon=sizes.horizon or usual.horizon
+        )
         if sizes.mtbfa is None and sizes.quiet_runs is None and agent.table is not None:
             sizes = sizes._replace(quiet_runs=affordable(_QUIET_RUNS, settings))
         if attackers is None:  # a ranked id has none
